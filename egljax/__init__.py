@@ -1,0 +1,45 @@
+"""Galaxy shapes for weak lensing: the Elliptical Gauss-Laguerre method in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from egljax._version import __version__
+from egljax.errors import InputError, InputWarning
+from egljax.flags import Flag
+
+if TYPE_CHECKING:
+    from egljax.basis import Expansion
+    from egljax.batch import fit
+    from egljax.solver import FitResult, fit_stamp
+
+__all__ = [
+    "Expansion",
+    "FitResult",
+    "Flag",
+    "InputError",
+    "InputWarning",
+    "__version__",
+    "fit",
+    "fit_stamp",
+]
+
+# Loaded on first use, so that `egljax --help` does not wait for jax.
+_HOMES = {
+    "Expansion": "basis",
+    "FitResult": "solver",
+    "fit": "batch",
+    "fit_stamp": "solver",
+}
+_PUBLIC_MODULES = ("basis", "geometry", "sim")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"egljax.{_HOMES[name]}"), name)
+    if name in _PUBLIC_MODULES:
+        return importlib.import_module(f"egljax.{name}")
+    raise AttributeError(f"module 'egljax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PUBLIC_MODULES]

@@ -1,0 +1,130 @@
+"""What can happen to a fit: one bit, one name and one sentence each."""
+
+import enum
+
+
+class Flag(enum.IntFlag):
+    """The bits of a result's ``flags``. ``Flag(int(bits)).explain()`` puts them in words.
+
+    The first ten are those of Nakajima & Bernstein (2006), section 3.
+    """
+
+    Edge = 1 << 0
+    OutOfBounds = 1 << 1
+    ReducedOrder = 1 << 2
+    FrozeDilation = 1 << 3
+    RaisedMu = 1 << 4
+    FrozeShear = 1 << 5
+    DidNotConverge = 1 << 6
+    Singularity = 1 << 7
+    CoarseFailure = 1 << 8
+    TooLarge = 1 << 9
+    BadInput = 1 << 10
+    NoSource = 1 << 11
+    UnevenNoise = 1 << 12
+    Uncalibrated = 1 << 13
+    NoPosition = 1 << 14
+    Saturated = 1 << 15
+    Blended = 1 << 16
+
+    @property
+    def meaning(self) -> str:
+        """What happened, in a sentence for each bit."""
+        return " ".join(_WORDS[flag][0] for flag in self)
+
+    @property
+    def advice(self) -> str:
+        """What to try next, in a sentence for each bit."""
+        return " ".join(_WORDS[flag][1] for flag in self)
+
+    def explain(self) -> str:
+        """One line for each bit: its name, what happened and what to try next."""
+        lines = [f"{flag.name}: {flag.meaning} {flag.advice}" for flag in self]
+        return "\n".join(lines) or "No flag is set."
+
+
+#: A fit is ``ok`` when none of these is set.
+FATAL = (
+    Flag.OutOfBounds
+    | Flag.FrozeShear
+    | Flag.DidNotConverge
+    | Flag.Singularity
+    | Flag.CoarseFailure
+    | Flag.TooLarge
+    | Flag.BadInput
+    | Flag.NoSource
+    | Flag.UnevenNoise
+    | Flag.NoPosition
+    | Flag.Saturated
+)
+
+_WORDS = {
+    Flag.Edge: (
+        "The fitting mask runs off the edge of an exposure.",
+        "The shape is valid but noisier; cut a larger stamp if you can.",
+    ),
+    Flag.OutOfBounds: (
+        "The centroid lies outside every exposure.",
+        "Check the guess and the offsets: positions are (x, y), counted from 0.",
+    ),
+    Flag.ReducedOrder: (
+        "The shape comes from a lower order than was asked for.",
+        "The order used is in `order`; ask for a lower one to treat all objects alike.",
+    ),
+    Flag.FrozeDilation: (
+        "The size could not be solved for and was held at its starting value.",
+        "The shape is valid at that size; give a guess to choose it.",
+    ),
+    Flag.RaisedMu: (
+        "The basis had to be enlarged to make the fit stable.",
+        "The shape is valid but noisier; the object is faint or barely resolved.",
+    ),
+    Flag.FrozeShear: (
+        "No shear makes the object round, so the shape was held at its starting value.",
+        "Expected of stars and of very faint or irregular objects; try order 2.",
+    ),
+    Flag.DidNotConverge: (
+        "The null tests were not met within the iteration limit.",
+        "Try a lower order or a guess, and look for a neighbour.",
+    ),
+    Flag.Singularity: (
+        "Too few usable pixels constrain the fit.",
+        "Check the weights, and that the object is wider than a pixel.",
+    ),
+    Flag.CoarseFailure: (
+        "The first fit, at order 2, failed.",
+        "Check the sky level, and give a guess if the object is faint.",
+    ),
+    Flag.TooLarge: (
+        "The fitting mask holds too many pixels, or is far larger than the stamp.",
+        "Check the sky level; cut a larger stamp, or raise `max_mask_pixels`.",
+    ),
+    Flag.BadInput: (
+        "This object's PSF, weights, Jacobian, offset, sky or gain cannot be used.",
+        "Look for an empty PSF, a negative weight or a NaN.",
+    ),
+    Flag.NoSource: (
+        "There is no positive flux at the fitted position.",
+        "The stamp is blank, or too much sky was subtracted.",
+    ),
+    Flag.UnevenNoise: (
+        "Masked pixels, uneven weights or the stamp's edge would bias the Fourier engine.",
+        "Use the pixel engine for this object.",
+    ),
+    Flag.Uncalibrated: (
+        "The shear response could not be measured.",
+        "The object is left out of calibrated mean shears.",
+    ),
+    Flag.NoPosition: (
+        "The catalogue row has no usable position.",
+        "Correct the row.",
+    ),
+    Flag.Saturated: (
+        "The object has saturated pixels.",
+        "Leave it out, or use a shorter exposure.",
+    ),
+    Flag.Blended: (
+        "A neighbour's light overlaps the object.",
+        "Its pixels were masked, but its wings may pull the shape; cut on this flag to check.",
+    ),
+}
