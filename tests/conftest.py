@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("EGLJAX_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set EGLJAX_TEST_DATA to the folder of real test images")
+    return Path(folder)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
