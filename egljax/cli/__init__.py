@@ -1,0 +1,69 @@
+"""The ``egljax`` command. Each subcommand is a module, imported only when it is run."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cyclopts import App, CycloptsError, Parameter
+
+from egljax._version import __version__
+from egljax.errors import InputError, InputWarning, MissingExtraError
+
+#: Command NAME is the function NAME in the module egljax.cli.NAME.
+COMMANDS = {
+    "fit": "Measure the shapes of galaxies in FITS stamps or a MEDS file.",
+}
+
+_FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status. What a user can mend is told in one line."""
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", InputWarning)
+            warnings.showwarning = _show_warning
+            status = _application()(arguments, exit_on_error=False, print_error=False)
+    except CycloptsError as error:
+        command = f"{arguments[0]} " if arguments and arguments[0] in COMMANDS else ""
+        _tell("error", f"{error} See `egljax {command}--help`.")
+        return _BAD_USAGE
+    except (InputError, MissingExtraError) as error:
+        _tell("error", error)
+        return _FAILED
+    except BrokenPipeError:
+        # The reader (`head`, say) has gone; keep Python from complaining again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _FAILED
+    except OSError as error:
+        _tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return _FAILED
+    except KeyboardInterrupt:
+        _tell("error", "interrupted")
+        return _INTERRUPTED
+    return status or 0
+
+
+def _application() -> App:
+    app = App(
+        name="egljax",
+        help="Galaxy shapes for weak lensing, by the Elliptical Gauss-Laguerre method.",
+        version=__version__,
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+        suppress_keyboard_interrupt=False,
+    )
+    for name, summary in COMMANDS.items():
+        app.command(f"egljax.cli.{name}:{name}", name=name, help=summary)
+    return app
+
+
+def _tell(kind: str, message: object) -> None:
+    print(f"egljax: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_where: Any, **_output: Any) -> None:
+    _tell("warning", message)

@@ -1,0 +1,107 @@
+"""The options that the fitting commands share."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Group, Parameter
+
+
+def finite(_type: Any, value: float | None) -> None:
+    """A validator that refuses NaN and infinity."""
+    if value is not None and not math.isfinite(value):
+        raise ValueError("It must be a finite number.")
+
+
+def positive(_type: Any, value: float | None) -> None:
+    """A validator that takes only finite numbers above zero."""
+    if value is not None and not 0 < value < math.inf:
+        raise ValueError("It must be a number above zero.")
+
+
+Finite = Annotated[float | None, Parameter(validator=finite)]
+Positive = Annotated[float | None, Parameter(validator=positive)]
+
+_HEADER_KEYS = {
+    "order": "ORDER",
+    "engine": "ENGINE",
+    "dtype": "DTYPE",
+    "f_psf": "F_PSF",
+    "mask_sigma": "MASKSIG",
+    "fallback": "FALLBACK",
+    "optimal_test": "OPTIMAL",
+    "blur": "BLUR",
+    "max_iterations": "MAXITER",
+    "max_mask_pixels": "MAXMASK",
+    "psf_oversampling": "PSFOVER",
+}
+
+
+@Parameter(name="*", group=Group("The fit", sort_key=2))
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The settings of ``egljax.fit``."""
+
+    order: int = 4
+    """Order of the galaxy's Gauss-Laguerre expansion: higher is less biased and noisier."""
+    engine: Literal["pixel", "fourier"] = "pixel"
+    """Sum over pixels, or over Fourier modes, which is faster but needs uniform noise."""
+    f_psf: Annotated[float, Parameter(validator=positive)] = 1.2
+    """The paper's f_PSF, which sets the size of the deconvolved basis."""
+    mask_sigma: Annotated[float, Parameter(validator=positive)] = 4.0
+    """Radius of the fitting mask, in units of the object's size."""
+    fallback: Annotated[bool, Parameter(negative="--no-fallback")] = True
+    """Where the full order finds no shape, return that of a lower order, flagged."""
+    optimal_test: bool = False
+    """Use the paper's optimal quadrupole test in place of b20 = 0."""
+    blur: bool = False
+    """Apply the paper's remedy for Airy wings to a PSF given as an expansion."""
+    max_iterations: Annotated[int | None, Parameter(validator=positive)] = None
+    """Most Newton steps for one object."""
+    max_mask_pixels: Annotated[int | None, Parameter(validator=positive)] = None
+    """Most pixels in a fitting mask; an object with more is flagged TooLarge."""
+    psf_oversampling: Annotated[float, Parameter(validator=positive)] = 1.0
+    """PSF pixels per image pixel, along each axis."""
+    float64: bool = False
+    """Compute in double precision."""
+
+    def keywords(self) -> dict[str, Any]:
+        """These settings as keywords of ``egljax.fit``."""
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        given["dtype"] = "float64" if given.pop("float64") else "float32"
+        return given
+
+    def meta(self) -> dict[str, Any]:
+        """These settings under the keys that they have in a catalogue's header."""
+        return {_HEADER_KEYS[name]: value for name, value in self.keywords().items()}
+
+
+@Parameter(name="*", group=Group("Output", sort_key=3))
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    """Where the results go."""
+
+    output: Annotated[Path, Parameter(name=["--output", "-o"])]
+    """The catalogue to write: .fits, .ecsv, .csv or .parquet."""
+    report: Path | None = None
+    """Also write plots of the catalogue on one self-contained HTML page."""
+    overwrite: bool = False
+    """Replace output files that exist."""
+    quiet: Annotated[bool, Parameter(name=["--quiet", "-q"])] = False
+    """Print only warnings and errors."""
+
+    def check(self, inputs: Iterable[Path] = ()) -> None:
+        """Refuse now, before any fitting, what could not be written at the end."""
+        from egljax.errors import InputError, import_extra
+        from egljax.io.atomic import check_writable
+        from egljax.io.catalog_writer import check_catalog_path
+
+        inputs = list(inputs)
+        check_catalog_path(self.output, overwrite=self.overwrite, inputs=inputs)
+        if self.report is not None:
+            if self.report.suffix.lower() not in (".html", ".htm"):
+                raise InputError(f"{self.report}: the report's name must end in .html")
+            check_writable(self.report, overwrite=self.overwrite, inputs=inputs)
+            import_extra("matplotlib", "plot")

@@ -1,0 +1,122 @@
+"""Opening a FITS file, with one clear line for whatever is wrong with it."""
+
+import bz2
+import gzip
+import lzma
+import re
+import shutil
+import tempfile
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+
+from egljax.errors import InputError
+
+HduKey = int | str | tuple[str, int]
+
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_SELECTOR = re.compile(r"(.+)\[\s*([^\[\],]+?)\s*(?:,\s*(\d+)\s*)?\]")
+_BLOCK = 2880
+
+
+def split_hdu(spec: str | Path) -> tuple[Path, HduKey | None]:
+    """Split ``file.fits[2]``, ``file.fits[SCI]`` or ``file.fits[SCI,2]`` into path and HDU."""
+    match = _SELECTOR.fullmatch(str(spec))
+    if match is None or Path(spec).exists():
+        return Path(spec).expanduser(), None
+    path, name, version = match.groups()
+    key = (name, int(version)) if version else int(name) if name.isdecimal() else name
+    return Path(path).expanduser(), key
+
+
+def select_hdu(hdus: fits.HDUList, key: HduKey, path: Path) -> Any:
+    """The HDU that ``split_hdu`` named."""
+    try:
+        return hdus[key]
+    except (KeyError, IndexError):
+        names = [f"{number} {hdu.name}".strip() for number, hdu in enumerate(hdus[:8])]
+        more = f", ... {len(hdus) - 1}" if len(hdus) > len(names) else ""
+        raise InputError(f"{path} has no HDU {key}; it has {', '.join(names)}{more}") from None
+
+
+def image_hdus(hdus: fits.HDUList) -> list[Any]:
+    """The HDUs that hold pixels, tile-compressed or not."""
+    return [hdu for hdu in hdus if hdu.is_image and hdu.shape and all(hdu.shape)]
+
+
+def is_fits(path: Path) -> bool:
+    """Whether the file, once unpacked, begins as FITS does."""
+    with unpacking(path) as file:
+        return file.read(9) == b"SIMPLE  ="
+
+
+@contextmanager
+def unpacking(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file for reading, through gzip, bzip2 or xz if its first bytes say so."""
+    try:
+        with _unpacker(path)(path, "rb") as file:
+            yield file
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+        raise InputError(f"{path} is truncated or damaged: {error}") from error
+
+
+@contextmanager
+def open_fits(path: str | Path) -> Iterator[fits.HDUList]:
+    """Open a whole, readable FITS file. ``hdu.section[...]`` reads part of an image, scaled.
+
+    Nothing is memory-mapped, as mapped pages count against a job's memory limit.
+    """
+    path = Path(path)
+    if not is_fits(path):
+        cause = "is not a FITS file" if path.stat().st_size else "is empty"
+        raise InputError(f"{path} {cause}")
+    with ExitStack() as stack:
+        plain = path
+        if _unpacker(path) is not open:
+            # Seeking in a compressed stream starts from its beginning, so unpack it once.
+            plain = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked.fits"
+            with unpacking(path) as source, plain.open("wb") as target:
+                shutil.copyfileobj(source, target)
+        file = stack.enter_context(plain.open("rb"))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AstropyWarning)
+                hdus = stack.enter_context(fits.open(file, memmap=False, lazy_load_hdus=False))
+                missing = _missing_part(plain, hdus)
+        except (OSError, ValueError, KeyError, TypeError, fits.VerifyError) as error:
+            raise InputError(f"{path} is truncated or has a damaged header: {error}") from error
+        if missing:
+            raise InputError(f"{path} is truncated: {missing}")
+        yield hdus
+
+
+def _unpacker(path: Path) -> Callable[..., Any]:
+    with path.open("rb") as file:
+        start = file.read(6)
+    return next((opener for magic, opener in _UNPACKERS.items() if start.startswith(magic)), open)
+
+
+def _missing_part(path: Path, hdus: fits.HDUList) -> str | None:
+    """astropy only warns of a short file, and drops an HDU whose header is cut."""
+    place, size = hdus[-1].fileinfo(), path.stat().st_size
+    with path.open("rb") as file:
+        # The header as stored gives the compressed size of a tile-compressed image.
+        file.seek(place["hdrLoc"])
+        end = place["datLoc"] + fits.Header.fromfile(file).data_size
+        file.seek(place["datLoc"] + place["datSpan"])
+        rest = file.read(_BLOCK)
+    if size < end:
+        return f"it has {size:,} bytes, but HDU {len(hdus) - 1} needs {end:,}"
+    if rest and b"XTENSION".startswith(rest[:8]):
+        return f"the header of HDU {len(hdus)} is cut short or damaged"
+    return None
