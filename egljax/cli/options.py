@@ -26,6 +26,7 @@ Positive = Annotated[float | None, Parameter(validator=positive)]
 
 _HEADER_KEYS = {
     "order": "ORDER",
+    "psf_order": "PSFORDER",
     "engine": "ENGINE",
     "dtype": "DTYPE",
     "f_psf": "F_PSF",
@@ -46,6 +47,8 @@ class FitOptions:
 
     order: int = 4
     """Order of the galaxy's Gauss-Laguerre expansion: higher is less biased and noisier."""
+    psf_order: int | None = None
+    """Expand the PSF to this order, as the paper does. Without it, the image is used exactly."""
     engine: Literal["pixel", "fourier"] = "pixel"
     """Sum over pixels, or over Fourier modes, which is faster but needs uniform noise."""
     f_psf: Annotated[float, Parameter(validator=positive)] = 1.2
@@ -57,7 +60,7 @@ class FitOptions:
     optimal_test: bool = False
     """Use the paper's optimal quadrupole test in place of b20 = 0."""
     blur: bool = False
-    """Apply the paper's remedy for Airy wings to a PSF given as an expansion."""
+    """Apply the paper's remedy for Airy wings to the expanded PSF; needs --psf-order."""
     max_iterations: Annotated[int | None, Parameter(validator=positive)] = None
     """Most Newton steps for one object."""
     max_mask_pixels: Annotated[int | None, Parameter(validator=positive)] = None

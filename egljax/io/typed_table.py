@@ -1,0 +1,188 @@
+"""A table that was typed, or saved by a spreadsheet: finding its header, separator and rows."""
+
+import csv
+import itertools
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+from egljax.errors import InputError, InputWarning
+from egljax.io import plain_csv
+from egljax.io.column_names import ID_KEYS, UNITS, Positions, find_positions, split_unit
+from egljax.io.typed_values import evident_decimal_mark, exact_integers, tidy, typed_column
+
+_SPACES = " "
+_SEPARATORS = (";", "\t", ",", "|", _SPACES)
+_HEADER_WITHIN_LINES = 1000
+_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s[(\[][^\s\d()\[\]]+[)\]])?)')
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
+_RULE = re.compile(r"[\s,;|:+=-]*|\s*```.*")
+_NUMERIC = re.compile(r"[\s(+-]*[.,]?\d")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
+
+
+@dataclass(frozen=True)
+class _Header:
+    line: int
+    separator: str
+    names: list[str]
+    positions: Positions
+    commented: bool
+
+    def fits(self, cells: list[str]) -> bool:
+        """Whether the cells are a row with a position."""
+        columns = self.positions.pixel or self.positions.sky or ()
+        return all(n < len(cells) and _NUMERIC.match(tidy(cells[n])) for n in columns)
+
+
+def read_typed_table(
+    lines: list[str], path: Path, positions: Sequence[str] | None, id_column: str | None
+) -> Table:
+    """The table under the line that names the position columns. Ids stay as they are written."""
+    header = _find_header(lines, path, positions)
+    rows = list(_rows(lines, header, path))
+    units = rows.pop(0) if rows and _is_units(rows[0], header) else [""] * len(header.names)
+    if rows and _TOTAL.fullmatch(next(filter(None, rows[-1]))):
+        _warn(f"{path}: the last row holds totals, and was left out")
+        rows.pop()
+    mark = evident_decimal_mark(itertools.chain(*rows[:200]))
+    mark = mark or ("," if header.separator == ";" else None)
+    ids = (*ID_KEYS, split_unit(id_column or "id")[0])
+    columns = zip(*rows, strict=True) if rows else [()] * len(header.names)
+    table = Table()
+    for name, unit, cells in zip(_unique(header.names), units, columns, strict=True):
+        if split_unit(name)[0] in ids or name == plain_csv.META_COLUMN:
+            integers = exact_integers([re.sub(r"\.0+$", "", cell) for cell in cells])
+            table[name] = np.array(cells, str) if integers is None else integers
+        elif name in header.names or any(cells):
+            table[name] = typed_column(cells, mark, f"{path}, column {name}")
+            table[name].unit = _unit(unit)
+    return plain_csv.restore(table)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == _SPACES:
+        return [quoted or word for quoted, word in _WORD.findall(line)]
+    return [cell.strip() for cell in next(_reader([line[:100_000]], separator), [])]
+
+
+def _reader(lines: Sequence[str] | Iterator[str], separator: str) -> "csv._reader":
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _find_header(lines: list[str], path: Path, chosen: Sequence[str] | None) -> _Header:
+    """Of the lines above the data that name positions, the one that suits the data best."""
+    candidates: list[_Header] = []
+    widths: dict[str, int] = {}
+    for number, line in enumerate(lines[:_HEADER_WITHIN_LINES]):
+        split = {mark: _split(line, mark) for mark in _SEPARATORS}
+        if not _COMMENT.match(line) and any(h.fits(split[h.separator]) for h in candidates):
+            widths = {mark: len(cells) for mark, cells in split.items()}
+            break
+        for separator in _SEPARATORS:
+            names = _split(line.lstrip(" #"), separator)
+            positions = find_positions(names, chosen)
+            if positions.columns:
+                commented = bool(_COMMENT.match(line))
+                candidates.append(_Header(number, separator, names, positions, commented))
+    if not candidates:
+        wanted = " and ".join(chosen) if chosen else "x and y, or ra and dec"
+        first = next((line.strip() for line in lines if line.strip()), None)
+        if first is None:
+            raise InputError(f"{path} is empty")
+        raise InputError(
+            f"{path} has no header row that names {wanted} (it begins {first[:60]!r}): "
+            "add one, or name the two columns with --position-columns"
+        )
+
+    def merit(header: _Header) -> tuple[bool, ...]:
+        width = widths.get(header.separator, 0)
+        return width > 1, width == len(header.names), not header.commented
+
+    best = max(candidates, key=lambda header: (merit(header), header.line))
+    # 'id, x, y' also splits on its spaces, so the separator is chosen apart from the widths.
+    return next(h for h in candidates if h.line == best.line and merit(h)[0] == merit(best)[0])
+
+
+def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[list[str]]:
+    width, body = len(header.names), lines[header.line + 1 :]
+    # Where every row begins with '#', or we wrote the file, that is part of an id.
+    has_comments = plain_csv.META_COLUMN not in header.names and not all(
+        re.match(r"#\S", line) for line in body if line.strip()
+    )
+    for number, cells in _records(body, header, path, has_comments):
+        if not any(cells) or cells == header.names:
+            continue
+        if len(cells) != width:
+            cells = _mended(cells, header, f"{path}, line {number}")
+        yield cells
+
+
+def _records(
+    body: list[str], header: _Header, path: Path, has_comments: bool
+) -> Iterator[tuple[int, list[str]]]:
+    numbered = enumerate(body, header.line + 2)
+    for number, line in numbered:
+        if _RULE.fullmatch(line) or (has_comments and _COMMENT.match(line)):
+            continue
+        if header.separator == _SPACES:
+            yield number, _split(re.sub(r"\s#\s.*", "", line), _SPACES)
+        elif '"' not in line:
+            yield number, [cell.strip() for cell in line.split(header.separator)]
+        else:
+            # A quoted cell may hold line breaks, so the reader may take more lines.
+            more = itertools.chain([line], (text for _, text in numbered), ['\0"'])
+            try:
+                cells = next(_reader((f"{text}\n" for text in more), header.separator))
+            except csv.Error:
+                cells = ["\0"]
+            if "\0" in cells[-1]:
+                raise InputError(f"{path}, line {number}: a quotation mark is never closed")
+            yield number, [cell.strip() for cell in cells]
+
+
+def _mended(cells: list[str], header: _Header, where: str) -> list[str]:
+    """A row of the header's width, from one that is longer or shorter."""
+    width, sky = len(header.names), header.positions.sky
+    if header.separator in ("\t", _SPACES):
+        words = " ".join(cells).split()
+        if len(words) == width:
+            return words
+        if sky and len(words) == width + 4:
+            for column in sorted(sky):
+                words[column : column + 3] = [" ".join(words[column : column + 3])]
+            return words
+    if any(cells[width:]):
+        raise InputError(
+            f"{where} has {len(cells)} values but the header has {width} names: "
+            "put quotes round any value that holds the separator"
+        )
+    if header.separator == _SPACES:
+        _warn(f"{where} has {len(cells)} of {width} values; the last were taken to be missing")
+    return (cells + [""] * width)[:width]
+
+
+def _unit(text: str) -> str | None:
+    return UNITS.get(tidy(text).casefold().strip('()[]"'))
+
+
+def _is_units(cells: list[str], header: _Header) -> bool:
+    if any(_NUMERIC.match(cell) for cell in cells):
+        return False
+    return any(_unit(cells[n]) or cells[n][:1] in ("(", "[") for n in header.positions.columns)
+
+
+def _unique(names: list[str]) -> list[str]:
+    return [
+        name if name and name not in names[:number] else f"{name or 'column'}_{number + 1}"
+        for number, name in enumerate(names)
+    ]
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)

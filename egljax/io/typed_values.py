@@ -1,0 +1,126 @@
+"""Numbers and angles as people and spreadsheets write them."""
+
+import math
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from egljax.errors import InputWarning
+
+_PUNCTUATION = str.maketrans({"−": "-", "–": "-", "—": "-", "‑": "-", "’": "'", "”": '"', "º": "°"})
+_INTEGER = re.compile(r"0|-?[1-9][0-9]*")
+_PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|inf|infinity))")
+_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?")
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
+}
+_OTHER_MARK = {".": ",", ",": "."}
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_LAST_MARK = re.compile(r"[+-]?[\d.,' ]*([.,])\d+(?:[eE][+-]?\d+)?")
+_MISSING = re.compile(r"(?i)|-+|\?|n/?a|null|none|#[a-z/0]+[!?]?")
+_FIELD = r"(\d+(?:[.,]\d*)?)"
+_SEXAGESIMAL = re.compile(
+    rf"(?i)([+-]?)\s*(\d{{1,3}})\s*([:hd°\s])\s*{_FIELD}(?:\s*[:m'′\s]\s*{_FIELD})?\s*[ms'\"′]*"
+)
+
+
+def tidy(text: str) -> str:
+    """Full-width and typographic characters as their plain forms, without outer spaces."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text.translate(_PUNCTUATION))
+    return text.strip()
+
+
+def exact_integers(cells: Sequence[str]) -> np.ndarray | None:
+    """The cells as integers, if that loses nothing: not '007', nor a number of 30 digits."""
+    if all(len(cell) <= 20 and _INTEGER.fullmatch(cell) for cell in cells):
+        values = [int(cell) for cell in cells]
+        for dtype in (np.int64, np.uint64):
+            try:
+                return np.array(values, dtype)
+            except OverflowError:
+                continue
+    return None
+
+
+def typed_column(cells: Sequence[str], decimal_mark: str | None, where: str) -> np.ndarray:
+    """Integers, floats or booleans if every cell is one or is missing; or else the text."""
+    integers = exact_integers(cells)
+    if integers is not None:
+        return integers
+    lowered = {cell.lower() for cell in cells[:100]}
+    if lowered <= {"true", "false"} and {cell.lower() for cell in cells} <= {"true", "false"}:
+        return np.array([cell.lower() == "true" for cell in cells])
+    if any(cell.isdecimal() and (len(cell) > 15 or cell[0] == "0" != cell) for cell in cells):
+        return np.array(cells, str)
+    values = to_numbers(cells, decimal_mark, where)
+    unread = [tidy(cells[row]) for row in np.flatnonzero(np.isnan(values))]
+    if all(_MISSING.fullmatch(cell) or _PLAIN.fullmatch(cell) for cell in unread):
+        return values
+    return np.array(cells, str)
+
+
+def evident_decimal_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark, where the cells show it: '1,5' does, and '1,500' does not."""
+    marks = set()
+    for cell in cells:
+        match = _LAST_MARK.fullmatch(cell)
+        if match and cell.count(match[1]) == 1 and not _EITHER_WAY.fullmatch(cell):
+            marks.add(match[1])
+    return marks.pop() if len(marks) == 1 else None
+
+
+def to_numbers(cells: Sequence[str], decimal_mark: str | None, where: str) -> np.ndarray:
+    """Floats, with NaN for what is no number. ``decimal_mark`` is the file's, if it is known."""
+    if decimal_mark != "," and all(map(_PLAIN.fullmatch, cells)):
+        return np.array(cells, float)
+    cells = [tidy(cell) for cell in cells]
+    evident = evident_decimal_mark(cells)
+    mark = evident or decimal_mark or "."
+    doubtful = [cell for cell in cells if _EITHER_WAY.fullmatch(cell) and mark not in cell]
+    # Without whole numbers beside them, three digits are more likely a fixed count of decimals.
+    if doubtful and not evident and not any(map(_INTEGER.fullmatch, cells)):
+        mark = _OTHER_MARK[mark]
+    if doubtful:
+        warnings.warn(
+            f"{where}: {doubtful[0]!r} could hold decimals or thousands, and was read as "
+            f"{_number(doubtful[0], mark):g}. Write numbers as 1234.5 to be sure",
+            InputWarning,
+            stacklevel=2,
+        )
+    return np.array([_number(cell, mark) for cell in cells], float)
+
+
+def _number(text: str, mark: str) -> float:
+    if text[:1] == "(" and text[-1:] == ")":
+        text = f"-{text[1:-1]}"
+    elif text[-1:] == "-":
+        text = f"-{text[:-1]}"
+    if _SPACED_THOUSANDS.fullmatch(text):
+        text = re.sub("[ ']", "", text)
+    elif _GROUPED[mark].fullmatch(text):
+        text = text.replace(_OTHER_MARK[mark], "")
+    text = text.replace(",", ".")
+    return float(text) if _PLAIN.fullmatch(text) else math.nan
+
+
+def sexagesimal_degrees(text: str, *, hours: bool) -> float:
+    """'12:30:00', '12 30 00', '12h30m00s' or '-0°30′00″' in degrees; NaN for anything else.
+
+    ``hours`` tells what the first field is where the text has no letter for it.
+    """
+    match = _SEXAGESIMAL.fullmatch(tidy(text))
+    if match is None:
+        return math.nan
+    sign, whole, unit, *fields = match.groups()
+    minutes, seconds = (float((field or "0").replace(",", ".")) for field in fields)
+    hours = unit in "hH" or (hours and unit not in "dD°")
+    # Seconds of 60.0 come from rounding.
+    if minutes >= 60 or seconds > 60 or (hours and int(whole) > 24):
+        return math.nan
+    value = (int(whole) + minutes / 60 + seconds / 3600) * (15 if hours else 1)
+    return -value if sign == "-" else value
