@@ -8,11 +8,12 @@ import shutil
 import tempfile
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
@@ -49,9 +50,23 @@ def select_hdu(hdus: fits.HDUList, key: HduKey, path: Path) -> Any:
         raise InputError(f"{path} has no HDU {key}; it has {', '.join(names)}{more}") from None
 
 
-def image_hdus(hdus: fits.HDUList) -> list[Any]:
+def image_hdus(hdus: Iterable[Any]) -> list[Any]:
     """The HDUs that hold pixels, tile-compressed or not."""
     return [hdu for hdu in hdus if hdu.is_image and hdu.shape and all(hdu.shape)]
+
+
+def read_pixels(hdu: Any, rows: slice, name: str, *, raw: bool = False) -> np.ndarray:
+    """Part of an image as floats, of 32 bits if that loses nothing. ``raw`` keeps integers."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AstropyWarning)
+            pixels = hdu.section[rows]
+    # The tile decompressors raise exceptions of their own, with no public base class.
+    except Exception as error:
+        raise InputError(f"{name} is damaged: {error}") from error
+    if raw:
+        return pixels
+    return pixels.astype(np.result_type(pixels.dtype.newbyteorder("="), np.float32), copy=False)
 
 
 def is_fits(path: Path) -> bool:
