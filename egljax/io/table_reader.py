@@ -11,7 +11,7 @@ from astropy.io import fits
 from astropy.table import MaskedColumn, Table, vstack
 from astropy.utils.exceptions import AstropyWarning
 
-from egljax.errors import InputError, import_extra
+from egljax.errors import InputError, InputWarning, import_extra
 from egljax.io.catalog_writer import FORMAT_VERSION
 from egljax.io.fits_file import HduKey, is_fits, open_fits, select_hdu, split_hdu
 from egljax.io.text_file import read_lines
@@ -122,6 +122,12 @@ def _read_text(
 ) -> Table:
     filled = [line.rstrip() for line in lines if line.strip() and not line.startswith("```")]
     filled = [line.replace("\xa0", " ") if line[0] == "#" else line for line in filled]
+    # Skycat's header calls the first columns id, ra and dec, whatever they hold.
+    if filled and filled[0].startswith(("QueryResult", "<?xml")):
+        raise InputError(
+            f"{path} is a Skycat or XML table, which is not read: save it as FITS or CSV, "
+            "or run SExtractor with CATALOG_TYPE ASCII_HEAD or FITS_LDAC"
+        )
     if filled and filled[0].startswith("# %ECSV"):
         form, name = "ascii.ecsv", "ECSV"
     elif _is_sextractor(filled[:1000]):
@@ -130,10 +136,27 @@ def _read_text(
     else:
         return read_typed_table(lines, path, positions, id_column)
     try:
-        return Table.read(filled, format=form, guess=False)
+        table = Table.read(filled, format=form, guess=False)
     except (ValueError, KeyError, TypeError) as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"{path} cannot be read as {name}: {cause}") from error
+    if form == "ascii.sextractor":
+        _number_extensions(table, path)
+    return table
+
+
+def _number_extensions(table: Table, path: Path) -> None:
+    """SExtractor runs a mosaic's objects together, and starts NUMBER again for each extension."""
+    if "NUMBER" in table.colnames and EXTENSION_COLUMN not in table.colnames:
+        restarts = np.cumsum(np.asarray(table["NUMBER"]) == 1)
+        if len(table) and restarts[0] == 1 and restarts[-1] > 1:
+            table[EXTENSION_COLUMN] = restarts
+            warnings.warn(
+                f"{path}: NUMBER starts at 1 {restarts[-1]} times, which was taken for as many "
+                f"image extensions; have SExtractor write {EXTENSION_COLUMN} to be sure",
+                InputWarning,
+                stacklevel=2,
+            )
 
 
 def _is_sextractor(lines: list[str]) -> bool:

@@ -184,6 +184,12 @@ def test_an_ldac_mosaic_has_a_chip_for_each_row(tmp_path):
     assert read_sources(f"{tmp_path}/mosaic.cat[6]").xy.tolist() == [[4, 5]]
 
 
+def test_an_ascii_mosaic_is_split_where_the_numbers_restart(read):
+    with pytest.warns(InputWarning, match="NUMBER starts at 1 2 times"):
+        sources = read("# 1 NUMBER\n# 2 X_IMAGE\n# 3 Y_IMAGE\n1 5 5\n2 6 6\n1 7 7\n")
+    assert sources.chip.tolist() == [0, 0, 1]
+
+
 def test_parquet_ids_with_gaps_are_not_rounded(tmp_path):
     columns = {"id": [2**60 + 1, None], "x": [1.0, None], "y": [2.0, 3.0], "band": ["r", None]}
     pq.write_table(pa.table(columns), tmp_path / "c.parquet")
@@ -211,6 +217,7 @@ def test_chosen_columns(read):
         ("x,y\n1,5,2,5\n", {}, "line 2 has 4 values but the header has 2"),
         ('x,y,note\n1,2,"open\n3,4,b\n', {}, "line 2: a quotation mark is never closed"),
         (b"PK\x03\x04" + bytes(20), {}, "save the table as CSV"),
+        ("QueryResult\n\nid\tra\tdec\n--\n1\t2\t3\n", {}, "Skycat"),
         (b"PAR1" + bytes(20), {}, "damaged Parquet"),
         (bytes(range(256)), {}, "not a catalogue"),
         (SEXTRACTOR[:-12], {}, "cannot be read as a SExtractor catalogue"),
