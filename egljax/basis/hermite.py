@@ -1,0 +1,88 @@
+"""The Cartesian form of the basis: products h_a(u) h_b(v) / 2π of Hermite functions.
+
+Those with a + b ≤ N span the same space as the Gauss-Laguerre functions with p + q ≤ N, and
+are cheaper to sum over. Here h_n = H_n exp(−u²/2) / √(2ⁿ n!).
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from egljax.basis.packing import labels, size
+
+_UNROLLED_UP_TO = 10
+
+
+def recur(
+    order: int, u: Array, first: Array, keep: Callable[[Array], Array] = lambda term: term
+) -> Array:
+    """keep(first · h_n(u) / h_0(u)) for n = 0 … order, on a new first axis."""
+
+    def step(terms: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
+        before, last = terms
+        return (last, factors[0] * u * last - factors[1] * before), keep(last)
+
+    n = np.arange(order + 1)
+    factors = np.stack([np.sqrt(2 / (n + 1)), np.sqrt(n / (n + 1))], -1).astype(u.dtype)
+    terms = (jnp.zeros_like(first), first)
+    if order > _UNROLLED_UP_TO:
+        return jax.lax.scan(step, terms, factors)[1]
+    kept = []
+    for row in factors:
+        terms, value = step(terms, row)
+        kept.append(value)
+    return jnp.stack(kept)
+
+
+def hermite_functions(order: int, u: Array) -> Array:
+    """h_0(u) … h_order(u), on a new first axis."""
+    return recur(order, u, jnp.exp(-u * u / 2))
+
+
+@cache
+def powers(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """(a, b) of each product, sorted by a + b."""
+    a, b = np.array([(n - b, b) for n in range(order + 1) for b in range(n + 1)]).T
+    return a, b
+
+
+def products(along_u: Array, along_v: Array) -> Float[Array, "n ..."]:
+    """All products of two stacks of one-dimensional functions, in the order of ``powers``."""
+    a, b = powers(len(along_u) - 1)
+    return along_u[a] * along_v[b]
+
+
+@cache
+def to_laguerre(order: int) -> np.ndarray:
+    """U, such that the function that multiplies b_i is Σ_j U_ij (Hermite product j)."""
+    matrix = np.zeros((size(order), size(order)))
+    for row, (n, m, imaginary) in enumerate(zip(*labels(order), strict=True)):
+        p, q = int(n + m) // 2, int(n - m) // 2
+        # ψ_pq is (a†u + i a†v)^p (a†u − i a†v)^q on the Gaussian, and the ladder operators commute.
+        raised = np.convolve(
+            [math.comb(p, k) * 1j**k for k in range(p + 1)],
+            [math.comb(q, k) * (-1j) ** k for k in range(q + 1)],
+        )
+        norm = [math.comb(p + q, p) / math.comb(p + q, b) / 2.0**n for b in range(n + 1)]
+        function = raised * np.sqrt(norm) * (2 if m else 1)
+        matrix[row, size(n - 1) : size(n)] = -function.imag if imaginary else function.real
+    return matrix
+
+
+@cache
+def linearisation(order: int, other: int) -> np.ndarray:
+    """C, such that h_a(u) h_b(u) = Σ_c C_abc h_c(√2 u), for a ≤ order and b ≤ other."""
+    nodes, weights = np.polynomial.hermite.hermgauss(order + other + 1)
+
+    def polynomials(top: int, u: np.ndarray) -> np.ndarray:
+        norms = [math.sqrt(2.0**n * math.factorial(n)) for n in range(top + 1)]
+        return np.polynomial.hermite.hermvander(u, top) / norms
+
+    left, right = (polynomials(top, nodes / math.sqrt(2)) for top in (order, other))
+    whole = polynomials(order + other, nodes)
+    return np.einsum("k,ka,kb,kc->abc", weights / math.sqrt(math.pi), left, right, whole)

@@ -1,0 +1,49 @@
+"""Array operations that every layer above wants done the same way."""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Tree = TypeVar("Tree")
+
+
+def contract(subscripts: str, *operands: Array | np.ndarray) -> Array:
+    """einsum at full precision, which a GPU does not use unasked. Tables take the data's type."""
+    dtype = jnp.result_type(float, *(x for x in operands if not isinstance(x, np.ndarray)))
+    cast = [jnp.asarray(x, dtype) for x in operands]
+    return jnp.einsum(subscripts, *cast, precision=jax.lax.Precision.HIGHEST)
+
+
+def cos_sin(angle: Array) -> tuple[Array, Array]:
+    """cos and sin. In float32 by a series, since XLA's own do not vectorise on a CPU."""
+    if angle.dtype != jnp.float32:
+        return jnp.cos(angle), jnp.sin(angle)
+    turns = angle * (0.5 / math.pi)
+    half = math.pi * (turns - jnp.floor(turns + 0.5))
+    sin = half * _alternating_series(half * half, range(1, 12, 2))
+    cos = _alternating_series(half * half, range(0, 13, 2))
+    return 1 - 2 * sin * sin, 2 * sin * cos
+
+
+def _alternating_series(square: Array, powers: range) -> Array:
+    total: Any = 0.0
+    for power in reversed(powers):
+        total = 1 / math.factorial(power) - square * total
+    return total
+
+
+def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """``jnp.where`` on every leaf of a pytree, for one condition."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def power_of_two_below(value: Array) -> Array:
+    """The largest power of two that is at most ``value``. Scaling by it rounds nothing."""
+    value = jax.lax.stop_gradient(value)
+    info = jnp.finfo(value.dtype)
+    bits = jax.lax.bitcast_convert_type(value, jnp.dtype(f"int{info.bits}"))
+    return jax.lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, value.dtype)
