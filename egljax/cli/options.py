@@ -53,8 +53,9 @@ class FitOptions:
     """Sum over pixels, or over Fourier modes, which is faster but needs uniform noise."""
     f_psf: Annotated[float, Parameter(validator=positive)] = 1.2
     """The paper's f_PSF, which sets the size of the deconvolved basis."""
-    mask_sigma: Annotated[float, Parameter(validator=positive)] = 4.0
-    """Radius of the fitting mask, in units of the object's size."""
+    mask_sigma: Positive = None
+    """Radius of the fitting mask, in units of the object's size. Without it: 4, or more above
+    order 4."""
     fallback: Annotated[bool, Parameter(negative="--no-fallback")] = True
     """Where the full order finds no shape, return that of a lower order, flagged."""
     optimal_test: bool = False
@@ -62,7 +63,7 @@ class FitOptions:
     blur: bool = False
     """Apply the paper's remedy for Airy wings to the expanded PSF; needs --psf-order."""
     max_iterations: Annotated[int | None, Parameter(validator=positive)] = None
-    """Most Newton steps for one object."""
+    """Most Newton steps in one attempt."""
     max_mask_pixels: Annotated[int | None, Parameter(validator=positive)] = None
     """Most pixels in a fitting mask; an object with more is flagged TooLarge."""
     psf_oversampling: Annotated[float, Parameter(validator=positive)] = 1.0
