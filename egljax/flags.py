@@ -53,7 +53,6 @@ FATAL = (
     | Flag.TooLarge
     | Flag.BadInput
     | Flag.NoSource
-    | Flag.UnevenNoise
     | Flag.NoPosition
     | Flag.Saturated
 )
@@ -109,7 +108,7 @@ _WORDS = {
     ),
     Flag.UnevenNoise: (
         "Masked pixels, uneven weights or the stamp's edge would bias the Fourier engine.",
-        "Use the pixel engine for this object.",
+        "The shape is valid: it was measured by the pixel engine, with white noise.",
     ),
     Flag.Uncalibrated: (
         "The shear response could not be measured.",

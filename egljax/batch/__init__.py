@@ -1,0 +1,6 @@
+"""Many objects at once: checking, padding, bucketing, sharding and regrouping."""
+
+from egljax.batch.compilation import enable_compilation_cache
+from egljax.batch.fitting import fit
+
+__all__ = ["enable_compilation_cache", "fit"]

@@ -81,6 +81,19 @@ def sinh_eta_to_eta(sinh_eta: Array) -> Shear:
     return sinh_eta * ratio[..., None]
 
 
+def response_to_own_shear(eta: Array) -> tuple[Matrix, Matrix]:
+    """dη/dδ and de/dδ, for a small conformal shear δ applied before the shape η."""
+    identity = jnp.eye(2, dtype=eta.dtype)
+    e = eta_to_e(eta)
+    across = _of_modulus(lambda r: r / jnp.sinh(r), (1, -1 / 6, 7 / 360), eta)
+    along = _of_modulus(lambda r: (1 - r / jnp.sinh(r)) / r**2, (1 / 6, -7 / 360), eta)
+    sech = 1 / _of_modulus(jnp.cosh, (1, 1 / 2, 1 / 24, 1 / 720), eta)
+    return (
+        across * identity + along * jnp.outer(eta, eta),
+        sech * (identity - jnp.outer(e, e) / (1 + sech)),
+    )
+
+
 def add_shears(second: ArrayLike, first: ArrayLike) -> Shear:
     """second ⊕ first: the shape η of a circle sheared by ``first`` and then by ``second``."""
     a, b = eta_to_g(second), eta_to_g(first)

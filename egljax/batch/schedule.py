@@ -1,0 +1,142 @@
+"""Sizing chunks from the device, and running them so that reading overlaps with computing."""
+
+import math
+import os
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from egljax.batch.source import Source
+from egljax.batch.tiles import Layout, Tiled
+from egljax.errors import InputError, InputWarning
+from egljax.solver.observation import Observation, Problem
+from egljax.solver.search import Rules
+
+#: A CPU chunk is small, since every core has its own and its tiles should stay in cache.
+_CPU_CHUNK_BYTES = 64 << 20
+_CPU_ROWS, _ACCELERATOR_ROWS = 1024, 1 << 15
+#: The stages' tile widths are for this many numbers an object: 48×48 pixels of image and PSF.
+_TUNED_NUMBERS = 2 * 48 * 48
+
+_PROBLEMS = {
+    Problem.WEIGHT: "a negative weight",
+    Problem.PSF: "an empty PSF, or one with NaN or no positive flux",
+    Problem.GEOMETRY: "a singular or non-finite Jacobian or offset",
+    Problem.PHOTOMETRY: "a non-finite sky, or a gain that is not positive",
+    Problem.NOISE_LEVEL: "noise that cannot be estimated from the pixels (give a weight)",
+    Problem.NOISE_MODEL: "an empty noise image or power spectrum",
+}
+
+#: Given a runner, a chunk and the numbers of its objects: their results, and their problems.
+Work = Callable[[Tiled, Observation, np.ndarray], tuple[Any, Any]]
+
+
+def plan(pixels: int, exposures: int, coefficients: int, itemsize: int) -> Layout:
+    """The layout for objects of a given size, on all local devices."""
+    devices = tuple(jax.local_devices())
+    stored = itemsize * (3 * pixels + 12 * coefficients**2)
+    working = pixels + exposures * coefficients**2 * 8
+    if devices[0].platform == "cpu":
+        rows = min(_CPU_CHUNK_BYTES // stored, _CPU_ROWS)
+        widening = min(1.0, 1.5 * _TUNED_NUMBERS / working)
+    else:
+        # Two chunks are in flight, and a tile needs about ten times its own data to work in.
+        memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
+        rows = min(memory // 8 // (stored + 10 * itemsize * working), _ACCELERATOR_ROWS)
+        widening = max(rows, 2) / 64
+    return Layout(devices, 2 ** int(math.log2(max(rows, 2))), widening)
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_batch(
+    source: Source,
+    rules: Rules,
+    work: Work,
+    coefficients: int,
+    progress: Callable[[int, int], None] | None,
+) -> Any:
+    """``work`` on every chunk: the results as numpy arrays, in the order of the input."""
+    dtype = rules.f_psf.dtype
+    on_cpu = jax.local_devices()[0].platform == "cpu"
+    workers = max(1, cores() // jax.local_device_count()) if on_cpu else 2
+
+    def chunks() -> Iterator[tuple[int, np.ndarray, Layout]]:
+        for number, bucket in enumerate(source.buckets):
+            pixels = source.pixels_per_object(number)
+            layout = plan(pixels, bucket.exposures, coefficients, dtype.itemsize)
+            count = len(bucket.objects)
+            rest = count % (layout.size * workers)
+            # The last round of chunks is shared out evenly, so that no core waits.
+            pieces = max(math.ceil(rest / layout.size), min(workers, rest // 64))
+            for start in range(0, count - rest, layout.size):
+                yield number, bucket.objects[start : start + layout.size], layout
+            for which in np.array_split(bucket.objects[count - rest :], pieces) if rest else ():
+                yield number, which, layout
+
+    def compute(given: Observation, which: np.ndarray, layout: Layout) -> tuple[np.ndarray, Any]:
+        with jax.enable_x64(dtype == np.float64):
+            outcome = work(Tiled(layout, np.int32(len(which))), layout.place(given), which)
+            return which, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(which)], outcome)
+
+    whole, done = None, 0
+
+    def collect(future: Future[tuple[np.ndarray, Any]]) -> None:
+        nonlocal whole, done
+        which, outcome = future.result()
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((len(source), *x.shape[1:]), x.dtype), outcome)
+        jax.tree.map(lambda target, part: target.__setitem__(which, part), whole, outcome)
+        done += len(which)
+        if progress is not None:
+            progress(done, len(source))
+
+    running: deque[Future[tuple[np.ndarray, Any]]] = deque()
+    with ThreadPoolExecutor(workers, "egljax") as pool:
+        try:
+            for number, which, layout in chunks():
+                given = source.chunk(number, which, layout.size, rules, dtype)
+                while len(running) > workers:
+                    collect(running.popleft())
+                running.append(pool.submit(compute, given, which, layout))
+            while running:
+                collect(running.popleft())
+        finally:
+            for future in running:
+                future.cancel()
+    assert whole is not None
+    _report(whole[1], source)
+    return whole[0]
+
+
+def _report(problems: np.ndarray, source: Source) -> None:
+    """Warn of objects with bad input; raise if the fault lies in what they all share."""
+    shared = {
+        Problem.WEIGHT: [source.weight],
+        Problem.PSF: source.expansion or [source.psf],
+        Problem.GEOMETRY: [source.jacobian, source.offset],
+        Problem.PHOTOMETRY: [source.sky, source.gain],
+        Problem.NOISE_MODEL: [source.noise or source.noise_power],
+    }
+    for problem, words in _PROBLEMS.items():
+        which = np.flatnonzero(problems & int(problem))
+        if not len(which):
+            continue
+        is_common = problem in shared and all(argument.shared for argument in shared[problem])
+        # One object in a batch is no more a wrong call than one among many.
+        if is_common and (source.single or len(source) > 1):
+            raise InputError(f"cannot fit with {words}")
+        listed = ", ".join(map(str, which[:5])) + (", …" if len(which) > 5 else "")
+        warnings.warn(
+            f"{len(which)} of {len(source)} objects ({listed}) flagged BadInput for {words}",
+            InputWarning,
+            stacklevel=4,
+        )

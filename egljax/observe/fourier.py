@@ -1,0 +1,148 @@
+"""The Fourier engine's operator: α̂ and β̂ as sums over modes, for stationary noise."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from egljax.basis import hermite
+from egljax.geometry.ellipse import Ellipse
+from egljax.observe.exposures import combined, pixel_axes
+from egljax.observe.lattice import Grid, Lattice, Modes
+from egljax.observe.noise import relative_power
+from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments
+from egljax.observe.scene import Scene
+
+_ROOT_2 = math.sqrt(2)
+#: Weights that vary by more than this factor would misstate the errors.
+_EVEN_WEIGHTS = 1.25
+#: The share of the PSF's weighted power that may lie past the pixels' Nyquist limit.
+_ALIASED = 1e-5
+
+
+def data_sums(order: int, data: Modes, inner: Array, outer: Array) -> Array:
+    """Re Σ data × conj(transform of each Hermite product), to ``order``."""
+    gaussian = jnp.exp(-inner * inner / 2)
+    real, imag = (moments(order, inner, part * gaussian, outer) for part in data)
+    return by_power(order, turned(order, real, imag))
+
+
+def turned(order: int, real: Array, imag: Array) -> Array:
+    """Re[i^(a+b) (real + i imag)[a, b]]."""
+    turns = (1j ** np.add.outer(np.arange(order + 1), np.arange(order + 1))).round()
+    return real * turns.real.astype(real.dtype) - imag * turns.imag.astype(real.dtype)
+
+
+def weight_sums(order: int, narrow_moments: Array) -> Array:
+    """α̂ over Hermite products, from the moments of the modes' weights. It splits by parity."""
+    rows, columns = (sum(hermite.powers(top)) for top in (order + 2, order))
+    signs = (1j ** np.subtract.outer(rows, columns)).real.round()
+    return gram(order, narrow_moments) * signs.astype(narrow_moments.dtype)
+
+
+class Spectrum(NamedTuple):
+    """One exposure on its lattice."""
+
+    lattice: Lattice
+    jacobian: Float[Array, "2 2"]
+    offset: Float[Array, "2"]
+    data: Modes  # weight × conj(PSF) × data
+    weight: Float[Array, "rows columns"]  # weight × |PSF|²
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FourierOperator:
+    """Sums over the modes of each exposure's lattice."""
+
+    order: int = field(metadata=STATIC)
+    grid: Grid = field(metadata=STATIC)
+    spectra: Spectrum
+    coverage: Coverage
+
+    @classmethod
+    def prepare(
+        cls, scene: Scene, anchor: Ellipse, *, order: int, radius: float, masked: bool
+    ) -> "FourierOperator":
+        """Transform the pixels that the basis reaches.
+
+        With ``masked``, only those within ``radius`` σ, each with its weight: β̂ is then that of
+        the pixel engine, and α̂ a cheap stand-in for it.
+        """
+        grid = Grid.for_order(order, radius if masked else 0.0)
+
+        def one(scene: Scene) -> tuple[Spectrum, Coverage]:
+            exposure = scene.exposure
+            footprint, transfer = scene.lattice(grid, anchor)
+            lattice, mask = Lattice.of(footprint), scene.mask(anchor)
+            x, y = pixel_axes(exposure.image, lattice.center)
+            if masked:
+                near, needed = mask, radius
+                kept = jnp.where(mask.mask(exposure.image, radius), exposure.weight, 0)
+            else:
+                near, needed = scene.convolved(anchor), math.sqrt(2 * order + 1) + 1.5
+                kept = jnp.where(footprint.covers(x, y, grid.reach), exposure.weight, 0)
+            level, uneven = _weight_level(exposure.weight, near.mask(exposure.image, needed))
+            uneven |= near.clearance(exposure.extent) < needed
+            if not masked:
+                kept = jnp.where(kept > 0, level, 0)
+                uneven |= _is_aliased(grid, lattice, transfer)
+            data = lattice.transform(grid, kept * exposure.image, x, y)
+            scale = lattice.cell(grid) * jnp.ones_like(transfer.real)
+            if scene.noise is not None:
+                scale = scale / relative_power(scene.noise, grid, lattice)
+            spectrum = Spectrum(
+                lattice,
+                exposure.jacobian,
+                exposure.offset,
+                data.times(transfer.conjugate).scaled(scale),
+                transfer.power * scale * level,
+            )
+            samples = (kept > 0).astype(kept.dtype).sum(0).sum()
+            power = (kept * exposure.image**2).sum(0).sum()
+            if scene.noise is not None:
+                # Correlated pixels have no simple χ², so count the modes instead.
+                kx, ky = lattice.wave_vectors(grid)
+                sampled = jnp.maximum(abs(kx), ky) < math.pi
+                power = jnp.sum(sampled * data.power * scale) / jnp.where(level > 0, level, 1)
+                samples = samples * sampled.sum().astype(power.dtype) * lattice.cell(grid)
+            coverage = mask.coverage(exposure, radius, samples, power)
+            return spectrum, coverage._replace(uneven=uneven & exposure.used)
+
+        spectra, coverage = jax.vmap(one)(scene)
+        return cls(order, grid, spectra, combined(coverage))
+
+    def sums(self, ellipse: Ellipse) -> Sums:
+        """α̂ and β̂ for a basis ellipse."""
+        order = self.order
+
+        def one(spectrum: Spectrum) -> Sums:
+            frame = Frame.of(ellipse, spectrum.jacobian, spectrum.offset)
+            inner, outer, phase = spectrum.lattice.in_frame(self.grid, frame)
+            beta = data_sums(order + 2, spectrum.data.times(phase), inner, outer)
+            weighted = spectrum.weight * jnp.exp(-inner * inner / 2) ** 2
+            narrow = moments(2 * order + 2, _ROOT_2 * inner, weighted, _ROOT_2 * outer)
+            return frame.own(order, Sums(weight_sums(order, narrow), beta))
+
+        return jax.vmap(one)(self.spectra).total()
+
+
+def _weight_level(weight: Array, near: Array) -> tuple[Array, Array]:
+    """The mean weight of the usable pixels near the object, and whether the weights vary."""
+    kept = jnp.where(near, weight, 0)
+    count = (kept > 0).astype(weight.dtype).sum(0).sum()
+    level = kept.sum(0).sum() / jnp.maximum(count, 1)
+    odd = near & ((weight * _EVEN_WEIGHTS**0.5 <= level) | (weight > level * _EVEN_WEIGHTS**0.5))
+    return level, odd.astype(weight.dtype).sum(0).sum() > 0
+
+
+def _is_aliased(grid: Grid, lattice: Lattice, transfer: Modes) -> Array:
+    """Whether the model has power that the pixels fold back, which sums over modes would miss."""
+    kx, ky = lattice.wave_vectors(grid)
+    envelope = np.exp(-np.add.outer(grid.signed**2, grid.positive**2) / 2).astype(kx.dtype)
+    power = transfer.power * envelope
+    return jnp.sum(power * (jnp.maximum(abs(kx), ky) >= math.pi)) > _ALIASED * power.sum()

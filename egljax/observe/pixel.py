@@ -1,0 +1,137 @@
+"""The pixel engine's operator: the paper's sums over a mask, each pixel with its own weight.
+
+The convolved basis is band-limited, so its sums against any weights need only the weights'
+lowest modes. β̂ is summed over those directly. For α̂, basis and weights are both put on one
+small grid, which gives the sum over pixels at a cost that does not grow with their number.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from egljax.basis import hermite
+from egljax.basis.packing import size
+from egljax.geometry.ellipse import Ellipse
+from egljax.geometry.numerics import contract
+from egljax.observe.exposures import combined, pixel_axes
+from egljax.observe.fourier import data_sums
+from egljax.observe.lattice import Grid, Lattice, Modes
+from egljax.observe.operator import STATIC, Coverage, Frame, Sums
+from egljax.observe.scene import Scene
+
+
+class Sampled(NamedTuple):
+    """One exposure, ready for sums."""
+
+    lattice: Lattice
+    jacobian: Float[Array, "2 2"]
+    offset: Float[Array, "2"]
+    transfer: Modes
+    data: Modes  # conj(PSF) × the transform of weight × data
+    weight: Float[Array, "points points"]  # band-limited, on the small grid
+
+
+def _finer(grid: Grid) -> Grid:
+    """The modes of a product of two basis functions, which reach about √2 times as far."""
+    return Grid(4 * math.ceil(1.3 * grid.count / 4), grid.step)
+
+
+@cache
+def _synthesis(grid: Grid, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Real matrices that sum modes onto ``points`` points of a period: over κ₁, then over κ₂."""
+    u = (np.arange(points) + 0.5 - points / 2) * 2 * grid.reach / points
+    first, second = np.exp(1j * np.outer(u, grid.signed)), np.exp(1j * np.outer(grid.positive, u))
+    return (
+        np.block([[first.real, -first.imag], [first.imag, first.real]]),
+        np.concatenate([second.real, -second.imag]),
+    )
+
+
+def _on_grid(grid: Grid, modes: Modes) -> Array:
+    """Re Σ modes exp(i κ·u), at twice as many points as there are modes on a side."""
+    points = 2 * grid.count
+    first, second = _synthesis(grid, points)
+    half = contract("gj,jk->gk", first, jnp.concatenate(modes))
+    return contract("gk,kh->gh", jnp.concatenate([half[:points], half[points:]], -1), second)
+
+
+def _basis_on_grid(
+    order: int, grid: Grid, points: int, kernel: Modes, inner: Array, outer: Array
+) -> Float[Array, "n points points"]:
+    """Each Hermite product to ``order``, convolved with the kernel."""
+    first, second = _synthesis(grid, points)
+    along_u = hermite.hermite_functions(order, inner)
+    modes = jnp.concatenate([along_u * kernel.real, along_u * kernel.imag], 1)
+    half = contract("ajk,gj->akg", modes, first)
+    real, imag = half[..., :points], half[..., points:]
+    # Multiplying by (−i)^(a+b) only swaps and negates the two parts.
+    plain, swapped = jnp.concatenate([real, imag], 1), jnp.concatenate([imag, -real], 1)
+    a, b = hermite.powers(order)
+    along_v = jnp.tile(hermite.hermite_functions(order, outer), 2)
+    signs = np.where((a + b) % 4 < 2, 1, -1).astype(inner.dtype)
+    rows = jnp.concatenate([plain, swapped])[a + (order + 1) * ((a + b) % 2)]
+    rows = rows * (along_v[b] * signs[:, None])[..., None]
+    return contract("nkg,kh->ngh", rows, second)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PixelOperator:
+    """Weighted sums of the convolved basis over the pixels of a mask."""
+
+    order: int = field(metadata=STATIC)
+    grid: Grid = field(metadata=STATIC)
+    sampled: Sampled
+    coverage: Coverage
+
+    @classmethod
+    def prepare(cls, scene: Scene, anchor: Ellipse, *, order: int, radius: float) -> "PixelOperator":
+        """Keep the pixels within ``radius`` σ of the anchor."""
+        grid = Grid.for_order(order, radius)
+        finer = _finer(grid)
+
+        def one(scene: Scene) -> tuple[Sampled, Coverage]:
+            exposure = scene.exposure
+            footprint, transfer = scene.lattice(grid, anchor)
+            lattice, mask = Lattice.of(footprint), scene.mask(anchor)
+            x, y = pixel_axes(exposure.image, lattice.center)
+            weight = jnp.where(mask.mask(exposure.image, radius), exposure.weight, 0)
+            data = lattice.transform(grid, weight * exposure.image, x, y)
+            cell = lattice.cell(grid)
+            smooth = _on_grid(finer, lattice.transform(finer, weight, x, y))
+            sampled = Sampled(
+                lattice,
+                exposure.jacobian,
+                exposure.offset,
+                transfer,
+                data.times(transfer.conjugate).scaled(cell),
+                smooth * (2 * cell**2 / smooth.size),
+            )
+            samples = (weight > 0).astype(weight.dtype).sum(0).sum()
+            power = (weight * exposure.image**2).sum(0).sum()
+            return sampled, mask.coverage(exposure, radius, samples, power)
+
+        sampled, coverage = jax.vmap(one)(scene)
+        return cls(order, grid, sampled, combined(coverage))
+
+    def sums(self, ellipse: Ellipse) -> Sums:
+        """α̂ and β̂ for a basis ellipse."""
+        order, grid = self.order, self.grid
+
+        def one(sampled: Sampled) -> Sums:
+            frame = Frame.of(ellipse, sampled.jacobian, sampled.offset)
+            inner, outer, phase = sampled.lattice.in_frame(grid, frame)
+            beta = data_sums(order + 2, sampled.data.times(phase), inner, outer)
+            kernel = sampled.transfer.times(phase.conjugate)
+            phi = _basis_on_grid(order + 2, grid, len(sampled.weight), kernel, inner, outer)
+            phi = phi.reshape(len(phi), -1)
+            alpha = contract("ip,jp->ij", phi, phi[: size(order)] * sampled.weight.ravel())
+            return frame.own(order, Sums(alpha, beta))
+
+        return jax.vmap(one)(self.sampled).total()

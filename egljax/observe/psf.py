@@ -1,0 +1,89 @@
+"""The two kinds of PSF. Each gives its transfer function on a lattice."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from egljax.basis import hermite
+from egljax.basis.packing import order_of
+from egljax.geometry.ellipse import Ellipse
+from egljax.geometry.numerics import contract
+from egljax.observe.exposures import Footprint, pixel_axes
+from egljax.observe.lattice import Grid, Lattice, Modes
+from egljax.observe.operator import Frame
+
+
+def middle(image: Array) -> Float[Array, "2"]:
+    """((W − 1)/2, (H − 1)/2)."""
+    return jnp.array([image.shape[-1] - 1, image.shape[-2] - 1], image.dtype) / 2
+
+
+class PsfImage(NamedTuple):
+    """A PSF image of unit flux, used exactly: interpolated with no power past its Nyquist limit."""
+
+    image: Float[Array, "height width"]
+    origin: Float[Array, "2"]  # the point that a star's position refers to
+    oversampling: Float[Array, ""]
+
+    def transfer(
+        self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float
+    ) -> Modes:
+        """The transfer function. Light past ``radius`` is cut, or it would wrap round."""
+        lattice = Lattice.of(footprint)
+        x, y = (axis / self.oversampling for axis in pixel_axes(self.image, self.origin))
+        near = jnp.where(footprint.covers(x, y, radius), self.image, 0)
+        kx, ky = lattice.wave_vectors(grid)
+        sampled = jnp.maximum(abs(kx), ky) < math.pi * self.oversampling
+        return lattice.transform(grid, near, x, y).scaled(sampled)
+
+
+class PsfExpansion(NamedTuple):
+    """A Gauss-Laguerre PSF of unit flux.
+
+    The product with its transform is the paper's convolution matrix, with nothing truncated.
+    """
+
+    b: Float[Array, " n"]
+    ellipse: Ellipse
+    oversampling: Float[Array, ""] | None  # given if the frame is that of a PSF image's pixels
+
+    def transfer(
+        self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float
+    ) -> Modes:
+        """The transfer function."""
+        order, lattice = order_of(len(self.b)), Lattice.of(footprint)
+        if self.oversampling is not None:
+            jacobian = self.oversampling * jnp.eye(2, dtype=jacobian.dtype)
+        frame = Frame.of(self.ellipse, jacobian, lattice.center)
+        inner, outer, phase = lattice.in_frame(grid, frame)
+        a, b = hermite.powers(order)
+        cartesian = contract("i,ia->a", self.b, frame.to_laguerre(order))
+        table = jnp.zeros((order + 1, order + 1), self.b.dtype).at[a, b].set(cartesian)
+        turns = (-1j) ** np.add.outer(np.arange(order + 1), np.arange(order + 1))
+        signed = table * np.stack([turns.real, turns.imag]).round().astype(table.dtype)
+        columns = contract("cab,bk->cak", signed, hermite.hermite_functions(order, outer))
+        parts = (columns[:, :, None] * hermite.hermite_functions(order, inner)).sum(1)
+        return Modes(*parts).times(phase.conjugate)
+
+
+Psf = PsfImage | PsfExpansion
+
+
+class PsfShape(NamedTuple):
+    """What the solver needs to know of the PSFs of all exposures, in the world frame."""
+
+    center: Float[Array, "2"]
+    covariance: Float[Array, "2 2"]  # of the mean shape, at the harmonic mean size
+    variance: Float[Array, ""]  # the square of that size
+
+    @classmethod
+    def of(cls, ellipses: Ellipse, used: Array) -> "PsfShape":
+        """Combine the ellipses of the exposures in use."""
+        share = used.astype(ellipses.mu.dtype) / jnp.maximum(used.sum(), 1)
+        mean = jax.tree.map(lambda leaf: contract("x,x...->...", share, leaf), ellipses)
+        mu = -jnp.log(jnp.sum(share / ellipses.sigma))
+        return cls(mean.center, mean._replace(mu=mu).covariance, jnp.exp(2 * mu))

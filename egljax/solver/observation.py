@@ -1,0 +1,190 @@
+"""One object's input as it is given, and the cleaning that makes it safe to sum over.
+
+Pixels and weights are scaled by powers of two to about one, so that float32 holds any units.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from egljax.basis.expansion import Expansion
+from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse
+from egljax.geometry.numerics import power_of_two_below, select
+from egljax.observe import noise as noises
+from egljax.observe.exposures import Exposures
+from egljax.observe.psf import PsfExpansion, PsfImage
+from egljax.solver.search import Rules
+
+
+class Problem(enum.IntFlag):
+    """Why an object has the flag BadInput."""
+
+    WEIGHT = 1
+    PSF = 2
+    GEOMETRY = 4
+    PHOTOMETRY = 8
+    NOISE_LEVEL = 16
+    NOISE_MODEL = 32
+
+
+class Pixels(NamedTuple):
+    """The stamps of one object and what places them. Padding is NaN."""
+
+    image: Float[Array, "exposures height width"]
+    weight: Float[Array, "exposures #height #width"] | None
+    weight_unit: Float[Array, ""]  # the inverse variance is weight × weight_unit²
+    extent: Float[Array, "exposures 2"]
+    jacobian: Float[Array, "exposures 2 2"]
+    offset: Float[Array, "exposures 2"]
+    sky: Float[Array, " exposures"]
+    gain: Float[Array, " exposures"]
+
+
+class Observation(NamedTuple):
+    """All that is given for one object."""
+
+    pixels: Pixels
+    guess: Float[Array, "5"]
+    psf: PsfImage | Expansion | None
+    noise: Float[Array, "exposures height width"] | None
+    noise_power: Float[Array, "exposures height width"] | None
+    rules: Rules
+
+
+class Units(NamedTuple):
+    """What undoes the scaling."""
+
+    flux: Float[Array, ""]
+    noise: Float[Array, ""]  # the σ of a scaled pixel whose scaled weight is one
+    origin: Float[Array, "2"]  # the first exposure's offset, as the solver has it
+    jacobian: Float[Array, "2 2"]  # the first exposure's
+
+
+class NoiseModel(NamedTuple):
+    """Correlated noise."""
+
+    correlation: Float[Array, "exposures lags lags"]
+    rms: Float[Array, " exposures"]  # of white noise with the same power at k = 0; 0 if unusable
+
+
+def noise_model(image: Array | None, power: Array | None) -> NoiseModel:
+    """The correlations in each exposure's noise image or power spectrum."""
+
+    def one(given: Array) -> NoiseModel:
+        unit = _unit(jnp.where(jnp.isfinite(given), abs(given), 0).max())
+        if power is None:
+            covariance = noises.covariance_from_image(given / unit)
+        else:
+            covariance, unit = noises.covariance_from_power(given / unit), jnp.sqrt(unit)
+        level = jnp.maximum(covariance.sum(), 0.2 * covariance.max())
+        sound = level > 0
+        level = jnp.where(sound, level, 1)
+        return NoiseModel(jnp.where(sound, covariance / level, 0), sound * unit * jnp.sqrt(level))
+
+    return jax.vmap(one)(image if power is None else power)
+
+
+def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[Array, " x"]]:
+    """Each exposure's PSF with unit flux, and whether it was unusable and has been replaced."""
+
+    def image(psf: PsfImage) -> tuple[PsfImage, Array]:
+        values = jnp.where(jnp.isfinite(psf.image), psf.image, 0)
+        values = values / _unit(abs(values).max(0).max())
+        # A NaN counts only where there would be light: beside a pixel that is not faint.
+        lit = jnp.pad(abs(values) > 0.01, 1)
+        lit = lit[:-2, 1:-1] | lit[2:, 1:-1] | lit[1:-1, :-2] | lit[1:-1, 2:]
+        holes = (lit & ~jnp.isfinite(psf.image)).astype(values.dtype).sum(0).sum()
+        total = values.sum(0).sum()
+        sound = (total > 0.1) & (holes == 0)
+        return psf._replace(image=jnp.where(sound, values / jnp.where(sound, total, 1), 0)), ~sound
+
+    def expansion(psf: Expansion) -> tuple[PsfExpansion, Array]:
+        b, sigma, eta = map(jnp.asarray, psf)
+        sound = jnp.isfinite(b).all() & jnp.isfinite(eta).all() & jnp.isfinite(sigma)
+        sound &= (psf.flux > 0) & (sigma > 0)
+        psf = select(sound, psf, Expansion(jnp.zeros_like(b).at[0].set(1), 1, 0))
+        return PsfExpansion(psf.b / psf.flux, psf.ellipse, None), ~sound
+
+    return jax.vmap(image)(psf) if isinstance(psf, PsfImage) else jax.vmap(expansion)(psf)
+
+
+def clean_pixels(
+    pixels: Pixels, bad_psf: Array | None, noise_rms: Array | None
+) -> tuple[Exposures, Units, Int[Array, ""]]:
+    """Finite, sky-subtracted, scaled exposures; their units; and the object's problems."""
+    finite = jnp.isfinite(pixels.image)
+    given = jnp.ones_like(pixels.image[:, :1, :1]) if pixels.weight is None else pixels.weight
+    valid = finite & jnp.isfinite(given) & (given > 0)
+    present = _any(valid)
+
+    exposed = jnp.isfinite(pixels.sky) & jnp.isfinite(pixels.gain) & (pixels.gain > 0)
+    sky, gain = jnp.where(exposed, pixels.sky, 0), jnp.where(exposed, pixels.gain, 1)
+    placed = jnp.isfinite(pixels.offset).all(-1) & jnp.isfinite(1 / determinant(pixels.jacobian))
+    placed &= jnp.isfinite(pixels.jacobian).all((1, 2))
+    image = jnp.where(valid, pixels.image, sky[:, None, None]) - sky[:, None, None]
+    peak = abs(image).max(1).max(1)
+
+    # root² × given is each pixel's inverse variance.
+    if noise_rms is not None:
+        given, rms = jnp.ones_like(given), noise_rms
+        root = 1 / jnp.where(rms > 0, rms, 1)
+    elif pixels.weight is None:
+        own = _unit(peak)
+        variance = jax.vmap(noises.estimate_variance)(image / own[:, None, None], valid, pixels.extent)
+        rms = variance
+        root = jax.lax.rsqrt(jnp.where(variance > 0, variance, 1)) / own
+    else:
+        given = jnp.where(jnp.isfinite(given), given, 0)
+        own = _unit(given.max(1).max(1))
+        given, rms = given / own[:, None, None], jnp.ones_like(own)
+        root = pixels.weight_unit * jnp.sqrt(own)
+
+    unknown_noise = Problem.NOISE_LEVEL if noise_rms is None else Problem.NOISE_MODEL
+    # The first exposure's frame is that of the guess and the centroid, even if it has no pixels.
+    frames_matter = present.at[0].set(True)
+    faults = {
+        Problem.WEIGHT: _any(finite & (0 if pixels.weight is None else pixels.weight < 0)),
+        Problem.PSF: present & (False if bad_psf is None else bad_psf),
+        Problem.GEOMETRY: frames_matter & ~placed,
+        Problem.PHOTOMETRY: present & ~exposed,
+        unknown_noise: present & ~(rms > 0),
+    }
+    problems = sum(fault.any() * jnp.int32(int(kind)) for kind, fault in faults.items())
+
+    flux_unit = _unit((peak / gain).max())
+    root = jnp.where(present, root * gain, 0)
+    root_unit = _unit(root.max())
+    jacobian = jnp.where(placed[:, None, None], pixels.jacobian, jnp.eye(2, dtype=image.dtype))
+    offset = jnp.where(placed[:, None], pixels.offset, 0)
+    # Move the world's origin to the first stamp, where float32 resolves positions finely.
+    shift = jax.lax.stop_gradient(apply(jacobian[0], pixels.extent[0] / 2 - offset[0]))
+    offset = offset + apply(inverse(jacobian), shift)
+    exposures = Exposures(
+        image=image * (1 / flux_unit / gain)[:, None, None],
+        weight=jnp.where(valid, given * ((root / root_unit) ** 2)[:, None, None], 0),
+        jacobian=jacobian,
+        offset=jnp.where(present[:, None] | (jnp.arange(len(offset)) == 0)[:, None], offset, 0),
+        extent=jnp.where(present[:, None], pixels.extent, 0),
+    )
+    units = Units(flux_unit, 1 / (root_unit * flux_unit), offset[0], jacobian[0])
+    return exposures, units, jnp.asarray(problems)
+
+
+def stand_in_for_unused(ellipses: Ellipse, exposures: Exposures) -> Ellipse:
+    """PSF ellipses of a pixel's size in place of those that no exposure uses."""
+    size = jnp.log(abs(determinant(exposures.jacobian))) / 2
+    pixel = Ellipse(jnp.zeros_like(ellipses.center), size, jnp.zeros_like(ellipses.eta))
+    return jax.vmap(select)(exposures.used, ellipses, pixel)
+
+
+def _unit(largest: Array) -> Array:
+    tiny = jnp.finfo(largest.dtype).tiny
+    return power_of_two_below(jnp.where(largest > tiny, jnp.minimum(largest, 0.25 / tiny), 1))
+
+
+def _any(pixels: Array) -> Bool[Array, " exposures"]:
+    """Any, over each exposure's pixels. A sum of floats vectorises, where ``any`` does not."""
+    return pixels.astype(jnp.float32).sum(1).sum(1) > 0

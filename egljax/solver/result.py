@@ -1,0 +1,225 @@
+"""What a fit returns, with its errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from egljax._version import __version__
+from egljax.basis.expansion import Expansion
+from egljax.basis.packing import flux_weights, order_of
+from egljax.flags import FATAL, Flag
+from egljax.geometry.ellipse import Ellipse, apply, inverse, product
+from egljax.geometry.numerics import contract
+from egljax.geometry.shear import eta_to_e, eta_to_g, response_to_own_shear
+from egljax.observe.psf import PsfShape
+from egljax.solver.linear import invert
+from egljax.solver.newton import System, null_tests
+from egljax.solver.observation import Units
+from egljax.solver.search import Search, bit, has
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+CATALOG_FORMAT = 1
+
+#: With no other fatal flag than these, the position and flux were measured, if not the shape.
+_SHAPE_ONLY = Flag.FrozeShear | Flag.CoarseFailure
+_SHAPES = ("e", "e_err", "g", "eta", "ellipse_cov")
+_ALWAYS = ("order", "flags", "ok", "psf_sigma", "psf_e")
+_OBSERVED = ("observed_sigma", "observed_e")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class FitResult:
+    """The fit of one object, or of many along the first axis. It is a pytree.
+
+    Sizes and shapes are in the world frame. What was not measured is NaN in a result of
+    ``fit``, and zero in one of ``fit_stamp``, which keeps sums and gradients finite.
+    """
+
+    e: Any
+    """The distortion (e1, e2), of size (a² − b²) / (a² + b²)."""
+    e_err: Any
+    """Its standard errors from pixel noise."""
+    g: Any
+    """The same shape as a reduced shear, of size (a − b) / (a + b)."""
+    eta: Any
+    """The same shape as a conformal shear, of size ln(a / b)."""
+    centroid: Any
+    """(x, y) in pixels of the first exposure."""
+    sigma: Any
+    """The size of the basis. In a deconvolution it is chosen, not fitted."""
+    flux: Any
+    """Σ b_pp. A truncated series misses some of a galaxy's outer light."""
+    flux_err: Any
+    """Its standard error."""
+    nu: Any
+    """The paper's significance, flux / flux_err."""
+    snr: Any
+    """The matched-filter S/N of the model as observed."""
+    order: Any
+    """The order that was used."""
+    b: Any
+    """The coefficients, packed as ``galsim.Shapelet.bvec``; zero above the order used."""
+    b_cov: Any
+    """Their covariance at a fixed basis ellipse."""
+    ellipse_cov: Any
+    """The covariance of (x, y, ln sigma, η1, η2); zero for what was held."""
+    chi2: Any
+    """χ² within the mask."""
+    dof: Any
+    """Its degrees of freedom."""
+    observed_sigma: Any
+    """The size before deconvolution, from a native fit at order 2."""
+    observed_e: Any
+    """The distortion from the same fit."""
+    psf_sigma: Any
+    """The PSF's size, as the harmonic mean over exposures; zero with no PSF."""
+    psf_e: Any
+    """The PSF's mean distortion."""
+    flags: Any
+    """The bits of ``egljax.Flag``."""
+    ok: Any
+    """Whether the shape is valid."""
+
+    def __len__(self) -> int:
+        if np.ndim(self.ok) == 0:
+            raise TypeError("the result of one object has no length")
+        return len(self.ok)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, which: Any) -> "FitResult":
+        return jax.tree.map(lambda values: values[which], self)
+
+    @classmethod
+    def concatenate(cls, results: Sequence["FitResult"]) -> "FitResult":
+        """The objects of several results, in turn."""
+        rows = [result[None] if np.ndim(result.ok) == 0 else result for result in results]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *rows)
+
+    @property
+    def expansion(self) -> Expansion:
+        """The fitted model. That of a star can be given as ``psf``."""
+        return Expansion(self.b, self.sigma, self.eta)
+
+    def to_table(self) -> "Table":
+        """The catalogue: one row for each object."""
+        from astropy.table import Table
+
+        rows = self.concatenate([self])
+        columns = {
+            "id": np.arange(len(rows)),
+            "x": rows.centroid[:, 0],
+            "y": rows.centroid[:, 1],
+            "e1": rows.e[:, 0],
+            "e2": rows.e[:, 1],
+            "e1_err": rows.e_err[:, 0],
+            "e2_err": rows.e_err[:, 1],
+            "g1": rows.g[:, 0],
+            "g2": rows.g[:, 1],
+        }
+        plain = "sigma flux flux_err nu snr order flags ok chi2 dof observed_sigma psf_sigma"
+        columns |= {name: getattr(rows, name) for name in plain.split()}
+        columns |= {"psf_e1": rows.psf_e[:, 0], "psf_e2": rows.psf_e[:, 1]}
+        return Table(columns, meta={"EGLJAX": __version__, "EGLFMT": CATALOG_FORMAT})
+
+    def __repr__(self) -> str:
+        from egljax.solver.display import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str | None:
+        from egljax.solver.display import as_html
+
+        return as_html(self)
+
+
+def summarise(
+    optimal: bool, found: Search, observed: Search, psf: PsfShape | None, units: Units
+) -> FitResult:
+    """The result of a finished search, in the user's units."""
+    linear, ellipse, noise = found.linear, found.ellipse, units.noise
+    weights = flux_weights(order_of(len(linear.b)))
+    flux = contract("i,i->", linear.b, weights)
+    flux_err = jnp.sqrt(contract("i,ij,j->", weights, linear.covariance, weights))
+
+    tests = jnp.where(found.free[:, None], null_tests(linear, optimal) / linear.b[0], 0)
+    per_b = contract("kl,li->ki", invert(System.of(linear, optimal, found.free).slope)[0], tests)
+    to_pixels = inverse(units.jacobian)
+    to_eta, to_e = response_to_own_shear(ellipse.eta)
+    rows = jnp.concatenate(
+        [
+            product(product(to_pixels, ellipse.matrix), per_b[:2]),
+            per_b[2:3],
+            product(to_eta, per_b[3:]),
+            product(to_e, per_b[3:]),
+        ]
+    )
+    covariance = contract("kj,lj->kl", contract("ki,ij->kj", rows, linear.covariance), rows)
+    e_variance = jnp.diagonal(covariance)[5:]
+
+    zero = jnp.zeros_like(ellipse.eta)
+    psf_ellipse = None if psf is None else Ellipse.from_covariance(zero, psf.covariance)
+    result = FitResult(
+        e=eta_to_e(ellipse.eta),
+        e_err=jnp.sqrt(jnp.where(found.ok, e_variance, 1)) * noise,
+        g=eta_to_g(ellipse.eta),
+        eta=ellipse.eta,
+        centroid=units.origin + apply(to_pixels, ellipse.center),
+        sigma=ellipse.sigma,
+        flux=flux * units.flux,
+        flux_err=flux_err * (noise * units.flux),
+        nu=flux / flux_err / noise,
+        snr=jnp.sqrt(linear.explained) / noise,
+        order=found.order,
+        b=linear.b * units.flux,
+        b_cov=linear.covariance * (noise * units.flux) * (noise * units.flux),
+        ellipse_cov=covariance[:5, :5] * noise * noise,
+        chi2=jnp.maximum(found.coverage.power - linear.explained, 0) / noise / noise,
+        dof=jnp.round(found.coverage.samples) - (found.order + 1) * (found.order + 2) // 2,
+        observed_sigma=jnp.where(observed.ok, observed.ellipse.sigma, 0),
+        observed_e=jnp.where(observed.ok, eta_to_e(observed.ellipse.eta), 0),
+        psf_sigma=zero[0] if psf_ellipse is None else psf_ellipse.sigma,
+        psf_e=zero if psf_ellipse is None else eta_to_e(psf_ellipse.eta),
+        flags=found.flags | bit(found.coverage.edge, Flag.Edge),
+        ok=found.ok,
+    )
+    checked = (result.e, result.e_err, result.centroid, result.flux, result.nu, result.snr)
+    sound = jnp.isfinite(jnp.concatenate([jnp.ravel(values) for values in checked])).all()
+    flags = result.flags | bit(found.ok & ~sound, Flag.Singularity)
+    flags |= bit(~found.done, Flag.DidNotConverge)
+    result = replace(result, flags=flags, ok=~has(flags, FATAL))
+    result = jax.tree.map(lambda values: jnp.where(jnp.isnan(values), 0, values).astype(values.dtype), result)
+    return fill_unmeasured(result, 0.0, jnp)
+
+
+def fill_unmeasured(result: FitResult, value: float, arrays: Any) -> FitResult:
+    """Put ``value`` wherever a failed fit measured nothing. ``arrays`` is numpy or jax.numpy."""
+    fatal = result.flags & int(FATAL)
+    located = (fatal == 0) | (has(fatal, Flag.FrozeShear) & (fatal & ~int(_SHAPE_ONLY) == 0))
+    changes = {}
+    for name in (field.name for field in fields(result) if field.name not in _ALWAYS):
+        values = getattr(result, name)
+        known = result.ok if name in _SHAPES else located
+        known = result.observed_sigma > 0 if name in _OBSERVED else known
+        known = arrays.reshape(known, known.shape + (1,) * (values.ndim - known.ndim))
+        changes[name] = arrays.where(known, values, value)
+    return replace(result, **changes)
+
+
+def no_results(order: int, dtype: np.dtype) -> FitResult:
+    """The result of fitting no objects."""
+    n = len(flux_weights(order))
+    pairs = ("e", "e_err", "g", "eta", "centroid", "observed_e", "psf_e")
+    shapes = dict.fromkeys(pairs, (2,)) | {"b": (n,), "b_cov": (n, n), "ellipse_cov": (5, 5)}
+    kinds = {"order": np.int32, "flags": np.int32, "ok": bool}
+    names = (field.name for field in fields(FitResult))
+    return FitResult(*(np.zeros((0, *shapes.get(k, ())), kinds.get(k, dtype)) for k in names))

@@ -1,0 +1,280 @@
+"""The search for the root: Newton steps and the paper's recovery, as one masked state machine.
+
+Nothing here branches on data. An attempt that fails rewrites the state so that the next step
+begins another, and a finished search stays as it is.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from egljax.basis.packing import size
+from egljax.flags import FATAL, Flag
+from egljax.geometry.ellipse import Ellipse, apply, inverse
+from egljax.geometry.numerics import contract, select
+from egljax.observe.operator import Coverage, Operator
+from egljax.solver.linear import LinearFit, linear_fit
+from egljax.solver.newton import System, newton_step
+
+#: Below this response to a change of basis, a null test counts as ill-defined.
+_DEGENERATE = 0.02
+_LARGEST_ETA = 3.0
+#: The coarse fit only has to bring the full one near its root.
+_COARSE_TOLERANCE = 0.1
+_F_PSF_STEP, _F_PSF_LIMIT = 0.5, 3.0
+
+
+class Stage(NamedTuple):
+    """The static description of a search."""
+
+    operator: Callable[..., Operator]  # (data, anchor, order=..., **options)
+    order: int
+    options: tuple[tuple[str, Any], ...]
+    tolerance: float  # the last step, which is taken, is smaller than this
+    slack: float  # how far the ellipse may move before the mask follows it
+    patience: int  # ill-defined steps in a row before an attempt is given up
+    steps_per_round: int
+    tile: int  # objects that a CPU takes at once
+    optimal: bool = False
+    stand_in: bool = False  # its root only starts the next search
+    seldom: bool = False  # most batches have no object that needs it
+
+    def prepare(self, data: Any, anchor: Ellipse) -> Operator:
+        """The operator for ellipses near an anchor."""
+        return self.operator(data, anchor, order=self.order, **dict(self.options))
+
+
+class Rules(NamedTuple):
+    """The settings that are data, so that changing them compiles nothing."""
+
+    f_psf: Float[Array, ""]
+    fallback: Bool[Array, ""]
+    max_iterations: Int[Array, ""]
+    max_mask_pixels: Float[Array, ""]
+
+
+class Origin(NamedTuple):
+    """Where an attempt starts. Its size is σ² = variance + f_psf × psf_variance."""
+
+    center: Float[Array, "2"]
+    eta: Float[Array, "2"]
+    variance: Float[Array, ""]
+    psf_variance: Float[Array, ""]  # zero in a native fit
+    f_psf: Float[Array, ""]
+    flags: Int[Array, ""]
+
+    @classmethod
+    def native(cls, ellipse: Ellipse, flags: Array) -> "Origin":
+        """The origin of a fit whose size is free."""
+        zero = jnp.zeros_like(ellipse.mu)
+        return cls(ellipse.center, ellipse.eta, jnp.exp(2 * ellipse.mu), zero, zero, flags)
+
+    def ellipse(self, f_psf: Array) -> Ellipse:
+        """The first ellipse of an attempt."""
+        mu = jnp.log(self.variance + f_psf * self.psf_variance) / 2
+        return Ellipse(self.center, mu, self.eta)
+
+
+class Search(NamedTuple):
+    """The state of one object's search, with the last linear fit."""
+
+    rules: Rules
+    origin: Origin
+    ellipse: Ellipse
+    anchor: Ellipse
+    f_psf: Float[Array, ""]
+    order: Int[Array, ""]  # in use
+    goal: Int[Array, ""]  # above ``order`` during the coarse fit
+    flags: Int[Array, ""]
+    steps: Int[Array, ""]  # of this attempt
+    strikes: Int[Array, ""]
+    done: Bool[Array, ""]
+    linear: LinearFit
+    coverage: Coverage
+
+    @classmethod
+    def begin(cls, origin: Origin, rules: Rules, order: int, coarse: bool = False) -> "Search":
+        """A search for the root at ``order``, through a coarse fit if asked."""
+        ellipse, n = origin.ellipse(origin.f_psf), size(order)
+        zero, count, no = jnp.zeros_like(ellipse.mu), jnp.int32(0), jnp.zeros((), bool)
+        blank = jnp.zeros((n, n), zero.dtype)
+        return cls(
+            rules,
+            origin,
+            ellipse,
+            ellipse,
+            origin.f_psf,
+            order=count + (2 if coarse else order),
+            goal=count + order,
+            flags=origin.flags,
+            steps=count,
+            strikes=count,
+            done=has(origin.flags, FATAL),
+            linear=LinearFit(blank[0], blank, blank[:, :5], zero, count),
+            coverage=Coverage(zero, zero, zero, no, no, no),
+        )
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """The paper's rule for a valid shape."""
+        return ~has(self.flags, FATAL)
+
+    @property
+    def free(self) -> Bool[Array, "5"]:
+        """Which of x, y, μ, η₁ and η₂ are solved for."""
+        dilation = (self.origin.psf_variance == 0) & ~has(self.flags, Flag.FrozeDilation)
+        index = jnp.arange(5)
+        return jnp.where(index == 2, dilation, (index < 2) | ~has(self.flags, Flag.FrozeShear))
+
+    def restarted(self, f_psf: Array, flags: Array, order: Array, goal: Array) -> "Search":
+        """A new attempt from the origin."""
+        ellipse, zero = self.origin.ellipse(f_psf), jnp.zeros_like(self.steps)
+        return self._replace(
+            ellipse=ellipse,
+            anchor=ellipse,
+            f_psf=f_psf,
+            flags=flags,
+            order=order,
+            goal=goal,
+            steps=zero,
+            strikes=zero,
+        )
+
+
+def has(flags: Array, flag: Flag) -> Array:
+    """Whether any bit of ``flag`` is set."""
+    return flags & int(flag) != 0
+
+
+def bit(condition: Array, flag: Flag) -> Array:
+    """``flag`` where the condition holds, and zero elsewhere."""
+    return jnp.where(condition, jnp.int32(int(flag)), jnp.int32(0))
+
+
+def most_rounds(stage: Stage, rules: Rules) -> Array:
+    """The fixed budget: every attempt at every order, each using all of its steps."""
+    attempts = int(_F_PSF_LIMIT / _F_PSF_STEP) + 3
+    return (stage.order + 1) * attempts * (rules.max_iterations.max() + 1)
+
+
+def run_round(stage: Stage, data: Any, search: Search) -> Search:
+    """Prepare the data for the anchor, and take a few steps, stopping if the anchor moves.
+
+    The state after any number of steps is the same however they are split into rounds.
+    """
+    if search.done.ndim:  # one search for each exposure
+        return jax.vmap(partial(run_round, stage))(data, search)
+    operator = stage.prepare(data, search.anchor)
+    if stage.steps_per_round == 1:
+        return select(search.done, search, advance(stage, operator, search)[0])
+
+    def unfinished(state: tuple[Search, Array, Array]) -> Array:
+        search, moved, taken = state
+        return ~search.done & ~moved & (taken < stage.steps_per_round)
+
+    def step(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+        return *advance(stage, operator, state[0]), state[2] + 1
+
+    return jax.lax.while_loop(unfinished, step, (search, jnp.zeros((), bool), jnp.int32(0)))[0]
+
+
+def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, Array]:
+    """One linear fit and what follows from it. Also whether the anchor moved."""
+    coverage, rules = operator.coverage, search.rules
+    linear = linear_fit(operator.sums(search.ellipse), search.ellipse.eta, search.order)
+    step, response = newton_step(System.of(linear, stage.optimal, search.free))
+    ellipse, coarse = search.ellipse.step(step), search.order < search.goal
+
+    supported = jnp.where(coverage.samples > size(2), linear.supported_order, 0)
+    singular, reducible = supported < 2, (supported >= 2) & (supported < search.order)
+    dark = ~(linear.b[0] > 0)
+    first = (search.steps == 0) & (search.order == 2)
+    fatal = bit(first & singular, Flag.Singularity) | bit(first & ~singular & dark, Flag.NoSource)
+    too_large = ~(coverage.area <= rules.max_mask_pixels)
+    misplaced = bit(~coverage.inside, Flag.OutOfBounds) | bit(too_large, Flag.TooLarge)
+    # Past the coarse fit, wandering off is one more way to find no root.
+    ends_here = (misplaced != 0) & ((search.order == 2) | (search.steps == 0))
+    fatal = jnp.where(ends_here, misplaced, fatal)
+
+    length = abs(step).max()
+    near = length < jnp.where(coarse, _COARSE_TOLERANCE, stage.tolerance)
+    weak = response < _DEGENERATE
+    strikes = jnp.where(weak, search.strikes + 1, 0)
+    wild = ~(jnp.sum(ellipse.eta**2) < _LARGEST_ETA**2) | ~(length < 1) | (misplaced != 0)
+    degenerate = singular | dark | wild | (strikes >= stage.patience) | (weak & near & ~coarse)
+    strayed = _distance(search.anchor, ellipse) > stage.slack
+    converged = near & ~weak & ~degenerate & (coarse | ~strayed)
+    exhausted = ~converged & (search.steps + 1 >= rules.max_iterations)
+
+    stepped = search._replace(
+        ellipse=ellipse,
+        anchor=select(strayed, ellipse, search.anchor),
+        steps=search.steps + 1,
+        strikes=strikes,
+    )
+    failed = (degenerate | exhausted) & ~reducible
+    after = select(converged, _after_root(stepped), stepped)
+    after = select(failed, _after_failure(search, degenerate | (exhausted & weak)), after)
+    lower = search._replace(order=supported, goal=supported, flags=search.flags | int(Flag.ReducedOrder))
+    after = select(reducible, lower, after)
+    after = select(fatal != 0, _ended(search, fatal), after)
+    moved_b = linear.b + contract("ik,k->i", linear.db_dE, step)
+    after = after._replace(linear=linear._replace(b=moved_b), coverage=coverage)
+    return after, strayed | failed
+
+
+def _distance(anchor: Ellipse, ellipse: Ellipse) -> Array:
+    """How far an ellipse is from the anchor: roughly the largest relative change of its outline."""
+    to_own = inverse(anchor.matrix)
+    shift = apply(to_own, ellipse.center - anchor.center)
+    axes = [apply(to_own, ellipse.matrix[:, k]) for k in range(2)]
+    moments = axes[0][:, None] * axes[0] + axes[1][:, None] * axes[1]
+    size_change = abs(moments[0, 0] + moments[1, 1] - 2) / 4
+    shape_change = jnp.sqrt((moments[0, 0] - moments[1, 1]) ** 2 / 4 + moments[0, 1] ** 2) / 2
+    return jnp.maximum(size_change + shape_change, jnp.sqrt(jnp.sum(shift**2)) / 4)
+
+
+def _ended(search: Search, flags: Array) -> Search:
+    coarse_failure = bit((search.order < search.goal) & (flags != 0), Flag.CoarseFailure)
+    return search._replace(flags=search.flags | flags | coarse_failure, done=jnp.ones((), bool))
+
+
+def _after_root(search: Search) -> Search:
+    """Finish, or let the root of the coarse fit start the full one."""
+    ellipse, origin, zero = search.ellipse, search.origin, jnp.zeros_like(search.steps)
+    origin = origin._replace(
+        center=ellipse.center, eta=ellipse.eta, f_psf=search.f_psf, flags=search.flags
+    )
+    full = search._replace(origin=origin, order=search.goal, steps=zero)
+    frozen = search.flags & int(Flag.FrozeShear)
+    return select((search.order < search.goal) & (frozen == 0), full, _ended(search, frozen))
+
+
+def _after_failure(search: Search, degenerate: Array) -> Search:
+    """The paper's remedies in turn, with a lower order tried before the shear is frozen."""
+    flags, order, goal = search.flags, search.order, search.goal
+    native, shear_is_free = search.origin.psf_variance == 0, ~has(flags, Flag.FrozeShear)
+    untried = jnp.where(native, ~has(flags, Flag.FrozeDilation), search.f_psf <= _F_PSF_LIMIT)
+    # A native fit that cycles or crawls is as likely to settle with its size held.
+    steady = (degenerate | native) & untried & shear_is_free
+    lower = ~steady & search.rules.fallback & (order > 2)
+    freeze = ~steady & ~lower & degenerate & shear_is_free
+    lower_order = (order - 1) // 2 * 2
+    remedy = bit(steady & native, Flag.FrozeDilation) | bit(steady & ~native, Flag.RaisedMu)
+    f_psf = jnp.where(steady, search.f_psf + _F_PSF_STEP, search.f_psf)
+    again = search.restarted(
+        f_psf=jnp.where(lower, search.origin.f_psf, f_psf),
+        flags=jnp.where(
+            lower,
+            search.origin.flags | int(Flag.ReducedOrder),
+            flags | remedy | bit(freeze, Flag.FrozeShear),
+        ),
+        order=jnp.where(lower, lower_order, order),
+        goal=jnp.where(lower, lower_order, goal),
+    )
+    gave_up = _ended(search, jnp.int32(int(Flag.DidNotConverge)))
+    return select(steady | lower | freeze, again, gave_up)

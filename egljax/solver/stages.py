@@ -1,0 +1,70 @@
+"""The searches that a fit is made of."""
+
+from egljax.observe.fourier import FourierOperator
+from egljax.observe.native import NativeOperator, ProjectionOperator
+from egljax.observe.pixel import PixelOperator
+from egljax.solver.search import Stage
+from egljax.solver.settings import Settings
+
+# Convergence is quadratic, so the error is about the square of the last step.
+SHAPE_TOLERANCE = 3e-3
+SIZE_TOLERANCE = 1e-2
+_STAND_IN_TOLERANCE = 5e-2
+
+PSF_SIZE = Stage(
+    ProjectionOperator.prepare,
+    order=2,
+    options=(),
+    tolerance=SIZE_TOLERANCE,
+    slack=float("inf"),
+    patience=6,
+    steps_per_round=1,
+    tile=32,
+)
+
+
+def native(order: int, radius: float, tolerance: float, optimal: bool = False) -> Stage:
+    """A fit with no PSF."""
+    return Stage(
+        NativeOperator.prepare,
+        order,
+        options=(("radius", radius),),
+        tolerance=tolerance,
+        slack=0.08,
+        patience=6,
+        steps_per_round=1,
+        tile=32,
+        optimal=optimal,
+    )
+
+
+def over_modes(settings: Settings) -> Stage:
+    """The Fourier engine; or, for the pixel engine, its first steps at a fifth of the cost."""
+    stand_in = settings.engine == "pixel"
+    return Stage(
+        FourierOperator.prepare,
+        settings.order,
+        options=(("radius", settings.mask_sigma), ("masked", stand_in)),
+        tolerance=_STAND_IN_TOLERANCE if stand_in else SHAPE_TOLERANCE,
+        slack=0.2,
+        patience=3,
+        steps_per_round=4,
+        tile=16,
+        optimal=settings.optimal_test,
+        stand_in=stand_in,
+    )
+
+
+def over_pixels(settings: Settings) -> Stage:
+    """The pixel engine's deconvolution."""
+    return Stage(
+        PixelOperator.prepare,
+        settings.order,
+        options=(("radius", settings.mask_sigma),),
+        tolerance=SHAPE_TOLERANCE,
+        slack=0.2,
+        patience=3,
+        steps_per_round=2,
+        tile=8,
+        optimal=settings.optimal_test,
+    )

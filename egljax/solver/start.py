@@ -1,0 +1,149 @@
+"""Where a search begins: at the user's guess, or at the best peak of a few matched filters."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
+from egljax.geometry.numerics import contract, select
+from egljax.geometry.shear import e_to_eta, matrix
+from egljax.observe.exposures import Exposures, pixel_axes
+from egljax.observe.psf import middle
+
+_FINEST, _STRIDE = 2.0, 1.5
+_SIGNIFICANT = 5.0
+#: A peak far from the stamp's middle must be this much brighter to win over one on it.
+_OFF_CENTRE_PENALTY = 30.0
+
+
+class _Filters(NamedTuple):
+    """Gaussians along one axis: every width, at every position."""
+
+    profiles: Float[Array, "filters pixels"]
+    position: Float[Array, " filters"]
+    width: np.ndarray
+
+    @classmethod
+    def along(cls, side: int, longest: int, length: Array, longest_length: Array) -> "_Filters":
+        """Those for an axis of true ``length``, whatever the ``side`` that it is padded to."""
+        widths = _FINEST * 2.0 ** np.arange(max(1, int(np.log2(longest / 6 / _FINEST)) + 1))
+        counts = [int((side - 1) / 2 / (_STRIDE * width) + 0.5) for width in widths]
+        steps = np.concatenate([np.arange(-count, count + 1) for count in counts])
+        width = np.repeat(widths, [2 * count + 1 for count in counts]).astype(length.dtype)
+        shift = (steps * _STRIDE * width).astype(length.dtype)
+        exists = abs(shift) <= (length - 1 + _STRIDE * width) / 2
+        exists &= (width == _FINEST) | (6 * width <= longest_length)
+        position = (length - 1) / 2 + shift
+        square = ((jnp.arange(side, dtype=length.dtype) - position[:, None]) / width[:, None]) ** 2
+        profiles = jnp.where(exists[:, None] & (square < 30), jnp.exp(-square / 2), 0)
+        return cls(profiles, position, width)
+
+
+def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """The score, position and size, in pixels, of the likeliest object near ``expected``."""
+    shape, dtype, extent = exposure.image.shape, exposure.image.dtype, exposure.extent
+    down = _Filters.along(shape[0], max(shape), extent[1], extent.max())
+    across = _Filters.along(shape[1], max(shape), extent[0], extent.max())
+
+    def filtered(image: Array, power: int) -> Array:
+        rows = contract("ay,yx->ax", down.profiles**power, image)
+        return contract("ax,bx->ab", rows, across.profiles**power)
+
+    variance = filtered(exposure.weight, 2)
+    signal = filtered(exposure.weight * exposure.image, 1) * jax.lax.rsqrt(variance + 1e-6)
+    padded = jnp.pad(signal, 1)
+    up, below = (
+        jnp.where((np.roll(down.width, shift) == down.width)[:, None], padded[rows, 1:-1], 0)
+        for shift, rows in ((1, slice(0, -2)), (-1, slice(2, None)))
+    )
+    left, right = (
+        jnp.where(np.roll(across.width, shift) == across.width, padded[1:-1, columns], 0)
+        for shift, columns in ((1, slice(0, -2)), (-1, slice(2, None)))
+    )
+    is_round = down.width[:, None] == across.width
+    highest = jnp.maximum(jnp.maximum(up, below), jnp.maximum(left, right))
+    # The noise is read off the troughs, so that the scale of the weights plays no part.
+    trough = is_round & (across.width == across.width[0]) & (signal < 0)
+    noise = -1.25 * jnp.where(trough, signal, 0).sum() / jnp.maximum(trough.sum(dtype=dtype), 1)
+
+    x, y = across.position, down.position
+    spread = exposure.extent.max() / 10 + 1
+    nearness = jnp.exp(-(((x - expected[0]) / spread) ** 2) / 2) * jnp.exp(
+        -(((y - expected[1]) / spread) ** 2) / 2
+    )[:, None]
+    score = signal * (nearness + floor) * jnp.where(signal > _SIGNIFICANT * noise, 1, 1e-3)
+    score = jnp.where(is_round & (signal >= highest), score, 0)
+    best = jnp.argmax(score)
+    row, column = best // len(x), best % len(x)
+
+    # The logarithm of a Gaussian is a parabola, which gives its place and width.
+    peak = jnp.maximum(signal[row, column], 1e-20)
+    sides = jnp.stack([side[row, column] for side in (left, up, right, below)])
+    before, after = jnp.log(jnp.clip(sides / peak, 0.05, 0.999)).reshape(2, 2)
+    scale = jnp.asarray(across.width)[column]
+    stride = _STRIDE * scale
+    place = jnp.stack([x[column], y[row]])
+    place = place + stride * (before - after) / (before + after) / 2
+    square = -2 * stride**2 / jnp.sum(before + after) - scale**2
+    sigma = jnp.sqrt(jnp.clip(square, 0.4 * scale**2, 4 * scale**2))
+    found = score.max() > 0
+    place = jnp.clip(jnp.where(found, place, expected), 0, exposure.extent - 1)
+    return jnp.where(exposure.used, score.max(), -1), place, jnp.where(found, sigma, _FINEST)
+
+
+def find_start(exposures: Exposures, guess: Float[Array, "5"]) -> Ellipse:
+    """The observed ellipse, roughly. A guess is (x, y, σ, e1, e2), with NaN for what to find.
+
+    What is found is rounded, so that it is constant under small changes of the data.
+    """
+    placed = jnp.isfinite(guess[:2]).all()
+    guessed = apply(exposures.jacobian[0], jnp.where(placed, guess[:2], 0) - exposures.offset[0])
+
+    def one(exposure: Exposures) -> tuple[Array, Array, Array]:
+        fixed = jax.lax.stop_gradient(exposure)
+        expected = fixed.offset + apply(inverse(fixed.jacobian), jax.lax.stop_gradient(guessed))
+        expected = jnp.where(placed, expected, (fixed.extent - 1) / 2)
+        floor = jnp.where(placed, 0, 1 / _OFF_CENTRE_PENALTY).astype(expected.dtype)
+        score, place, sigma = _best_peak(fixed, expected, floor)
+        # A peak that is not the guessed object says nothing of its size.
+        elsewhere = placed & (jnp.sum((place - expected) ** 2) > (1.5 * sigma) ** 2)
+        mu = jnp.round(16 * jnp.log(jnp.where(elsewhere, _FINEST, sigma))) / 16
+        center = apply(exposure.jacobian, jnp.round(8 * place) / 8 - exposure.offset)
+        return score, center, mu + jnp.log(abs(determinant(exposure.jacobian))) / 2
+
+    scores, centers, mus = jax.vmap(one)(exposures)
+    best = jnp.argmax(scores)
+    sized, shaped = guess[2] > 0, jnp.sum(guess[3:] ** 2) < 1
+    e = jnp.where(shaped, guess[3:], 0)
+    return Ellipse(
+        jnp.where(placed, guessed, centers[best]),
+        jnp.where(sized, jnp.log(jnp.where(sized, guess[2], 1)), mus[best]),
+        e_to_eta(e * jnp.minimum(1, 0.95 * jax.lax.rsqrt(jnp.sum(e**2) + 1e-6))),
+    )
+
+
+def psf_start(image: Float[Array, "height width"]) -> Ellipse:
+    """A PSF's ellipse in its own pixels, from the moments of its cube, which the wings miss."""
+    x, y = pixel_axes(image, middle(image))
+    cube = image**3
+    columns = [(cube * y[:, None] ** power).sum(0) for power in range(3)]
+    total = columns[0].sum()
+    mean_x, mean_y = (columns[0] * x).sum() / total, columns[1].sum() / total
+    xx, yy = (columns[0] * x * x).sum() / total - mean_x**2, columns[2].sum() / total - mean_y**2
+    xy = (columns[1] * x).sum() / total - mean_x * mean_y
+    unit = jnp.eye(2, dtype=image.dtype)
+    # The floor stands in for the width of a PSF that is all in one pixel.
+    moments = 3 * matrix(xx, xy, xy, yy) + unit / 12
+    sound = (total > 0) & (xx >= 0) & (determinant(moments) > 0)
+    center, moments = select(sound, (jnp.stack([mean_x, mean_y]), moments), (0 * unit[0], unit))
+    return Ellipse.from_covariance(center + middle(image), moments)
+
+
+def to_world(ellipse: Ellipse, jacobian: Array, origin: Array) -> Ellipse:
+    """An ellipse in pixels, as seen from ``origin`` in the world frame."""
+    return Ellipse.from_covariance(
+        apply(jacobian, ellipse.center - origin), congruent(jacobian, ellipse.covariance)
+    )
