@@ -1,0 +1,84 @@
+"""A PSF that can be drawn anywhere on a CCD."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+_LANCZOS_LOBES = 5
+
+
+class PsfModel(Protocol):
+    """What the fit needs of a PSF."""
+
+    @property
+    def oversampling(self) -> float:
+        """Samples per image pixel, along each axis."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the images that it draws."""
+
+    def draw(self, xy: np.ndarray) -> np.ndarray:
+        """(n, H, W): the PSF, pixel response included, at 0-based positions, each centred."""
+
+
+@dataclass(frozen=True)
+class PolynomialPsf:
+    """Images weighted by the monomials of the position, (x, y) → ((x, y) - zero) / scale."""
+
+    images: np.ndarray
+    powers: np.ndarray
+    """(terms, 2): the powers of x and y that go with each image."""
+    zero: np.ndarray
+    scale: np.ndarray
+    oversampling: float
+
+    @classmethod
+    def constant(cls, image: np.ndarray, oversampling: float) -> "PolynomialPsf":
+        """The same image everywhere."""
+        return cls(image[None], np.zeros((1, 2), int), np.zeros(2), np.ones(2), oversampling)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.images.shape[1], self.images.shape[2]
+
+    def draw(self, xy: np.ndarray) -> np.ndarray:
+        terms = monomials((xy - self.zero) / self.scale, self.powers)
+        return np.tensordot(terms.astype(np.float32), self.images.astype(np.float32), 1)
+
+
+def powers_up_to(degree: int) -> np.ndarray:
+    """The powers of x and y in a polynomial of this degree, x running fastest."""
+    return np.array([(x, y) for y in range(degree + 1) for x in range(degree + 1 - y)])
+
+
+def monomials(points: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """(n, terms): each monomial at each point."""
+    return np.prod(points[:, None, :] ** powers, -1)
+
+
+def resample(
+    images: np.ndarray,
+    step: float,
+    shape: tuple[int, int],
+    center: tuple[float, float] | None = None,
+) -> np.ndarray:
+    """Interpolate images onto a centred grid whose samples are ``step`` old ones apart.
+
+    ``center`` is the (row, column) that becomes the middle; by default, the old middle.
+    """
+    old = images.shape[-2:]
+    center = center or ((old[0] - 1) / 2, (old[1] - 1) / 2)
+    rows, columns = (_lanczos(old[axis], center[axis], shape[axis], step) for axis in (0, 1))
+    return rows.astype(images.dtype) @ images @ columns.T.astype(images.dtype)
+
+
+def _lanczos(old: int, center: float, new: int, step: float) -> np.ndarray:
+    def kernel(distance: np.ndarray) -> np.ndarray:
+        inside = np.abs(distance) < _LANCZOS_LOBES
+        return np.sinc(distance) * np.sinc(distance / _LANCZOS_LOBES) * inside
+
+    places = (center + step * (np.arange(new) - (new - 1) / 2))[:, None]
+    taps = np.arange(-_LANCZOS_LOBES, _LANCZOS_LOBES + 1)
+    return kernel(places - np.arange(old)) / kernel(places % 1 - taps).sum(-1, keepdims=True)
