@@ -1,0 +1,90 @@
+"""``egljax field`` beside a plain script of sep and REGAUSS, from file to catalogue on one core."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from egljax.experiments.field_images import PIXEL_SCALE, THREE_DITHERS, make_scene
+
+# A child's peak memory starts at its parent's, so a small process stands between the two.
+_TIMER = """
+import os, resource, subprocess, sys, time
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, peak)
+"""
+
+
+class FieldTiming(NamedTuple):
+    """One whole process, its start-up included."""
+
+    name: str
+    ccds: int
+    objects: int
+    ok: int
+    seconds: float
+    cpu_seconds: float
+    peak_bytes: float
+
+
+def time_field(ccds: int = 10, shape: tuple[int, int] = (4096, 2048)) -> list[FieldTiming]:
+    """Time the peer on one CCD, and the command on one and on ``ccds``, after a run to compile.
+
+    A full-size CCD has 5,050 objects of S/N 15 to 200, a tenth of them stars. The command finds
+    its own PSF; the peer is given it.
+    """
+    pointing = THREE_DITHERS[0]
+    scene = make_scene(shape, 1, scatter=14, star_share=0.1, snr=(15, 200))
+    clean = scene.draw(pointing)
+    psf = scene.psf(pointing, np.array(shape[::-1]) / 2).drawImage(nx=32, ny=32, scale=PIXEL_SCALE)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        images = [folder / f"ccd{number}.fits" for number in range(ccds)]
+        for number, path in enumerate(images):
+            hdu = scene.exposure(pointing, clean, number)
+            hdu.header["CRVAL1"] += number
+            hdu.writeto(path)
+        fits.writeto(folder / "psf.fits", psf.array)
+        output = folder / "shapes.fits"
+
+        def timed(name: str, count: int, *arguments: Any) -> FieldTiming:
+            command = [sys.executable, "-c", _TIMER, sys.executable, *map(str, arguments), output]
+            printed = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+            ok = Table.read(output)["ok"]
+            output.unlink()
+            return FieldTiming(name, count, len(ok), int(ok.sum()), *map(float, printed.split()))
+
+        def ours(count: int) -> FieldTiming:
+            return timed(
+                "egljax field", count, "-m", "egljax", "field", *images[:count], "-q", "-o"
+            )
+
+        ours(1)
+        script = Path(__file__).with_name("field_peer.py")
+        peer = timed("sep + REGAUSS", 1, "-P", script, images[0], folder / "psf.fits")
+        return [peer, *(ours(count) for count in sorted({1, ccds}))]
+
+
+def field_report(timings: list[FieldTiming]) -> Table:
+    """The timings of ``time_field``, with each one's speed per CCD as a ratio to the peer's."""
+    table = Table(rows=timings, names=FieldTiming._fields)
+    table["speed_ratio"] = timings[0].seconds * table["ccds"] / table["seconds"]
+    table["peak_GB"] = table["peak_bytes"] / 1e9
+    table.remove_column("peak_bytes")
+    for name in ("seconds", "cpu_seconds", "speed_ratio", "peak_GB"):
+        table[name].format = ".2f"
+    return table
+
+
+if __name__ == "__main__":
+    field_report(time_field()).pprint_all()

@@ -1,0 +1,118 @@
+"""The catalogue's columns: saving a batch's rows, and joining all rows into one table."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from egljax.flags import FATAL
+from egljax.survey.inputs import NO_PSF, OWN_STARS, Chip, Image
+from egljax.survey.pieces import Arrays
+from egljax.survey.settings import Settings
+
+_SHAPES = ("e1", "e2", "e1_err", "e2_err", "g1", "g2")
+_FIRST = ("id", "x", "y", "ra", "dec")
+_SIZES = ("sigma", "observed_sigma", "psf_sigma")
+_UNKNOWN_PLACE = {"image": -1, "hdu": -1}
+
+
+def pack_table(table: Table) -> Arrays:
+    """A table as the arrays of a piece."""
+    rows = table.as_array() if table.colnames else np.zeros(0)
+    return {"rows": rows, "meta": json.dumps(dict(table.meta), default=np.generic.item)}
+
+
+def join_pieces(pieces: Iterable[Arrays]) -> Table | None:
+    """All their rows, if they have any."""
+    parts, meta = [], {}
+    for piece in pieces:
+        if len(piece["rows"]):
+            parts.append(piece["rows"])
+            meta |= json.loads(str(piece["meta"]))
+    return Table(np.concatenate(parts), meta=meta, copy=False) if parts else None
+
+
+def unmeasured(like: Table, rows: np.ndarray) -> Table:
+    """Rows of the input catalogue for which there was no fit."""
+    table = Table(np.zeros(len(rows), like.dtype))
+    for name in table.colnames:
+        table[name][:] = np.nan if table[name].dtype.kind == "f" else _UNKNOWN_PLACE.get(name, 0)
+    table["id"] = rows
+    return table
+
+
+def finished(table: Table, frame: str) -> Table:
+    """Give the rows their verdict and their units.
+
+    A shape that is not ok is made NaN, so that no reader can average it by mistake.
+    """
+    table["ok"] = table["flags"] & int(FATAL) == 0
+    for name in _SHAPES:
+        table[name][~table["ok"]] = np.nan
+    usable = table["ok"] & ~table["star"]
+    weight = table["weight"] if "weight" in table.colnames else np.float32(1)
+    table["weight"] = np.where(usable, weight, np.float32(0))
+    if frame == "pixel" and np.isnan(table["ra"]).all():
+        table.remove_columns(["ra", "dec"])
+    units = {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}
+    units |= dict.fromkeys(_SIZES, "arcsec" if frame == "sky" else "pix")
+    for name in units.keys() & table.colnames:
+        table[name].unit = units[name]
+    first = [name for name in _FIRST if name in table.colnames]
+    rest = [name for name in table.colnames if name not in first]
+    return Table([table[name] for name in first + rest], meta=table.meta, copy=False)
+
+
+def add_kept(table: Table, extra: Table) -> None:
+    """Append the input catalogue's columns. One whose name is taken gets the suffix _input."""
+    for name in extra.colnames:
+        new = name
+        while new.lower() in map(str.lower, table.colnames):
+            new += "_input"
+        table[new] = extra[name]
+
+
+def star_table(stars: np.ndarray, chip: Chip) -> Table:
+    """One CCD's PSF stars, with fluxes on the catalogue's scale."""
+    table = Table(stars)
+    table.remove_column("label")
+    table["flux"] /= chip.scale
+    table["image"], table["hdu"] = (np.int32(part) for part in chip.key)
+    for name in ("x", "y", "sigma", "model_sigma"):
+        table[name].unit = "pix"
+    return table
+
+
+def header(
+    settings: Settings, images: list[Image], zero_point: float | None, stars: Table | None
+) -> dict[str, Any]:
+    """The settings, the images by their number, and the mean residuals of the held-back stars."""
+    psfs = {image.psf if image.psf in (OWN_STARS, NO_PSF) else "file" for image in images}
+    meta = {
+        "FRAME": settings.frame,
+        "MAGZERO": zero_point,
+        "PSF": " and ".join(sorted(psfs)),
+        "SEPARATE": settings.separate,
+        "THRESH": settings.threshold,
+        "SKY": settings.sky,
+        "SKYBOX": settings.sky_box if settings.sky is None else None,
+        "NOISE": settings.noise,
+        "STAMP": settings.stamp_size,
+    }
+    if stars is not None:
+        held = stars[stars["reserved"] & np.isfinite(stars["model_sigma"])]
+        meta |= {"PSFDEG": settings.psf_degree, "PSFUSED": int(stars["used"].sum())}
+        meta["PSFHELD"] = len(held)
+        residuals = {
+            "PSFDS": held["sigma"] / held["model_sigma"] - 1,
+            "PSFDE1": held["e1"] - held["model_e1"],
+            "PSFDE2": held["e2"] - held["model_e2"],
+        }
+        for key, values in residuals.items() if len(held) > 1 else ():
+            meta[key] = float(np.mean(values))
+            meta[f"{key}E"] = float(np.std(values, ddof=1) / np.sqrt(len(held)))
+    meta |= {f"IM{image.index}": Path(image.image).name for image in images}
+    return {key: value for key, value in meta.items() if value is not None}

@@ -1,0 +1,135 @@
+"""Finding the objects on a CCD: its segmentation map, and each segment's rough ellipse."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sep
+
+from egljax.errors import InputError
+from egljax.survey.sky import Frame
+
+#: One row for each segment; segment k has the label k + 1.
+OBJECT = np.dtype(
+    [
+        ("xy", float, 2),
+        ("covariance", float, (2, 2)),
+        ("flux", float),
+        ("snr", float),
+        ("truncated", bool),
+        ("saturated", bool),
+    ]
+)
+
+_LEAST_AREA = 5
+_MOST_SUB_OBJECTS = 16_384
+_WIDEST_GAP_FILLED = 6
+_NEAR = np.array(sorted(np.ndindex(5, 5), key=lambda step: np.hypot(step[0] - 2, step[1] - 2))) - 2
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """A map of labels, 0 for sky, stored as runs along its rows."""
+
+    starts: np.ndarray
+    labels: np.ndarray
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, labels: np.ndarray) -> "Segmentation":
+        """Pack a map."""
+        flat = labels.ravel()
+        starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
+        return cls(starts, flat[starts].astype(np.int32), (labels.shape[0], labels.shape[1]))
+
+    def rows(self, first: int, count: int) -> np.ndarray:
+        """Part of the map."""
+        width = self.shape[1]
+        edges = np.append(self.starts, self.shape[0] * width)
+        lengths = np.diff(np.clip(edges, first * width, (first + count) * width))
+        return np.repeat(self.labels, lengths).reshape(count, width)
+
+    def nearest(self, xy: np.ndarray) -> np.ndarray:
+        """The label under each position, or else the nearest within two pixels, or else 0."""
+        height, width = self.shape
+        x, y = (np.rint(xy).astype(int)[:, None] + _NEAR).transpose(2, 0, 1)
+        places = np.clip(y, 0, height - 1) * width + np.clip(x, 0, width - 1)
+        found = self.labels[np.searchsorted(self.starts, places, "right") - 1]
+        return found[np.arange(len(xy)), np.argmax(found > 0, -1)]
+
+
+def detect(
+    frame: Frame, threshold: float, name: str, labels: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The map of labels and its OBJECT rows. Given a map, number its segments and measure them."""
+    significance = _significance(frame)
+    if labels is None:
+        labels = _segment(significance, threshold, name)
+    else:
+        given, occupied = labels, labels > 0
+        labels = np.zeros(given.shape, np.int32)
+        labels[occupied] = np.unique(given[occupied], return_inverse=True)[1] + 1
+    return labels, _measure(labels, frame, significance, threshold)
+
+
+def _significance(frame: Frame) -> np.ndarray:
+    """The image in units of its noise. Narrow gaps are bridged, or each would split an object."""
+    known = np.pad(frame.good | frame.saturated & (frame.inverse_rms > 0), 1)
+    values = np.pad(frame.image * frame.inverse_rms, 1)
+    values *= known
+    flat, flat_known, width = values.ravel(), known.ravel(), values.shape[1]
+    gaps = np.flatnonzero(np.pad(~known[1:-1, 1:-1], 1))
+    for _ in range(_WIDEST_GAP_FILLED // 2):
+        steps = (-1, 1, -width, width)
+        count = sum(flat_known[gaps + step].view(np.uint8) for step in steps)
+        reached, count, gaps = gaps[count > 0], count[count > 0], gaps[count == 0]
+        # A copy of one neighbour would repeat its noise, so a gap with only one is dimmed.
+        flat[reached] = sum(flat[reached + step] for step in steps) / np.maximum(count, 1.25)
+        flat_known[reached] = True
+    return np.ascontiguousarray(values[1:-1, 1:-1])
+
+
+def _segment(significance: np.ndarray, threshold: float, name: str) -> np.ndarray:
+    above = np.count_nonzero(significance > threshold)
+    if above > significance.size / 2:
+        raise InputError(
+            f"{name}: over half of the pixels are above the detection threshold; "
+            "check --sky, --noise and --threshold"
+        )
+    sep.set_extract_pixstack(max(300_000, above))
+    sep.set_sub_object_limit(_MOST_SUB_OBJECTS)
+    try:
+        return sep.extract(significance, threshold, minarea=_LEAST_AREA, segmentation_map=True)[1]
+    except MemoryError:
+        raise
+    except Exception as error:  # sep raises plain Exception.
+        raise InputError(f"{name}: detection failed; raise --threshold ({error})") from error
+
+
+def _measure(
+    labels: np.ndarray, frame: Frame, significance: np.ndarray, threshold: float
+) -> np.ndarray:
+    """Moments weighted by the squared light are close to adaptive ones, and need no iteration."""
+    height, width = labels.shape
+    places = np.flatnonzero(labels)
+    owner = labels.ravel()[places] - 1
+    objects = np.zeros(labels.max(), OBJECT)
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(owner, values, len(objects))
+
+    y, x = np.divmod(places, width)
+    light = np.maximum(significance.ravel()[places].astype(float), 1e-3)
+    weight = light**2 / total(light**2)[owner]
+    objects["xy"] = np.stack([total(weight * x), total(weight * y)], -1)
+    dx, dy = x - objects["xy"][owner, 0], y - objects["xy"][owner, 1]
+    moments = [[total(weight * a * b) for a in (dx, dy)] for b in (dx, dy)]
+    # The share of a Gaussian's moments that survives the cut at the isophote.
+    peak = 1.5 * total(weight * light)
+    cut = np.clip(threshold / np.maximum(peak, threshold), 1e-6, 0.5) ** 2
+    kept = 1 + cut * np.log(cut) / (1 - cut)
+    objects["covariance"] = 2 * np.moveaxis(np.array(moments) / kept, -1, 0) + 0.02 * np.eye(2)
+    objects["flux"] = total(frame.image.ravel()[places] * frame.good.ravel()[places])
+    objects["snr"] = np.sqrt(np.maximum(total(light**2 - 1), 0))
+    objects["truncated"] = total((x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)) > 0
+    objects["saturated"] = total(frame.saturated.ravel()[places]) > 0
+    return objects

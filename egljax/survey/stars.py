@@ -1,0 +1,179 @@
+"""Picking a CCD's stars on the size-magnitude plane, and measuring them natively."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import egljax
+from egljax.io.psf_model import monomials, powers_up_to
+from egljax.survey.ellipses import to_shape
+from egljax.survey.sky import Frame
+from egljax.survey.stamps import Stamps, cut_stamps
+
+#: One row for each star, in pixels of its CCD. ``label`` is its segment's.
+STAR = np.dtype(
+    [("label", np.int32)]
+    + [(name, float) for name in ("x", "y", "flux", "snr", "sigma", "e1", "e2")]
+    + [(f"model_{name}", float) for name in ("sigma", "e1", "e2")]
+    + [("reserved", bool), ("used", bool)]
+)
+
+STARS_PER_TERM = 5
+
+_SIDES = (32, 48, 96)
+_REACH = 6.0
+_MOST_CANDIDATES = 600
+#: Stars and small galaxies part best at high S/N; fainter ones serve only where those are few.
+_SNR_LIMITS = ((60.0, 40), (35.0, 10), (15.0, 0))
+#: Anything sharper or longer than this is a cosmic ray or a defect.
+_SMALLEST_SIGMA, _LARGEST_E = 0.62, 0.5
+_LEAST_COVERAGE = 0.85
+#: Widths in ln σ: of the stellar locus in one part of a CCD, and over all of it.
+_LOCUS_WIDTH, _LOCUS_RANGE = 0.05, 0.3
+_LEAST_SCATTER, _MOST_SCATTER = 0.004, 0.025
+_CLIP = 3.5
+_ROUNDS = 12
+
+
+class Measured(NamedTuple):
+    """Candidate stars: their STAR rows, their stamps, and their centroids in those stamps."""
+
+    rows: np.ndarray
+    stamps: Stamps
+    centroid: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Measured":
+        """Some of them."""
+        stamps = Stamps(*(part[which] for part in self.stamps))
+        return Measured(self.rows[which], stamps, self.centroid[which])
+
+
+def candidates(objects: np.ndarray, listed: np.ndarray | None) -> np.ndarray:
+    """The detections that may be stars: those whose labels are ``listed``, or near the locus."""
+    sigma, e1, e2 = to_shape(objects["covariance"]).T
+    clean = ~objects["saturated"] & ~objects["truncated"]
+    if listed is not None:
+        clean &= np.isin(np.arange(len(objects)) + 1, listed)
+    else:
+        clean &= (sigma > _SMALLEST_SIGMA) & (np.hypot(e1, e2) < _LARGEST_E)
+        clean = _on_locus(np.log(sigma), objects["snr"], clean)
+    rows = np.flatnonzero(clean)
+    return np.sort(rows[np.argsort(-objects["snr"][rows], kind="stable")[:_MOST_CANDIDATES]])
+
+
+def _on_locus(size: np.ndarray, snr: np.ndarray, clean: np.ndarray) -> np.ndarray:
+    near = np.zeros_like(clean)
+    for least_snr, enough in _SNR_LIMITS:
+        bright = clean & (snr > least_snr)
+        if bright.any():
+            offset = size - _locus_size(size[bright], snr[bright], _LOCUS_WIDTH)
+            near = bright & (offset > -1.5 * _LOCUS_RANGE) & (offset < _LOCUS_RANGE)
+            if np.count_nonzero(near & (offset < _LOCUS_WIDTH)) >= enough:
+                break
+    return near
+
+
+def _locus_size(size: np.ndarray, snr: np.ndarray, width: float) -> float:
+    """The smallest ln σ at which objects pile up, the bright ones counting most."""
+    grid = np.arange(size.min() - width, size.max() + 2 * width, width / 5)
+    density = np.exp(-0.5 * ((grid[:, None] - size) / width) ** 2) @ np.minimum(snr, 200)
+    peaks = 1 + np.flatnonzero((density[1:-1] >= density[:-2]) & (density[1:-1] > density[2:]))
+    # A stray or two make no locus, unless the field has little else.
+    least = np.clip(0.03 * density.max(), min(450, 0.5 * density.max()), None)
+    return float(grid[peaks[density[peaks] >= least][0]])
+
+
+def measure_stars(
+    frame: Frame, labels: np.ndarray, objects: np.ndarray, rows: np.ndarray
+) -> Measured:
+    """Fit these detections natively. Those that are blended, masked or fail are left out."""
+    xy, covariance = objects["xy"][rows], objects["covariance"][rows]
+    guess = to_shape(covariance)
+    side = np.take(
+        _SIDES, np.searchsorted(_SIDES, 2 * _REACH * np.median(guess[:, 0])), mode="clip"
+    )
+    # Weights that follow a star's own light would make the PSF depend on its brightness.
+    stamps = cut_stamps(frame, labels, xy, covariance, rows + 1, int(side), uniform=True)
+    fit = native_fit(stamps.image, stamps.weight, np.hstack([stamps.center, guess]))
+    stars = np.zeros(len(rows), STAR)
+    stars["label"] = rows + 1
+    stars["x"], stars["y"] = (xy + fit.centroid - stamps.center).T
+    stars["e1"], stars["e2"] = np.asarray(fit.e).T
+    for name in ("flux", "snr", "sigma"):
+        stars[name] = getattr(fit, name)
+    good = fit.ok & (fit.flags & egljax.Flag.FrozeDilation == 0) & (stars["flux"] > 0)
+    good &= ~stamps.blended & ~stamps.saturated & (stamps.coverage > _LEAST_COVERAGE)
+    return Measured(stars, stamps, np.asarray(fit.centroid, float)).take(np.asarray(good))
+
+
+def native_fit(image: np.ndarray, weight: np.ndarray, guess: np.ndarray) -> "egljax.FitResult":
+    """At order 2, which gives the adaptive moments."""
+    return egljax.fit(image, weight, order=2, guess=guess)
+
+
+def supported_degree(stars: np.ndarray, everywhere: np.ndarray, wanted: int) -> int:
+    """The highest degree for which stars at these points are many and spread enough."""
+    for degree in range(wanted, 0, -1):
+        powers = powers_up_to(degree)
+        if len(stars) >= STARS_PER_TERM * len(powers):
+            terms, needed = monomials(stars, powers), monomials(everywhere, powers)
+            spread = np.linalg.inv(terms.T @ terms + 1e-9 * np.eye(len(powers)))
+            # On average the polynomial must be known as well as one star is.
+            if np.mean(np.sum(needed @ spread * needed, -1)) < 1:
+                return degree
+    return 0
+
+
+def consistent(stars: np.ndarray, points: np.ndarray, degree: int, *, listed: bool) -> np.ndarray:
+    """Which candidates agree in size and shape with a smooth PSF, at ``points`` on the CCD.
+
+    Unless they were ``listed`` as stars, they include galaxies, which all lie above the locus:
+    the search starts from the lower envelope of the sizes, and judges the scatter from below.
+    """
+    values = np.stack([np.log(stars["sigma"]), stars["e1"], stars["e2"]], -1)
+    noise = np.array([1.0, 2.0, 2.0]) / stars["snr"][:, None]
+    kept = np.ones(len(stars), bool)
+    if not listed:
+        size = values[:, 0] - _lower_envelope(values[:, 0], points)
+        offset = size - _locus_size(size, stars["snr"], _LOCUS_WIDTH / 2)
+        kept = np.abs(offset) < _LOCUS_WIDTH + noise[:, 0]
+    scatter = np.full(3, _MOST_SCATTER)
+    for _ in range(_ROUNDS if kept.sum() >= 3 else 0):
+        usable = supported_degree(points[kept], points[kept], max(degree, 2))
+        terms = monomials(points, powers_up_to(usable))
+        residual = values - _robust_surface(terms, values, np.hypot(noise, scatter), kept)
+        spread = np.median(np.abs(residual[kept]), 0)
+        spread[0] = max(-np.quantile(residual[kept, 0], 0.25), 0)
+        excess = (1.4826 * spread) ** 2 - np.median(noise[kept], 0) ** 2
+        # A polynomial held to a low degree leaves real variation behind.
+        least = _LEAST_SCATTER if usable >= 2 else _MOST_SCATTER / 2
+        scatter = np.maximum(np.sqrt(np.maximum(excess, 0)), least * np.array([1, 2, 2]))
+        scatter[0] = scatter[0] if listed else min(scatter[0], _MOST_SCATTER)
+        agreeing = np.all(np.abs(residual) < _CLIP * np.hypot(noise, scatter), -1)
+        if agreeing.sum() < 3:
+            break
+        kept = agreeing
+    return kept
+
+
+def _lower_envelope(size: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The polynomial below which a twentieth of the sizes lie, by reweighted least squares."""
+    terms = monomials(points, powers_up_to(supported_degree(points[::2], points, 2)))
+    root = np.ones(len(size))
+    for _ in range(30):
+        envelope = terms @ np.linalg.lstsq(terms * root[:, None], size * root)[0]
+        root = np.sqrt(np.where(size > envelope, 0.05, 0.95) / (np.abs(size - envelope) + 0.005))
+    return envelope
+
+
+def _robust_surface(
+    terms: np.ndarray, values: np.ndarray, errors: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """Each column's least-squares polynomial, with Cauchy weights against outliers."""
+    surface = np.tile(np.median(values[kept], 0), (len(values), 1))
+    for _ in range(6):
+        roots = kept[:, None] / np.hypot(errors, (values - surface) / 2)
+        for column, root in enumerate(roots.T):
+            solution = np.linalg.lstsq(terms * root[:, None], values[:, column] * root)[0]
+            surface[:, column] = terms @ solution
+    return surface

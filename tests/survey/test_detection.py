@@ -1,0 +1,103 @@
+"""The first pass, as far as it needs no fit: sky, noise, segments and stamps."""
+
+import galsim
+import numpy as np
+import pytest
+
+from egljax import InputError, InputWarning
+from egljax.io.ccd_pixels import Pixels
+from egljax.survey.detection import Segmentation, detect
+from egljax.survey.ellipses import to_covariance, to_shape
+from egljax.survey.sky import refine_sky, rough_sky
+from egljax.survey.stamps import cut_stamps
+
+SIDE = 520
+Y, X = np.mgrid[:SIDE, :SIDE]
+NOISE = np.random.default_rng(3).standard_normal((SIDE, SIDE))
+
+
+def blob(x, y, sigma=2.5, peak=50.0):
+    return peak * np.exp(-((X - x) ** 2 + (Y - y) ** 2) / (2 * sigma**2))
+
+
+def pixels_of(counts, good=True, inverse_rms=None):
+    good = np.broadcast_to(good, counts.shape).copy()
+    return Pixels(counts.astype(np.float32), good, np.zeros(counts.shape, bool), inverse_rms)
+
+
+def first_pass(pixels):
+    sky = rough_sky(pixels, 64, None, None, "image")
+    frame = sky.subtract(pixels, SIDE)
+    labels, objects = detect(frame, 1.5, "image")
+    sky = refine_sky(sky, frame, labels > 0, level=True, noise=pixels.inverse_rms is None)
+    return sky.subtract(pixels, SIDE), labels, objects
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-18, 1e12])
+def test_a_sloping_sky_is_found_under_many_objects(unit):
+    light = sum(blob(x, y) for x in range(30, SIDE, 50) for y in range(30, SIDE, 50))
+    frame, _, objects = first_pass(pixels_of(unit * (3000 + 0.01 * X - 0.005 * Y + light + NOISE)))
+    left = frame.image / unit - light - NOISE
+    assert abs(left.mean()) < 0.01
+    assert left.std() < 0.03
+    assert np.mean(frame.inverse_rms * unit) == pytest.approx(1, abs=0.01)
+    assert np.count_nonzero(objects["snr"] > 20) == 100
+
+
+def test_zero_padding_is_not_sky():
+    frame, _, objects = first_pass(pixels_of(np.where(X < 300, 0, 500 + NOISE + blob(310, 99))))
+    np.testing.assert_array_equal(frame.good, X >= 300)
+    np.testing.assert_allclose(objects["xy"][objects["snr"] > 10], [[310, 99]], atol=0.1)
+
+
+def test_faint_photon_counts_keep_their_zeros():
+    frame, _, _ = first_pass(pixels_of(np.random.default_rng(4).poisson(2.0, (SIDE, SIDE))))
+    assert frame.good.all()
+    assert abs(frame.image.mean()) < 0.02
+
+
+def test_relative_weights_are_rescaled():
+    with pytest.warns(InputWarning, match="taken as relative"):
+        frame, _, _ = first_pass(pixels_of(30 * NOISE, inverse_rms=np.ones((SIDE, SIDE), "f4")))
+    np.testing.assert_allclose(frame.inverse_rms, 1 / 30, rtol=0.03)
+
+
+@pytest.mark.parametrize("counts", [np.full((SIDE, SIDE), 7.0), 5 + blob(200, 200)])
+def test_an_image_without_noise_says_so(counts):
+    with pytest.raises(InputError, match="no noise to measure"):
+        first_pass(pixels_of(counts))
+
+
+def test_a_bad_column_does_not_split_an_object():
+    counts = np.where(X // 2 == 50, 9e4, NOISE + blob(100, 200, sigma=4))
+    _, _, objects = first_pass(pixels_of(counts, X // 2 != 50))
+    np.testing.assert_allclose(objects["xy"][objects["snr"] > 10], [[100, 200]], atol=0.2)
+
+
+@pytest.mark.parametrize(("flux", "tolerance"), [(1e5, 0.01), (300, 0.15)])
+def test_the_rough_ellipse_is_the_adaptive_one(flux, tolerance):
+    galaxy = galsim.Gaussian(sigma=3, flux=flux).shear(e1=0.3, e2=-0.4)
+    image = galaxy.drawImage(nx=SIDE, ny=SIDE, scale=1, method="no_pixel").array
+    _, _, objects = first_pass(pixels_of(image + NOISE))
+    shape = to_shape(objects["covariance"])[[np.argmax(objects["snr"])]]
+    np.testing.assert_allclose(shape / [3, 1, 1], [[1, 0.3, -0.4]], atol=tolerance)
+    np.testing.assert_allclose(to_shape(to_covariance(shape)), shape)
+
+
+def test_a_segmentation_unpacks_to_itself():
+    labels = np.random.default_rng(5).integers(0, 3, (9, 7)).astype(np.int32)
+    np.testing.assert_array_equal(Segmentation.of(labels).rows(2, 5), labels[2:7])
+
+
+def test_neighbours_are_masked_and_close_ones_flagged():
+    places = np.array([[100.0, 100], [120, 100], [300, 300], [310, 300], [2, 400]])
+    frame, labels, _ = first_pass(pixels_of(NOISE + sum(blob(*place) for place in places)))
+    own = Segmentation.of(labels).nearest(places)
+    covariance = np.tile(2.5**2 * np.eye(2), (5, 1, 1))
+    stamps = cut_stamps(frame, labels, places, covariance, own, 48, uniform=True)
+    assert stamps.blended.tolist() == [False, False, True, True, False]
+    np.testing.assert_array_equal(stamps.center, np.full((5, 2), 23))
+    assert (stamps.weight[:, 23, 23] > 0).all()
+    assert (stamps.weight[0, 19:28, 38:] == 0).all()
+    assert (stamps.weight[0, 14:33, 14:31] > 0).all()
+    assert (stamps.weight[4, :, :21] == 0).all()
