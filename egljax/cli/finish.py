@@ -9,7 +9,15 @@ from egljax.io.catalog_writer import write_catalog
 
 def finish(table: Table, output: OutputOptions, psf_stars: Table | None = None) -> None:
     """Write a catalogue and, if asked, its report, and count its flags."""
+    table.meta = {key: value for key, value in table.meta.items() if value is not None}
     write_catalog(table, output.output, overwrite=output.overwrite)
+    written = f"{output.output}"
+    if output.report is not None:
+        from egljax.plot import report
+
+        title = output.output.name
+        report(table, output.report, psf_stars=psf_stars, title=title, overwrite=output.overwrite)
+        written += f" and {output.report}"
     if not output.quiet:
-        print(f"Wrote {output.output}")
+        print(f"Wrote {written}")
         print_flag_summary(table["flags"])

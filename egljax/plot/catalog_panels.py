@@ -1,0 +1,113 @@
+"""Checks on a catalogue, one panel each."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from egljax.flags import FATAL, Flag
+from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, panel, say
+from egljax.plot.columns import as_table, dot_size, flag_bits, thinned, unit_label, valid, values
+
+_OBJECTS_PER_BIN = 25
+_MOST_BINS = 8
+#: PSF shapes that differ by less than this give no lever for a slope.
+_SMALLEST_PSF_SPREAD = 1e-3
+
+
+def size_magnitude(catalog: Any, ax: Axes | None = None) -> Figure:
+    """Observed size against magnitude. Stars lie on a flat line at the size of the PSF."""
+    table = as_table(catalog)
+    figure, ax = panel(ax, "Size against magnitude")
+    size_name = "observed_sigma" if "observed_sigma" in table.colnames else "sigma"
+    flux, size = values(table, "flux", size_name)
+    shown, good = (flux > 0) & (size > 0) & np.isfinite(flux + size), valid(table)
+    if not shown.any():
+        say(ax, "No object has a size and a flux")
+        return figure
+    zero_point = table.meta.get("MAGZERO")
+    for rows, label, color in ((good, "valid shape", BLUE), (~good, "no valid shape", RED)):
+        if (picked := thinned(shown & rows)).size:
+            magnitude = (zero_point or 0) - 2.5 * np.log10(flux[picked])
+            area = dot_size(shown.sum())
+            ax.scatter(magnitude, size[picked], area, color, linewidths=0, label=label, alpha=0.7)
+    if "psf_sigma" in table.colnames:
+        psf = values(table, "psf_sigma")[0]
+        if (psf > 0).any():
+            ax.axhline(float(np.median(psf[psf > 0])), color=GREEN, lw=1, label="median PSF")
+    ax.set(
+        xlabel="−2.5 log₁₀ flux" if zero_point is None else "magnitude",
+        ylabel=f"{size_name.replace('_sigma', ' ').removesuffix('sigma')}σ"
+        + unit_label(table, size_name),
+        yscale="log",
+    )
+    if np.divide(*ax.get_ylim()) > 1 / 3:
+        ax.set_yscale("linear")
+    else:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.margins(y=0.15)
+    legend = ax.legend(loc="upper center", fontsize=8, ncols=3, columnspacing=1, handletextpad=0.3)
+    for handle in legend.legend_handles:
+        getattr(handle, "set_sizes", lambda _: None)([24])
+    return figure
+
+
+def flag_counts(catalog: Any, ax: Axes | None = None) -> Figure:
+    """How many objects have each flag, and whether it costs them their shape."""
+    table = as_table(catalog)
+    bits = flag_bits(table)
+    figure, ax = panel(ax, f"Flags: {valid(table).sum():,} of {len(bits):,} valid")
+    bars = [("no flag", np.count_nonzero(bits == 0), BLUE)]
+    for flag in sorted(Flag, key=lambda flag: bool(flag & FATAL)):
+        if count := np.count_nonzero(bits & int(flag)):
+            bars.append((str(flag.name), count, RED if flag & FATAL else ORANGE))
+    for color, label in ((BLUE, None), (ORANGE, "shape kept"), (RED, "shape lost")):
+        if rows := [row for row, bar in enumerate(bars) if bar[2] == color]:
+            counts = [bars[row][1] for row in rows]
+            drawn = ax.barh(rows, counts, color=color, label=label)
+            ax.bar_label(drawn, [f"{count:,}" for count in counts], padding=3, fontsize=9)
+    ax.set_yticks(range(len(bars)), [name for name, _, _ in bars])
+    ax.set(ylim=(max(len(bars), 4) + 0.2, -0.6), xlabel="objects")
+    ax.set_xlim(0, 1.2 * max(1, *(count for _, count, _ in bars)))
+    ax.locator_params("x", nbins=4, integer=True)
+    if len(bars) > 1:
+        ax.legend(loc="lower right", fontsize=9, ncols=2, frameon=False, columnspacing=1)
+    return figure
+
+
+def psf_leakage(catalog: Any, ax: Axes | None = None) -> Figure:
+    """Mean shape in bins of PSF shape. A slope means that the PSF was not fully removed."""
+    table = as_table(catalog)
+    figure, ax = panel(ax, "Mean shape against PSF shape")
+    good = table[valid(table)]
+    if "psf_e1" in good.colnames:
+        good = good[(values(good, "psf_sigma")[0] > 0)]
+    if "psf_e1" not in good.colnames or len(good) < 2:
+        say(ax, "Needs two valid shapes,\nfitted with a PSF")
+        return figure
+    for name, label, color, marker in (("e1", "e₁", BLUE, "o"), ("e2", "e₂", ORANGE, "s")):
+        psf, shape = values(good, f"psf_{name}", name)
+        varies = len(good) >= 2 * _OBJECTS_PER_BIN and psf.std() > _SMALLEST_PSF_SPREAD
+        if varies:
+            line, covariance = np.polyfit(psf, shape, 1, cov=True)
+            ends = np.percentile(psf, [1, 99])
+            ax.plot(ends, np.polyval(line, ends), color=color, lw=1)
+            label += f": slope {line[0]:+.3f} ± {np.sqrt(covariance[0, 0]):.3f}"
+        count = min(len(good) // _OBJECTS_PER_BIN, _MOST_BINS) if varies else 1
+        bins = np.array_split(np.argsort(psf, kind="stable"), count)
+        means = [(psf[rows].mean(), shape[rows].mean()) for rows in bins]
+        errors = [shape[rows].std(ddof=1) / np.sqrt(len(rows)) for rows in bins]
+        if not varies:
+            label += f": mean {means[0][1]:+.4f} ± {errors[0]:.4f}"
+        ax.errorbar(*np.transpose(means), errors, fmt=marker, color=color, ms=4, label=label)
+    ax.axhline(0, color=GREY, lw=0.8, zorder=0)
+    low, high = ax.get_xlim()
+    ax.set(xlabel="PSF shape", ylabel="mean shape", xlim=(min(low, -0.01), max(high, 0.01)))
+    ax.locator_params("x", nbins=6)
+    ax.margins(y=0.3)
+    ax.legend(fontsize=9, loc="upper left")
+    return figure

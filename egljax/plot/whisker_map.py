@@ -1,0 +1,77 @@
+"""Shapes as sticks on a map."""
+
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from egljax.plot.canvas import BLUE, panel, say
+from egljax.plot.columns import as_table, valid, values
+
+_MOST_STICKS = 400
+_OBJECTS_PER_CELL = 20
+_MOST_CELLS_ACROSS = 20
+
+
+def whiskers(catalog: Any, ax: Axes | None = None) -> Figure:
+    """A stick along each valid shape's major axis; in a large catalogue, along the local mean."""
+    table = as_table(catalog)
+    good = table[valid(table)]
+    figure, ax = panel(ax, "Shapes")
+    x, y = map_axes(ax, good)
+    e1, e2 = values(good, "e1", "e2")
+    x, y, e1, e2 = np.compress(np.isfinite(x + y), [x, y, e1, e2], 1)
+    if not len(x):
+        say(ax, "No valid shape")
+    elif len(x) <= _MOST_STICKS:
+        draw_sticks(ax, x, y, e1, e2, BLUE)
+    else:
+        across = min(int(np.sqrt(len(x) / _OBJECTS_PER_CELL)), _MOST_CELLS_ACROSS)
+        count = np.histogram2d(x, y, across)[0]
+        # A nearly empty cell has a long, noisy stick.
+        filled = count >= min(np.median(count[count > 0]) / 4, _OBJECTS_PER_CELL)
+        sums = (np.histogram2d(x, y, across, weights=each)[0] for each in (x, y, e1, e2))
+        x, y, e1, e2 = (total[filled] / count[filled] for total in sums)
+        draw_sticks(ax, x, y, e1, e2, BLUE)
+        panel(ax, f"Mean shapes, of about {np.median(count[filled]):,.0f} each")
+    return figure
+
+
+def map_axes(ax: Axes, table: Table) -> np.ndarray:
+    """Lay out the axes so that the shapes' first axis points right, and return the positions."""
+    if table.meta.get("FRAME") != "sky" or not {"ra", "dec"} <= set(table.colnames):
+        within = " within the stamp" if table.meta.get("COMMAND") == "fit" else ""
+        ax.set(xlabel=f"x{within} (pixels)", ylabel=f"y{within} (pixels)")
+        ax.set_aspect(1, adjustable="datalim")
+        return values(table, "x", "y")
+    ra, dec = values(table, "ra", "dec")
+    known = np.isfinite(ra + dec)
+    middle_ra = np.angle(np.exp(1j * np.radians(ra[known])).sum(), deg=True) % 360
+    middle_dec = np.median(dec[known]) if known.any() else 0
+    ax.set(xlabel="right ascension (deg)", ylabel="declination (deg)")
+    ax.set_aspect(1 / max(np.cos(np.radians(middle_dec)), 1e-3), adjustable="datalim")
+    ax.xaxis.set_inverted(True)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value, 7) % 360:.10g}"))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return np.array([(ra - middle_ra + 180) % 360 - 180 + middle_ra, dec])
+
+
+def draw_sticks(
+    ax: Axes, x: np.ndarray, y: np.ndarray, e1: np.ndarray, e2: np.ndarray, color: Any
+) -> None:
+    """Sticks of length |e|, at the angle that they have on the page, with a key."""
+    size, angle = np.hypot(e1, e2), np.arctan2(e2, e1) / 2
+    typical = float(f"{np.percentile(size, 80):.1g}") or 0.1
+    sticks = ax.quiver(
+        *(x, y, size * np.cos(angle), size * np.sin(angle)),
+        **{"headwidth": 1, "headlength": 0, "headaxislength": 0, "pivot": "middle"},
+        color=color,
+        width=0.005,
+        scale=typical * np.clip(1.6 * np.sqrt(len(x)), 14, 28),
+    )
+    ax.quiverkey(sticks, 0.93, 1.035, typical, f"|e| = {typical:g}", labelpos="W", color="black")
+    ax.margins(0.08)
