@@ -1,0 +1,151 @@
+"""``egljax demo``: simulate galaxies, fit them, and compare the shapes with the truth."""
+
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter, validators
+
+from egljax.cli.options import OutputOptions
+from egljax.errors import MissingExtraError
+
+if TYPE_CHECKING:
+    import numpy as np
+    from astropy.table import Table
+
+    from egljax.sim import Stamps
+
+_NAME = "egljax-demo"
+_SIDE, _PSF_FWHM, _SNR_RANGE = 48, 3.0, (30, 200)
+_BIN_EDGES = (-0.7, -0.3, -0.1, 0.1, 0.3, 0.7)
+
+
+def demo(
+    *,
+    count: Annotated[int, Parameter(validator=validators.Number(gte=10, lte=50_000))] = 3000,
+    seed: Annotated[int, Parameter(validator=validators.Number(gte=0, lt=2**32))] = 0,
+    output: Annotated[Path | None, Parameter(name=["--output", "-o"])] = None,
+    overwrite: bool = False,
+) -> None:
+    """Simulate galaxies, fit them, and compare the shapes with the truth.
+
+    Parameters
+    ----------
+    count
+        How many galaxies.
+    seed
+        Seed of the galaxies and their noise.
+    output
+        The catalogue to write; the picture goes beside it, as a PNG. By default egljax-demo.fits,
+        with a number added if that name is taken.
+    overwrite
+        Replace output files that exist.
+    """
+    from egljax.io.atomic import check_writable
+
+    output = output or _free_name(overwrite)
+    options = OutputOptions(output=output, overwrite=overwrite)
+    options.check()
+    check_writable(_picture_beside(output), overwrite=overwrite)
+
+    print(
+        f"Drawing {count:,} exponential galaxies at S/N {_SNR_RANGE[0]} to {_SNR_RANGE[1]}, "
+        f"through an elliptical Moffat PSF of FWHM {_PSF_FWHM:g} pixels.",
+        flush=True,
+    )
+    import egljax
+    from egljax.batch import enable_compilation_cache
+    from egljax.cli.finish import finish
+    from egljax.cli.show import progress_bar
+
+    enable_compilation_cache()
+    stamps, true_e = _simulate(count, seed)
+    print("Fitting them. The first run also compiles the fitter, which takes a while.", flush=True)
+    with progress_bar(count) as advance:
+        reached = 0
+
+        def progress(done: int, _total: int) -> None:
+            nonlocal reached
+            advance(done - reached)
+            reached = done
+
+        table = egljax.fit(**stamps.data, progress=progress).to_table()
+    table["true_e1"], table["true_e2"] = true_e.T
+    table.meta["SEED"] = seed
+    finish(table, options)
+    _print_recovery(table)
+    _draw_picture(table, true_e, stamps, _picture_beside(output), overwrite)
+
+
+def _picture_beside(catalog: Path) -> Path:
+    return catalog.with_name(catalog.name.removesuffix(".gz")).with_suffix(".png")
+
+
+def _free_name(overwrite: bool) -> Path:
+    numbered = (Path(f"{_NAME}-{number}.fits") for number in itertools.count(2))
+    names = itertools.chain([Path(f"{_NAME}.fits")], numbered)
+    return next(n for n in names if overwrite or not (n.exists() or _picture_beside(n).exists()))
+
+
+def _simulate(count: int, seed: int) -> tuple["Stamps", "np.ndarray"]:
+    import jax
+    import numpy as np
+
+    from egljax import sim
+
+    random = np.random.default_rng(seed)
+    modulus, angle = random.uniform(0, _BIN_EDGES[-1], count), random.uniform(0, 2 * np.pi, count)
+    true_e = modulus[:, None] * np.stack([np.cos(angle), np.sin(angle)], -1)
+    radius = random.uniform(2.5, 4.0, count)
+    snr = np.exp(random.uniform(*np.log(_SNR_RANGE), count))
+
+    @jax.jit
+    def stamps(radius: jax.Array, e: jax.Array, snr: jax.Array) -> "Stamps":
+        galaxies = sim.exponential(radius, e=e, flux=20 * snr)
+        return sim.simulate(
+            seed, galaxies, _SIDE, psf=sim.moffat(_PSF_FWHM, e=(0.08, 0.04)), snr=snr
+        )
+
+    return jax.device_get(stamps(radius, true_e, snr)), true_e
+
+
+def _print_recovery(table: "Table") -> None:
+    import numpy as np
+
+    good = table[table["ok"]]
+    true, measured, error = (
+        np.concatenate([good[form.format(1)], good[form.format(2)]])
+        for form in ("true_e{}", "e{}", "e{}_err")
+    )
+    print("\nRecovered against true shape, e1 and e2 together:")
+    print(f"{'true e':>14}  {'values':>6}  {'mean true':>9}  {'mean recovered':>16}")
+    for low, high in itertools.pairwise(_BIN_EDGES):
+        rows = (true >= low) & (true < high)
+        if rows.sum() > 1:
+            spread = np.std((measured - true)[rows], ddof=1) / np.sqrt(rows.sum())
+            print(
+                f"{f'{low:+.1f} to {high:+.1f}':>14}  {rows.sum():>6,}  {true[rows].mean():>+9.4f}"
+                f"  {measured[rows].mean():>+7.4f} ± {spread:.4f}"
+            )
+    slope = true @ measured / (true @ true)
+    slope_error = np.linalg.norm(true * (measured - slope * true)) / (true @ true)
+    print(f"Slope of recovered against true: {slope:.4f} ± {slope_error:.4f}")
+    print(
+        f"Scatter over the reported error: {np.sqrt(np.mean(((measured - true) / error) ** 2)):.2f}"
+    )
+
+
+def _draw_picture(
+    table: "Table", true_e: "np.ndarray", stamps: "Stamps", path: Path, overwrite: bool
+) -> None:
+    import numpy as np
+
+    try:
+        from egljax import plot
+    except MissingExtraError as error:
+        print(f"\nNo picture was drawn: {error}.")
+        return
+    shown = np.argmax(np.where(table["ok"], table["snr"], 0) * np.hypot(*true_e.T))
+    example = (stamps.image[shown], stamps.weight[shown], stamps.psf)
+    plot.save(plot.recovery(table, true_e, example=example), path, overwrite=overwrite)
+    print(f"\nWrote the picture {path}")

@@ -1,0 +1,125 @@
+"""The galaxy, PSF, stamp and noise of a point. Where the paper is silent, the choices are here."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+import egljax
+from egljax import sim
+from egljax.experiments.paper.point import GUESS_SCATTER, Point
+from egljax.experiments.ring_images import BLOCK
+from egljax.sim.radial import EXPONENTIAL_HALF_LIGHT
+
+#: Gaussian sizes (b₁₁ = 0) of exp(−r/r₀) over r₀, and of an Airy pattern over λ/D.
+EXPONENTIAL_SIGMA, AIRY_SIGMA = 1.164, 0.412
+FWHM_OVER_SIGMA = 2.355
+#: The PSF's size in pixels: an FWHM of 2.8, the paper's least sampling.
+PSF_SIGMA = 1.2
+#: This Airy pattern has no power above 0.73 of the Nyquist frequency.
+_BANDWIDTH = 0.8
+_SIDES = (48, 64, 112, 224)
+_PILOT_SNR = 1000.0
+
+# For each nominal e: the disc's e, the bulge's e, flux and radius, and the bulge's offset.
+# Lengths are in units of the disc's half-light radius.
+_ASYMMETRIC = {
+    0.2: ((0.28, 0.0), (-0.10, 0.15), 0.25, 0.7, (0.15, 0.10)),
+    0.4: ((0.48, 0.0), (0.10, -0.20), 0.30, 0.9, (-0.10, 0.15)),
+    0.6: ((0.66, 0.0), (0.30, 0.20), 0.20, 0.6, (0.20, -0.05)),
+    0.8: ((0.84, 0.0), (0.55, -0.15), 0.20, 0.8, (0.20, 0.08)),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Scene:
+    galaxy: sim.Source
+    e: np.ndarray
+    side: int
+    drawing: dict[str, Any]
+
+
+@functools.lru_cache(maxsize=16)
+def scene(point: Point) -> Scene:
+    minor = point.size / FWHM_OVER_SIGMA if point.native else point.size * PSF_SIGMA
+    e = point.e * np.array([0.0, 1.0] if point.diagonal else [1.0, 0.0])
+    axis_ratio = np.sqrt((1 + point.e) / (1 - point.e))
+    sigma = minor * np.sqrt(axis_ratio)
+    if point.galaxy == "asymmetric":
+        galaxy = _asymmetric(point.e, minor / _minor_axis(point.e))
+    elif point.galaxy == "gaussian":
+        galaxy = sim.gaussian(sigma, e=e)
+    else:
+        galaxy = sim.exponential(sigma / EXPONENTIAL_SIGMA * EXPONENTIAL_HALF_LIGHT, e=e)
+    # The stamp holds the 4σ mask. An Airy pattern's wings widen a galaxy by about 1.7 σ_PSF.
+    major = np.hypot(minor * axis_ratio, 0 if point.native else 1.7 * PSF_SIGMA)
+    side = next(side for side in _SIDES if side >= 8 * major + 1)
+    return Scene(galaxy, e, side, {"pixel_response": point.psf != "none", "bandwidth": _BANDWIDTH})
+
+
+def psf(point: Point, e: float) -> sim.Source | None:
+    return None if point.native else sim.airy(PSF_SIGMA / AIRY_SIGMA, e=(e, 0.0))
+
+
+def _asymmetric(e: float, radius: float) -> sim.Source:
+    disc_e, bulge_e, bulge_flux, bulge_radius, offset = _ASYMMETRIC[e]
+    return sim.asymmetric(
+        radius,
+        radius * bulge_radius,
+        disc_e=disc_e,
+        bulge_e=bulge_e,
+        disc_flux=1 - bulge_flux,
+        bulge_flux=bulge_flux,
+        bulge_offset=radius * np.array(offset),
+    )
+
+
+@functools.cache
+def _minor_axis(e: float) -> float:
+    """An asymmetric galaxy's Gaussian size along its minor axis, over its disc's radius."""
+    radius = 6.0
+    fit = egljax.fit(np.asarray(sim.draw(_asymmetric(e, radius), _SIDES[0]))[None], 1e10)
+    variance = fit.sigma[0] ** 2 * np.exp(-np.hypot(*fit.eta[0])) - 1 / 12  # less the pixel's
+    return float(np.sqrt(variance)) / radius
+
+
+@functools.partial(jax.jit, static_argnames=("side", "pixel_response", "bandwidth"))
+def _block(seed: Any, index: Any, galaxy: sim.Source, *, side: int, **options: Any) -> sim.Stamps:
+    key = jax.random.fold_in(jax.random.key(seed), index)
+    return sim.simulate(key, galaxy, side, count=BLOCK, **options)
+
+
+def stamps(point: Point, psf_e: float, noise: float, blocks: range) -> sim.Stamps:
+    """Blocks of stamps of the point's galaxy, each with a displaced guess."""
+    where = scene(point)
+    options = where.drawing | {
+        "psf": psf(point, psf_e),
+        "noise": noise,
+        "guess_scatter": GUESS_SCATTER,
+    }
+    seed = np.uint32(point.seed)
+    parts = jax.device_get(
+        [_block(seed, i, where.galaxy, side=where.side, **options) for i in blocks]
+    )
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)._replace(psf=parts[0].psf)
+
+
+def noise_level(point: Point) -> tuple[float, float]:
+    """The noise that gives the point's ν with a round PSF, and the matched-filter S/N it gives."""
+    unit = dataclasses.replace(point, test="shape", mode="defaults", order=4, psf_e=0.0, nu=1.0)
+    noise, signal = _noise_at_unit_nu(unit)
+    return noise / point.nu, signal / noise * point.nu
+
+
+@functools.cache
+def _noise_at_unit_nu(point: Point) -> tuple[float, float]:
+    pilot = stamps(point, 0.0, 1.0, range(1))
+    signal = float(np.median(np.sqrt(np.sum(pilot.clean**2, (1, 2)))))
+    if point.nu_is == "snr":
+        return signal, signal
+    noise = signal / _PILOT_SNR
+    fit = egljax.fit(pilot.clean, noise**-2, psf=pilot.psf)
+    nu = fit.nu if point.nu_is == "flux" else fit.b[:, 0] / np.sqrt(fit.b_cov[:, 0, 0])
+    return noise * float(np.median(np.asarray(nu)[fit.ok])), signal
