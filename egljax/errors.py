@@ -1,6 +1,7 @@
 """What egljax raises and warns with. Imports nothing heavy."""
 
 import importlib
+from collections.abc import Sequence
 from types import ModuleType
 
 
@@ -10,6 +11,19 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Something about the input was assumed, repaired or flagged."""
+
+
+class BadObjectsWarning(InputWarning):
+    """Some objects of a batch were flagged BadInput. A caller with many batches can pool these."""
+
+    def __init__(self, cause: str, objects: Sequence[object], total: int) -> None:
+        super().__init__(cause, objects, total)
+        self.cause, self.objects, self.total = cause, objects, total
+
+    def __str__(self) -> str:
+        listed = ", ".join(map(str, self.objects[:5])) + ", …" * (len(self.objects) > 5)
+        some = f"{len(self.objects)} of {self.total} objects ({listed})"
+        return f"{some} flagged BadInput for {self.cause}"
 
 
 class MissingExtraError(ImportError):
