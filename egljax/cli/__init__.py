@@ -14,6 +14,7 @@ from egljax.errors import InputError, InputWarning, MissingExtraError
 #: Command NAME is the function NAME in the module egljax.cli.NAME.
 COMMANDS = {
     "fit": "Measure the shapes of galaxies in FITS stamps or a MEDS file.",
+    "plot": "Draw a catalogue, the fit of one stamp, or the basis functions.",
     "field": "Measure the shapes of the objects in whole images, for lensing.",
 }
 

@@ -1,13 +1,21 @@
 """``egljax fit``: from a file of stamps to a shape catalogue."""
 
-from typing import TYPE_CHECKING
+import sys
+from typing import TYPE_CHECKING, Any
 
-from egljax.cli.options import FitOptions, OutputOptions
+from egljax.cli.options import CalibrationOptions, FitOptions, OutputOptions
 from egljax.cli.stamp_options import StampOptions
 
 if TYPE_CHECKING:
-    from egljax.io.meds import MedsFile
-    from egljax.io.stamp_set import StampSet
+    from astropy.table import Table
+
+    from egljax.io.stamp_chunk import StampSource
+
+_CUTOUTS = {
+    "skip": "from every cutout but the first, the coadd",
+    "use": "from every cutout",
+    "only": "from the first cutout alone",
+}
 
 
 def fit(
@@ -16,6 +24,7 @@ def fit(
     *,
     data: StampOptions = StampOptions(),
     settings: FitOptions = FitOptions(),
+    calibration: CalibrationOptions = CalibrationOptions(),
     output: OutputOptions,
 ) -> None:
     """Measure the shapes of galaxies in FITS stamps or a MEDS file.
@@ -26,16 +35,27 @@ def fit(
         One image, a cube, one stamp per HDU, or a MEDS file. `file.fits[2]` picks an HDU.
     """
     output.check(data.paths(image))
-    with data.open(image) as source:
+    with data.open(image, settings) as source:
+        import egljax
+        from egljax.batch import enable_compilation_cache
         from egljax.cli.finish import finish
         from egljax.cli.measure import measure
+        from egljax.cli.preparation import Preparation
+        from egljax.cli.show import progress_bar
 
-        table = measure(source, data, settings, description=_plan(source), quiet=output.quiet)
-    table.meta |= data.meta(image) | settings.meta()
+        def fitter(given: dict[str, Any], numbers: Any, progress: Any) -> "Table":
+            return egljax.fit(**given, **settings.keywords(), progress=progress).to_table()
+
+        enable_compilation_cache()
+        if not output.quiet:
+            print(_plan(source), file=sys.stderr, flush=True)
+        with progress_bar(len(source.ids), quiet=output.quiet) as advance:
+            table = measure(source, Preparation(data), fitter, advance)
+    table.meta |= {"COMMAND": "fit"} | data.meta(image) | settings.meta() | calibration.meta()
     finish(table, output)
 
 
-def _plan(source: "StampSet | MedsFile") -> str:
+def _plan(source: "StampSource") -> str:
     """What is about to be done, with whatever the user may not have meant."""
     from egljax.cli.show import counted
 
@@ -43,11 +63,6 @@ def _plan(source: "StampSet | MedsFile") -> str:
         "deconvolved" if source.has_psf else "as observed (no PSF)",
         "on the sky (u west, v north)" if source.frame == "sky" else "in pixel axes",
     ]
-    cutouts = {
-        "skip": "from every cutout but the first, the coadd",
-        "use": "from every cutout",
-        "only": "from the first cutout alone",
-    }
     if "COADD" in source.meta:
-        notes.append(cutouts[source.meta["COADD"]])
+        notes.append(_CUTOUTS[source.meta["COADD"]])
     return f"Measuring {counted(len(source.ids), 'shape')}: {', '.join(notes)}."

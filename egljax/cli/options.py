@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from cyclopts import Group, Parameter
+from cyclopts import Group, Parameter, validators
 
 
 def finite(_type: Any, value: float | None) -> None:
@@ -80,6 +80,21 @@ class FitOptions:
     def meta(self) -> dict[str, Any]:
         """These settings under the keys that they have in a catalogue's header."""
         return {_HEADER_KEYS[name]: value for name, value in self.keywords().items()}
+
+
+@Parameter(name="*", group=Group("Calibration", sort_key=2.5))
+@dataclass(frozen=True, kw_only=True)
+class CalibrationOptions:
+    """Whether to use ``egljax.calibrate`` in place of ``egljax.fit``."""
+
+    calibrate: bool = False
+    """Measure each shape's response to shear too, and print the calibrated mean shear."""
+    seed: Annotated[int, Parameter(validator=validators.Number(gte=0, lt=2**32))] = 0
+    """Seed of the noise that --calibrate adds."""
+
+    def meta(self) -> dict[str, Any]:
+        """These settings under the keys that they have in a catalogue's header."""
+        return {"SEED": self.seed} if self.calibrate else {}
 
 
 @Parameter(name="*", group=Group("Output", sort_key=3))

@@ -69,7 +69,7 @@ def plot(
             figure = pictures.basis(settings.order)
         elif of_stamps:
             draw = pictures.newton_path if show == "path" else pictures.fit
-            figure = draw(**_one_object(file, id, data), **settings.keywords())
+            figure = draw(**_one_object(file, id, data, settings), **settings.keywords())
         else:
             figure = getattr(pictures, _OF_CATALOGS[show or "catalog"])(_catalog(file))
         pictures.save(figure, output, overwrite=overwrite)
@@ -92,7 +92,7 @@ def _holds_pixels(file: str) -> bool:
         return bool(image_hdus(hdus if key is None else [select_hdu(hdus, key, path)]))
 
 
-def _one_object(file: str, wanted: str | None, options: StampOptions) -> dict[str, Any]:
+def _one_object(file: str, wanted: str | None, options: StampOptions, settings: FitOptions) -> dict[str, Any]:
     """One object's data, prepared as ``egljax fit`` prepares it."""
     import numpy as np
 
@@ -100,7 +100,7 @@ def _one_object(file: str, wanted: str | None, options: StampOptions) -> dict[st
     from egljax.cli.preparation import Preparation
 
     enable_compilation_cache()
-    with options.open(file) as source:
+    with options.open(file, settings) as source:
         ids = source.ids.astype(str)
         rows = np.flatnonzero(ids == (ids[0] if wanted is None else wanted))
         if not rows.size:

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
-from egljax.cli.options import Finite, Positive
+from egljax.cli.options import Finite, FitOptions, Positive
 from egljax.errors import InputError
 
 if TYPE_CHECKING:
-    from egljax.io.meds import MedsFile
-    from egljax.io.stamp_set import StampSet
+    from egljax.io.stamp_chunk import StampSource
 
 _MEDS = Group("MEDS files", sort_key=4)
 
@@ -30,6 +29,9 @@ class StampOptions:
     """FITS file of inverse variances: one image for all stamps, or one for each."""
     noise: Positive = None
     """Standard deviation of a pixel. Without this or --weight, it is estimated from each stamp."""
+    noise_image: str | None = None
+    """FITS file of pure noise, for its correlations: one image for all stamps, or one for each.
+    It needs --engine fourier or --calibrate."""
     sky: Finite = None
     """Level to subtract from the stamps. Without it, a clear pedestal is found and removed."""
     psf_sky: Finite = None
@@ -49,7 +51,8 @@ class StampOptions:
         """The files that will be read."""
         from egljax.io.fits_file import split_hdu
 
-        return [split_hdu(spec)[0] for spec in (image, self._psf_file, self.weight) if spec]
+        specs = (image, self._psf_file, self.weight, self.noise_image)
+        return [split_hdu(spec)[0] for spec in specs if spec]
 
     def meta(self, image: str) -> dict[str, Any]:
         """These settings under the keys that they have in a catalogue's header."""
@@ -58,13 +61,14 @@ class StampOptions:
             "PSF": self.psf,
             "WEIGHT": self.weight,
             "NOISE": self.noise,
+            "NOISEIMG": self.noise_image,
             "SKY": self.sky,
             "PSFSKY": self.psf_sky,
             "MASKBITS": self.mask_bits,
         }
 
     @contextmanager
-    def open(self, image: str) -> Iterator["StampSet | MedsFile"]:
+    def open(self, image: str, settings: FitOptions) -> Iterator["StampSource"]:
         """Open the files and check that they belong together."""
         from egljax.io.fits_file import open_fits, split_hdu
         from egljax.io.meds import MedsFile
@@ -72,8 +76,9 @@ class StampOptions:
         from egljax.io.stamp_file import StampFile
         from egljax.io.stamp_set import StampSet
 
-        if self.weight is not None and self.noise is not None:
-            raise InputError("give --weight or --noise, not both")
+        for option, file in (("--weight", self.weight), ("--noise-image", self.noise_image)):
+            if file is not None and self.noise is not None:
+                raise InputError(f"give {option} or --noise, not both")
         with ExitStack() as stack:
             opened = {p: stack.enter_context(open_fits(p)) for p in dict.fromkeys(self.paths(image))}
 
@@ -83,7 +88,7 @@ class StampOptions:
 
             path, key = split_hdu(image)
             psf = stamps(self._psf_file, "PSF") if self._psf_file else None
-            source: StampSet | MedsFile
+            source: StampSource
             if is_meds(opened[path]):
                 self._check_for_meds(path, key)
                 bits = -1 if self.mask_bits is None else self.mask_bits
@@ -95,18 +100,35 @@ class StampOptions:
                 raise InputError(f"--coadd and --mask-bits are for MEDS files, and {path} is not one")
             else:
                 weight = stamps(self.weight, "weight") if self.weight else None
-                source = StampSet(stamps(image, "image"), psf, weight, self.frame)
-            if self.noise is not None and source.has_weight:
-                raise InputError(f"{path} has its own weights: leave out --noise")
-            if self.psf_sky is not None and not source.has_psf:
-                raise InputError("--psf-sky needs a PSF: give --psf")
+                noise = stamps(self.noise_image, "noise") if self.noise_image else None
+                source = StampSet(
+                    stamps(image, "image"), psf=psf, weight=weight, noise=noise, frame=self.frame
+                )
+            self._check(source, path, settings)
             yield source
+
+    def _check(self, source: "StampSource", path: Path, settings: FitOptions) -> None:
+        if self.noise is not None and source.has_weight:
+            raise InputError(f"{path} has its own weights: leave out --noise")
+        about_psf = {
+            "--psf-sky": self.psf_sky is not None,
+            "--psf-order": settings.psf_order is not None,
+            "--psf-oversampling": settings.psf_oversampling != 1,
+        }
+        for option, given in about_psf.items():
+            if given and not source.has_psf:
+                raise InputError(f"{option} needs a PSF: give --psf")
+        from egljax.solver.settings import check_size
+
+        check_size(f"the largest stamp of {path}", *source.largest())
 
     def _check_for_meds(self, path: Path, key: object) -> None:
         if key is not None:
             raise InputError(f"{path} is a MEDS file, which is read whole: leave out [{key}]")
         if self.weight is not None:
             raise InputError(f"{path} is a MEDS file, which holds its weights: leave out --weight")
+        if self.noise_image is not None:
+            raise InputError(f"--noise-image is for plain stamps, and {path} is a MEDS file")
         if self.frame == "pixel":
             raise InputError(f"{path} is a MEDS file, whose epochs share only the sky frame")
         if self.mask_bits is not None and not -1 <= self.mask_bits < 2**63:

@@ -63,10 +63,10 @@ class MedsFile:
         if table.magzero is not None and len(table.magzero):
             self.meta["MAGZERO"] = float(table.magzero[0])
 
-    def largest(self) -> tuple[int, int]:
-        """The longest side of any stamp, and the most exposures of any object."""
-        sides = self._table.sides[self._used.any(1)]
-        return int(sides.max(initial=0)), int(self._used.sum(1).max())
+    def largest(self) -> tuple[int, int, int]:
+        """The most exposures, rows and columns that any object has."""
+        side = int(self._table.sides[self._used.any(1)].max(initial=1))
+        return int(self._used.sum(1).max(initial=1)), side, side
 
     def ranges(self) -> Iterator[tuple[int, int]]:
         """Ranges of objects that fit in memory, in order."""

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,6 +22,27 @@ class StampChunk:
     flags: np.ndarray
     #: From the fitted centroids to the catalogue's columns x, y and, with a WCS, ra and dec.
     locate: Callable[[np.ndarray], dict[str, np.ndarray]]
+
+
+class StampSource(Protocol):
+    """An open file of objects, of either kind: plain stamps or MEDS."""
+
+    ids: np.ndarray
+    frame: str
+    flux_unit: Any
+    has_psf: bool
+    has_weight: bool
+    #: Keys for the catalogue's header.
+    meta: dict[str, Any]
+
+    def largest(self) -> tuple[int, int, int]:
+        """The most exposures, rows and columns that any object has."""
+
+    def ranges(self) -> Iterator[tuple[int, int]]:
+        """Ranges of objects that fit in memory, in order."""
+
+    def read(self, start: int, stop: int) -> StampChunk:
+        """A range of objects."""
 
 
 def chunk_ranges(pixel_counts: np.ndarray) -> Iterator[tuple[int, int]]:

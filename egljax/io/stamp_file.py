@@ -22,6 +22,7 @@ _ROLES = {
     "image": ("SCI", "SCIENCE", "IMAGE", "DATA"),
     "weight": ("WHT", "WGT", "WEIGHT", "WEIGHTS", "IVAR", "INVVAR"),
     "PSF": ("PSF",),
+    "noise": ("NOISE",),
     "other": ("ERR", "ERROR", "RMS", "VAR", "VARIANCE", "DQ", "MASK", "MSK", "SEG", "BKG", "CTX"),
 }
 

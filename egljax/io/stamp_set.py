@@ -12,12 +12,22 @@ from egljax.io.stamp_wcs import StampWcs
 
 
 class StampSet:
-    """Objects from an image file. A PSF or weight file holds one image for all, or one for each."""
+    """Objects from an image file. Each other file holds one image for all, or one for each."""
 
     def __init__(
-        self, image: StampFile, psf: StampFile | None, weight: StampFile | None, frame: str | None
+        self,
+        image: StampFile,
+        *,
+        psf: StampFile | None = None,
+        weight: StampFile | None = None,
+        noise: StampFile | None = None,
+        frame: str | None = None,
     ) -> None:
-        self._image, self._psf, self._weight = image, psf, weight
+        self._image = image
+        given = {"psf": psf, "weight": weight, "noise": noise}
+        self._others = {name: file for name, file in given.items() if file is not None}
+        if noise is not None:
+            _check_match(image, noise, "noise image", same_size=False)
         if psf is not None:
             _check_match(image, psf, "PSF", same_size=False)
         if weight is not None:
@@ -30,27 +40,27 @@ class StampSet:
         self.meta: dict[str, Any] = {}
         self.flux_unit = next(image.spans())[0].header.get("BUNIT")
 
-    def largest(self) -> tuple[int, int]:
-        """The longest side of any stamp, and the most exposures of any object."""
+    def largest(self) -> tuple[int, int, int]:
+        """The most exposures, rows and columns that any object has."""
         shapes = [(1, *self._image.shape(start))[-3:] for start in self._image.starts]
-        return max(max(shape[1:]) for shape in shapes), max(shape[0] for shape in shapes)
+        exposures, height, width = map(max, zip(*shapes, strict=True))
+        return exposures, height, width
 
     def ranges(self) -> Iterator[tuple[int, int]]:
         """Ranges of objects that fit in memory, in order."""
         pixels = self._image.pixel_counts()
-        if self._psf is not None and len(self._psf) > 1:
-            pixels = np.maximum(pixels, self._psf.pixel_counts())
+        for file in self._others.values():
+            if len(file) > 1:
+                pixels = np.maximum(pixels, file.pixel_counts())
         return chunk_ranges(pixels)
 
     def read(self, start: int, stop: int) -> StampChunk:
         """A range of objects."""
         image = self._image.read(start, stop)
         data: dict[str, Any] = {"image": image}
-        for name, file in (("weight", self._weight), ("psf", self._psf)):
-            if file is not None:
-                data[name] = matching(file, image, start, stop)
+        data |= {name: matching(file, image, start, stop) for name, file in self._others.items()}
         if self.frame == "sky":
-            data["jacobian"] = self._wcs.jacobians(start, stop)
+            data["jacobian"] = self._wcs.jacobians(start, stop)[:, None]
         return StampChunk(
             ids=self.ids[start:stop],
             data=data,

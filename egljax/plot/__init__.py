@@ -10,10 +10,11 @@ import_extra("matplotlib", "plot")
 from egljax.plot.basis_functions import basis  # noqa: E402
 from egljax.plot.canvas import save  # noqa: E402
 from egljax.plot.catalog_panels import flag_counts, psf_leakage, size_magnitude  # noqa: E402
-from egljax.plot.one_fit import fit, newton_path  # noqa: E402
+from egljax.plot.one_fit import fit  # noqa: E402
 from egljax.plot.overview import catalog, recovery  # noqa: E402
 from egljax.plot.page import report  # noqa: E402
 from egljax.plot.psf_stars import psf_residuals  # noqa: E402
+from egljax.plot.solver_path import newton_path  # noqa: E402
 from egljax.plot.whisker_map import whiskers  # noqa: E402
 
 __all__ = [
