@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Sequence
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -16,7 +17,7 @@ class InputWarning(UserWarning):
 class BadObjectsWarning(InputWarning):
     """Some objects of a batch were flagged BadInput. A caller with many batches can pool these."""
 
-    def __init__(self, cause: str, objects: Sequence[object], total: int) -> None:
+    def __init__(self, cause: str, objects: Sequence[Any], total: int) -> None:
         super().__init__(cause, objects, total)
         self.cause, self.objects, self.total = cause, objects, total
 

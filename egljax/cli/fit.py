@@ -1,14 +1,13 @@
 """``egljax fit``: from a file of stamps to a shape catalogue."""
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from egljax.cli.options import CalibrationOptions, FitOptions, OutputOptions
 from egljax.cli.stamp_options import StampOptions
+from egljax.errors import InputError
 
 if TYPE_CHECKING:
-    from astropy.table import Table
-
     from egljax.io.stamp_chunk import StampSource
 
 _CUTOUTS = {
@@ -36,21 +35,19 @@ def fit(
     """
     output.check(data.paths(image))
     with data.open(image, settings) as source:
-        import egljax
+        if calibration.calibrate and not source.has_psf:
+            raise InputError("--calibrate needs a PSF: give --psf")
         from egljax.batch import enable_compilation_cache
         from egljax.cli.finish import finish
         from egljax.cli.measure import measure
         from egljax.cli.preparation import Preparation
         from egljax.cli.show import progress_bar
 
-        def fitter(given: dict[str, Any], numbers: Any, progress: Any) -> "Table":
-            return egljax.fit(**given, **settings.keywords(), progress=progress).to_table()
-
         enable_compilation_cache()
         if not output.quiet:
             print(_plan(source), file=sys.stderr, flush=True)
         with progress_bar(len(source.ids), quiet=output.quiet) as advance:
-            table = measure(source, Preparation(data), fitter, advance)
+            table = measure(source, Preparation(data), settings, calibration, advance)
     table.meta |= {"COMMAND": "fit"} | data.meta(image) | settings.meta() | calibration.meta()
     finish(table, output)
 

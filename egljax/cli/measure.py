@@ -11,6 +11,8 @@ import numpy as np
 from astropy.table import Table
 from astropy.units import UnrecognizedUnit
 
+import egljax
+from egljax.cli.options import CalibrationOptions, FitOptions
 from egljax.cli.preparation import Preparation
 from egljax.errors import BadObjectsWarning, InputError
 from egljax.flags import FATAL
@@ -18,35 +20,58 @@ from egljax.io.stamp_chunk import StampChunk, StampSource
 
 _SIZES = ("sigma", "observed_sigma", "psf_sigma")
 
-#: From a chunk's data keywords, the numbers of its objects and a progress function to its rows.
-Fitter = Callable[[dict[str, Any], np.ndarray, Callable[[int, int], None]], Table]
-
 
 def measure(
-    source: StampSource, preparation: Preparation, fitter: Fitter, advance: Callable[[int], None]
+    source: StampSource,
+    preparation: Preparation,
+    settings: FitOptions,
+    calibration: CalibrationOptions,
+    advance: Callable[[int], None],
 ) -> Table:
     """The catalogue of every object, in order. ``advance`` is told how many more are done."""
     parts: list[np.ndarray] = []
-    bad: dict[str, list[int]] = defaultdict(list)
+    bad: dict[str, set[int]] = defaultdict(set)
     start = shown = 0
 
     def note(warning: BadObjectsWarning) -> None:
-        bad[warning.cause] += [start + index for index in warning.objects]
+        bad[warning.cause] |= {start + index for index in warning.objects}
 
-    def progress(done: int, _total: int) -> None:
+    def progress(done: int) -> None:
         nonlocal shown
         advance(start + done - shown)
         shown = start + done
 
     with _intercepting(note):
         for chunk, data in _read_ahead(source, preparation):
-            table = fitter(data, start + np.arange(len(chunk.ids)), progress)
+            table = _fitted(data, settings, calibration, progress)
             parts.append(_placed(table, chunk).as_array())
             start += len(chunk.ids)
     preparation.warn()
     _name_bad_objects(bad, source.ids)
     table = Table(np.concatenate(parts), meta=table.meta | source.meta, copy=False)
     _add_units(table, source)
+    return table
+
+
+def _fitted(
+    data: dict[str, Any],
+    settings: FitOptions,
+    calibration: CalibrationOptions,
+    progress: Callable[[int], None],
+) -> Table:
+    keywords, passes = settings.keywords(), 2 if calibration.calibrate else 1
+    result = egljax.fit(**data, **keywords, progress=lambda done, _: progress(done // passes))
+    table = result.to_table()
+    if calibration.calibrate:
+        calibrated = egljax.calibrate(
+            **data,
+            **{name: keywords[name] for name in ("psf_oversampling", "dtype")},
+            window=calibration.window,
+            seed=calibration.seed,
+            progress=lambda done, total: progress((total + done) // 2),
+        ).to_table()
+        table.add_columns([calibrated[n] for n in calibrated.colnames if n.startswith("cal_")])
+        table.meta |= calibrated.meta
     return table
 
 
@@ -85,20 +110,21 @@ def _intercepting(note: Callable[[BadObjectsWarning], None]) -> Iterator[None]:
         yield
 
 
-def _name_bad_objects(bad: dict[str, list[int]], ids: np.ndarray) -> None:
+def _name_bad_objects(bad: dict[str, set[int]], ids: np.ndarray) -> None:
     for cause, rows in bad.items():
         cause = cause.replace("give a weight", "give --noise or --weight")
         if len(rows) == len(ids):
             which = "the stamp comes" if len(ids) == 1 else "every stamp comes"
             raise InputError(f"cannot fit: {which} with {cause}")
-        warnings.warn(BadObjectsWarning(cause, ids[rows].tolist(), len(ids)), stacklevel=2)
+        warnings.warn(BadObjectsWarning(cause, ids[sorted(rows)].tolist(), len(ids)), stacklevel=2)
 
 
 def _placed(table: Table, chunk: StampChunk) -> Table:
     """The rows with the file's own ids, positions and flags."""
     place = chunk.locate(np.stack([table["x"], table["y"]], -1))
-    flags = np.where(chunk.flags & int(FATAL), 0, table["flags"]) | chunk.flags
-    table["flags"] = flags.astype(table["flags"].dtype)
+    for name in {"flags", "cal_flags"} & set(table.colnames):
+        # An object that could not be read was fitted as a blank, whose flags would mislead.
+        table[name][:] = np.where(chunk.flags & int(FATAL), 0, table[name]) | chunk.flags
     first = {"id": chunk.ids} | place
     return Table(first | {name: table[name] for name in table.colnames if name not in first})
 
@@ -108,7 +134,8 @@ def _add_units(table: Table, source: StampSource) -> None:
     units: dict[str, Any] = {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}
     units |= dict.fromkeys(_SIZES, "arcsec" if source.frame == "sky" else "pix")
     if isinstance(source.flux_unit, str) and source.flux_unit.strip():
+        fluxes = (name for name in table.colnames if "flux" in name)
         # Few headers spell their unit as astropy does, so it is passed on as it is written.
-        units |= dict.fromkeys(("flux", "flux_err"), UnrecognizedUnit(source.flux_unit.strip()))
+        units |= dict.fromkeys(fluxes, UnrecognizedUnit(source.flux_unit.strip()))
     for name in units.keys() & table.colnames:
         table[name].unit = units[name]

@@ -85,16 +85,18 @@ class FitOptions:
 @Parameter(name="*", group=Group("Calibration", sort_key=2.5))
 @dataclass(frozen=True, kw_only=True)
 class CalibrationOptions:
-    """Whether to use ``egljax.calibrate`` in place of ``egljax.fit``."""
+    """Whether to run ``egljax.calibrate`` as well, and its settings."""
 
     calibrate: bool = False
     """Measure each shape's response to shear too, and print the calibrated mean shear."""
+    window: Annotated[float, Parameter(validator=positive)] = 2.0
+    """Size of the calibration's weight, in PSF sizes. Raise it for far larger galaxies."""
     seed: Annotated[int, Parameter(validator=validators.Number(gte=0, lt=2**32))] = 0
     """Seed of the noise that --calibrate adds."""
 
     def meta(self) -> dict[str, Any]:
         """These settings under the keys that they have in a catalogue's header."""
-        return {"SEED": self.seed} if self.calibrate else {}
+        return {"SEED": self.seed, "WINDOW": self.window} if self.calibrate else {}
 
 
 @Parameter(name="*", group=Group("Output", sort_key=3))

@@ -31,7 +31,7 @@ class StampOptions:
     """Standard deviation of a pixel. Without this or --weight, it is estimated from each stamp."""
     noise_image: str | None = None
     """FITS file of pure noise, for its correlations: one image for all stamps, or one for each.
-    It needs --engine fourier or --calibrate."""
+    It needs --engine fourier."""
     sky: Finite = None
     """Level to subtract from the stamps. Without it, a clear pedestal is found and removed."""
     psf_sky: Finite = None
@@ -118,6 +118,8 @@ class StampOptions:
         for option, given in about_psf.items():
             if given and not source.has_psf:
                 raise InputError(f"{option} needs a PSF: give --psf")
+        if self.noise_image is not None and settings.engine != "fourier":
+            raise InputError("--noise-image needs --engine fourier")
         from egljax.solver.settings import check_size
 
         check_size(f"the largest stamp of {path}", *source.largest())

@@ -1,0 +1,182 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import galsim
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+from egljax import Flag, __version__
+from egljax.io import stamp_chunk
+from egljax.io.table_reader import read_table
+from tests.cli.stamp_files import NOISE, SHAPES, write, write_hdus
+from tests.io import meds_files
+
+FIT = "fit galaxies.fits --psf psfs.fits"
+COLUMNS = "id x y e1 e2 e1_err e2_err g1 g2 sigma flux flux_err nu snr order flags ok"
+
+
+def shapes(table):
+    return np.stack([table["e1"], table["e2"]], -1)
+
+
+@pytest.fixture
+def fitted(egljax):
+    def fitted(line, warnings=0):
+        run = egljax(f"{line} -o out.fits --overwrite")
+        assert run.status == 0 and len(run.said("warning")) == warnings, run.err
+        return Table.read("out.fits", mask_invalid=False), run
+
+    return fitted
+
+
+@pytest.mark.parametrize("suffix", ["fits", "ecsv", "csv", "parquet"])
+def test_a_cube_becomes_a_catalogue(egljax, stamps, suffix):
+    write("galaxies.fits", stamps[0], fits.Header({"BUNIT": "ELECTRONS/S"}))
+    run = egljax(f"{FIT} --weight weights.fits -o shapes.{suffix}")
+    assert run.status == 0 and "Fitting: 6 of 6" in run.err and "6 of 6 objects" in run.out
+    table = read_table(f"shapes.{suffix}")
+    assert table.colnames[:17] == COLUMNS.split() and table["id"].tolist() == [*range(6)]
+    np.testing.assert_allclose(shapes(table), SHAPES, atol=0.01)
+    np.testing.assert_allclose([table["x"] - 24.5, table["y"] - 21.5], 0, atol=0.02)
+    assert table["sigma"].unit == "pix" and str(table["flux"].unit) == "ELECTRONS/S"
+    expected = {"EGLJAX": __version__, "ORDER": 4, "FRAME": "pixel", "PSF": "psfs.fits"}
+    assert expected.items() <= table.meta.items()
+
+
+def test_the_layout_and_the_chunks_change_nothing(fitted, stamps, monkeypatch):
+    whole, _ = fitted(FIT)
+    write_hdus("galaxies.fits", stamps[0])
+    monkeypatch.setattr(stamp_chunk, "_OBJECTS_AT_ONCE", 4)
+    chunked, _ = fitted(FIT)
+    assert chunked["id"].tolist() == whole["id"].tolist()
+    np.testing.assert_allclose(shapes(chunked), shapes(whole), atol=1e-5)
+
+
+def test_the_noise_is_estimated(fitted, stamps):
+    (given, _), (estimated, _) = fitted(f"{FIT} --noise {NOISE}"), fitted(FIT)
+    np.testing.assert_allclose(estimated["e1_err"], given["e1_err"], rtol=0.12)
+
+
+def test_pedestals_are_removed_and_named(fitted, stamps):
+    write("galaxies.fits", stamps[0] + 500)
+    write("psfs.fits", stamps[1] * 3e4 + 1000)
+    table, run = fitted(FIT, warnings=2)
+    of_stamps, of_psfs = run.said("warning")
+    assert "500" in of_stamps and "--sky" in of_stamps and "--psf-sky" in of_psfs
+    np.testing.assert_allclose(shapes(table), SHAPES, atol=0.01)
+    table, _ = fitted(f"{FIT} --sky 500 --psf-sky 1000")
+    np.testing.assert_allclose(shapes(table), SHAPES, atol=0.01)
+
+
+def test_shapes_are_on_the_sky_where_there_is_a_wcs(fitted, stamps):
+    turned = galsim.AffineTransform(0.12, 0.16, 0.16, -0.12, origin=galsim.PositionD(24, 24))
+    wcs = galsim.TanWCS(turned, galsim.CelestialCoord(0 * galsim.degrees, 50 * galsim.degrees))
+    header = galsim.FitsHeader()
+    wcs.writeToFitsHeader(header, galsim.BoundsI(1, 48, 1, 48))
+    write("galaxies.fits", stamps[0], header.header)
+    (sky, _), (pixel, _) = fitted(FIT), fitted(f"{FIT} --frame pixel")
+    np.testing.assert_allclose(shapes(pixel), SHAPES, atol=0.01)
+    on_sky = [turned.local().shearToWorld(galsim.Shear(e1=e1, e2=e2)) for e1, e2 in SHAPES]
+    np.testing.assert_allclose(shapes(sky), [(s.e1, s.e2) for s in on_sky], atol=0.01)
+    np.testing.assert_allclose(sky["sigma"], 0.2 * pixel["sigma"], rtol=1e-2)
+    np.testing.assert_allclose(sky["flux"], pixel["flux"], rtol=1e-2)
+    place = wcs.toWorld(galsim.PositionD(25.5, 22.5))
+    np.testing.assert_allclose([sky["ra"] - place.ra.deg % 360, sky["dec"] - place.dec.deg], 0, atol=2e-6)
+    assert sky["sigma"].unit == "arcsec" and sky.meta["FRAME"] == "sky"
+
+
+def test_a_bad_object_is_named_and_changes_no_other(fitted, stamps, monkeypatch):
+    monkeypatch.setattr(stamp_chunk, "_OBJECTS_AT_ONCE", 3)
+    clean, _ = fitted(f"{FIT} --weight weights.fits")
+    _, psfs, weights = stamps
+    psfs[[1, 5]], weights[4, 3, 3] = 0, -1
+    write("psfs.fits", psfs)
+    write("weights.fits", weights)
+    table, run = fitted(f"{FIT} --weight weights.fits", warnings=2)
+    assert "2 of 6 objects (1, 5) flagged BadInput for an empty PSF" in run.err
+    assert "1 of 6 objects (4) flagged BadInput for a negative weight" in run.err
+    assert Flag.BadInput.meaning in run.out and "3 of 6 objects" in run.out
+    assert np.flatnonzero(table["ok"]).tolist() == [0, 2, 3]
+    np.testing.assert_array_equal(shapes(table)[table["ok"]], shapes(clean)[table["ok"]])
+    assert np.isnan(shapes(table)[~table["ok"]]).all()
+
+
+def test_a_meds_file(fitted):
+    meds_files.meds_hdus().writeto("meds.fits")
+    table, run = fitted("fit meds.fits")
+    assert "every cutout but the first" in run.err
+    assert table["id"].tolist() == [2**60 + row for row in range(4)]
+    assert table["flags"][2] == Flag.BadInput and table["flags"][1] & Flag.Blended
+    good, true = table[[0, 1, 3]], meds_files.SHAPE
+    assert good["ok"].all()
+    np.testing.assert_allclose(shapes(good[[0, 2]]), [(true.e1, true.e2)] * 2, atol=1e-3)
+    np.testing.assert_allclose(shapes(good[[1]]), [(true.e1, true.e2)], atol=0.02)
+    np.testing.assert_allclose(good["flux"], 1000, rtol=0.02)
+    north = (good["dec"] + 60) * 3600
+    np.testing.assert_allclose(north, meds_files.TRUE_OFFSET[1], atol=0.005)
+
+
+BAD_FILES = {
+    "two.fits": lambda images: images[:2],
+    "narrow.fits": lambda images: np.ones_like(images[:, :40]),
+    "zeros.fits": np.zeros_like,
+    "negative.fits": lambda images: -np.ones_like(images),
+    "flat.fits": lambda images: np.float32(images > 30),
+    "wide.fits": lambda _: np.zeros((4, 5000), np.int16),
+}
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit absent.fits", "absent.fits: No such file"),
+        ("fit cut.fits", "cut.fits is truncated"),
+        ("fit galaxies.fits --psf cut.fits", "cut.fits is truncated"),
+        ("fit notes.txt", "not a FITS file"),
+        ("fit galaxies.fits[3]", "has no HDU 3"),
+        ("fit wide.fits", "the limit is 1024"),
+        ("fit galaxies.fits --psf two.fits", "holds 2 PSFs but galaxies.fits holds 6 stamps"),
+        ("fit galaxies.fits --weight narrow.fits", "has the shape (40, 48)"),
+        ("fit galaxies.fits --psf zeros.fits", "an empty PSF"),
+        (f"{FIT} --weight negative.fits", "a negative weight"),
+        ("fit flat.fits --psf psfs.fits", "noise that cannot be estimated"),
+        (f"{FIT} --weight weights.fits --noise 1", "not both"),
+        (f"{FIT} --noise -1", "above zero"),
+        (f"{FIT} --order 99", "from 2 to 20"),
+        (f"{FIT} --frame sky", "has no WCS"),
+        (f"{FIT} --coadd use", "for MEDS files"),
+        (f"{FIT} --report page.pdf", "must end in .html"),
+        ("fit galaxies.fits --psf-order 8", "needs a PSF"),
+    ],
+)
+def test_bad_input_gets_one_line_and_no_file(egljax, stamps, line, words):
+    for name in BAD_FILES.keys() & line.split():
+        write(name, BAD_FILES[name](stamps[0]))
+    Path("cut.fits").write_bytes(Path("galaxies.fits").read_bytes()[:20_000])
+    Path("notes.txt").write_text("x y")
+    before = set(Path().iterdir())
+    run = egljax(f"{line} -q -o out.fits")
+    assert run.status in (1, 2) and run.said("error") == run.err.splitlines()
+    assert len(run.said("error")) == 1 and words in run.err
+    assert set(Path().iterdir()) == before
+
+
+def test_no_file_is_replaced_unasked(egljax, stamps):
+    Path("out.csv").write_text("mine")
+    assert "add --overwrite" in egljax(f"{FIT} -o out.csv").err
+    assert Path("out.csv").read_text() == "mine"
+    assert "is one of the inputs" in egljax(f"{FIT} -o psfs.fits --overwrite").err
+    assert "must end in" in egljax(f"{FIT} -o out.txt").err
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys; from egljax.cli import COMMANDS, main\n"
+        "statuses = [main([*words, '--help']) for words in [[], *([name] for name in COMMANDS)]]\n"
+        "sys.exit(' '.join({'jax', 'astropy', 'matplotlib'} & set(sys.modules)) or max(statuses))"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0 and "--psf-order" in run.stdout, run.stderr
