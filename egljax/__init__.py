@@ -9,26 +9,34 @@ from egljax.flags import Flag
 
 if TYPE_CHECKING:
     from egljax.basis import Expansion
-    from egljax.batch import fit
+    from egljax.batch import calibrate, fit
+    from egljax.calibration import Calibration
+    from egljax.io.mean_shear import mean_shear
     from egljax.solver import FitResult, fit_stamp
 
 __all__ = [
+    "Calibration",
     "Expansion",
     "FitResult",
     "Flag",
     "InputError",
     "InputWarning",
     "__version__",
+    "calibrate",
     "fit",
     "fit_stamp",
+    "mean_shear",
 ]
 
 # Loaded on first use, so that `egljax --help` does not wait for jax.
 _HOMES = {
+    "Calibration": "calibration",
     "Expansion": "basis",
     "FitResult": "solver",
+    "calibrate": "batch",
     "fit": "batch",
     "fit_stamp": "solver",
+    "mean_shear": "io.mean_shear",
 }
 _PUBLIC_MODULES = ("basis", "geometry", "sim")
 

@@ -1,0 +1,112 @@
+"""``calibrate``: shapes with their shear response, for any number of objects."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from egljax.batch.fitting import checked_dtype
+from egljax.batch.schedule import run_batch
+from egljax.batch.source import Source
+from egljax.batch.tiles import Tiled
+from egljax.calibration.pipeline import Choices, measure
+from egljax.calibration.result import Calibration, no_results
+from egljax.calibration.window import DEFAULT_WINDOW, NARROWEST_WINDOW
+from egljax.errors import InputError
+from egljax.solver import settings as limits
+from egljax.solver.observation import Observation
+
+_WIDEST_WINDOW = 20
+
+
+def calibrate(
+    image: Any,
+    weight: Any = None,
+    *,
+    psf: Any,
+    jacobian: Any = None,
+    offset: Any = None,
+    sky: Any = 0.0,
+    gain: Any = 1.0,
+    guess: Any = None,
+    psf_oversampling: float = 1.0,
+    noise: Any = None,
+    noise_power: Any = None,
+    window: float = DEFAULT_WINDOW,
+    seed: int = 0,
+    ids: Any = None,
+    dtype: Any = "float32",
+    progress: Callable[[int, int], None] | None = None,
+) -> Calibration:
+    """Give each object a shape, a weight and a response to shear, for ``mean_shear``.
+
+    The arguments that are not listed here are those of ``fit``.
+
+    Args:
+        weight: Inverse variances, as images or numbers. They must be the true ones, since they
+            set the noise that is added. None estimates the noise.
+        guess: Rows of (x, y), in pixels of the first exposure. Further columns are ignored.
+        window: The σ of the Gaussian window, over that of the PSF. Raise it if most galaxies
+            are several times the PSF's size. It shrinks, down to 1.5, to fit a small stamp.
+        seed: Another seed gives other added noise.
+        ids: A whole number or a name for each object, which seeds its added noise; −n gets the
+            opposite of n's. No two objects of one mean shear should share one. By default each
+            object is seeded from its own pixels.
+    """
+    if psf is None:
+        raise InputError("calibrating needs a PSF, since a shear acts before the PSF does")
+    if noise is not None and noise_power is not None:
+        raise InputError("give noise or noise_power, not both")
+    window = limits.real_number("window", window, NARROWEST_WINDOW, _WIDEST_WINDOW)
+    seed = limits.whole_number("seed", seed, 0, 2**63 - 1)
+    dtype = checked_dtype(dtype)
+    source = Source(
+        image,
+        weight,
+        psf=psf,
+        jacobian=jacobian,
+        offset=offset,
+        sky=sky,
+        gain=gain,
+        guess=guess,
+        psf_oversampling=psf_oversampling,
+        noise=noise,
+        noise_power=noise_power,
+    )
+    numbers = np.zeros(len(source), np.int64) if ids is None else _numbered(ids, len(source))
+    if not len(source):
+        return no_results(dtype)
+    salt = _hashed(str(seed))
+
+    def work(runner: Tiled, given: Observation, which: np.ndarray) -> tuple[Calibration, jax.Array]:
+        own = np.pad(numbers[which], (0, runner.layout.size - len(which)))
+        choices = Choices(
+            window=np.full(1, window, dtype),
+            words=(abs(own) ^ salt).astype("<i8").view("<u4").reshape(-1, 2),
+            sign=None if ids is None else np.where(own < 0, -1, 1).astype(np.int32),
+        )  # type: ignore[arg-type]
+        return measure(runner, given, runner.layout.place(choices))
+
+    # The rules of a search play no part, apart from carrying the type.
+    rules = limits.checked_rules(1.0, False, 1, 1, dtype)
+    result = run_batch(source, rules, work, 6, progress)
+    return result[0] if source.single else result
+
+
+def _hashed(text: str) -> int:
+    digest = hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 1
+
+
+def _numbered(ids: Any, count: int) -> np.ndarray:
+    ids = np.atleast_1d(ids)
+    if ids.shape != (count,):
+        raise InputError(f"ids has the shape {ids.shape}, but there are {count} objects")
+    if ids.dtype.kind in "iu" or not count:
+        return ids.astype(np.int64)
+    if ids.dtype.kind not in "OSU":
+        raise InputError(f"ids must be whole numbers or names, not {ids.dtype}")
+    names = (name.decode("utf-8", "replace") if isinstance(name, bytes) else name for name in ids)
+    return np.array([_hashed(str(name)) for name in names], np.int64)

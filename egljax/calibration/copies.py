@@ -1,0 +1,195 @@
+"""Two deconvolved copies of an object, with the same light and independent noise.
+
+Given noise a that is distributed as the data's own, d + αa and d − a/α are independent. The
+first is measured. The second says how a shear would change the first, and the noise in that
+answer then averages out, whatever the weights, masks and correlations. The first also gets the
+noise that makes its own look the same after a quarter turn, so that it prefers no direction.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from egljax.calibration.draws import Seed, pixel_noise
+from egljax.calibration.filling import fill, holes, only_if
+from egljax.calibration.window import CLEARANCE, Window
+from egljax.geometry.ellipse import Ellipse
+from egljax.geometry.numerics import contract
+from egljax.observe.exposures import Exposures, Footprint, pixel_axes
+from egljax.observe.fourier import data_sums
+from egljax.observe.lattice import Grid, Lattice, Modes
+from egljax.observe.operator import Frame
+from egljax.observe.psf import Psf, middle
+
+#: α. Less would leave the shapes quieter and their responses noisier.
+_ADDED = 0.5
+#: In units of the window, it reaches 5.8 in k and 6.5 in x.
+GRID = Grid(12, 0.48)
+#: Modes that the PSF passes less of than this are dropped.
+_FAINTEST = 1e-3
+#: The share of the window's response that dropped modes may hold.
+_MOST_DROPPED = 2e-3
+#: A pixel with less than this share of the best one's weight is filled in.
+_LEAST_WEIGHT = 1e-4
+
+_K_SQUARED = np.add.outer(GRID.signed**2, GRID.positive**2)
+_GAUSSIAN = np.exp(-_K_SQUARED / 2)
+#: Σ over the half plane, times this, is ∫ I exp(−r²/2) for a window of unit size.
+_CELL = GRID.step**2 / math.pi
+
+
+class Variances(NamedTuple):
+    """Those of the windowed sums, from noise."""
+
+    data: Float[Array, ""]  # of the flux, without the added noise
+    flux: Float[Array, ""]
+    quadrupole: Float[Array, ""]
+
+
+class Copies(NamedTuple):
+    """Each exposure's copies, times its share of the whole."""
+
+    lattice: Lattice
+    jacobian: Float[Array, "exposures 2 2"]
+    offset: Float[Array, "exposures 2"]
+    measured: Modes
+    sheared: Modes
+
+    def project(self, modes: Modes, ellipse: Ellipse, order: int) -> Float[Array, " n"]:
+        """2π σ_w² ∫ I ψ_i, for the basis on ``ellipse`` and the window's size σ_w."""
+
+        def one(lattice: Lattice, jacobian: Array, offset: Array, modes: Modes) -> Array:
+            frame = Frame.of(ellipse, jacobian, offset)
+            inner, outer, phase = lattice.in_frame(GRID, frame)
+            sums = data_sums(order, modes.times(phase), inner, outer)
+            return contract("ia,a->i", frame.to_laguerre(order), sums)
+
+        return _CELL * jax.vmap(one)(self.lattice, self.jacobian, self.offset, modes).sum(0)
+
+
+class Faults(NamedTuple):
+    """Why an exposure cannot be used."""
+
+    outside: Bool[Array, ""]
+    edge: Bool[Array, ""]
+    other: Bool[Array, ""]  # a hole, or a PSF that cannot be undone
+
+
+def make_copies(
+    exposures: Exposures,
+    psf: Psf,
+    kernels: Array | None,
+    noise_unit: Array,
+    window: Window,
+    seed: Seed,
+) -> tuple[Copies, Variances, Faults]:
+    """The copies, from the exposures that can be used. A fault is set only if none can."""
+
+    def one(index: Array, exposure: Exposures, psf: Psf, kernel: Array | None) -> tuple:
+        return _of_exposure(exposure, psf, kernel, noise_unit, window, seed.of_exposure(index))
+
+    copies, each, faults = jax.vmap(one)(jnp.arange(len(exposures.used)), exposures, psf, kernels)
+    usable = exposures.used & ~faults.edge & ~faults.other & (each.quadrupole > 0)
+    best = jnp.where(usable, each.quadrupole, jnp.inf).min()
+    share = jnp.where(usable, best / each.quadrupole, 0)
+    share = share / jnp.maximum(share.sum(), 1)
+
+    def shared(modes: Modes) -> Modes:
+        return Modes(*(jnp.where(usable[:, None, None], part, 0) for part in modes)).scaled(
+            share[:, None, None]
+        )
+
+    none = ~usable.any()
+    return (
+        copies._replace(measured=shared(copies.measured), sheared=shared(copies.sheared)),
+        Variances(*(jnp.sum(jnp.where(usable, share**2 * variance, 0)) for variance in each)),
+        Faults(
+            exposures.used.any() & (faults.outside | ~exposures.used).all(),
+            none & (faults.edge & exposures.used).any(),
+            none,
+        ),
+    )
+
+
+def _of_exposure(
+    exposure: Exposures, psf: Psf, kernel: Array | None, unit: Array, window: Window, seed: Seed
+) -> tuple[Copies, Variances, Faults]:
+    footprint = window.footprint(exposure)
+    lattice, dtype = Lattice.of(footprint), exposure.image.dtype
+    x, y = pixel_axes(exposure.image, footprint.center)
+    valid = exposure.weight > _LEAST_WEIGHT * exposure.weight.max(0).max()
+    rms = jnp.where(valid, jax.lax.rsqrt(exposure.weight), 0)
+    noise = unit * rms * pixel_noise(seed, 0, exposure.image, kernel)
+    image = jnp.where(valid, exposure.image, 0)
+    images = jnp.stack([image + _ADDED * noise, image - noise / _ADDED])
+    images, holed = _filled(images, valid, exposure.extent, footprint, window)
+
+    # Light from further out would wrap round.
+    near = footprint.covers(x, y, GRID.reach)
+    first, second = (lattice.transform(GRID, jnp.where(near, copy, 0), x, y) for copy in images)
+    inverse, blind = _inverse(psf.transfer(GRID, footprint, exposure.jacobian, GRID.reach), lattice)
+
+    across, down = jnp.exp(-x * x / footprint.xx), jnp.exp(-y * y / footprint.yy)[:, None]
+    variance = jnp.sum((rms * rms * down).sum(0) * across) / jnp.sum((valid * down).sum(0) * across)
+    power = inverse.power * (2 * variance / lattice.cell(GRID))
+    if kernel is not None:
+        power *= lattice.transform(GRID, kernel, *pixel_axes(kernel, middle(kernel))).power
+    total = (1 + _ADDED**2) * jnp.maximum(power, _quarter_turn(power))
+    amplitude = unit * jnp.sqrt(jnp.maximum(total - (1 + _ADDED**2) * power, 0) / 2)
+    draws = seed.normal(1, 1, 2 * amplitude.size, dtype).reshape(2, *amplitude.shape)
+    first = first.times(inverse)
+    measured = Modes(first.real + amplitude * draws[0], first.imag + amplitude * draws[1])
+
+    def summed(power: Array, kernel_squared: np.ndarray) -> Array:
+        return (power * (_CELL**2 / 2 * kernel_squared).astype(dtype)).sum(0).sum()
+
+    clearance = footprint.clearance(exposure.extent)
+    return (
+        Copies(lattice, exposure.jacobian, exposure.offset, measured, second.times(inverse)),
+        Variances(
+            data=summed(power, _GAUSSIAN**2),
+            flux=summed(total, _GAUSSIAN**2),
+            quadrupole=summed(total, _GAUSSIAN**2 * _K_SQUARED**2 / 8),
+        ),
+        Faults(clearance < 0, clearance < CLEARANCE, holed | blind),
+    )
+
+
+def _filled(
+    images: Array, valid: Array, extent: Array, footprint: Footprint, window: Window
+) -> tuple[Array, Array]:
+    """The images with their masked pixels filled, and whether a hole is too near to ignore."""
+    x, y = pixel_axes(valid, footprint.center)
+    columns, rows = pixel_axes(valid, 0 * extent)
+    masked = ~valid & (columns < extent[0]) & (rows < extent[1])[:, None]
+    masked &= footprint.covers(x, y, GRID.reach)
+
+    def count(pixels: Array) -> Array:
+        return pixels.astype(jnp.float32).sum(0).sum()
+
+    def work(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        hole = holes(masked)
+        sigma = jnp.sqrt(jnp.stack([footprint.xx, footprint.yy])) * window.psf_sigma / window.sigma
+        holed = count(hole & footprint.covers(x, y, CLEARANCE)) > 0
+        return fill(state[0], masked & ~hole, sigma), holed
+
+    return only_if(count(masked) > 0, work, (images, jnp.zeros((), bool)))
+
+
+def _inverse(transfer: Modes, lattice: Lattice) -> tuple[Modes, Array]:
+    """1 / PSF, and whether too much of the window lies in modes that the data do not hold."""
+    kx, ky = lattice.wave_vectors(GRID)
+    kept = (transfer.power > _FAINTEST**2) & (jnp.maximum(abs(kx), ky) < math.pi)
+    response = _GAUSSIAN * _K_SQUARED
+    dropped = jnp.where(kept, 0, (response / response.sum()).astype(kx.dtype)).sum(0).sum()
+    inverse = transfer.conjugate.scaled(jnp.where(kept, 1 / transfer.power, 0))
+    return inverse, dropped > _MOST_DROPPED
+
+
+def _quarter_turn(power: Array) -> Array:
+    """A power spectrum on the half plane, turned by 90°."""
+    return jnp.concatenate([power[GRID.count :].T, power[: GRID.count].T])

@@ -1,0 +1,97 @@
+"""The added noise. It depends on an object's seed alone, not on its batch or its padding."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from egljax.observe.exposures import Exposures
+from egljax.solver.settings import MAX_EXPOSURES, MAX_STAMP_SIDE
+
+#: The kernel that colours white noise reaches this many pixels.
+_KERNEL_REACH = 8
+_KERNEL_GRID = 64
+#: A border with fewer steps up or down than this is too plain to tell two stamps apart.
+_FEWEST_STEPS = 32
+
+# RandomState's stream is frozen, so these odd numbers are the same in every version of numpy.
+_MULTIPLIERS = (
+    np.random.RandomState(0).randint(2**31, size=(3, max(MAX_STAMP_SIDE, MAX_EXPOSURES))) | 1
+).astype(np.int32)
+
+
+class Seed(NamedTuple):
+    """What an object's added noise is drawn from."""
+
+    words: UInt32[Array, "2"]
+    sign: Int[Array, ""]
+
+    def of_exposure(self, index: Array) -> "Seed":
+        """An independent seed."""
+        return self._replace(words=jax.random.key_data(jax.random.fold_in(self._key, index)))
+
+    def normal(self, stream: int, height: int, width: int, dtype: np.dtype) -> Array:
+        """Unit normal numbers. A larger draw begins with a smaller one, along both axes."""
+        key = jax.random.fold_in(self._key, stream)
+
+        def row(index: Array) -> Array:
+            return jax.random.normal(jax.random.fold_in(key, index), (width,), jnp.float32)
+
+        with jax.threefry_partitionable(True):
+            return jax.vmap(row)(jnp.arange(height)).astype(dtype) * self.sign.astype(dtype)
+
+    @property
+    def _key(self) -> Array:
+        return jax.random.wrap_key_data(self.words, impl="threefry2x32")
+
+
+def seed_from_pixels(words: UInt32[Array, "2"], exposures: Exposures) -> Seed:
+    """A seed from whether each pixel of the first row and column is above the next.
+
+    Noise decides that, so stamps differ in it, and units, sky and shear do not change it.
+    """
+
+    def steps(image: Array, weight: Array) -> Array:
+        usable = (weight[..., 1:] > 0) & (weight[..., :-1] > 0)
+        return jnp.where(usable, jnp.sign(image[..., 1:] - image[..., :-1]), 0).astype(jnp.int32)
+
+    def digest(signs: Array) -> Array:
+        for multipliers in _MULTIPLIERS:
+            signs = jnp.sum(signs * multipliers[: signs.shape[-1]], -1, dtype=jnp.int32)
+        return signs
+
+    image, weight = exposures.image, exposures.weight
+    row, column = (
+        steps(image[:, :1], weight[:, :1]),
+        steps(image[:, None, :, 0], weight[:, None, :, 0]),
+    )
+    varied = abs(row).sum() + abs(column).sum() >= _FEWEST_STEPS
+    border = digest(row) + digest(column) * _MULTIPLIERS[1, -1]
+    number = jnp.where(varied, border, digest(steps(image, weight)))
+    mixed = words ^ jnp.stack([jnp.uint32(0), abs(number).astype(jnp.uint32)])
+    return Seed(mixed, jnp.where(number < 0, -1, 1).astype(jnp.int32))
+
+
+def colouring_kernel(correlation: Float[Array, "lags lags"]) -> Float[Array, "reach reach"]:
+    """The kernel that gives white noise this autocorrelation."""
+    kept = [min(side // 2, _KERNEL_GRID // 2 - 1) for side in correlation.shape]
+    down, across = (np.arange(-reach, reach + 1) for reach in kept)
+    near = correlation[np.ix_(down + correlation.shape[0] // 2, across + correlation.shape[1] // 2)]
+    periodic = jnp.zeros((_KERNEL_GRID,) * 2, near.dtype).at[np.ix_(down, across)].set(near)
+    kernel = jnp.fft.irfft2(jnp.sqrt(jnp.maximum(jnp.fft.rfft2(periodic).real, 0)))
+    lags = np.arange(-_KERNEL_REACH, _KERNEL_REACH + 1)
+    return kernel[np.ix_(lags, lags)]
+
+
+def pixel_noise(seed: Seed, stream: int, like: Array, kernel: Array | None) -> Array:
+    """An image of noise that is white and of unit variance, or that noise coloured by a kernel."""
+    height, width = like.shape
+    if kernel is None:
+        return seed.normal(stream, height, width, like.dtype)
+    margin = 2 * _KERNEL_REACH
+    white = seed.normal(stream, height + margin, width + margin, like.dtype)
+    # What wraps round falls in the margin.
+    modes = jnp.fft.rfft2(white) * jnp.fft.rfft2(kernel, white.shape)
+    return jnp.fft.irfft2(modes, white.shape)[margin:, margin:]

@@ -1,0 +1,88 @@
+"""A user's selection, applied to a catalogue as it is and as a shear would have left it."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from egljax.errors import InputError, InputWarning
+
+PREFIX = "cal_"
+#: The columns whose response is kept, so that a cut on them can be corrected.
+CUT_COLUMNS = ("snr", "size", "flux")
+#: Measured from the pixels, and so changed by a shear, with no response kept.
+_UNCORRECTED = {
+    *"e1 e2 e1_err e2_err g1 g2 sigma flux_err nu order chi2 dof observed_sigma".split(),
+    *(PREFIX + name for name in "e1 e2 weight r11 r12 r21 r22".split()),
+    *(f"{PREFIX}{name}_dg{j}" for name in CUT_COLUMNS for j in (1, 2)),
+}
+
+#: A function from columns to one boolean for each row; or those booleans; or None for all rows.
+Selection = Callable[[Any], Any] | np.ndarray | None
+
+
+def column(catalog: Mapping[str, Any], name: str) -> np.ndarray:
+    """A column as a plain array, with NaN, False or nothing for its empty cells."""
+    if name not in catalog:
+        raise InputError(f"the catalogue has no column {name!r}")
+    values = catalog[name]
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    values = np.ma.asarray(values)
+    if values.dtype.kind in "iuf":
+        return np.asarray(values.astype(float).filled(np.nan))
+    return np.asarray(values.filled(values.dtype.type()))
+
+
+class Columns:
+    """What a selection reads, by key or by attribute. It notes which columns those were."""
+
+    def __init__(self, catalog: Mapping[str, Any], prefix: str, shear: tuple[float, float]) -> None:
+        self._catalog, self._prefix, self._shear = catalog, prefix, shear
+        self._read: set[str] = set()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if self._prefix + name in self._catalog:
+            name = self._prefix + name
+        self._read.add(name)
+        values = column(self._catalog, name)
+        if name.startswith(PREFIX) and name.removeprefix(PREFIX) in CUT_COLUMNS:
+            for j, step in enumerate(self._shear, 1):
+                values = values + step * column(self._catalog, f"{name}_dg{j}") if step else values
+        return values
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
+def selected(selection: Selection, columns: Columns, rows: int) -> np.ndarray:
+    """One boolean for each row."""
+    if selection is None:
+        return np.ones(rows, bool)
+    kept = np.ma.filled(selection(columns) if callable(selection) else selection, False)
+    if kept.dtype != bool or kept.shape not in ((), (rows,)):
+        raise InputError(
+            f"a selection must give one boolean for each of the {rows} rows, "
+            f"not {kept.dtype} of shape {kept.shape}"
+        )
+    return np.broadcast_to(kept, rows)
+
+
+def warn_if_uncorrected(selection: Selection, columns: Columns) -> None:
+    """Say so if a selection that has read ``columns`` may depend on the shear unseen."""
+    if selection is not None and not callable(selection):
+        message = (
+            "a mask is taken not to depend on the shear; to correct a cut on S/N or size, "
+            'give a function such as lambda c: c["snr"] > 10'
+        )
+    elif names := sorted(columns._read & _UNCORRECTED):
+        message = (
+            f"a cut on {', '.join(names)} depends on the shear and cannot be corrected; "
+            f"cut on {', '.join(CUT_COLUMNS)} instead"
+        )
+    else:
+        return
+    warnings.warn(message, InputWarning, stacklevel=5)

@@ -1,0 +1,70 @@
+"""The round Gaussian window in which an object is measured, and whether it is clear.
+
+Its size comes from the PSFs and the stamp, and its place from the guess or the stamp's middle,
+so neither it nor the flags that follow from it depend on the shear.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from egljax.geometry.ellipse import Ellipse, apply, congruent, inverse
+from egljax.observe.exposures import Exposures, Footprint
+from egljax.observe.psf import Psf, PsfExpansion
+from egljax.solver.observation import stand_in_for_unused
+from egljax.solver.start import find_start, psf_start, to_world
+
+DEFAULT_WINDOW = 2.0
+#: In a narrower window, deconvolution would amplify the noise without bound. In PSF σ.
+NARROWEST_WINDOW = 1.5
+#: No edge or hole may come nearer than this, in σ of the window.
+CLEARANCE = 3.5
+#: The window shrinks to leave this much room in a small stamp.
+_ROOM = 4.25
+#: A peak this near the stamp's middle is taken to be there, so that noise moves no flag.
+_CENTRED = 0.75
+
+
+class Window(NamedTuple):
+    """In the world frame."""
+
+    place: Float[Array, "2"]  # about where the exposures show the object
+    start: Float[Array, "2"]  # where the search for its deconvolved centre begins
+    sigma: Float[Array, ""]
+    psf_sigma: Float[Array, ""]
+
+    def footprint(self, exposure: Exposures) -> Footprint:
+        """The window in one exposure's pixels."""
+        to_pixels = inverse(exposure.jacobian)
+        moments = congruent(to_pixels, self.sigma**2 * jnp.eye(2, dtype=self.sigma.dtype))
+        center = exposure.offset + apply(to_pixels, self.place)
+        return Footprint(center, moments[0, 0], moments[0, 1], moments[1, 1])
+
+
+def psf_ellipses(psf: Psf, frames: Exposures) -> Ellipse:
+    """The core of each exposure's PSF, in the world frame."""
+    if isinstance(psf, PsfExpansion):
+        return stand_in_for_unused(psf.ellipse, frames)
+    jacobian = frames.jacobian / psf.oversampling[:, None, None]
+    ellipses = jax.vmap(to_world)(jax.vmap(psf_start)(psf.image), jacobian, psf.origin)
+    return stand_in_for_unused(ellipses, frames)
+
+
+def choose_window(exposures: Exposures, psfs: Ellipse, guess: Array, ratio: Array) -> Window:
+    """A window ``ratio`` times the size of the PSFs, each counted by its depth for a star."""
+    depth = jnp.where(exposures.used, exposures.weight.max(1).max(1) / psfs.sigma**2, 0)
+    share = depth / depth.sum()
+    psf_sigma = jnp.sqrt(jnp.sum(share * psfs.sigma**2))
+
+    first = jax.tree.map(lambda leaf: leaf[jnp.argmax(exposures.used)], exposures)
+    middle = apply(first.jacobian, (first.extent - 1) / 2 - first.offset)
+    unit = Window(middle, middle, jnp.ones_like(psf_sigma), psf_sigma)
+    room = unit.footprint(first).clearance(first.extent)
+    sigma = jnp.clip(room / _ROOM, NARROWEST_WINDOW * psf_sigma, ratio * psf_sigma)
+
+    found = find_start(exposures, guess).center
+    centred = jnp.sum((found - middle) ** 2) < (_CENTRED * sigma) ** 2
+    place = jnp.where(centred & ~jnp.isfinite(guess[:2]).all(), middle, found)
+    return Window(place, found - jnp.sum(share[:, None] * psfs.center, 0), sigma, psf_sigma)

@@ -1,0 +1,76 @@
+"""The observing conditions under which the calibration is tested."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from egljax.errors import import_extra
+
+PIXEL = 0.2
+SHEAR = 0.02
+_SQUARE = ((PIXEL, 0.0), (0.0, PIXEL))
+
+
+class Exposure(NamedTuple):
+    """One view of each galaxy."""
+
+    psf: str = "moffat"
+    fwhm: float = 0.7
+    psf_e: tuple[float, float] = (0.08, 0.06)
+    jacobian: tuple[tuple[float, float], ...] = _SQUARE
+    dither: tuple[float, float] = (0.0, 0.0)  # in pixels
+    noise: float = 1.0
+
+    def profile(self) -> Any:
+        """The PSF, without the pixel."""
+        galsim = import_extra("galsim", "bench")
+        if self.psf == "moffat":
+            round_psf = galsim.Moffat(3.0, fwhm=self.fwhm)
+        elif self.psf == "airy":
+            round_psf = galsim.Airy(self.fwhm / 1.029)
+        else:
+            waves = {"coma1": 0.06, "coma2": -0.05, "astig1": 0.07, "astig2": 0.04, "defocus": 0.04}
+            round_psf = galsim.OpticalPSF(self.fwhm / 1.029, obscuration=0.25, **waves)
+        return round_psf.shear(e1=self.psf_e[0], e2=self.psf_e[1])
+
+
+class Case(NamedTuple):
+    """One row of the table."""
+
+    title: str
+    stamps: int  # in a full run
+    exposures: tuple[Exposure, ...] = (Exposure(),)
+    component: int = 0  # of the shear
+    side: int = 48
+    radius: float = 0.45  # the discs' median half-light radius, in arcseconds
+    noise_kernel: tuple[tuple[float, ...], ...] | None = None
+    masked: float = 0.0
+    bad_column: bool = False
+    galaxies: int = 400
+
+
+def _turned(degrees: float, stretch: Any = ((1, 0), (0, 1))) -> tuple[tuple[float, float], ...]:
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return tuple(map(tuple, PIXEL * np.array([[cos, -sin], [sin, cos]]) @ stretch))
+
+
+_DITHERED = (
+    Exposure(fwhm=0.65),
+    Exposure(fwhm=0.8, psf_e=(0.0, 0.1), dither=(1.33, -0.67), noise=0.8),
+    Exposure(fwhm=0.7, psf_e=(0.1, 0.0), jacobian=_turned(20), dither=(-0.67, 1.33), noise=1.3),
+)
+_SKEWED = (Exposure(jacobian=_turned(35, ((-1.08, 0.06), (0.06, 0.93)))),)
+_SMEAR = ((0.12, 0.2, 0.03), (0.45, 1.0, 0.45), (0.03, 0.2, 0.12))
+
+CASES = {
+    "moffat": Case("Moffat PSF", 8_000_000, galaxies=1000),
+    "airy": Case("Airy PSF", 1_000_000, (Exposure("airy"),)),
+    "aberrated": Case("Coma and astigmatism", 1_000_000, (Exposure("aberrated", 0.6),)),
+    "dithered": Case("Three dithered exposures", 1_000_000, _DITHERED),
+    "jacobian": Case("Rotated, sheared Jacobian", 1_000_000, _SKEWED),
+    "correlated": Case("Correlated noise", 1_000_000, noise_kernel=_SMEAR),
+    "masked": Case("1% of pixels masked", 1_000_000, masked=0.01),
+    "g2": Case("Shear in g2", 1_000_000, component=1),
+    "column": Case("A bad column", 500_000, bad_column=True),
+    "large": Case("Large galaxies, 32×32 stamps", 500_000, side=32, radius=0.8),
+}
