@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
-from egljax.cli.options import FitOptions, OutputOptions
+from egljax.cli.options import CalibrationOptions, FitOptions, OutputOptions
 from egljax.cli.show import counted, progress_bar
 from egljax.errors import InputError
 
@@ -110,6 +110,7 @@ def field(
     objects: ObjectOptions = ObjectOptions(),
     psf: PsfOptions = PsfOptions(),
     fit: FitOptions = FitOptions(),
+    calibration: CalibrationOptions = CalibrationOptions(),
     run: RunOptions = RunOptions(),
     output: OutputOptions,
 ) -> None:
@@ -129,7 +130,8 @@ def field(
     from egljax.survey import measure_field
     from egljax.survey.pieces import Pieces
 
-    given = asdict(pixels) | asdict(objects) | asdict(psf) | asdict(run) | fit.keywords()
+    given = asdict(pixels) | asdict(objects) | asdict(psf) | asdict(run)
+    given |= fit.keywords() | asdict(calibration)
     given = {name: value for name, value in given.items() if value is not None}
     folder = given.setdefault("pieces", Path(f"{output.output}.pieces"))
     given.pop("star_output", None)
@@ -138,7 +140,7 @@ def field(
     with _progress(quiet=output.quiet) as progress:
         result = measure_field(list(images), progress=progress, **given)
 
-    result.catalog.meta |= fit.meta()
+    result.catalog.meta |= fit.meta() | calibration.meta()
     finish(result.catalog, output, result.stars)
     if psf.star_output is not None and result.stars is not None:
         write_catalog(result.stars, psf.star_output, overwrite=output.overwrite)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from egljax.flags import FATAL
+from egljax.flags import FATAL, Flag
 from egljax.survey.inputs import NO_PSF, OWN_STARS, Chip, Image
 from egljax.survey.pieces import Arrays
 from egljax.survey.settings import Settings
@@ -16,6 +16,9 @@ from egljax.survey.settings import Settings
 _SHAPES = ("e1", "e2", "e1_err", "e2_err", "g1", "g2")
 _FIRST = ("id", "x", "y", "ra", "dec")
 _SIZES = ("sigma", "observed_sigma", "psf_sigma")
+_OF_THE_FIELD = Flag.NoPosition | Flag.Saturated | Flag.Blended
+#: An object that looks less than this much larger than the PSF is a star, or a cosmic ray.
+_LEAST_RESOLVED = 1.1
 _UNKNOWN_PLACE = {"image": -1, "hdu": -1}
 
 
@@ -52,9 +55,12 @@ def finished(table: Table, frame: str) -> Table:
     table["ok"] = table["flags"] & int(FATAL) == 0
     for name in _SHAPES:
         table[name][~table["ok"]] = np.nan
-    usable = table["ok"] & ~table["star"]
-    weight = table["weight"] if "weight" in table.colnames else np.float32(1)
-    table["weight"] = np.where(usable, weight, np.float32(0))
+    resolved = table["observed_sigma"] > _LEAST_RESOLVED * table["psf_sigma"]
+    table["weight"] = (table["ok"] & resolved & ~table["star"]).astype(np.float32)
+    if "cal_ok" in table.colnames:
+        table["cal_flags"] |= table["flags"] & int(_OF_THE_FIELD)
+        table["cal_flags"][~table["cal_ok"]] |= Flag.Uncalibrated
+        table["cal_weight"][~table["cal_ok"]] = 0
     if frame == "pixel" and np.isnan(table["ra"]).all():
         table.remove_columns(["ra", "dec"])
     units = {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}
@@ -92,6 +98,7 @@ def header(
     """The settings, the images by their number, and the mean residuals of the held-back stars."""
     psfs = {image.psf if image.psf in (OWN_STARS, NO_PSF) else "file" for image in images}
     meta = {
+        "COMMAND": "field",
         "FRAME": settings.frame,
         "MAGZERO": zero_point,
         "PSF": " and ".join(sorted(psfs)),

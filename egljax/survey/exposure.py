@@ -32,6 +32,8 @@ class Exposure:
     star_psf: PolynomialPsf | None
     seeing: float
     """Roughly the PSF's σ in pixels, or 0 with no PSF."""
+    psf_pixels: int
+    """In one drawing of the PSF."""
     notes: list[str]
 
     @classmethod
@@ -47,6 +49,7 @@ class Exposure:
             saved["stars"],
             _unpacked(PolynomialPsf, saved) if chip.source.psf == OWN_STARS else None,
             float(saved["seeing"]),
+            int(saved["psf_pixels"]),
             saved["notes"].tolist(),
         )
 
@@ -88,6 +91,7 @@ def prepare(chip: Chip, settings: Settings, star_xy: np.ndarray | None, pieces: 
             psf, saved["stars"] = psf_from_stars(frame, labels, objects, listed, settings, ccd.name)
             saved |= _packed(psf)
     saved |= {"objects": objects, "seeing": _seeing(psf, ccd.shape), "notes": np.array(notes, str)}
+    saved["psf_pixels"] = np.prod(psf.shape) if psf else 0
     pieces.save(piece_name(chip), saved)
 
 

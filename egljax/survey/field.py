@@ -49,6 +49,7 @@ def measure_field(
     psf_sky: float | None = None,
     psf_oversampling: float = 1.0,
     calibrate: bool = False,
+    window: float = 2.0,
     seed: int = 0,
     workers: int | None = None,
     scheduler: Any = None,
@@ -86,7 +87,7 @@ def measure_field(
         psf_degree: Of the polynomial that carries the stars' PSF across each CCD.
         reserve: The share of stars held back to test that PSF.
         psf_sky, psf_oversampling: The level under a PSF image, and its samples per pixel.
-        calibrate, seed: Measure the shear response too, as ``egljax.calibrate`` does.
+        calibrate, window, seed: Measure the shear response too, as ``egljax.calibrate`` does.
         workers: Run on a new local Dask cluster of this many processes.
         scheduler: Run on a Dask cluster of your own: its address, or a client.
         pieces: A folder in which to save the work, and from which to resume it.
@@ -111,6 +112,7 @@ def measure_field(
         psf_degree=psf_degree,
         reserve=reserve,
         calibrate=calibrate,
+        window=window,
         seed=seed,
         fit=fit_settings,
     )
@@ -130,6 +132,7 @@ def measure_field(
     for message, found in conflicts.items():
         if found:
             raise InputError(message)
+    settings.check_fit(psf=NO_PSF not in psfs)
 
     log = Log()
     reading = {"keep": keep, "id_column": id_column, "position_columns": position_columns}

@@ -11,11 +11,11 @@ from astropy.table import Table, vstack
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
 from egljax.survey import columns
-from egljax.survey.batches import detected_targets, listed_targets, make_batches
+from egljax.survey.batches import Batch, detected_targets, listed_targets, make_batches
 from egljax.survey.exposure import Exposure, piece_name, prepare
 from egljax.survey.inputs import Chip, Image, list_chips, on_one_scale
 from egljax.survey.lists import Lists
-from egljax.survey.measure import Batch, measure, no_rows
+from egljax.survey.measure import measure, no_rows
 from egljax.survey.overlaps import Overlap, find_overlaps
 from egljax.survey.pieces import Pieces
 from egljax.survey.placing import Placement

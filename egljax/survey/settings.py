@@ -5,13 +5,21 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
 
+import numpy as np
+
+import egljax
 from egljax.batch.limits import MAX_STAMP_SIDE
 from egljax.errors import InputError
 from egljax.io.ccd import WeightType
+from egljax.solver.settings import Settings as FitSettings
 
 MAX_PSF_DEGREE = 5
 
 _SMALLEST_SIDE = 16
+#: The keywords of ``egljax.fit`` that hold data, which the files supply.
+_DATA = {"image", "jacobian", "offset", "guess", "noise_power"}
+#: How many σ a stamp holds where there is no fitting mask.
+_FOURIER_REACH = 6.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,13 +42,14 @@ class Settings:
     psf_degree: int
     reserve: float
     calibrate: bool
+    window: float
     seed: int
     fit: dict[str, Any]
 
     def __post_init__(self) -> None:
         self._choice("frame", "pixel", "sky")
         self._choice("weight_type", "ivar", "variance", "rms")
-        for name in ("noise", "saturation", "gain", "threshold", "psf_oversampling"):
+        for name in ("noise", "saturation", "gain", "threshold", "psf_oversampling", "window"):
             self._between(name, Real, math.ulp(0), math.inf, "a number above zero")
         for name in ("sky", "psf_sky"):
             self._between(name, Real, -math.inf, math.inf, "a finite number")
@@ -50,6 +59,21 @@ class Settings:
         self._between("psf_degree", Integral, 0, MAX_PSF_DEGREE, f"from 0 to {MAX_PSF_DEGREE}")
         sides = f"from {_SMALLEST_SIDE} to the limit of {MAX_STAMP_SIDE} pixels"
         self._between("stamp_size", Integral, _SMALLEST_SIDE, MAX_STAMP_SIDE, sides)
+        self._between("seed", Integral, 0, 2**32 - 1, "a whole number from 0 to 2³² - 1")
+        if data := _DATA & self.fit.keys():
+            raise InputError(f"a field takes no {min(data)}: it comes from the files")
+
+    def check_fit(self, *, psf: bool) -> None:
+        """Have the fit refuse now what it would refuse after the detection."""
+        nothing = np.zeros((0, _SMALLEST_SIDE, _SMALLEST_SIDE), np.float32)
+        egljax.fit(nothing, 1.0, psf=nothing if psf else None, **self.fit)
+
+    @property
+    def reach(self) -> float:
+        """How many σ of each object its stamp must hold."""
+        order, given = self.fit.get("order", 4), self.fit.get("mask_sigma")
+        mask = FitSettings.checked(order, "pixel", given, False, None, False).mask_sigma
+        return max(mask + 0.5, _FOURIER_REACH if self.fit.get("engine") == "fourier" else 0)
 
     def _choice(self, name: str, *allowed: str) -> None:
         if (value := getattr(self, name)) not in (None, *allowed):

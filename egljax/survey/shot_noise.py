@@ -6,25 +6,18 @@ It stays out of the weights: weights that follow the noisy light would bias the 
 import numpy as np
 from astropy.table import Table
 
-from egljax.survey.stamps import Stamps
-
 #: ⟨light⟩ / peak under the squared filter of the shape, for a Gaussian object: (2/3)³.
 _SHAPE_SHARE = 8 / 27
 #: The same for the flux, by order / 2: the filter is Σ (-1)ᵖ Lₚ(r²) exp(-r²/2).
 _RADII_SQUARED, _QUADRATURE = np.polynomial.laguerre.laggauss(40)
 
 
-def add_shot_noise(
-    table: Table,
-    stamps: Stamps,
-    jacobian: np.ndarray,
-    scale: np.ndarray,
-    counts_per_electron: np.ndarray,
-) -> None:
-    """Scale the errors as for a Gaussian of the observed size. Arrays are (objects, exposures)."""
+def add_shot_noise(table: Table, cutouts: np.ndarray) -> None:
+    """Scale the errors as for a Gaussian of the observed size. Cutouts are (objects, exposures)."""
+    counts_per_electron = cutouts["counts_per_electron"]
     if not counts_per_electron.any():
         return
-    weight = stamps.weight.max((-2, -1)).astype(float)
+    weight, scale, jacobian = cutouts["sky_weight"], cutouts["scale"], cutouts["jacobian"]
     with np.errstate(all="ignore"):
         area = 2 * np.pi * np.asarray(table["observed_sigma"])[:, None] ** 2
         peak = np.asarray(table["flux"])[:, None] * scale * np.abs(np.linalg.det(jacobian)) / area

@@ -27,12 +27,14 @@ class Stamps(NamedTuple):
     saturated: np.ndarray
     coverage: np.ndarray
     """The share of the object's core that has a weight."""
+    sky_weight: np.ndarray
+    """The weight of a typical good pixel."""
 
 
-def stamp_sides(covariance: np.ndarray, reach: float) -> np.ndarray:
-    """The smallest of SIDES that holds ``reach`` σ of each object along both axes."""
-    extent = np.sqrt(np.maximum(covariance[:, 0, 0], covariance[:, 1, 1]))
-    return np.take(SIDES, np.searchsorted(SIDES, 2 * reach * extent), mode="clip")
+def stamp_sides(radius: np.ndarray, chosen: int | None) -> np.ndarray:
+    """The smallest of SIDES that reaches each radius, unless the user has ``chosen`` a side."""
+    sides = (chosen,) if chosen else SIDES
+    return np.take(sides, np.searchsorted(sides, 2 * radius), mode="clip")
 
 
 def cut_stamps(
@@ -59,17 +61,20 @@ def cut_stamps(
     mine = (label == own[:, None, None]) & (label > 0)
     others = (label > 0) & ~mine
     is_saturated = np.any(saturated & (mine | core), (1, 2))
-    blended = np.any(others & (grow(mine) | (radius2 < _BLEND_RADIUS**2)), (1, 2))
-    if uniform:
-        count = np.maximum(np.count_nonzero(good, (1, 2)), 1)
-        root_weight = np.sum(root_weight, (1, 2), where=good)[:, None, None]
-        root_weight /= count[:, None, None]
+    count = np.maximum(np.count_nonzero(good, (1, 2)), 1).astype(np.float32)
+    typical = np.einsum("nyx,nyx->n", root_weight, good) / count
+    root_weight = typical[:, None, None] if uniform else root_weight
+
+    crowded = np.flatnonzero(others.any((1, 2)))
+    mine, others, blended = mine[crowded], others[crowded], np.zeros(len(xy), bool)
+    blended[crowded] = np.any(others & (grow(mine) | (radius2[crowded] < _BLEND_RADIUS**2)), (1, 2))
     for step in range(_MARGIN):
         mine = grow(mine, diagonal=step == 1) & ~others
         others = grow(others, diagonal=step == 1) & ~mine
-    good &= ~others
+    good[crowded] &= ~others
     coverage = np.count_nonzero(good & core, (1, 2)) / np.maximum(np.count_nonzero(core, (1, 2)), 1)
-    return Stamps(image * good, root_weight**2 * good, center, blended, is_saturated, coverage)
+    weight = root_weight**2 * good
+    return Stamps(image * good, weight, center, blended, is_saturated, coverage, typical**2)
 
 
 def _cut(planes: tuple[np.ndarray, ...], corner: np.ndarray, side: int) -> list[np.ndarray]:
