@@ -21,3 +21,7 @@ def finish(table: Table, output: OutputOptions, psf_stars: Table | None = None) 
     if not output.quiet:
         print(f"Wrote {written}")
         print_flag_summary(table["flags"])
+        if "cal_ok" in table.colnames:
+            from egljax.io.summary import shear_in_words
+
+            print(shear_in_words(table))

@@ -92,7 +92,9 @@ def _holds_pixels(file: str) -> bool:
         return bool(image_hdus(hdus if key is None else [select_hdu(hdus, key, path)]))
 
 
-def _one_object(file: str, wanted: str | None, options: StampOptions, settings: FitOptions) -> dict[str, Any]:
+def _one_object(
+    file: str, wanted: str | None, options: StampOptions, settings: FitOptions
+) -> dict[str, Any]:
     """One object's data, prepared as ``egljax fit`` prepares it."""
     import numpy as np
 

@@ -80,7 +80,9 @@ class StampOptions:
             if file is not None and self.noise is not None:
                 raise InputError(f"give {option} or --noise, not both")
         with ExitStack() as stack:
-            opened = {p: stack.enter_context(open_fits(p)) for p in dict.fromkeys(self.paths(image))}
+            opened = {
+                p: stack.enter_context(open_fits(p)) for p in dict.fromkeys(self.paths(image))
+            }
 
             def stamps(spec: str, role: str) -> StampFile:
                 path, key = split_hdu(spec)
@@ -97,7 +99,9 @@ class StampOptions:
                     opened[path], path, psf=psf, native=native, coadd=self.coadd, mask_bits=bits
                 )
             elif self.coadd is not None or self.mask_bits is not None:
-                raise InputError(f"--coadd and --mask-bits are for MEDS files, and {path} is not one")
+                raise InputError(
+                    f"--coadd and --mask-bits are for MEDS files, and {path} is not one"
+                )
             else:
                 weight = stamps(self.weight, "weight") if self.weight else None
                 noise = stamps(self.noise_image, "noise") if self.noise_image else None

@@ -26,10 +26,12 @@ def basis(order: int = 4, e: ArrayLike = (0.0, 0.0)) -> Figure:
     if shape.shape != (2,) or not np.hypot(*shape) < 1:
         raise InputError("e must be (e1, e2), with |e| < 1")
     stretch = np.exp(np.arctanh(np.hypot(*shape)) / 2)
-    axis = np.linspace(-1, 1, _PIXELS) * (np.sqrt(2 * order + 1) + 1.5) * stretch
+    axis = np.linspace(-1, 1, _PIXELS) * (np.sqrt(2 * order + 1) + 0.8) * stretch
     points = np.stack(np.meshgrid(axis, axis), -1)
     ellipse = Ellipse(jax.numpy.zeros(2), jax.numpy.zeros(()), e_to_eta(shape))
-    functions = np.moveaxis(np.asarray(jax.jit(evaluate, static_argnums=0)(order, points, ellipse)), -1, 0)
+    functions = np.moveaxis(
+        np.asarray(jax.jit(evaluate, static_argnums=0)(order, points, ellipse)), -1, 0
+    )
 
     cell = min(1.35, _LARGEST_INCHES / (order + 1))
     figure = new_figure(cell * (order + 1) + 0.3, 1.2 * cell * (order + 1) + 0.3)

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from egljax._version import __version__
 from egljax.flags import FATAL, Flag
 from egljax.io.atomic import atomic_path
+from egljax.io.summary import shear_in_words
 from egljax.plot.canvas import png
 from egljax.plot.catalog_panels import flag_counts, psf_leakage, size_magnitude
 from egljax.plot.columns import as_table, flag_bits, valid, values
@@ -78,6 +79,8 @@ def _summary(table: Table) -> str:
             f" Their plain mean is e₁ = {mean[0]:+.4f} ± {error[0]:.4f},"
             f" e₂ = {mean[1]:+.4f} ± {error[1]:.4f}."
         )
+    if "cal_ok" in table.colnames:
+        words += f"</p>\n<p>{escape(shear_in_words(table))}"
     return f"<p>{words}</p>"
 
 
@@ -92,7 +95,13 @@ def _flag_rows(table: Table) -> Iterable[tuple[Any, ...]]:
     bits = flag_bits(table)
     for flag in Flag:
         if count := np.count_nonzero(bits & int(flag)):
-            yield flag.name, f"{count:,}", "lost" if flag & FATAL else "kept", flag.meaning, flag.advice
+            yield (
+                flag.name,
+                f"{count:,}",
+                "lost" if flag & FATAL else "kept",
+                flag.meaning,
+                flag.advice,
+            )
 
 
 def _table(headings: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:

@@ -27,7 +27,9 @@ def draw_psf_residuals(figure: Figure | SubFigure, stars: Any) -> None:
     """The three panels of ``psf_residuals``."""
     table = as_table(stars)
     titles = ("Star − model", "PSF shape residuals", "PSF size residuals")
-    on_map, shapes, sizes = (panel(*pair)[1] for pair in zip(figure.subplots(1, 3), titles, strict=True))
+    on_map, shapes, sizes = (
+        panel(*pair)[1] for pair in zip(figure.subplots(1, 3), titles, strict=True)
+    )
     measured = values(table, "sigma", "e1", "e2")
     model = values(table, "model_sigma", "model_e1", "model_e2")
     size, de1, de2 = residuals = np.array([measured[0] / model[0] - 1, *(measured - model)[1:]])

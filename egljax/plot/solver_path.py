@@ -31,7 +31,9 @@ def newton_path(image: Any, weight: Any = None, **keywords: Any) -> Figure:
     if lines:
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=9)
     titles = ("The basis ellipse, at 2σ", "Its shape", "The length of each step")
-    stamp, plane, steps = (panel(*pair)[1] for pair in zip(figure.subplots(1, 3), titles, strict=True))
+    stamp, plane, steps = (
+        panel(*pair)[1] for pair in zip(figure.subplots(1, 3), titles, strict=True)
+    )
     show_pixels(stamp, traced, 0)
     count = len(traced.path.mu)
     if count < 2:

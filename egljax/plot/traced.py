@@ -36,7 +36,11 @@ class Traced:
         if step is None:
             center, sigma, eta = self._center(), self.result.sigma, self.path.eta[-1]
         else:
-            center, sigma, eta = self.path.center[step], np.exp(self.path.mu[step]), self.path.eta[step]
+            center, sigma, eta = (
+                self.path.center[step],
+                np.exp(self.path.mu[step]),
+                self.path.eta[step],
+            )
         size, turn = np.hypot(*eta), np.exp(0.5j * np.arctan2(eta[1], eta[0]))
         angle = np.linspace(0, 2 * np.pi, 100)
         own = np.exp(size / 2) * np.cos(angle) + 1j * np.exp(-size / 2) * np.sin(angle)

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
 from egljax.plot.canvas import BLUE, panel, say
 from egljax.plot.columns import as_table, valid, values
@@ -19,11 +19,10 @@ _MOST_CELLS_ACROSS = 20
 def whiskers(catalog: Any, ax: Axes | None = None) -> Figure:
     """A stick along each valid shape's major axis; in a large catalogue, along the local mean."""
     table = as_table(catalog)
-    good = table[valid(table)]
     figure, ax = panel(ax, "Shapes")
-    x, y = map_axes(ax, good)
-    e1, e2 = values(good, "e1", "e2")
-    x, y, e1, e2 = np.compress(np.isfinite(x + y), [x, y, e1, e2], 1)
+    x, y = map_axes(ax, table)
+    e1, e2 = values(table, "e1", "e2")
+    x, y, e1, e2 = np.compress(valid(table) & np.isfinite(x + y), [x, y, e1, e2], 1)
     if not len(x):
         say(ax, "No valid shape")
     elif len(x) <= _MOST_STICKS:
@@ -43,8 +42,9 @@ def whiskers(catalog: Any, ax: Axes | None = None) -> Figure:
 def map_axes(ax: Axes, table: Table) -> np.ndarray:
     """Lay out the axes so that the shapes' first axis points right, and return the positions."""
     if table.meta.get("FRAME") != "sky" or not {"ra", "dec"} <= set(table.colnames):
-        within = " within the stamp" if table.meta.get("COMMAND") == "fit" else ""
-        ax.set(xlabel=f"x{within} (pixels)", ylabel=f"y{within} (pixels)")
+        if table.meta.get("COMMAND") == "fit":
+            return _in_file_order(ax, len(table))
+        ax.set(xlabel="x (pixels)", ylabel="y (pixels)")
         ax.set_aspect(1, adjustable="datalim")
         return values(table, "x", "y")
     ra, dec = values(table, "ra", "dec")
@@ -58,6 +58,17 @@ def map_axes(ax: Axes, table: Table) -> np.ndarray:
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value, 7) % 360:.10g}"))
     ax.ticklabel_format(axis="y", useOffset=False)
     return np.array([(ra - middle_ra + 180) % 360 - 180 + middle_ra, dec])
+
+
+def _in_file_order(ax: Axes, count: int) -> np.ndarray:
+    """Stamps have no place on a map, so they are laid out like the words on a page."""
+    across = max(1, int(np.ceil(np.sqrt(count))))
+    along = np.arange(count) % across
+    ax.set(xlabel="stamps in file order: place along the line", ylabel="first stamp of the line")
+    ax.yaxis.set_inverted(True)
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    ax.yaxis.set_major_locator(MultipleLocator(across * -(-across // 6)))
+    return np.array([along, np.arange(count) - along], float)
 
 
 def draw_sticks(

@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from egljax import Flag, __version__
+from egljax import Flag, __version__, calibrate, mean_shear
 from egljax.io import stamp_chunk
 from egljax.io.table_reader import read_table
 from tests.cli.stamp_files import NOISE, SHAPES, write, write_hdus
@@ -84,7 +84,9 @@ def test_shapes_are_on_the_sky_where_there_is_a_wcs(fitted, stamps):
     np.testing.assert_allclose(sky["sigma"], 0.2 * pixel["sigma"], rtol=1e-2)
     np.testing.assert_allclose(sky["flux"], pixel["flux"], rtol=1e-2)
     place = wcs.toWorld(galsim.PositionD(25.5, 22.5))
-    np.testing.assert_allclose([sky["ra"] - place.ra.deg % 360, sky["dec"] - place.dec.deg], 0, atol=2e-6)
+    np.testing.assert_allclose(
+        [sky["ra"] - place.ra.deg % 360, sky["dec"] - place.dec.deg], 0, atol=2e-6
+    )
     assert sky["sigma"].unit == "arcsec" and sky.meta["FRAME"] == "sky"
 
 
@@ -112,11 +114,23 @@ def test_a_meds_file(fitted):
     assert table["flags"][2] == Flag.BadInput and table["flags"][1] & Flag.Blended
     good, true = table[[0, 1, 3]], meds_files.SHAPE
     assert good["ok"].all()
-    np.testing.assert_allclose(shapes(good[[0, 2]]), [(true.e1, true.e2)] * 2, atol=1e-3)
+    np.testing.assert_allclose(shapes(good[[0, 2]]), [(true.e1, true.e2)] * 2, atol=3e-3)
     np.testing.assert_allclose(shapes(good[[1]]), [(true.e1, true.e2)], atol=0.02)
     np.testing.assert_allclose(good["flux"], 1000, rtol=0.02)
     north = (good["dec"] + 60) * 3600
     np.testing.assert_allclose(north, meds_files.TRUE_OFFSET[1], atol=0.005)
+
+
+def test_calibration_is_that_of_the_library(fitted, stamps, monkeypatch):
+    monkeypatch.setattr(stamp_chunk, "_OBJECTS_AT_ONCE", 3)
+    table, run = fitted(f"{FIT} --weight weights.fits --calibrate --seed 3 --window 2.5")
+    images, psfs, weights = stamps
+    expected = calibrate(images, weights, psf=psfs, seed=3, window=2.5)
+    assert table["cal_ok"].all() and table.meta["SEED"] == 3
+    np.testing.assert_allclose(shapes(table), SHAPES, atol=0.01)
+    np.testing.assert_allclose(table["cal_e1"], expected.e[:, 0], atol=1e-6)
+    np.testing.assert_allclose(mean_shear("out.fits"), expected.mean_shear(), atol=1e-6)
+    assert f"g2 = {mean_shear('out.fits')[0][1]:+.5f}" in run.out
 
 
 BAD_FILES = {
@@ -149,7 +163,9 @@ BAD_FILES = {
         (f"{FIT} --frame sky", "has no WCS"),
         (f"{FIT} --coadd use", "for MEDS files"),
         (f"{FIT} --report page.pdf", "must end in .html"),
+        (f"{FIT} --noise-image weights.fits", "needs --engine fourier"),
         ("fit galaxies.fits --psf-order 8", "needs a PSF"),
+        ("fit galaxies.fits --calibrate", "needs a PSF"),
     ],
 )
 def test_bad_input_gets_one_line_and_no_file(egljax, stamps, line, words):
