@@ -126,7 +126,9 @@ def read_images(image: Any) -> tuple[Argument, Census, bool]:
     image = unwrap(image)
     if not is_array(image):
         if isinstance(image, str | bytes) or not isinstance(image, Sequence):
-            raise InputError(f"image must be an array or a list of stamps, not {type(image).__name__}")
+            raise InputError(
+                f"image must be an array or a list of stamps, not {type(image).__name__}"
+            )
         if _is_nested_numbers(image):
             image = _read(image, "image")
     if not is_array(image):

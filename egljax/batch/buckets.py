@@ -8,7 +8,7 @@ import numpy as np
 from egljax.batch.arguments import Argument, Census, Dense, Shape
 from egljax.solver.settings import check_size
 
-_SIDES = (32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+_SIDES = (32, 48, 64, 80, 96, 128, 192, 256, 384, 512, 768, 1024)
 _EXPOSURES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 #: A bucket with so few objects joins a larger one, if that adds at most so many pixels.
 _FEW, _SPARE_PIXELS = 24, 4_000_000
@@ -30,7 +30,8 @@ def sort_into_buckets(images: Argument, census: Census) -> list[Bucket]:
     """Group the objects by padded shape, refusing any that is past the limits."""
     if isinstance(images, Dense):
         check_size("each stamp", images.lead[1], *images.core)
-        return [Bucket(np.arange(len(census)), images.lead[1], images.core)]
+        side = _rung(_SIDES, max(images.core))
+        return [Bucket(np.arange(len(census)), images.lead[1], (side, side))]
     groups: dict[tuple[int, int], list[int]] = defaultdict(list)
     for index, exposures in enumerate(census.exposures):
         shapes = images.shapes(index, 1)
@@ -53,11 +54,9 @@ def sort_into_buckets(images: Argument, census: Census) -> list[Bucket]:
 
 def padded_shape(images: Argument, bucket: Bucket) -> Shape:
     """The shape to which a bucket's PSFs or noise images are padded."""
-    if isinstance(images, Dense):
-        check_size(f"each {images.name}", 1, *images.core)
-        return images.core
-    shapes = {shape for index in bucket.objects for shape in images.shapes(index, 1)}
+    objects = bucket.objects[:1] if isinstance(images, Dense) else bucket.objects
+    shapes = {shape for index in objects for shape in images.shapes(index, 1)}
     for shape in shapes:
         check_size(f"a {images.name}", 1, *shape)
     side = _rung(_SIDES, max(max(shape) for shape in shapes))
-    return shapes.pop() if len(shapes) == 1 else (side, side)
+    return side, side

@@ -8,15 +8,16 @@ import jax
 import numpy as np
 
 from egljax.basis.packing import size
+from egljax.batch.chunk import Chunk
 from egljax.batch.schedule import run_batch
 from egljax.batch.source import Source
-from egljax.batch.tiles import Tiled
 from egljax.errors import InputError
 from egljax.solver import settings as limits
 from egljax.solver.implicit import run_to_precision
 from egljax.solver.observation import Observation
 from egljax.solver.pipeline import measure
 from egljax.solver.result import FitResult, fill_unmeasured, no_results
+from egljax.solver.runner import Runner
 from egljax.solver.settings import Settings
 
 
@@ -103,12 +104,18 @@ def fit(
     if not len(source):
         return no_results(settings.order, dtype)
 
-    def work(runner: Tiled, given: Observation, _: np.ndarray) -> tuple[FitResult, jax.Array]:
-        return run_to_precision(partial(measure, settings), runner, given, dtype == np.float64)[0]
+    def work(runner: Chunk, given: Observation, _: np.ndarray) -> tuple[FitResult, jax.Array]:
+        if dtype == np.float64:
+            return runner.group(_measure_and_polish, given, static=(settings,))
+        return measure(settings, runner, given)
 
     result = run_batch(source, rules, work, size(settings.order), progress)
     result = fill_unmeasured(result, np.nan, np)
     return result[0] if source.single else result
+
+
+def _measure_and_polish(settings: Settings, run: Runner, given: Observation) -> Any:
+    return run_to_precision(partial(measure, settings), run, given, double=True)[0]
 
 
 def checked_dtype(dtype: Any) -> np.dtype:

@@ -11,17 +11,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from egljax.batch.chunk import Chunk, Layout
 from egljax.batch.source import Source
-from egljax.batch.tiles import Layout, Tiled
-from egljax.errors import InputError, InputWarning
+from egljax.errors import BadObjectsWarning, InputError
 from egljax.solver.observation import Observation, Problem
 from egljax.solver.search import Rules
 
-#: A CPU chunk is small, since every core has its own and its tiles should stay in cache.
-_CPU_CHUNK_BYTES = 64 << 20
-_CPU_ROWS, _ACCELERATOR_ROWS = 1024, 1 << 15
-#: The stages' tile widths are for this many numbers an object: 48×48 pixels of image and PSF.
-_TUNED_NUMBERS = 2 * 48 * 48
+#: A CPU chunk is small, since every core has its own.
+_CPU_CHUNK_BYTES = 48 << 20
+_CPU_ROWS, _ACCELERATOR_ROWS = 512, 1 << 15
+#: Once most objects have finished, the rest fit in one of this many tiles.
+_TILES = 8
 
 _PROBLEMS = {
     Problem.WEIGHT: "a negative weight",
@@ -33,23 +33,24 @@ _PROBLEMS = {
 }
 
 #: Given a runner, a chunk and the numbers of its objects: their results, and their problems.
-Work = Callable[[Tiled, Observation, np.ndarray], tuple[Any, Any]]
+Work = Callable[[Chunk, Observation, np.ndarray], tuple[Any, Any]]
 
 
 def plan(pixels: int, exposures: int, coefficients: int, itemsize: int) -> Layout:
     """The layout for objects of a given size, on all local devices."""
     devices = tuple(jax.local_devices())
     stored = itemsize * (3 * pixels + 12 * coefficients**2)
-    working = pixels + exposures * coefficients**2 * 8
     if devices[0].platform == "cpu":
-        rows = min(_CPU_CHUNK_BYTES // stored, _CPU_ROWS)
-        widening = min(1.0, 1.5 * _TUNED_NUMBERS / working)
-    else:
-        # Two chunks are in flight, and a tile needs about ten times its own data to work in.
-        memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
-        rows = min(memory // 8 // (stored + 10 * itemsize * working), _ACCELERATOR_ROWS)
-        widening = max(rows, 2) / 64
-    return Layout(devices, 2 ** int(math.log2(max(rows, 2))), widening)
+        return Layout(devices, _power_of_two(min(_CPU_CHUNK_BYTES // stored, _CPU_ROWS)), None)
+    # Two chunks are in flight, and a tile needs about ten times its own data to work in.
+    working = 10 * itemsize * (pixels + exposures * coefficients**2 * 8)
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
+    rows = _power_of_two(min(memory // 8 // (stored + working // _TILES), _ACCELERATOR_ROWS))
+    return Layout(devices, rows, max(rows // _TILES, 1))
+
+
+def _power_of_two(most: int) -> int:
+    return 2 ** int(math.log2(max(most, 2)))
 
 
 def cores() -> int:
@@ -84,7 +85,7 @@ def run_batch(
 
     def compute(given: Observation, which: np.ndarray, layout: Layout) -> tuple[np.ndarray, Any]:
         with jax.enable_x64(dtype == np.float64):
-            outcome = work(Tiled(layout, np.int32(len(which))), layout.place(given), which)
+            outcome = work(Chunk(layout, np.int32(len(which))), layout.place(given), which)
             return which, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(which)], outcome)
 
     whole, done = None, 0
@@ -134,9 +135,4 @@ def _report(problems: np.ndarray, source: Source) -> None:
         # One object in a batch is no more a wrong call than one among many.
         if is_common and (source.single or len(source) > 1):
             raise InputError(f"cannot fit with {words}")
-        listed = ", ".join(map(str, which[:5])) + (", …" if len(which) > 5 else "")
-        warnings.warn(
-            f"{len(which)} of {len(source)} objects ({listed}) flagged BadInput for {words}",
-            InputWarning,
-            stacklevel=4,
-        )
+        warnings.warn(BadObjectsWarning(words, which.tolist(), len(source)), stacklevel=4)

@@ -56,7 +56,9 @@ class Source:
             cores: list[Core] = [(None,), (), (2,)]
             parts = zip(Expansion._fields, psf, cores, strict=True)
             self.expansion = [read(f"psf.{name}", value, core) for name, value, core in parts]
-            lengths = {n for k in range(len(self.census)) for (n,) in self.expansion[0].shapes(k, 1)}
+            lengths = {
+                n for k in range(len(self.census)) for (n,) in self.expansion[0].shapes(k, 1)
+            }
             self.coefficients = max(lengths, default=1)
             for length in lengths:
                 limits.whole_number("the PSF's order", order_of(length), 0, limits.MAX_ORDER)
@@ -137,8 +139,10 @@ class Source:
 
 
 def _noise_shape(noise: Argument, bucket: Bucket) -> tuple[int, ...]:
-    # One noise image for all may be a whole CCD's.
-    return noise.core if isinstance(noise, Dense) else padded_shape(noise, bucket)
+    # One noise image for all may be a whole CCD's, and a power spectrum cannot be padded.
+    if isinstance(noise, Dense) or noise.name == "noise_power":
+        return noise.shapes(0, 1)[0]
+    return padded_shape(noise, bucket)
 
 
 def _read_guess(guess: Any, count: int) -> np.ndarray:

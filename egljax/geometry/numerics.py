@@ -1,12 +1,15 @@
 """Array operations that every layer above wants done the same way."""
 
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from egljax.geometry.kernel import dot_in_blocks, in_kernel
 
 Tree = TypeVar("Tree")
 
@@ -15,7 +18,22 @@ def contract(subscripts: str, *operands: Array | np.ndarray) -> Array:
     """einsum at full precision, which a GPU does not use unasked. Tables take the data's type."""
     dtype = jnp.result_type(float, *(x for x in operands if not isinstance(x, np.ndarray)))
     cast = [jnp.asarray(x, dtype) for x in operands]
-    return jnp.einsum(subscripts, *cast, precision=jax.lax.Precision.HIGHEST)
+    options: dict[str, Any] = {"_dot_general": dot_in_blocks} if in_kernel.value else {}
+    return jnp.einsum(subscripts, *cast, precision=jax.lax.Precision.HIGHEST, **options)
+
+
+def each(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function`` over an object's exposures: vmap, or a loop where that is quicker."""
+
+    def over(*data: Any) -> Any:
+        if len(jax.tree.leaves(data)[0]) == 1:
+            only = jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), data)
+            return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), function(*only))
+        if in_kernel.value:
+            return jax.lax.map(lambda one: function(*one), data)
+        return jax.vmap(function)(*data)
+
+    return over
 
 
 def cos_sin(angle: Array) -> tuple[Array, Array]:

@@ -1,12 +1,13 @@
 """The paper's remedy for Airy wings: blur the image and its PSF by the same Gaussian."""
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from egljax.geometry.ellipse import determinant
-from egljax.geometry.numerics import contract
+from egljax.geometry.numerics import contract, each
 from egljax.observe.exposures import Exposures
+from egljax.observe.operator import take
 from egljax.observe.psf import PsfImage
 
 
@@ -21,17 +22,21 @@ def blur(exposures: Exposures, psf: PsfImage, sigma: Array) -> tuple[Exposures, 
         image = valid * _smooth(exposure.image, width) / share
         margin = min(exposure.image.shape) // 8
         kernel = _smooth(jnp.pad(psf.image, margin), width * psf.oversampling)
-        return exposure._replace(image=image), psf._replace(image=kernel, origin=psf.origin + margin)
+        return exposure._replace(image=image), psf._replace(
+            image=kernel, origin=psf.origin + margin
+        )
 
-    return jax.vmap(one)(exposures, psf)
+    return each(one)(exposures, psf)
 
 
 def _smooth(image: Array, width: Array) -> Array:
     """Convolve with a band-limited Gaussian, which is right also when narrower than a pixel."""
 
     def along(side: int) -> Array:
-        k = 2 * jnp.pi * jnp.fft.rfftfreq(2 * side).astype(image.dtype)
-        kernel = jnp.fft.irfft(jnp.exp(-((k * width) ** 2) / 2))
-        return kernel[abs(jnp.arange(side)[:, None] - jnp.arange(side))]
+        pixels = np.arange(side)
+        k = np.pi * (pixels + 0.5) / side
+        transfer = jnp.exp(-((k.astype(image.dtype) * width) ** 2) / 2)
+        kernel = contract("xk,k->x", np.cos(np.outer(pixels, k)) / side, transfer)
+        return take(kernel, abs(pixels[:, None] - pixels))
 
     return contract("ay,yx,bx->ab", along(image.shape[0]), image, along(image.shape[1]))

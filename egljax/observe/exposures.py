@@ -84,7 +84,9 @@ class Footprint(NamedTuple):
         room = jnp.minimum(self.center + 0.5, extent - 0.5 - self.center)
         return jnp.minimum(room[0] / jnp.sqrt(self.xx), room[1] / jnp.sqrt(self.yy))
 
-    def coverage(self, exposure: Exposures, radius: float, samples: Array, power: Array) -> Coverage:
+    def coverage(
+        self, exposure: Exposures, radius: float, samples: Array, power: Array
+    ) -> Coverage:
         """The coverage of one exposure by a mask of ``radius`` σ."""
         clearance = self.clearance(exposure.extent)
         dwarfed = jnp.sqrt(self.determinant) > (exposure.extent.max() / 2) ** 2

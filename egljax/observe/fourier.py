@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from egljax.basis import hermite
 from egljax.geometry.ellipse import Ellipse
+from egljax.geometry.numerics import each
 from egljax.observe.exposures import combined, pixel_axes
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.noise import relative_power
@@ -113,7 +114,7 @@ class FourierOperator:
             coverage = mask.coverage(exposure, radius, samples, power)
             return spectrum, coverage._replace(uneven=uneven & exposure.used)
 
-        spectra, coverage = jax.vmap(one)(scene)
+        spectra, coverage = each(one)(scene)
         return cls(order, grid, spectra, combined(coverage))
 
     def sums(self, ellipse: Ellipse) -> Sums:
@@ -128,7 +129,7 @@ class FourierOperator:
             narrow = moments(2 * order + 2, _ROOT_2 * inner, weighted, _ROOT_2 * outer)
             return frame.own(order, Sums(weight_sums(order, narrow), beta))
 
-        return jax.vmap(one)(self.spectra).total()
+        return each(one)(self.spectra).total()
 
 
 def _weight_level(weight: Array, near: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import contract
+from egljax.geometry.numerics import contract, each
 from egljax.observe.exposures import Exposures, Footprint, combined, pixel_axes
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments
 
@@ -52,7 +52,7 @@ class NativeOperator:
             coverage = footprint.coverage(exposure, radius, samples, power)
             return exposure._replace(weight=weight), coverage
 
-        masked, coverage = jax.vmap(one)(exposures)
+        masked, coverage = each(one)(exposures)
         return cls(order, masked, combined(coverage))
 
     def sums(self, ellipse: Ellipse) -> Sums:
@@ -72,7 +72,7 @@ class NativeOperator:
             )
             return frame.own(order, cartesian)
 
-        return jax.vmap(one)(self.masked).total()
+        return each(one)(self.masked).total()
 
 
 @jax.tree_util.register_dataclass

@@ -85,7 +85,10 @@ class Frame(NamedTuple):
         cos, sin = jnp.ones_like(self.cos), jnp.zeros_like(self.sin)
         same = swapped = jnp.zeros(size(order), self.cos.dtype)
         for m in range(order + 1):
-            same, swapped = jnp.where(label.m == m, cos, same), jnp.where(label.m == m, sin, swapped)
+            same, swapped = (
+                jnp.where(label.m == m, cos, same),
+                jnp.where(label.m == m, sin, swapped),
+            )
             cos, sin = cos * self.cos - sin * self.sin, sin * self.cos + cos * self.sin
         same = jnp.where(label.imaginary, same * self.parity, same)
         swapped = jnp.where(label.imaginary, -swapped, swapped * self.parity)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from egljax.basis import hermite
 from egljax.basis.packing import size
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import contract
+from egljax.geometry.numerics import contract, each
 from egljax.observe.exposures import combined, pixel_axes
 from egljax.observe.fourier import data_sums
 from egljax.observe.lattice import Grid, Lattice, Modes
@@ -91,7 +91,9 @@ class PixelOperator:
     coverage: Coverage
 
     @classmethod
-    def prepare(cls, scene: Scene, anchor: Ellipse, *, order: int, radius: float) -> "PixelOperator":
+    def prepare(
+        cls, scene: Scene, anchor: Ellipse, *, order: int, radius: float
+    ) -> "PixelOperator":
         """Keep the pixels within ``radius`` σ of the anchor."""
         grid = Grid.for_order(order, radius)
         finer = _finer(grid)
@@ -117,7 +119,7 @@ class PixelOperator:
             power = (weight * exposure.image**2).sum(0).sum()
             return sampled, mask.coverage(exposure, radius, samples, power)
 
-        sampled, coverage = jax.vmap(one)(scene)
+        sampled, coverage = each(one)(scene)
         return cls(order, grid, sampled, combined(coverage))
 
     def sums(self, ellipse: Ellipse) -> Sums:
@@ -134,4 +136,4 @@ class PixelOperator:
             alpha = contract("ip,jp->ij", phi, phi[: size(order)] * sampled.weight.ravel())
             return frame.own(order, Sums(alpha, beta))
 
-        return jax.vmap(one)(self.sampled).total()
+        return each(one)(self.sampled).total()

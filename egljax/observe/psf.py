@@ -14,7 +14,7 @@ from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import contract
 from egljax.observe.exposures import Footprint, pixel_axes
 from egljax.observe.lattice import Grid, Lattice, Modes
-from egljax.observe.operator import Frame
+from egljax.observe.operator import Frame, take
 
 
 def middle(image: Array) -> Float[Array, "2"]:
@@ -29,9 +29,7 @@ class PsfImage(NamedTuple):
     origin: Float[Array, "2"]  # the point that a star's position refers to
     oversampling: Float[Array, ""]
 
-    def transfer(
-        self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float
-    ) -> Modes:
+    def transfer(self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float) -> Modes:
         """The transfer function. Light past ``radius`` is cut, or it would wrap round."""
         lattice = Lattice.of(footprint)
         x, y = (axis / self.oversampling for axis in pixel_axes(self.image, self.origin))
@@ -51,9 +49,7 @@ class PsfExpansion(NamedTuple):
     ellipse: Ellipse
     oversampling: Float[Array, ""] | None  # given if the frame is that of a PSF image's pixels
 
-    def transfer(
-        self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float
-    ) -> Modes:
+    def transfer(self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float) -> Modes:
         """The transfer function."""
         order, lattice = order_of(len(self.b)), Lattice.of(footprint)
         if self.oversampling is not None:
@@ -62,8 +58,11 @@ class PsfExpansion(NamedTuple):
         inner, outer, phase = lattice.in_frame(grid, frame)
         a, b = hermite.powers(order)
         cartesian = contract("i,ia->a", self.b, frame.to_laguerre(order))
-        table = jnp.zeros((order + 1, order + 1), self.b.dtype).at[a, b].set(cartesian)
-        turns = (-1j) ** np.add.outer(np.arange(order + 1), np.arange(order + 1))
+        place = np.zeros((order + 1, order + 1), int)
+        place[a, b] = np.arange(len(a))
+        table = take(cartesian, place)
+        degree = np.add.outer(np.arange(order + 1), np.arange(order + 1))
+        turns = (-1j) ** degree * (degree <= order)
         signed = table * np.stack([turns.real, turns.imag]).round().astype(table.dtype)
         columns = contract("cab,bk->cak", signed, hermite.hermite_functions(order, outer))
         parts = (columns[:, :, None] * hermite.hermite_functions(order, inner)).sum(1)

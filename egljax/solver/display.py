@@ -23,7 +23,9 @@ def as_text(result: "FitResult") -> str:
     table = [_HEADINGS, *rows]
     widths = [max(len(row[k]) for row in table) for k in range(len(_HEADINGS) - 1)]
     lines = [
-        "  ".join([*(cell.rjust(w) for cell, w in zip(row, widths, strict=False)), row[-1]]).rstrip()
+        "  ".join(
+            [*(cell.rjust(w) for cell, w in zip(row, widths, strict=False)), row[-1]]
+        ).rstrip()
         for row in table
     ]
     notes = [f"{count} {flag.name}: {flag.meaning}" for flag, count in counts]
@@ -46,7 +48,9 @@ def as_html(result: "FitResult") -> str | None:
 
 def _is_plain(result: "FitResult") -> bool:
     leaves = jax.tree.leaves(result)
-    arrays = all(hasattr(leaf, "dtype") and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    arrays = all(
+        hasattr(leaf, "dtype") and not isinstance(leaf, jax.core.Tracer) for leaf in leaves
+    )
     return arrays and np.ndim(result.ok) <= 1 and np.shape(result.e) == (*np.shape(result.ok), 2)
 
 
@@ -64,7 +68,10 @@ def _cells(index: int, one: "FitResult") -> tuple[str, ...]:
     return (
         str(index),
         *(f"{value:.2f}" for value in one.centroid),
-        *(f"{e:+.3f} ± {err:.3f}" if one.ok else "–" for e, err in zip(one.e, one.e_err, strict=True)),
+        *(
+            f"{e:+.3f} ± {err:.3f}" if one.ok else "–"
+            for e, err in zip(one.e, one.e_err, strict=True)
+        ),
         *(f"{value:.4g}" for value in (one.sigma, one.flux, one.snr)),
         str(one.order),
         " ".join(str(flag.name) for flag in Flag(int(one.flags))),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import Tree, contract, select
+from egljax.geometry.numerics import Tree, contract, each, select
 from egljax.solver.linear import invert, linear_fit
 from egljax.solver.newton import System
 from egljax.solver.runner import OneObject, Recording, Runner
@@ -27,11 +27,11 @@ Pipeline = Callable[[Runner, Any], Any]
 _POLISHING_STEPS = 3
 
 
-class Replaying:
+class Replaying(OneObject):
     """A runner that finds each root in a record."""
 
     def __init__(self, runner: Runner, searches: Sequence[Search], polish: bool) -> None:
-        self.map = runner.map
+        self.map = runner.map  # type: ignore[method-assign]
         self.searches = iter(searches)
         self.polish = polish
 
@@ -86,7 +86,7 @@ def gate(ok: Array, tree: Tree) -> Tree:
 
 def _revisit(stage: Stage, polish: bool, data: Any, begin: Search, found: Search) -> Search:
     if found.done.ndim:  # one search for each exposure
-        return jax.vmap(partial(_revisit, stage, polish))(data, begin, found)
+        return each(partial(_revisit, stage, polish))(data, begin, found)
     sizes = {"variance": begin.origin.variance, "psf_variance": begin.origin.psf_variance}
     found = found._replace(origin=found.origin._replace(**sizes))
     if stage.stand_in:

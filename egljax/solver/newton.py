@@ -38,10 +38,15 @@ def null_tests(linear: LinearFit, optimal: bool) -> Float[Array, "5 n"]:
     response = response / linear.b[0]
     noise = linear.covariance[np.ix_(quadrupoles, quadrupoles)] / linear.covariance[0, 0]
     unused = jnp.diagonal(noise) == 0
-    weighted = contract("qr,rk->kq", invert(noise + jnp.diag(unused))[0], response * ~unused[:, None])
+    weighted = contract(
+        "qr,rk->kq", invert(noise + jnp.diag(unused))[0], response * ~unused[:, None]
+    )
     information = contract("kq,ql->kl", weighted, response) + 1e-12 * jnp.eye(2, dtype=noise.dtype)
-    like_b20 = product(contract("kq,ql->kl", plain[3:, quadrupoles], response), inverse(information))
-    return plain.at[3:, quadrupoles].set(contract("kl,lq->kq", like_b20, weighted))
+    like_b20 = product(
+        contract("kq,ql->kl", plain[3:, quadrupoles], response), inverse(information)
+    )
+    spread = np.eye(len(m))[quadrupoles]
+    return jnp.concatenate([plain[:3], contract("kl,lq,qi->ki", like_b20, weighted, spread)])
 
 
 class System(NamedTuple):

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from egljax.basis.expansion import Expansion
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse
-from egljax.geometry.numerics import power_of_two_below, select
+from egljax.geometry.numerics import each, power_of_two_below, select
 from egljax.observe import noise as noises
 from egljax.observe.exposures import Exposures
 from egljax.observe.psf import PsfExpansion, PsfImage
@@ -84,7 +85,7 @@ def noise_model(image: Array | None, power: Array | None) -> NoiseModel:
         level = jnp.where(sound, level, 1)
         return NoiseModel(jnp.where(sound, covariance / level, 0), sound * unit * jnp.sqrt(level))
 
-    return jax.vmap(one)(image if power is None else power)
+    return each(one)(image if power is None else power)
 
 
 def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[Array, " x"]]:
@@ -105,10 +106,10 @@ def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[
         b, sigma, eta = map(jnp.asarray, psf)
         sound = jnp.isfinite(b).all() & jnp.isfinite(eta).all() & jnp.isfinite(sigma)
         sound &= (psf.flux > 0) & (sigma > 0)
-        psf = select(sound, psf, Expansion(jnp.zeros_like(b).at[0].set(1), 1, 0))
+        psf = select(sound, psf, Expansion(np.eye(1, len(b), dtype=b.dtype)[0], 1, 0))
         return PsfExpansion(psf.b / psf.flux, psf.ellipse, None), ~sound
 
-    return jax.vmap(image)(psf) if isinstance(psf, PsfImage) else jax.vmap(expansion)(psf)
+    return each(image)(psf) if isinstance(psf, PsfImage) else each(expansion)(psf)
 
 
 def clean_pixels(
@@ -133,7 +134,7 @@ def clean_pixels(
         root = 1 / jnp.where(rms > 0, rms, 1)
     elif pixels.weight is None:
         own = _unit(peak)
-        variance = jax.vmap(noises.estimate_variance)(image / own[:, None, None], valid, pixels.extent)
+        variance = each(noises.estimate_variance)(image / own[:, None, None], valid, pixels.extent)
         rms = variance
         root = jax.lax.rsqrt(jnp.where(variance > 0, variance, 1)) / own
     else:
@@ -144,7 +145,7 @@ def clean_pixels(
 
     unknown_noise = Problem.NOISE_LEVEL if noise_rms is None else Problem.NOISE_MODEL
     # The first exposure's frame is that of the guess and the centroid, even if it has no pixels.
-    frames_matter = present.at[0].set(True)
+    frames_matter = present | (np.arange(len(present)) == 0)
     faults = {
         Problem.WEIGHT: _any(finite & (0 if pixels.weight is None else pixels.weight < 0)),
         Problem.PSF: present & (False if bad_psf is None else bad_psf),
@@ -177,7 +178,7 @@ def stand_in_for_unused(ellipses: Ellipse, exposures: Exposures) -> Ellipse:
     """PSF ellipses of a pixel's size in place of those that no exposure uses."""
     size = jnp.log(abs(determinant(exposures.jacobian))) / 2
     pixel = Ellipse(jnp.zeros_like(ellipses.center), size, jnp.zeros_like(ellipses.eta))
-    return jax.vmap(select)(exposures.used, ellipses, pixel)
+    return each(select)(exposures.used, ellipses, pixel)
 
 
 def _unit(largest: Array) -> Array:

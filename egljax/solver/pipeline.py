@@ -1,18 +1,18 @@
 """The fit of one object, from its pixels to its result: section 3 of the paper."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from egljax.basis.packing import flux_weights
 from egljax.flags import Flag
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import contract, select
+from egljax.geometry.numerics import contract, each, select
 from egljax.geometry.shear import e_to_eta
 from egljax.observe.blur import blur
-from egljax.observe.exposures import Exposures
+from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.native import NativeOperator
 from egljax.observe.psf import Psf, PsfExpansion, PsfImage, PsfShape
 from egljax.observe.scene import Scene
@@ -29,7 +29,7 @@ from egljax.solver.observation import (
 )
 from egljax.solver.result import FitResult, summarise
 from egljax.solver.runner import Runner
-from egljax.solver.search import Origin, Rules, Search, bit, has
+from egljax.solver.search import Origin, Rules, Search, Stage, bit, has
 from egljax.solver.settings import Settings
 from egljax.solver.start import find_start, psf_start, to_world
 
@@ -37,75 +37,91 @@ from egljax.solver.start import find_start, psf_start, to_world
 _HOPELESS = Flag.BadInput | Flag.OutOfBounds | Flag.TooLarge | Flag.NoSource | Flag.Singularity
 _RECOVERED = Flag.ReducedOrder | Flag.RaisedMu | Flag.FrozeDilation
 _BLUR = 0.25
-
-
-class Prepared(NamedTuple):
-    """An object with its observed size known, ready for the fit proper."""
-
-    scene: Scene
-    observed: Search
-    units: Units
-    problems: Int[Array, ""]
+_SIZING = stages.native(2, 4.0, stages.SIZE_TOLERANCE)
 
 
 def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitResult, Array]:
     """The result, and the problems behind a flag BadInput."""
-    scene, observed, units, problems = prepare(settings, run, given)
-    native = stages.native(
-        settings.order, settings.mask_sigma, stages.SHAPE_TOLERANCE, settings.optimal_test
-    )
-    found, psf_shape = observed, None
-    if not _is_one_fit(settings, given):
-        used, order = scene.exposure.extent, (settings.order,)
-        begin, psf_shape = run.map(_begin, observed, scene.psf_ellipse, used, static=order)
-        exact, data = (native, scene.exposure)
-        if scene.psf is not None:
-            exact, data = stages.over_pixels(settings), scene
-        if scene.psf is None and settings.engine == "pixel":
-            found = run.solve(exact, data, begin)
-        else:
-            rough = run.solve(stages.over_modes(settings), scene, begin)
-            resumed = run.map(_hand_over, begin, rough, static=(settings.engine,))
-            found = run.solve(exact._replace(seldom=settings.engine == "fourier"), data, resumed)
-            if settings.engine == "fourier":
-                found = run.map(_either, resumed.done, rough, found)
-    static = (settings.optimal_test,)
-    return run.map(summarise, found, observed, psf_shape, units, static=static), problems
-
-
-def prepare(settings: Settings, run: Runner, given: Observation) -> Prepared:
-    """Clean the input, and measure the PSFs and the observed object by native fits."""
-    psf = bad_psf = psf_ellipse = correlation = rms = None
+    pixels, guess, rules = given.pixels, given.guess, given.rules
+    if given.psf is None and settings.order == 2 and settings.engine == "pixel":
+        return run.group(_native_only, pixels, guess, rules, static=(settings.mask_sigma,))
+    psf = bad_psf = sized = correlation = rms = None
     if given.psf is not None:
-        psf, bad_psf = run.map(clean_psf, given.psf)
+        psf, bad_psf, sized = run.group(_size_psf, given.psf, rules)
     if given.noise is not None or given.noise_power is not None:
         correlation, rms = run.map(noise_model, given.noise, given.noise_power)
-    exposures, units, problems, begin = run.map(
-        _clean_and_start, given.pixels, given.guess, bad_psf, rms, given.rules
+    exposures, units, problems, observed = run.group(
+        _size_object, pixels, guess, bad_psf, rms, rules, static=(_SIZING,)
     )
-    sizing = stages.native(2, 4.0, stages.SIZE_TOLERANCE)
-    if _is_one_fit(settings, given):
-        sizing = stages.native(2, settings.mask_sigma, stages.SHAPE_TOLERANCE)
-    observed = run.solve(sizing, exposures, begin)
     if settings.blur:
         exposures, psf, begin = run.map(_blur, exposures, psf, observed)
-        observed = run.solve(sizing, exposures, begin)
-    if psf is not None:
-        sized = None
-        if isinstance(psf, PsfImage):
-            sized = run.solve(stages.PSF_SIZE, psf.image, run.map(_begin_psf, psf, given.rules))
-        # Pixels are left out, so that nothing copies them.
-        frames = exposures._replace(image=None, weight=None)
-        outline = psf._replace(image=None) if isinstance(psf, PsfImage) else psf
-        psf_ellipse = run.map(_psf_in_world, outline, sized, frames)
-        if settings.psf_order is not None:
-            psf = run.map(_expand, psf, sized, static=(settings.psf_order,))
-    return Prepared(Scene(exposures, psf, psf_ellipse, correlation), observed, units, problems)
+        observed = run.solve(_SIZING, exposures, begin)
+        psf, _, sized = run.group(_size_psf, psf, rules)
+    if settings.psf_order is not None:
+        psf = run.map(_expand, psf, sized, static=(settings.psf_order,))
+    scene = Scene(exposures, psf, sized, correlation)
+    if settings.engine == "pixel":
+        return run.group(_over_pixels, scene, observed, units, static=(settings,)), problems
+    psfs, psf_shape, rough, resumed = run.group(_over_modes, scene, observed, static=(settings,))
+    stage, data = _exact_stage(settings, scene._replace(psf_ellipse=psfs))
+    exact = run.solve(stage._replace(seldom=True), data, resumed)
+    rest = (resumed.done, rough, exact, observed, psf_shape, units)
+    return run.map(_summarise_either, *rest, static=(settings.optimal_test,)), problems
 
 
-def _is_one_fit(settings: Settings, given: Observation) -> bool:
-    """Whether the native fit at order 2 is all that is asked for."""
-    return given.psf is None and settings.order == 2 and settings.engine == "pixel"
+def _native_only(
+    radius: float, run: Runner, pixels: Pixels, guess: Array, rules: Rules
+) -> tuple[FitResult, Array]:
+    """The native fit at order 2, when that is all that is asked for."""
+    stage = stages.native(2, radius, stages.SHAPE_TOLERANCE)
+    _, units, problems, found = _size_object(stage, run, pixels, guess, None, None, rules)
+    return run.map(summarise, found, found, None, units, static=(False,)), problems
+
+
+def _size_object(stage: Stage, run: Runner, *given: Any) -> tuple[Exposures, Units, Array, Search]:
+    """The clean exposures, and the object as observed."""
+    exposures, units, problems, begin = run.map(_clean_and_start, *given)
+    return exposures, units, problems, run.solve(stage, exposures, begin)
+
+
+def _size_psf(run: Runner, given: Any, rules: Rules) -> tuple[Psf, Array, Ellipse | None]:
+    """The clean PSFs, which of them were unusable, and an image's ellipse in its own pixels."""
+    psf, bad = run.map(clean_psf, given)
+    if not isinstance(psf, PsfImage):
+        return psf, bad, None
+    found = run.solve(stages.PSF_SIZE, psf.image, run.map(_begin_psf, psf, rules))
+    return psf, bad, run.map(_about_origin, found, psf.origin)
+
+
+def _over_modes(
+    settings: Settings, run: Runner, scene: Scene, observed: Search
+) -> tuple[Ellipse | None, PsfShape | None, Search, Search]:
+    """The search over modes, and the search over pixels that would follow it."""
+    # Pixels are left out, so that nothing copies them.
+    frames = scene.exposure._replace(image=None, weight=None)
+    psf = scene.psf._replace(image=None) if isinstance(scene.psf, PsfImage) else scene.psf
+    outline = Scene(frames, psf, scene.psf_ellipse, None)
+    psfs, psf_shape, begin = run.map(_begin, outline, observed, static=(settings.order,))
+    if scene.psf is None and settings.engine == "pixel":
+        return None, None, begin, begin
+    rough = run.solve(stages.over_modes(settings), scene._replace(psf_ellipse=psfs), begin)
+    return psfs, psf_shape, rough, run.map(_hand_over, begin, rough, static=(settings.engine,))
+
+
+def _exact_stage(settings: Settings, scene: Scene) -> tuple[Stage, Any]:
+    """The search over pixels, and what it reads."""
+    if scene.psf is not None:
+        return stages.over_pixels(settings), scene
+    order, radius, optimal = settings.order, settings.mask_sigma, settings.optimal_test
+    return stages.native(order, radius, stages.SHAPE_TOLERANCE, optimal), scene.exposure
+
+
+def _over_pixels(
+    settings: Settings, run: Runner, scene: Scene, observed: Search, units: Units
+) -> FitResult:
+    psfs, psf_shape, _, resumed = _over_modes(settings, run, scene, observed)
+    found = run.solve(*_exact_stage(settings, scene._replace(psf_ellipse=psfs)), resumed)
+    return run.map(summarise, found, observed, psf_shape, units, static=(settings.optimal_test,))
 
 
 def _clean_and_start(
@@ -129,32 +145,36 @@ def _begin_psf(psf: PsfImage, rules: Rules) -> Search:
 
     # A limit that the user sets for galaxies must not change the size of the PSF.
     own_rules = rules._replace(max_iterations=jnp.int32(20))
-    return jax.vmap(one)(psf.image)
+    return each(one)(psf.image)
 
 
-def _psf_in_world(psf: Psf, sized: Search | None, frames: Exposures) -> Ellipse:
-    if isinstance(psf, PsfExpansion):
+def _about_origin(found: Search, origin: Array) -> Ellipse:
+    ellipses = each(_size_of)(found)
+    return ellipses._replace(center=ellipses.center - origin)
+
+
+def _psfs_in_world(psf: Psf, in_pixels: Ellipse | None, frames: Exposures) -> Ellipse:
+    if psf.oversampling is None:
+        assert isinstance(psf, PsfExpansion)
         return stand_in_for_unused(psf.ellipse, frames)
     jacobian = frames.jacobian / psf.oversampling[:, None, None]
-    ellipses = jax.vmap(to_world)(jax.vmap(_size_of)(sized), jacobian, psf.origin)
-    return stand_in_for_unused(ellipses, frames)
+    return stand_in_for_unused(each(to_world)(in_pixels, jacobian, 0 * frames.offset), frames)
 
 
-def _expand(order: int, psf: PsfImage, sized: Search) -> PsfExpansion:
+def _expand(order: int, psf: PsfImage, ellipses: Ellipse) -> PsfExpansion:
     """The linear fit to each whole PSF image, to as high an order as its pixels support."""
 
-    def one(psf: PsfImage, sized: Search) -> PsfExpansion:
-        ellipse = _size_of(sized)
-        ellipse = ellipse._replace(center=ellipse.center - psf.origin)
-        weight, extent = jnp.isfinite(psf.image).astype(psf.image.dtype), 2 * psf.origin + 1
-        star = Exposures(psf.image, weight, jnp.eye(2, dtype=weight.dtype), psf.origin, extent)
-        star = jax.tree.map(lambda leaf: leaf[None], star)
+    def one(psf: PsfImage, ellipse: Ellipse) -> PsfExpansion:
+        x, y = pixel_axes(psf.image, psf.origin)
+        weight = ((x <= psf.origin[0]) & (y <= psf.origin[1])[:, None]).astype(x.dtype)
+        frame = (jnp.eye(2, dtype=x.dtype), psf.origin, 2 * psf.origin + 1)
+        star = jax.tree.map(lambda leaf: leaf[None], Exposures(psf.image, weight, *frame))
         sums = NativeOperator.prepare(star, ellipse, order=order, radius=12.0).sums(ellipse)
         b = linear_fit(sums, ellipse.eta, linear_fit(sums, ellipse.eta).supported_order).b
         flux = contract("i,i->", b, flux_weights(order))
         return PsfExpansion(jnp.where(flux > 0, b / flux, 0), ellipse, psf.oversampling)
 
-    return jax.vmap(one)(psf, sized)
+    return each(one)(psf, ellipses)
 
 
 def _blur(
@@ -166,15 +186,16 @@ def _blur(
 
 
 def _begin(
-    order: int, observed: Search, psfs: Ellipse | None, extent: Array
-) -> tuple[Search, PsfShape | None]:
-    """The search for the shape, from the native fit at order 2."""
+    order: int, scene: Scene, observed: Search
+) -> tuple[Ellipse | None, PsfShape | None, Search]:
+    """The PSFs in the world frame, their mean, and the search for the shape."""
     ellipse, rules = _size_of(observed), observed.rules
-    if psfs is None:
+    if scene.psf is None:
         coarse_failure = bit(~observed.ok & ~has(observed.flags, Flag.BadInput), Flag.CoarseFailure)
         origin = Origin.native(ellipse, observed.flags | coarse_failure)
-        return Search.begin(origin, rules, order), None
-    psf = PsfShape.of(psfs, extent[:, 0] > 0)
+        return None, None, Search.begin(origin, rules, order)
+    psfs = _psfs_in_world(scene.psf, scene.psf_ellipse, scene.exposure)
+    psf = PsfShape.of(psfs, scene.exposure.used)
     moments = ellipse.covariance - psf.covariance
     # For Gaussians this is the answer. It is held back where it is mostly noise.
     trace = jnp.maximum(moments[0, 0] + moments[1, 1], 0.4 * psf.variance)
@@ -188,7 +209,7 @@ def _begin(
         f_psf=rules.f_psf,
         flags=observed.flags & int(_HOPELESS),
     )
-    return Search.begin(origin, rules, order, coarse=order > 2), psf
+    return psfs, psf, Search.begin(origin, rules, order, coarse=order > 2)
 
 
 def _hand_over(engine: str, begin: Search, rough: Search) -> Search:
@@ -200,6 +221,8 @@ def _hand_over(engine: str, begin: Search, rough: Search) -> Search:
     return resumed._replace(done=begin.done | ~uneven) if engine == "fourier" else resumed
 
 
-def _either(even: Array, over_modes: Search, over_pixels: Search) -> Search:
+def _summarise_either(
+    optimal: bool, even: Array, over_modes: Search, over_pixels: Search, *rest: Any
+) -> FitResult:
     flagged = over_pixels._replace(flags=over_pixels.flags | int(Flag.UnevenNoise))
-    return select(even, over_modes, flagged)
+    return summarise(optimal, select(even, over_modes, flagged), *rest)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from egljax._version import __version__
 from egljax.basis.expansion import Expansion
@@ -197,7 +196,9 @@ def summarise(
     flags = result.flags | bit(found.ok & ~sound, Flag.Singularity)
     flags |= bit(~found.done, Flag.DidNotConverge)
     result = replace(result, flags=flags, ok=~has(flags, FATAL))
-    result = jax.tree.map(lambda values: jnp.where(jnp.isnan(values), 0, values).astype(values.dtype), result)
+    result = jax.tree.map(
+        lambda values: jnp.where(jnp.isnan(values), 0, values).astype(values.dtype), result
+    )
     return fill_unmeasured(result, 0.0, jnp)
 
 

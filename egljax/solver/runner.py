@@ -16,6 +16,9 @@ class Runner(Protocol):
     def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
         """function(*static, *data)."""
 
+    def group(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+        """function(*static, runner, *data): steps that may be compiled as one."""
+
     def solve(self, stage: Stage, data: Any, search: Search) -> Search:
         """The search, run to its end."""
 
@@ -26,6 +29,10 @@ class OneObject:
     def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
         """function(*static, *data)."""
         return function(*static, *data)
+
+    def group(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+        """function(*static, self, *data)."""
+        return function(*static, self, *data)
 
     def solve(self, stage: Stage, data: Any, search: Search) -> Search:
         """Rounds until the search is done, within the fixed budget."""
@@ -39,12 +46,12 @@ class OneObject:
         return jax.lax.while_loop(unfinished, one_round, (search, jnp.int32(0)))[0]
 
 
-class Recording:
+class Recording(OneObject):
     """Another runner, with a record of how each search ended."""
 
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
-        self.map = runner.map
+        self.map = runner.map  # type: ignore[method-assign]
         self.searches: list[Search] = []
 
     def solve(self, stage: Stage, data: Any, search: Search) -> Search:

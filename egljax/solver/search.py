@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from egljax.basis.packing import size
 from egljax.flags import FATAL, Flag
 from egljax.geometry.ellipse import Ellipse, apply, inverse
-from egljax.geometry.numerics import contract, select
+from egljax.geometry.numerics import contract, each, select
 from egljax.observe.operator import Coverage, Operator
 from egljax.solver.linear import LinearFit, linear_fit
 from egljax.solver.newton import System, newton_step
@@ -37,8 +37,7 @@ class Stage(NamedTuple):
     tolerance: float  # the last step, which is taken, is smaller than this
     slack: float  # how far the ellipse may move before the mask follows it
     patience: int  # ill-defined steps in a row before an attempt is given up
-    steps_per_round: int
-    tile: int  # objects that a CPU takes at once
+    steps_per_round: int  # before a batch regroups its unfinished objects
     optimal: bool = False
     stand_in: bool = False  # its root only starts the next search
     seldom: bool = False  # most batches have no object that needs it
@@ -161,20 +160,20 @@ def most_rounds(stage: Stage, rules: Rules) -> Array:
     return (stage.order + 1) * attempts * (rules.max_iterations.max() + 1)
 
 
-def run_round(stage: Stage, data: Any, search: Search) -> Search:
-    """Prepare the data for the anchor, and take a few steps, stopping if the anchor moves.
+def run_round(stage: Stage, data: Any, search: Search, steps: int | None = None) -> Search:
+    """Prepare the data for the anchor, and step until it moves, at most ``steps`` times.
 
     The state after any number of steps is the same however they are split into rounds.
     """
     if search.done.ndim:  # one search for each exposure
-        return jax.vmap(partial(run_round, stage))(data, search)
+        return each(partial(run_round, stage, steps=steps))(data, search)
     operator = stage.prepare(data, search.anchor)
-    if stage.steps_per_round == 1:
+    if steps == 1:
         return select(search.done, search, advance(stage, operator, search)[0])
 
     def unfinished(state: tuple[Search, Array, Array]) -> Array:
         search, moved, taken = state
-        return ~search.done & ~moved & (taken < stage.steps_per_round)
+        return ~search.done & ~moved & (steps is None or taken < steps)
 
     def step(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
         return *advance(stage, operator, state[0]), state[2] + 1
@@ -219,7 +218,9 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     failed = (degenerate | exhausted) & ~reducible
     after = select(converged, _after_root(stepped), stepped)
     after = select(failed, _after_failure(search, degenerate | (exhausted & weak)), after)
-    lower = search._replace(order=supported, goal=supported, flags=search.flags | int(Flag.ReducedOrder))
+    lower = search._replace(
+        order=supported, goal=supported, flags=search.flags | int(Flag.ReducedOrder)
+    )
     after = select(reducible, lower, after)
     after = select(fatal != 0, _ended(search, fatal), after)
     moved_b = linear.b + contract("ik,k->i", linear.db_dE, step)

@@ -19,7 +19,6 @@ PSF_SIZE = Stage(
     slack=float("inf"),
     patience=6,
     steps_per_round=1,
-    tile=32,
 )
 
 
@@ -33,7 +32,6 @@ def native(order: int, radius: float, tolerance: float, optimal: bool = False) -
         slack=0.08,
         patience=6,
         steps_per_round=1,
-        tile=32,
         optimal=optimal,
     )
 
@@ -49,7 +47,6 @@ def over_modes(settings: Settings) -> Stage:
         slack=0.2,
         patience=3,
         steps_per_round=4,
-        tile=16,
         optimal=settings.optimal_test,
         stand_in=stand_in,
     )
@@ -65,6 +62,5 @@ def over_pixels(settings: Settings) -> Stage:
         slack=0.2,
         patience=3,
         steps_per_round=2,
-        tile=8,
         optimal=settings.optimal_test,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
-from egljax.geometry.numerics import contract, select
+from egljax.geometry.numerics import contract, each, select
 from egljax.geometry.shear import e_to_eta, matrix
 from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.psf import middle
@@ -71,9 +71,10 @@ def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Arra
 
     x, y = across.position, down.position
     spread = exposure.extent.max() / 10 + 1
-    nearness = jnp.exp(-(((x - expected[0]) / spread) ** 2) / 2) * jnp.exp(
-        -(((y - expected[1]) / spread) ** 2) / 2
-    )[:, None]
+    nearness = (
+        jnp.exp(-(((x - expected[0]) / spread) ** 2) / 2)
+        * jnp.exp(-(((y - expected[1]) / spread) ** 2) / 2)[:, None]
+    )
     score = signal * (nearness + floor) * jnp.where(signal > _SIGNIFICANT * noise, 1, 1e-3)
     score = jnp.where(is_round & (signal >= highest), score, 0)
     best = jnp.argmax(score)
@@ -114,7 +115,7 @@ def find_start(exposures: Exposures, guess: Float[Array, "5"]) -> Ellipse:
         center = apply(exposure.jacobian, jnp.round(8 * place) / 8 - exposure.offset)
         return score, center, mu + jnp.log(abs(determinant(exposure.jacobian))) / 2
 
-    scores, centers, mus = jax.vmap(one)(exposures)
+    scores, centers, mus = each(one)(exposures)
     best = jnp.argmax(scores)
     sized, shaped = guess[2] > 0, jnp.sum(guess[3:] ** 2) < 1
     e = jnp.where(shaped, guess[3:], 0)

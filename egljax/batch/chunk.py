@@ -1,0 +1,133 @@
+"""Runs code that is written for one object over a chunk of them, on every device.
+
+A chunk has a fixed size and a count of the objects in it, so that one compilation serves any
+number. An array whose first axis has length one is shared by all of them.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from egljax.batch.compilation import Compiled
+from egljax.batch.serial import compile_kernel, one_by_one
+from egljax.batch.tiles import map_tiles, rows_of, solve_in_rounds
+from egljax.solver.runner import OneObject
+from egljax.solver.search import Search, Stage
+
+_AXIS = "objects"
+#: For the few functions that a CPU cannot run as one kernel.
+_CPU_TILE = 16
+
+
+class Layout(NamedTuple):
+    """How a chunk is spread out."""
+
+    devices: tuple[Any, ...]
+    rows: int  # on each device: a power of two, and at least two
+    tile: int | None  # objects vmapped together, which divides the rows; None for one by one
+
+    @property
+    def size(self) -> int:
+        """The number of objects in a full chunk."""
+        return self.rows * len(self.devices)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The devices, along the axis of objects."""
+        return Mesh(np.array(self.devices), (_AXIS,))
+
+    def place(self, tree: Any) -> Any:
+        """Host arrays, sent to their devices."""
+        if len(self.devices) == 1:
+            return jax.device_put(tree, self.devices[0])
+        shardings = jax.tree.map(lambda leaf: NamedSharding(self.mesh, _spec(leaf)), tree)
+        return jax.device_put(tree, shardings)
+
+
+class Chunk:
+    """The runner of one chunk."""
+
+    def __init__(self, layout: Layout, count: Any) -> None:
+        self.layout, self.count = layout, count
+
+    def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+        """function(*static, *data) for each object."""
+        return self._run(map_tiles, function, static, data)
+
+    def group(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+        """function(*static, runner, *data), as one kernel where objects go one by one."""
+        if self.layout.tile is None:
+            return self.map(_alone, *data, static=(function, static))
+        return function(*static, self, *data)
+
+    def solve(self, stage: Stage, data: Any, search: Search) -> Search:
+        """Every object's search, run to its end."""
+        known = not isinstance(search.done, jax.core.Tracer)
+        if known and stage.seldom and np.asarray(search.done)[: int(self.count)].all():
+            return search  # and the stage need never be compiled
+        if self.layout.tile is None:
+            return self.map(_solve_alone, data, search, static=(stage,))
+        return self._run(solve_in_rounds, stage, (), (data, search))
+
+    def _run(self, schedule: Any, what: Any, static: tuple[Any, ...], data: Any) -> Any:
+        if isinstance(self.count, jax.core.Tracer):
+            return _tiled(self.layout, schedule, what, static, self.count, data)[0]
+        return _compiled(self.layout, schedule, what, static)(self.count, data)[0]
+
+
+def _alone(function: Callable[..., Any], static: tuple[Any, ...], *data: Any) -> Any:
+    return function(*static, OneObject(), *data)
+
+
+def _solve_alone(stage: Stage, data: Any, search: Search) -> Search:
+    return OneObject().solve(stage, data, search)
+
+
+def _spec(leaf: Array) -> PartitionSpec:
+    return PartitionSpec() if len(leaf) == 1 else PartitionSpec(_AXIS)
+
+
+def _sharded(layout: Layout, local: Callable[[Array, Any], Any], count: Array, data: Any) -> Any:
+    """``local`` on each device's share of the rows."""
+    if len(layout.devices) == 1:
+        return local(jnp.minimum(count, rows_of(data)), data)
+
+    def shard(count: Array, data: Any) -> Any:
+        before = jax.lax.axis_index(_AXIS) * layout.rows
+        return local(jnp.int32(1) if shared else jnp.clip(count - before, 0, layout.rows), data)
+
+    shared = rows_of(data) == 1
+    return jax.shard_map(
+        shard,
+        mesh=layout.mesh,
+        in_specs=(PartitionSpec(), jax.tree.map(_spec, data)),
+        out_specs=PartitionSpec() if shared else PartitionSpec(_AXIS),
+        check_vma=False,
+    )(count, data)
+
+
+def _tiled(
+    layout: Layout, schedule: Any, what: Any, static: tuple[Any, ...], count: Array, data: Any
+) -> tuple[Any, None]:
+    def local(count: Array, data: Any) -> Any:
+        return schedule(what, static, min(layout.tile or _CPU_TILE, rows_of(data)), count, data)
+
+    return _sharded(layout, local, count, data), None
+
+
+@cache
+def _compiled(layout: Layout, schedule: Any, what: Any, static: tuple[Any, ...]) -> Compiled:
+    def build(count: Array, data: Any) -> Any:
+        if layout.tile is None:
+            serial = partial(_sharded, layout, partial(one_by_one, partial(what, *static)))
+            if kernel := compile_kernel(jax.jit(serial).lower(count, data)):
+                return kernel
+        return jax.jit(partial(_tiled, layout, schedule, what, static)).lower(count, data).compile()
+
+    return Compiled(build, (layout[1:], schedule, what, static), layout.devices)
