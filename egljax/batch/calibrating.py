@@ -10,7 +10,7 @@ import numpy as np
 from egljax.batch.fitting import checked_dtype
 from egljax.batch.schedule import run_batch
 from egljax.batch.source import Source
-from egljax.batch.tiles import Tiled
+from egljax.batch.chunk import Chunk
 from egljax.calibration.pipeline import Choices, measure
 from egljax.calibration.result import Calibration, no_results
 from egljax.calibration.window import DEFAULT_WINDOW, NARROWEST_WINDOW
@@ -19,6 +19,8 @@ from egljax.solver import settings as limits
 from egljax.solver.observation import Observation
 
 _WIDEST_WINDOW = 20
+#: Odd, so that multiplying by it keeps ids distinct while it spreads them over all the bits.
+_SCRAMBLE = 0x2545F4914F6CDD1D
 
 
 def calibrate(
@@ -80,11 +82,11 @@ def calibrate(
         return no_results(dtype)
     salt = _hashed(str(seed))
 
-    def work(runner: Tiled, given: Observation, which: np.ndarray) -> tuple[Calibration, jax.Array]:
+    def work(runner: Chunk, given: Observation, which: np.ndarray) -> tuple[Calibration, jax.Array]:
         own = np.pad(numbers[which], (0, runner.layout.size - len(which)))
         choices = Choices(
             window=np.full(1, window, dtype),
-            words=(abs(own) ^ salt).astype("<i8").view("<u4").reshape(-1, 2),
+            words=((abs(own) ^ salt) * _SCRAMBLE).astype("<i8").view("<u4").reshape(-1, 2),
             sign=None if ids is None else np.where(own < 0, -1, 1).astype(np.int32),
         )  # type: ignore[arg-type]
         return measure(runner, given, runner.layout.place(choices))

@@ -16,19 +16,15 @@ from jaxtyping import Array, Bool, Float
 
 from egljax.calibration.draws import Seed, pixel_noise
 from egljax.calibration.filling import fill, holes, only_if
+from egljax.calibration.projection import CELL, GRID, Axes, as_waves
 from egljax.calibration.window import CLEARANCE, Window
-from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import contract
+from egljax.geometry.numerics import each
 from egljax.observe.exposures import Exposures, Footprint, pixel_axes
-from egljax.observe.fourier import data_sums
-from egljax.observe.lattice import Grid, Lattice, Modes
-from egljax.observe.operator import Frame
+from egljax.observe.lattice import Lattice, Modes
 from egljax.observe.psf import Psf, middle
 
 #: α. Less would leave the shapes quieter and their responses noisier.
 _ADDED = 0.5
-#: In units of the window, it reaches 5.8 in k and 6.5 in x.
-GRID = Grid(12, 0.48)
 #: Modes that the PSF passes less of than this are dropped.
 _FAINTEST = 1e-3
 #: The share of the window's response that dropped modes may hold.
@@ -38,8 +34,6 @@ _LEAST_WEIGHT = 1e-4
 
 _K_SQUARED = np.add.outer(GRID.signed**2, GRID.positive**2)
 _GAUSSIAN = np.exp(-_K_SQUARED / 2)
-#: Σ over the half plane, times this, is ∫ I exp(−r²/2) for a window of unit size.
-_CELL = GRID.step**2 / math.pi
 
 
 class Variances(NamedTuple):
@@ -53,22 +47,9 @@ class Variances(NamedTuple):
 class Copies(NamedTuple):
     """Each exposure's copies, times its share of the whole."""
 
-    lattice: Lattice
-    jacobian: Float[Array, "exposures 2 2"]
-    offset: Float[Array, "exposures 2"]
-    measured: Modes
-    sheared: Modes
-
-    def project(self, modes: Modes, ellipse: Ellipse, order: int) -> Float[Array, " n"]:
-        """2π σ_w² ∫ I ψ_i, for the basis on ``ellipse`` and the window's size σ_w."""
-
-        def one(lattice: Lattice, jacobian: Array, offset: Array, modes: Modes) -> Array:
-            frame = Frame.of(ellipse, jacobian, offset)
-            inner, outer, phase = lattice.in_frame(GRID, frame)
-            sums = data_sums(order, modes.times(phase), inner, outer)
-            return contract("ia,a->i", frame.to_laguerre(order), sums)
-
-        return _CELL * jax.vmap(one)(self.lattice, self.jacobian, self.offset, modes).sum(0)
+    axes: Axes
+    measured: Float[Array, "exposures waves waves"]
+    sheared: Float[Array, "exposures waves waves"]
 
 
 class Faults(NamedTuple):
@@ -92,21 +73,19 @@ def make_copies(
     def one(index: Array, exposure: Exposures, psf: Psf, kernel: Array | None) -> tuple:
         return _of_exposure(exposure, psf, kernel, noise_unit, window, seed.of_exposure(index))
 
-    copies, each, faults = jax.vmap(one)(jnp.arange(len(exposures.used)), exposures, psf, kernels)
-    usable = exposures.used & ~faults.edge & ~faults.other & (each.quadrupole > 0)
-    best = jnp.where(usable, each.quadrupole, jnp.inf).min()
-    share = jnp.where(usable, best / each.quadrupole, 0)
+    copies, noises, faults = each(one)(jnp.arange(len(exposures.used)), exposures, psf, kernels)
+    usable = exposures.used & ~faults.edge & ~faults.other & (noises.quadrupole > 0)
+    best = jnp.where(usable, noises.quadrupole, jnp.inf).min()
+    share = jnp.where(usable, best / noises.quadrupole, 0)
     share = share / jnp.maximum(share.sum(), 1)
 
-    def shared(modes: Modes) -> Modes:
-        return Modes(*(jnp.where(usable[:, None, None], part, 0) for part in modes)).scaled(
-            share[:, None, None]
-        )
+    def shared(waves: Array) -> Array:
+        return jnp.where(usable[:, None, None], waves * share[:, None, None], 0)
 
     none = ~usable.any()
     return (
         copies._replace(measured=shared(copies.measured), sheared=shared(copies.sheared)),
-        Variances(*(jnp.sum(jnp.where(usable, share**2 * variance, 0)) for variance in each)),
+        Variances(*(jnp.sum(jnp.where(usable, share**2 * variance, 0)) for variance in noises)),
         Faults(
             exposures.used.any() & (faults.outside | ~exposures.used).all(),
             none & (faults.edge & exposures.used).any(),
@@ -125,7 +104,7 @@ def _of_exposure(
     rms = jnp.where(valid, jax.lax.rsqrt(exposure.weight), 0)
     noise = unit * rms * pixel_noise(seed, 0, exposure.image, kernel)
     image = jnp.where(valid, exposure.image, 0)
-    images = jnp.stack([image + _ADDED * noise, image - noise / _ADDED])
+    images = (image + _ADDED * noise, image - noise / _ADDED)
     images, holed = _filled(images, valid, exposure.extent, footprint, window)
 
     # Light from further out would wrap round.
@@ -145,11 +124,15 @@ def _of_exposure(
     measured = Modes(first.real + amplitude * draws[0], first.imag + amplitude * draws[1])
 
     def summed(power: Array, kernel_squared: np.ndarray) -> Array:
-        return (power * (_CELL**2 / 2 * kernel_squared).astype(dtype)).sum(0).sum()
+        return (power * (CELL**2 / 2 * kernel_squared).astype(dtype)).sum(0).sum()
 
     clearance = footprint.clearance(exposure.extent)
     return (
-        Copies(lattice, exposure.jacobian, exposure.offset, measured, second.times(inverse)),
+        Copies(
+            Axes.of(lattice, exposure.jacobian, window.sigma),
+            as_waves(measured),
+            as_waves(second.times(inverse)),
+        ),
         Variances(
             data=summed(power, _GAUSSIAN**2),
             flux=summed(total, _GAUSSIAN**2),
@@ -160,8 +143,8 @@ def _of_exposure(
 
 
 def _filled(
-    images: Array, valid: Array, extent: Array, footprint: Footprint, window: Window
-) -> tuple[Array, Array]:
+    images: tuple[Array, ...], valid: Array, extent: Array, footprint: Footprint, window: Window
+) -> tuple[tuple[Array, ...], Array]:
     """The images with their masked pixels filled, and whether a hole is too near to ignore."""
     x, y = pixel_axes(valid, footprint.center)
     columns, rows = pixel_axes(valid, 0 * extent)
@@ -171,7 +154,7 @@ def _filled(
     def count(pixels: Array) -> Array:
         return pixels.astype(jnp.float32).sum(0).sum()
 
-    def work(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def work(state: tuple[tuple[Array, ...], Array]) -> tuple[tuple[Array, ...], Array]:
         hole = holes(masked)
         sigma = jnp.sqrt(jnp.stack([footprint.xx, footprint.yy])) * window.psf_sigma / window.sigma
         holed = count(hole & footprint.covers(x, y, CLEARANCE)) > 0

@@ -30,21 +30,22 @@ class Seed(NamedTuple):
 
     def of_exposure(self, index: Array) -> "Seed":
         """An independent seed."""
-        return self._replace(words=jax.random.key_data(jax.random.fold_in(self._key, index)))
+        return self._tweaked(index << 16)
 
     def normal(self, stream: int, height: int, width: int, dtype: np.dtype) -> Array:
         """Unit normal numbers. A larger draw begins with a smaller one, along both axes."""
-        key = jax.random.fold_in(self._key, stream)
 
         def row(index: Array) -> Array:
-            return jax.random.normal(jax.random.fold_in(key, index), (width,), jnp.float32)
+            words = self._tweaked(stream << 12 | index).words
+            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+            return jax.random.normal(key, (width,), jnp.float32)
 
         with jax.threefry_partitionable(True):
             return jax.vmap(row)(jnp.arange(height)).astype(dtype) * self.sign.astype(dtype)
 
-    @property
-    def _key(self) -> Array:
-        return jax.random.wrap_key_data(self.words, impl="threefry2x32")
+    def _tweaked(self, bits: Array) -> "Seed":
+        # Threefry is a cipher, so keys that differ at all give unrelated numbers.
+        return self._replace(words=self.words ^ bits.astype(jnp.uint32) * np.array([0, 1], "u4"))
 
 
 def seed_from_pixels(words: UInt32[Array, "2"], exposures: Exposures) -> Seed:
@@ -70,7 +71,7 @@ def seed_from_pixels(words: UInt32[Array, "2"], exposures: Exposures) -> Seed:
     varied = abs(row).sum() + abs(column).sum() >= _FEWEST_STEPS
     border = digest(row) + digest(column) * _MULTIPLIERS[1, -1]
     number = jnp.where(varied, border, digest(steps(image, weight)))
-    mixed = words ^ jnp.stack([jnp.uint32(0), abs(number).astype(jnp.uint32)])
+    mixed = words ^ abs(number).astype(jnp.uint32) * np.array([1, 0], "u4")
     return Seed(mixed, jnp.where(number < 0, -1, 1).astype(jnp.int32))
 
 
@@ -92,6 +93,9 @@ def pixel_noise(seed: Seed, stream: int, like: Array, kernel: Array | None) -> A
         return seed.normal(stream, height, width, like.dtype)
     margin = 2 * _KERNEL_REACH
     white = seed.normal(stream, height + margin, width + margin, like.dtype)
-    # What wraps round falls in the margin.
-    modes = jnp.fft.rfft2(white) * jnp.fft.rfft2(kernel, white.shape)
-    return jnp.fft.irfft2(modes, white.shape)[margin:, margin:]
+
+    def add_row(down: Array, total: Array) -> Array:
+        rows, taps = jax.lax.dynamic_slice_in_dim(white, down, height), kernel[down]
+        return total + sum(taps[k] * rows[:, k : k + width] for k in range(margin + 1))
+
+    return jax.lax.fori_loop(0, margin + 1, add_row, jnp.zeros_like(like))

@@ -38,19 +38,17 @@ def holes(masked: Bool[Array, "height width"]) -> Bool[Array, "height width"]:
     )
 
 
-def fill(
-    images: Float[Array, "copies height width"],
-    missing: Bool[Array, "height width"],
-    psf_sigma: Float[Array, "2"],
-) -> Float[Array, "copies height width"]:
+def fill(images: tuple[Array, ...], missing: Array, psf_sigma: Array) -> tuple[Array, ...]:
     """Images that are zero where ``missing``, filled. ``psf_sigma`` is in pixels, along x and y."""
     down, across = (
-        _low_pass(images.shape[1], psf_sigma[1]),
-        _low_pass(images.shape[2], psf_sigma[0]),
+        _low_pass(missing.shape[0], psf_sigma[1]),
+        _low_pass(missing.shape[1], psf_sigma[0]),
     )
 
     def smoothed(image: Array) -> Array:
-        return jnp.where(missing, contract("ay,yx,xb->ab", down, image, across), 0)
+        return jnp.where(
+            missing, contract("ay,yb->ab", down, contract("yx,xb->yb", image, across)), 0
+        )
 
     def one(image: Array) -> Array:
         def roughness(values: Array) -> Array:
@@ -58,7 +56,7 @@ def fill(
 
         return image + cg(roughness, smoothed(image), tol=_TOLERANCE, maxiter=_MOST_ITERATIONS)[0]
 
-    return jax.vmap(one)(images)
+    return tuple(map(one, images))
 
 
 def _low_pass(side: int, psf_sigma: Array) -> Float[Array, "side side"]:

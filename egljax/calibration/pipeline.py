@@ -58,8 +58,8 @@ def _calibrate(
         seed = Seed(choices.words, choices.sign)
     window = choose_window(exposures, psf_ellipses(psf, exposures), guess, choices.window)
     copies, variances, faults = make_copies(exposures, psf, kernels, units.noise, window, seed)
-    center, found = find_centroid(copies, window)
-    sums, changes, d_log_weight = sums_and_response(copies, center, window.sigma)
+    center, found = find_centroid(copies, (window.start - window.place) / window.sigma)
+    sums, changes, d_log_weight = sums_and_response(copies, center)
     rms = Variances(*(units.noise * jnp.sqrt(variance) for variance in variances))
     value, derivative = jax.linearize(lambda sums: estimate(sums, rms, window), sums)
     change = jax.vmap(derivative)(changes)
@@ -75,7 +75,8 @@ def _calibrate(
         snr_dg=change.snr,
         size_dg=change.size,
         flux_dg=change.flux * units.flux,
-        centroid=units.origin + apply(inverse(units.jacobian), center),
+        centroid=units.origin
+        + apply(inverse(units.jacobian), window.place + window.sigma * center),
         flags=jnp.int32(0),
         ok=jnp.ones((), bool),
     )

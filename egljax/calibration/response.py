@@ -10,16 +10,16 @@ from jaxtyping import Array, Bool, Float
 from egljax.basis.generators import generators
 from egljax.basis.packing import size
 from egljax.calibration.copies import Copies
-from egljax.calibration.window import Window
-from egljax.geometry.ellipse import Ellipse, apply, inverse, product
+from egljax.calibration.projection import TOP_ORDER
+from egljax.geometry.ellipse import apply, inverse, product
 from egljax.geometry.numerics import contract
 from egljax.solver.newton import System, newton_step
 
 #: The centroid is found in a wider window, in which even a large, faint galaxy has one peak.
 WIDER = 1.4
 _TOLERANCE, _MOST_STEPS = 2e-3, 24
-#: How far the centroid may end from its start, in σ of the wider window.
-_FURTHEST = 1.5
+#: How far the centroid may end from its start, in σ of the window.
+_FURTHEST = 2.0
 _CENTROID_ONLY = np.arange(5) < 2
 
 
@@ -28,10 +28,6 @@ class Sums(NamedTuple):
 
     narrow: Float[Array, "6"]
     wide: Float[Array, "6"]
-
-
-def _circle(center: Array, sigma: Array) -> Ellipse:
-    return Ellipse(center, jnp.log(sigma), jnp.zeros_like(center))
 
 
 def _changes(order: int, sums: Array) -> Float[Array, "5 n"]:
@@ -48,37 +44,38 @@ def _gradient_and_curvature(sums: Array) -> tuple[Array, Array]:
     )
 
 
-def find_centroid(copies: Copies, window: Window) -> tuple[Float[Array, "2"], Bool[Array, ""]]:
-    """The root of the centroid's null tests in the measured copy, and whether it was found."""
+def find_centroid(copies: Copies, start: Array) -> tuple[Float[Array, "2"], Bool[Array, ""]]:
+    """The root of the centroid's null tests in the measured copy, and whether it was found.
 
-    def step(state: tuple[Ellipse, Array, Array]) -> tuple[Ellipse, Array, Array]:
-        ellipse, _, steps = state
-        sums = copies.project(copies.measured, ellipse, 2)
+    Positions are from the window's place, in units of its size.
+    """
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        center, _, steps = state
+        sums = copies.axes.project(copies.measured, center, WIDER, 2)
         gradient, curvature = _gradient_and_curvature(sums / abs(sums[0]))
         system = System(jnp.pad(gradient, (0, 3)), jnp.pad(-curvature, (0, 3)))
         change, _ = newton_step(system.holding(jnp.asarray(_CENTROID_ONLY)))
-        moved = ellipse._replace(center=ellipse.center + ellipse.sigma * change[:2])
-        return moved, abs(change).max(), steps + 1
+        return center + WIDER * change[:2], abs(change).max(), steps + 1
 
-    first = _circle(window.start, WIDER * window.sigma)
-    ellipse, length, _ = jax.lax.while_loop(
+    center, length, _ = jax.lax.while_loop(
         lambda state: (state[1] > _TOLERANCE) & (state[2] < _MOST_STEPS),
         step,
-        (first, jnp.ones_like(window.sigma), jnp.int32(0)),
+        (start, jnp.ones_like(start[0]), jnp.int32(0)),
     )
-    near = jnp.sum((ellipse.center - window.start) ** 2) < (_FURTHEST * first.sigma) ** 2
-    return ellipse.center, (length <= _TOLERANCE) & near
+    return center, (length <= _TOLERANCE) & (jnp.sum((center - start) ** 2) < _FURTHEST**2)
 
 
-def sums_and_response(copies: Copies, center: Array, sigma: Array) -> tuple[Sums, Sums, Array]:
+def sums_and_response(copies: Copies, center: Array) -> tuple[Sums, Sums, Array]:
     """The sums; their derivatives by g₁ and g₂, on a new first axis; and a weight's extra one.
 
     The shear is applied about the measured centroid, where it should be about the true one.
     For an object that could lie anywhere, the difference is that of a change of weight.
     """
-    narrow, wide = _circle(center, sigma), _circle(center, WIDER * sigma)
-    measured = Sums(*(copies.project(copies.measured, basis, 4) for basis in (narrow, wide)))
-    other = Sums(*(copies.project(copies.sheared, basis, 4) for basis in (narrow, wide)))
+    measured, other = (
+        Sums(*(copies.axes.project(waves, center, scale, TOP_ORDER) for scale in (1, WIDER)))
+        for waves in (copies.measured, copies.sheared)
+    )
     # Shearing the light by g is shearing the basis by η = −2g.
     sheared = Sums(*(-2 * _changes(2, sums)[3:] for sums in other))
 

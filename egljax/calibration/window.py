@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from egljax.geometry.ellipse import Ellipse, apply, congruent, inverse
+from egljax.geometry.numerics import each
 from egljax.observe.exposures import Exposures, Footprint
 from egljax.observe.psf import Psf, PsfExpansion
 from egljax.solver.observation import stand_in_for_unused
@@ -48,7 +49,7 @@ def psf_ellipses(psf: Psf, frames: Exposures) -> Ellipse:
     if isinstance(psf, PsfExpansion):
         return stand_in_for_unused(psf.ellipse, frames)
     jacobian = frames.jacobian / psf.oversampling[:, None, None]
-    ellipses = jax.vmap(to_world)(jax.vmap(psf_start)(psf.image), jacobian, psf.origin)
+    ellipses = each(to_world)(each(psf_start)(psf.image), jacobian, psf.origin)
     return stand_in_for_unused(ellipses, frames)
 
 
