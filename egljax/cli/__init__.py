@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from egljax._version import __version__
 from egljax.errors import InputError, InputWarning, MissingExtraError
@@ -31,7 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status = _application()(arguments, exit_on_error=False, print_error=False)
     except CycloptsError as error:
         command = f"{arguments[0]} " if arguments and arguments[0] in COMMANDS else ""
-        _tell("error", f"{error} See `egljax {command}--help`.")
+        cause = str(error)
+        if isinstance(error, UnusedCliTokensError):
+            cause = f"Too many arguments: {' '.join(error.unused_tokens or ())}."
+        _tell("error", f"{cause} See `egljax {command}--help`.")
         return _BAD_USAGE
     except (InputError, MissingExtraError) as error:
         _tell("error", error)

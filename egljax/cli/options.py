@@ -1,12 +1,12 @@
 """The options that the fitting commands share."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from cyclopts import Group, Parameter, validators
+from cyclopts import Group, Parameter, Token, validators
 
 
 def finite(_type: Any, value: float | None) -> None:
@@ -21,6 +21,15 @@ def positive(_type: Any, value: float | None) -> None:
         raise ValueError("It must be a number above zero.")
 
 
+def _whole(_type: Any, tokens: Sequence[Token]) -> int:
+    # The parser's own converter would round 2.5.
+    try:
+        return int(tokens[0].value)
+    except ValueError:
+        raise ValueError("It must be a whole number.") from None
+
+
+_WHOLE = Parameter(converter=_whole)
 Finite = Annotated[float | None, Parameter(validator=finite)]
 Positive = Annotated[float | None, Parameter(validator=positive)]
 
@@ -45,9 +54,9 @@ _HEADER_KEYS = {
 class FitOptions:
     """The settings of ``egljax.fit``."""
 
-    order: int = 4
+    order: Annotated[int, _WHOLE] = 4
     """Order of the galaxy's Gauss-Laguerre expansion: higher is less biased and noisier."""
-    psf_order: int | None = None
+    psf_order: Annotated[int | None, _WHOLE] = None
     """Expand the PSF to this order, as the paper does. Without it, the image is used exactly."""
     engine: Literal["pixel", "fourier"] = "pixel"
     """Sum over pixels, or over Fourier modes, which is faster but needs uniform noise."""

@@ -1,4 +1,4 @@
-"""What the command does to stamps before the fit, and the one line that it says about each thing."""
+"""What the command does to stamps before the fit, and what it says about that."""
 
 import warnings
 from collections import defaultdict

@@ -26,7 +26,9 @@ class StampOptions:
     """FITS file with one PSF image for all stamps, or one for each. Without it, or with `none`,
     shapes are measured as observed."""
     weight: str | None = None
-    """FITS file of inverse variances: one image for all stamps, or one for each."""
+    """FITS file of weight maps: one for all stamps, or one for each."""
+    weight_type: Literal["ivar", "variance", "rms"] | None = None
+    """What the weight maps hold. Without it: what their EXTNAME says, or else inverse variance."""
     noise: Positive = None
     """Standard deviation of a pixel. Without this or --weight, it is estimated from each stamp."""
     noise_image: str | None = None
@@ -60,6 +62,7 @@ class StampOptions:
             "IMAGE": image,
             "PSF": self.psf,
             "WEIGHT": self.weight,
+            "WGTTYPE": self.weight_type,
             "NOISE": self.noise,
             "NOISEIMG": self.noise_image,
             "SKY": self.sky,
@@ -106,7 +109,12 @@ class StampOptions:
                 weight = stamps(self.weight, "weight") if self.weight else None
                 noise = stamps(self.noise_image, "noise") if self.noise_image else None
                 source = StampSet(
-                    stamps(image, "image"), psf=psf, weight=weight, noise=noise, frame=self.frame
+                    stamps(image, "image"),
+                    psf=psf,
+                    weight=weight,
+                    weight_type=self.weight_type,
+                    noise=noise,
+                    frame=self.frame,
                 )
             self._check(source, path, settings)
             yield source
@@ -122,6 +130,8 @@ class StampOptions:
         for option, given in about_psf.items():
             if given and not source.has_psf:
                 raise InputError(f"{option} needs a PSF: give --psf")
+        if self.weight_type is not None and self.weight is None:
+            raise InputError("--weight-type needs --weight")
         if self.noise_image is not None and settings.engine != "fourier":
             raise InputError("--noise-image needs --engine fourier")
         from egljax.solver.settings import check_size

@@ -215,7 +215,8 @@ class MedsFile:
             for epoch, cutout in enumerate(np.flatnonzero(used[row])):
                 mask = found[0 if self._has_coadd else epoch][0]
                 if self._has_coadd:
-                    mask = reprojected(mask, *centers[row, [0, cutout]], to_first[row, cutout])
+                    own = centers[row, cutout]
+                    mask = reprojected(mask, centers[row, 0], own, to_first[row, cutout])
                 epochs[epoch][mask] = np.nan
         return blended
 

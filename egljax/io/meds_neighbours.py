@@ -31,7 +31,7 @@ def reprojected(
     mask: np.ndarray, mask_center: np.ndarray, center: np.ndarray, to_mask: np.ndarray
 ) -> np.ndarray:
     """The coadd's mask on the pixels of an epoch, given the linear map from those to its own."""
-    grid = np.stack(np.indices(mask.shape)[::-1], -1)
+    grid = np.moveaxis(np.indices(mask.shape)[::-1], 0, -1)
     x, y = _nearest_pixel((grid - center) @ to_mask.T + mask_center, mask.shape)
     return mask[y, x]
 

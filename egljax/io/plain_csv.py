@@ -75,7 +75,7 @@ def _flat_columns(table: Table) -> Iterator[tuple[str, np.ndarray]]:
 def _gather(table: Table, name: str, shape: tuple[int, ...]) -> None:
     elements = _element_names(name, shape)
     if set(elements) <= set(table.colnames):
-        values = np.ma.stack([table[element].data for element in elements], axis=1)
+        values: Any = np.ma.stack([table[element].data for element in elements], axis=1)
         values = values if np.ma.is_masked(values) else values.data
         index = table.colnames.index(elements[0])
         table.remove_columns(elements)

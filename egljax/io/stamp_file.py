@@ -21,9 +21,11 @@ Stamps = np.ndarray | list[np.ndarray]
 _ROLES = {
     "image": ("SCI", "SCIENCE", "IMAGE", "DATA"),
     "weight": ("WHT", "WGT", "WEIGHT", "WEIGHTS", "IVAR", "INVVAR"),
+    "variance": ("VAR", "VARIANCE"),
+    "rms": ("ERR", "ERROR", "RMS", "SIGMA"),
     "PSF": ("PSF",),
     "noise": ("NOISE",),
-    "other": ("ERR", "ERROR", "RMS", "VAR", "VARIANCE", "DQ", "MASK", "MSK", "SEG", "BKG", "CTX"),
+    "other": ("DQ", "MASK", "MSK", "SEG", "BKG", "CTX"),
 }
 
 
@@ -34,7 +36,8 @@ class StampFile:
         self.name = f"{path}" if key is None else f"{path}[{_spelled(key)}]"
         self._hdus = _chosen_hdus(hdus, key, path, role)
         if not self._hdus:
-            raise InputError(f"{self.name} holds no image")
+            hint = "; a PSFEx or Piff model is for `egljax field`" * (role == "PSF")
+            raise InputError(f"{self.name} holds no image{hint}")
         for hdu in self._hdus:
             if not 2 <= len(hdu.shape) <= 4:
                 raise InputError(
@@ -55,6 +58,12 @@ class StampFile:
     def starts(self) -> list[int]:
         """The first stamp of each HDU."""
         return self._starts[:-1]
+
+    @property
+    def weight_type(self) -> str:
+        """What a weight map holds, by the name of its HDU: 'ivar', 'variance' or 'rms'."""
+        name = self._hdus[0].name.upper()
+        return next((kind for kind in ("variance", "rms") if name in _ROLES[kind]), "ivar")
 
     def spans(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[Any, int, int]]:
         """Each HDU that holds part of a range of stamps, with that part, counted in the file."""
@@ -101,6 +110,8 @@ def _chosen_hdus(hdus: fits.HDUList, key: HduKey | None, path: Path, role: str) 
     kinds = [roles.get(hdu.name.upper()) for hdu in images]
     if len(set(kinds)) <= 1 or set(kinds) == {None, role}:
         return images
+    if role == "weight":
+        role = next((kind for kind in ("weight", "variance", "rms") if kind in kinds), role)
     wanted = role if role in kinds or role != "image" else None
     chosen = [hdu for hdu, kind in zip(images, kinds, strict=True) if kind == wanted]
     names = sorted({hdu.name for hdu, kind in zip(images, kinds, strict=True) if kind != wanted})

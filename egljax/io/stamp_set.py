@@ -10,6 +10,10 @@ from egljax.io.stamp_chunk import StampChunk, chunk_ranges
 from egljax.io.stamp_file import StampFile, Stamps
 from egljax.io.stamp_wcs import StampWcs
 
+_WEIGHT_POWERS = {"ivar": 1, "variance": -1, "rms": -2}
+#: SExtractor and SWarp mark the bad pixels of a variance or RMS map with 1e30.
+_NO_DATA = 0.999e30
+
 
 class StampSet:
     """Objects from an image file. Each other file holds one image for all, or one for each."""
@@ -20,6 +24,7 @@ class StampSet:
         *,
         psf: StampFile | None = None,
         weight: StampFile | None = None,
+        weight_type: str | None = None,
         noise: StampFile | None = None,
         frame: str | None = None,
     ) -> None:
@@ -32,6 +37,7 @@ class StampSet:
             _check_match(image, psf, "PSF", same_size=False)
         if weight is not None:
             _check_match(image, weight, "weight image", same_size=True)
+            self._weight_power = _WEIGHT_POWERS[weight_type or weight.weight_type]
         self._wcs = StampWcs(image, frame)
         self.frame = self._wcs.frame
         self.ids = np.arange(len(image))
@@ -59,6 +65,8 @@ class StampSet:
         image = self._image.read(start, stop)
         data: dict[str, Any] = {"image": image}
         data |= {name: matching(file, image, start, stop) for name, file in self._others.items()}
+        if self.has_weight and self._weight_power != 1:
+            data["weight"] = _inverse_variance(data["weight"], self._weight_power)
         if self.frame == "sky":
             data["jacobian"] = self._wcs.jacobians(start, stop)[:, None]
         return StampChunk(
@@ -67,6 +75,15 @@ class StampSet:
             flags=np.zeros(stop - start, int),
             locate=lambda centroids: self._wcs.locate(start, centroids),
         )
+
+
+def _inverse_variance(values: Any, power: int) -> Any:
+    """Zero where the map has no data. A negative value stays negative, to be named as such."""
+    if isinstance(values, list):
+        return [_inverse_variance(stamp, power) for stamp in values]
+    size = np.abs(values, dtype=float)
+    known = (size > 0) & (size < _NO_DATA)
+    return np.where(known, np.copysign(np.where(known, size, 1) ** power, values), 0)
 
 
 def matching(file: StampFile, image: Any, start: int, stop: int) -> Stamps:
@@ -87,7 +104,8 @@ def check_count(file: StampFile, noun: str, objects: int, source: str) -> None:
     if len(file) not in (1, objects):
         advice = "give one for all, or one for each"
         if objects == 1 and len(file.starts) == len(file):
-            advice = f"pick one, as in '{file.name.partition('[')[0]}[1]'"
+            hdu = source[source.rindex("[") :] if source.endswith("]") else "[1]"
+            advice = f"pick one, as in '{file.name.partition('[')[0]}{hdu}'"
         raise InputError(
             f"{file.name} holds {len(file):,} {noun}s but {source} holds {objects:,} "
             f"stamp{'s' * (objects != 1)}: {advice}"

@@ -71,7 +71,7 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(_reader([line[:100_000]], separator), [])]
 
 
-def _reader(lines: Sequence[str] | Iterator[str], separator: str) -> "csv._reader":
+def _reader(lines: Sequence[str] | Iterator[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 

@@ -58,7 +58,7 @@ def typed_column(cells: Sequence[str], decimal_mark: str | None, where: str) -> 
     if any(cell.isdecimal() and (len(cell) > 15 or cell[0] == "0" != cell) for cell in cells):
         return np.array(cells, str)
     values = to_numbers(cells, decimal_mark, where)
-    unread = [tidy(cells[row]) for row in np.flatnonzero(np.isnan(values))]
+    unread = [tidy(cells[row]) for row in np.flatnonzero(np.isnan(values)).tolist()]
     if all(_MISSING.fullmatch(cell) or _PLAIN.fullmatch(cell) for cell in unread):
         return values
     return np.array(cells, str)

@@ -12,7 +12,7 @@ _LARGEST_INCHES = 16
 
 
 def basis(order: int = 4, e: ArrayLike = (0.0, 0.0)) -> Figure:
-    """The functions with p + q ≤ ``order``, one row for each p + q, on an ellipse of shape ``e``."""
+    """The functions with p + q ≤ ``order``, a row for each p + q, on an ellipse of shape ``e``."""
     import jax
 
     from egljax.basis import evaluate

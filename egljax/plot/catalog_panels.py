@@ -72,7 +72,7 @@ def flag_counts(catalog: Any, ax: Axes | None = None) -> Figure:
             ax.bar_label(drawn, [f"{count:,}" for count in counts], padding=3, fontsize=9)
     ax.set_yticks(range(len(bars)), [name for name, _, _ in bars])
     ax.set(ylim=(max(len(bars), 4) + 0.2, -0.6), xlabel="objects")
-    ax.set_xlim(0, 1.2 * max(1, *(count for _, count, _ in bars)))
+    ax.set_xlim(0, 1.2 * max(1, *(int(bar[1]) for bar in bars)))
     ax.locator_params("x", nbins=4, integer=True)
     if len(bars) > 1:
         ax.legend(loc="lower right", fontsize=9, ncols=2, frameon=False, columnspacing=1)
@@ -103,7 +103,8 @@ def psf_leakage(catalog: Any, ax: Axes | None = None) -> Figure:
         errors = [shape[rows].std(ddof=1) / np.sqrt(len(rows)) for rows in bins]
         if not varies:
             label += f": mean {means[0][1]:+.4f} ± {errors[0]:.4f}"
-        ax.errorbar(*np.transpose(means), errors, fmt=marker, color=color, ms=4, label=label)
+        x, y = np.transpose(means)
+        ax.errorbar(x, y, errors, fmt=marker, color=color, ms=4, label=label)
     ax.axhline(0, color=GREY, lw=0.8, zorder=0)
     low, high = ax.get_xlim()
     ax.set(xlabel="PSF shape", ylabel="mean shape", xlim=(min(low, -0.01), max(high, 0.01)))

@@ -36,10 +36,10 @@ def recovery(catalog: Any, true_e: ArrayLike, example: tuple[Any, ...] | None = 
     table, true = as_table(catalog), np.asarray(true_e, float)
     if true.shape != (len(table), 2):
         raise InputError(f"true_e has the shape {true.shape}, not ({len(table)}, 2)")
-    figure = new_figure(13, 4 if example is None else 7.5)
+    figure = new_figure(13, 4 if example is None else 7.8)
     lower: Any = figure
     if example is not None:
-        upper, lower = figure.subfigures(2, height_ratios=(3.5, 4))
+        upper, lower = figure.subfigures(2, height_ratios=(3.8, 4), squeeze=False)[:, 0]
         image, weight, psf = example
         draw_fit(upper, trace_object(image, weight, psf=psf))
     left, middle, right = lower.subplots(1, 3)

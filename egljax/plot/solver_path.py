@@ -54,7 +54,9 @@ def _draw_shapes(ax: Axes, traced: Traced, colors: np.ndarray) -> None:
     size = np.maximum(np.hypot(*eta.T), 1e-12)
     e = eta * (np.tanh(size) / size)[:, None]
     ax.plot(*e.T, color=GREY, lw=0.8, zorder=1)
-    dots = ax.scatter(*e.T, 22, np.arange(len(e)), cmap="plasma", vmax=(len(e) - 1) / 0.9)
+    dots = ax.scatter(
+        e[:, 0], e[:, 1], 22, np.arange(len(e)), cmap="plasma", vmax=(len(e) - 1) / 0.9
+    )
     bar = ax.figure.colorbar(dots, label="step", ticks=MaxNLocator(integer=True), aspect=30)
     bar.ax.set_ylim(0, len(e) - 1)
     ax.plot(*e[0], "s", color=colors[0], mfc="none", ms=11, label="start")

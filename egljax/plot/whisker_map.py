@@ -79,7 +79,10 @@ def draw_sticks(
     typical = float(f"{np.percentile(size, 80):.1g}") or 0.1
     sticks = ax.quiver(
         *(x, y, size * np.cos(angle), size * np.sin(angle)),
-        **{"headwidth": 1, "headlength": 0, "headaxislength": 0, "pivot": "middle"},
+        headwidth=1,
+        headlength=0,
+        headaxislength=0,
+        pivot="middle",
         color=color,
         width=0.005,
         scale=typical * np.clip(1.6 * np.sqrt(len(x)), 14, 28),

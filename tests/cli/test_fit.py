@@ -60,6 +60,18 @@ def test_the_noise_is_estimated(fitted, stamps):
     np.testing.assert_allclose(estimated["e1_err"], given["e1_err"], rtol=0.12)
 
 
+def test_a_weight_map_may_hold_variances_or_errors(fitted, stamps):
+    images, _, weights = stamps
+    expected, _ = fitted(f"{FIT} --weight weights.fits")
+    write("variance.fits", 1 / weights)
+    given, _ = fitted(f"{FIT} --weight variance.fits --weight-type variance")
+    hdus = [fits.ImageHDU(images, name="SCI"), fits.ImageHDU(weights**-0.5, name="ERR")]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto("both.fits")
+    named, _ = fitted("fit both.fits[SCI] --psf psfs.fits --weight both.fits")
+    for table in (given, named):
+        np.testing.assert_allclose(table["e1_err"], expected["e1_err"], rtol=1e-4)
+
+
 def test_pedestals_are_removed_and_named(fitted, stamps):
     write("galaxies.fits", stamps[0] + 500)
     write("psfs.fits", stamps[1] * 3e4 + 1000)
@@ -160,6 +172,8 @@ BAD_FILES = {
         (f"{FIT} --weight weights.fits --noise 1", "not both"),
         (f"{FIT} --noise -1", "above zero"),
         (f"{FIT} --order 99", "from 2 to 20"),
+        (f"{FIT} --order 2.5", "a whole number"),
+        ("fit galaxies.fits psfs.fits", "Too many arguments: psfs.fits"),
         (f"{FIT} --frame sky", "has no WCS"),
         (f"{FIT} --coadd use", "for MEDS files"),
         (f"{FIT} --report page.pdf", "must end in .html"),
