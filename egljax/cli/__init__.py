@@ -16,6 +16,8 @@ COMMANDS = {
     "fit": "Measure the shapes of galaxies in FITS stamps or a MEDS file.",
     "plot": "Draw a catalogue, the fit of one stamp, or the basis functions.",
     "field": "Measure the shapes of the objects in whole images, for lensing.",
+    "demo": "Simulate a few thousand galaxies, fit them, and compare with the truth.",
+    "reproduce": "Rerun the experiments of the paper, and check its claims.",
 }
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130

@@ -118,9 +118,9 @@ def _draw(folder: "Folder", name: str, experiment: "Experiment") -> None:
 
 
 def _write_claims(folder: "Folder") -> None:
-    from egljax.experiments.paper.claims_table import claims_table
+    from egljax.experiments.paper.summary import summary
     from egljax.io.atomic import atomic_path
 
     with atomic_path(folder.path / _CLAIMS, overwrite=True) as partial:
-        partial.write_text(claims_table(folder.rows), encoding="utf-8")
+        partial.write_text(summary(folder.rows), encoding="utf-8")
     print(f"Wrote {folder.path / _CLAIMS}: the paper's claims beside these results.")

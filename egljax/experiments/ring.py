@@ -75,7 +75,8 @@ def ring_test(
     """Measure the multiplicative and additive shear bias of an estimator.
 
     A ring is one galaxy at four angles 45° apart, each drawn at the shears +δ and −δ. The noise is
-    Gaussian and does not depend on the angle or the shear. Set it by one of snr, nu and noise.
+    Gaussian, at a level that does not depend on the angle or the shear.
+    Set it by one of snr, nu and noise.
 
     Args:
         galaxy: A profile from ``egljax.sim``; a batch of them, which take turns; or a function
@@ -90,8 +91,9 @@ def ring_test(
         delta: The shear as a distortion (δ₁, δ₂), which is about 2g; m is measured along it.
         rings: How many rings, rounded up so that each galaxy has as many. One costs 16 fits if
             noise is cancelled, and otherwise 8.
-        cancel_noise: Give +δ and −δ the same noise, and fit each again with that noise negated.
-            This leaves the expected m and c as they are and shrinks their errors.
+        cancel_noise: Give +δ and −δ the same noise, turn it with the galaxy through 90° if the
+            stamp is square, and fit each stamp again with its noise negated. This leaves the
+            expected m and c as they are and shrinks their errors.
         responsivity: What ⟨e⟩ is divided by. By default 1 − e²/2, from noise-free stamps.
             Give 0.5 for an estimator that returns a shear g.
         shape: The side, or (height, width), of the stamps and of a PSF profile's image.
@@ -174,8 +176,7 @@ class _Run:
         """Shapes with the axes (ring, turn, ±δ, sign of the noise, component)."""
         kind, angle, center = self.images.place(self.random, rings)
         clean = np.stack([self.images.draw(kind, angle, center, d) for d in (shear, -shear)], 1)
-        draws = 2 if noise_signs == (1,) else 1
-        noise = self.random.standard_normal((len(kind), draws, *self.images.shape), np.float32)
+        noise = self._unit_noise(len(rings), cancel=noise_signs != (1,))
         noise *= sigma[kind, None, None, None].astype(np.float32)
         stamps = np.stack([clean + sign * noise for sign in noise_signs], 2)
         # Drawn in any case, so that estimators with and without guesses see the same noise.
@@ -187,6 +188,16 @@ class _Run:
         weight = np.repeat(sigma[kind] ** -2, 2 * len(noise_signs))
         shapes = shapes_from(self.estimator, stamps.reshape(-1, *clean.shape[2:]), weight, **data)
         return shapes.reshape(len(rings), TURNS, 2, len(noise_signs), 2)
+
+    def _unit_noise(self, rings: int, cancel: bool) -> np.ndarray:
+        """Deviates with the axes (ring and turn, ±δ, y, x); one for both shears if they cancel."""
+        height, width = self.images.shape
+        if not cancel or height != width:
+            shape = (rings * TURNS, 1 if cancel else 2, height, width)
+            return self.random.standard_normal(shape, np.float32)
+        half = self.random.standard_normal((rings, TURNS // 2, height, width), np.float32)
+        # Turning the noise with the galaxy leaves in c only what is not symmetric.
+        return np.concatenate([half, np.rot90(half, -1, (2, 3))], 1).reshape(-1, 1, height, width)
 
     def _guesses(self, key: jax.Array, clean: np.ndarray, center: np.ndarray) -> np.ndarray:
         def block(rows: np.ndarray) -> jax.Array:

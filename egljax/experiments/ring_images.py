@@ -50,7 +50,9 @@ class RingImages:
         """Which galaxy each stamp of these rings holds, its angle and its centre."""
         angle = random.uniform(0, 2 * np.pi, (len(rings), 1)) + np.arange(TURNS) * np.pi / TURNS
         middle = (np.array(self.shape[::-1]) - 1) / 2
-        center = middle + random.uniform(-0.5, 0.5, (angle.size, 2))
+        phase = random.uniform(-0.5, 0.5, (len(rings), TURNS // 2, 2))
+        # The second half of a ring is the first turned by 90°, pixel phases included.
+        center = middle + np.concatenate([phase, phase[..., ::-1] * (-1, 1)], 1).reshape(-1, 2)
         kind = np.repeat(rings % self.kinds, TURNS)
         return kind, angle.ravel().astype(np.float32), center.astype(np.float32)
 

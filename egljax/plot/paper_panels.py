@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import NullFormatter
 
 from egljax.experiments.paper.experiment import Experiment, Panel
-from egljax.experiments.paper.results import Row, nu_at_99_percent, quantity, select
+from egljax.experiments.paper.results import Row, quantity, select
+from egljax.experiments.paper.statistics import contour
 from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, new_figure, panel, say
 
 _MODES = {
@@ -19,12 +20,14 @@ _MODES = {
     "optimal": ("optimal test", RED),
     "regauss": ("REGAUSS", GREEN),
 }
+_COLORS = (GREEN, BLUE, ORANGE, RED)
 _STYLES = (("o", "-"), ("s", "--"), ("^", ":"), ("D", "-."))
 _AXES = {
     "e": "galaxy e",
     "e_measured": "measured galaxy e",
     "order": "order",
-    "psf_order": "order of the PSF's expansion",
+    "nu": "ν",
+    "1/nu^2": "1/ν²",
     "psf_e": "PSF e",
     "contour": "ν for 99% convergence",
     "converged": "share that converges",
@@ -63,21 +66,26 @@ def _draw(spec: Panel, rows: list[Row], ax: Axes) -> None:
     if not rows:
         say(ax, "Not measured")
         return
-    variants = sorted({tuple(row[k] for k in spec.by if k != "mode") for row in rows})
-    series = [(mode, variant) for mode in _MODES for variant in variants]
-    span = np.ptp([row[spec.x] for row in rows])
-    keys = [k for k in spec.by if k != "mode"]
+    modes = [mode for mode in _MODES if select(rows, mode=mode)]
+    variants = sorted({tuple(row[key] for key in spec.by) for row in rows})
+    span = np.ptp([quantity(row, spec.x).value for row in rows])
     drawn = 0
-    for mode, variant in series:
-        wanted = dict(zip(keys, variant, strict=True))
+    for mode, (index, variant) in itertools.product(modes, enumerate(variants)):
+        wanted = dict(zip(spec.by, variant, strict=True))
         if not (some := select(rows, mode=mode, **wanted)):
             continue
         x, y, error = _curve(spec, some)
-        marker, line = _STYLES[variants.index(variant) % len(_STYLES)]
-        label = ", ".join([_MODES[mode][0], *(_words(k, v) for k, v in wanted.items())])
+        name, color = _MODES[mode]
+        words = [_words(key, value) for key, value in wanted.items()]
+        if len(modes) == 1 and words:
+            color = _COLORS[index % len(_COLORS)]
+        else:
+            words.insert(0, name)
+        marker, line = _STYLES[index % len(_STYLES)]
+        style = {"marker": marker, "ls": line, "color": color, "ms": 4, "lw": 1.1}
         # A small shift keeps curves that coincide from hiding each other.
-        style = {"marker": marker, "ls": line, "color": _MODES[mode][1], "ms": 4, "lw": 1.1}
-        ax.errorbar(x + 0.006 * span * drawn, y, error, label=label, **style)
+        shift = 0.006 * span * drawn
+        ax.errorbar(x + shift, y, error, label=", ".join(filter(None, words)), **style)
         drawn += 1
     if spec.guide:
         x = np.linspace(*ax.get_xlim())
@@ -88,27 +96,29 @@ def _draw(spec: Panel, rows: list[Row], ax: Axes) -> None:
     size = "r_b" if rows[0]["psf"] == "airy" else "minor-axis FWHM (pixels)"
     ax.set(xlabel=_AXES.get(spec.x, size), ylabel=_AXES[spec.y])
     ax.grid(color=GREY, alpha=0.15)
-    if spec.x.endswith("order"):
-        ax.set_xticks(sorted({row[spec.x] for row in rows}))
+    if spec.x == "order":
+        ax.set_xticks(sorted({row["order"] for row in rows}))
     if spec.y == "contour":
         ax.set(yscale="log", yticks=sorted({row["nu"] for row in rows}))
-        ax.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+        ax.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
 
 
-def _curve(spec: Panel, rows: list[Row]) -> tuple[np.ndarray, Any, Any]:
+def _curve(spec: Panel, rows: list[Row]) -> np.ndarray:
+    """x, y and the error in y."""
     if spec.y == "contour":
-        x = sorted({row[spec.x] for row in rows})
-        return np.array(x), [nu_at_99_percent(select(rows, **{spec.x: at})) for at in x], None
-    rows = sorted(rows, key=lambda row: row[spec.x])
-    y, error = np.transpose([quantity(row, spec.y) for row in rows])
-    return np.array([row[spec.x] for row in rows]), y, error
+        points = [(x, *contour(select(rows, size=x))) for x in {row["size"] for row in rows}]
+    else:
+        points = [(quantity(row, spec.x).value, *quantity(row, spec.y)) for row in rows]
+    return np.transpose(sorted(points))
 
 
 def _words(key: str, value: Any) -> str:
     if key == "diagonal":
         return "diagonal" if value else "along x"
     if key == "psf":
-        return "integrated" if value == "pixel" else "sampled"
+        return "integrated over pixels" if value == "pixel" else "sampled at their centres"
     if key == "nu_is":
-        return "ν of the flux" if value == "flux" else "ν = matched S/N"
-    return f"{ {'size': 'r_b', 'psf_e': 'PSF e', 'nu': 'ν'}.get(key, key) } = {value:g}"
+        return {"flux": "ν of the flux", "b00": "ν of b₀₀", "snr": "ν is the S/N"}[value]
+    if key == "order":
+        return f"order {value}"
+    return f"{'r_b' if key == 'size' else key} = {value:g}"

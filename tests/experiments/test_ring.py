@@ -48,9 +48,14 @@ def test_planted_biases_come_back_for_a_population_sheared_along_the_diagonal():
 
 
 def test_errors_match_the_scatter_between_seeds_and_cancelling_shrinks_them():
+    def lopsided(*data, psf):
+        """Not the same after a quarter turn, or cancelling would leave no noise at all in c."""
+        e = unweighted(*data, psf)
+        return e + 0.2 * e**2
+
     def run(seed, cancel):
         options = OPTIONS | {"snr": 500, "rings": 16, "seed": seed, "cancel_noise": cancel}
-        return ring_test(galaxy(), estimator=unweighted, **options)
+        return ring_test(galaxy(), estimator=lopsided, **options)
 
     runs = {cancel: [run(seed, cancel) for seed in range(40)] for cancel in (True, False)}
     for rings in runs.values():
@@ -62,6 +67,12 @@ def test_errors_match_the_scatter_between_seeds_and_cancelling_shrinks_them():
     assert cancelled.m_err < plain.m_err / 10
     assert cancelled.scatter == pytest.approx(plain.scatter, rel=0.3)
     assert cancelled.snr == pytest.approx(500)
+
+
+def test_noise_that_turns_with_the_galaxy_leaves_no_c_for_a_symmetric_estimator():
+    ring = ring_test(galaxy(), estimator=unweighted, snr=300, rings=8, **OPTIONS)
+    assert ring.scatter > 0.05
+    assert np.abs(ring.c).max() < 1e-5
 
 
 def test_failures_are_counted_and_left_out():

@@ -1,6 +1,6 @@
-"""The experiments by name, in the paper's order."""
+"""The experiments by name: the paper's in its own order, then those that explain differences."""
 
-from egljax.experiments.paper import deconvolved, native, rings
+from egljax.experiments.paper import deconvolved, native, open_settings, orders, rings
 
 EXPERIMENTS = {
     "native-convergence": native.CONVERGENCE,
@@ -15,6 +15,8 @@ EXPERIMENTS = {
     "additive-bias": rings.ADDITIVE,
     "multiplicative-bias": rings.MULTIPLICATIVE,
     "optimal-test": rings.OPTIMAL,
-    "order": rings.ORDER,
+    "order": orders.ORDER,
     "native-sampling": native.SAMPLING,
+    "noise-scaling": deconvolved.NOISE,
+    "open-settings": open_settings.OPEN_SETTINGS,
 }

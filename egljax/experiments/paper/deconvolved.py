@@ -22,7 +22,7 @@ def title(nu: float, size: float) -> str:
     return f"ν = {nu:g}, r_b = {size:g}"
 
 
-_PAIRS = {20.0: 1024, 40.0: 1024, 50.0: 256}
+_PAIRS = {20.0: 768, 40.0: 512, 50.0: 512}
 _FAINT = [
     point
     for nu, size in FAINT
@@ -35,17 +35,15 @@ def _faint_panels(y: str, guide: Any) -> list[list[Panel]]:
     return [[Panel(title(nu, r), {"nu": nu, "size": r}, y, guide=guide(nu)) for nu, r in FAINT]]
 
 
+_LEVELS = (3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 40.0)
 CONVERGENCE = Experiment(
     "Deconvolution fits: the significance above which 99% converge",
-    [point for point in _FAINT if (point.nu, point.size) in ON_CONTOUR]
-    + symmetric(
-        size=(0.5, 0.8, 1.2, 1.8), nu=(5.0, 10.0, 20.0, 40.0, 80.0), e=(0.0, 0.8), count=192
-    ),
+    symmetric(size=(0.5, 0.8, 1.2, 1.8), nu=_LEVELS, e=(0.0, 0.8), count=256),
     [
         [
             Panel(
                 f"e = {e:g}",
-                {"e": e, "psf_e": 0.0},
+                {"e": e},
                 "contour",
                 "size",
                 marks=tuple((size, nu) for nu, size in ON_CONTOUR),
@@ -55,7 +53,7 @@ CONVERGENCE = Experiment(
     ],
 )
 
-_BRIGHT = {0.5: 256, 1.0: 128, 2.0: 32, 5.0: 32}
+_BRIGHT = {0.5: 512, 1.0: 64, 2.0: 32, 5.0: 32}
 BRIGHT = Experiment(
     "Deconvolution fits at ν = 100: shape error, the Airy failure and its remedy",
     [
@@ -90,4 +88,16 @@ ERRORS = Experiment(
     "Deconvolution fits: actual over estimated error",
     _FAINT,
     _faint_panels("error_ratio", lambda nu: Guide("1 − 2/ν", ((1 - 2 / nu,),))),
+)
+
+_NOISE_PAIRS = {20.0: 3072, 50.0: 4096, 100.0: 1024}
+NOISE = Experiment(
+    "Deconvolution fits at r_b = 1.8: how the biases grow with the noise",
+    [
+        point
+        for nu, pairs in _NOISE_PAIRS.items()
+        for point in symmetric(nu=nu, size=1.8, e=0.6, count=pairs)
+        + symmetric(nu=nu, size=1.8, e=0.0, psf_e=PSF_E, count=512)
+    ],
+    [[Panel(f"e = {e:g}", {"e": e}, y, "1/nu^2") for e, y in ((0.6, "bias"), (0.0, "leakage"))]],
 )

@@ -5,6 +5,7 @@ import itertools
 from typing import Any, NamedTuple
 
 from egljax.experiments.paper.point import Point
+from egljax.experiments.paper.results import select
 
 
 class Guide(NamedTuple):
@@ -16,13 +17,13 @@ class Guide(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Panel:
-    """``y`` against ``x`` for the rows that match ``where``: a line for each value of ``by``."""
+    """``y`` against ``x`` for the rows that match ``where``: a line for each mode and ``by``."""
 
     title: str
     where: dict[str, Any]
     y: str
     x: str = "e"
-    by: tuple[str, ...] = ("mode",)
+    by: tuple[str, ...] = ()
     guide: Guide | None = None
     marks: tuple[tuple[float, float], ...] = ()
     """Points (x, y) that the paper quotes."""
@@ -33,6 +34,10 @@ class Experiment:
     title: str
     points: list[Point]
     panels: list[list[Panel]]
+
+    def where(self, **wanted: Any) -> list[Point]:
+        """The points with these settings, each once; a tuple allows any of its values."""
+        return [point for point in dict.fromkeys(self.points) if select([vars(point)], **wanted)]
 
 
 def grid(**settings: Any) -> list[Point]:

@@ -1,9 +1,11 @@
 """From a point to its row of numbers."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from egljax.experiments.means import Mean, mean
 from egljax.experiments.paper import scene
@@ -12,6 +14,8 @@ from egljax.experiments.paper.results import DELTA, Row
 from egljax.experiments.ring import ring_test
 from egljax.experiments.ring_images import BLOCK
 from egljax.geometry import add_shears, e_to_eta
+from egljax.geometry.ellipse import congruent, inverse
+from egljax.geometry.shear import response_to_own_shear
 
 #: What each measured column holds. A column NAME_err is the standard error of NAME.
 COLUMNS = {
@@ -108,13 +112,16 @@ def _shape_errors(point: Point, psf_e: float, noise: float) -> tuple[np.ndarray,
             image.reshape(-1, *image.shape[2:]), noise**-2, psf=stamps.psf, guess=guess
         )
         eta = np.where(fit.ok[:, None], fit.eta, np.nan)
-        error = np.concatenate([_relative(part, where.e) for part in eta.reshape(-1, 2 * BLOCK, 2)])
-        parts.append((error, np.sqrt(fit.ellipse_cov[:, [3, 4], [3, 4]]), fit.order))
+        for rows in np.arange(len(eta)).reshape(-1, 2 * BLOCK):
+            error, estimate = _relative(eta[rows], fit.ellipse_cov[rows, 3:, 3:], where.e)
+            parts.append((error, estimate, fit.order[rows]))
     joined = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return tuple(array.reshape(-1, 2, *array.shape[1:]) for array in joined)
 
 
 @jax.jit
-def _relative(eta: jax.Array, true_e: jax.Array) -> jax.Array:
-    """The paper's Δη = (−η_input) ⊕ η_measured."""
-    return add_shears(-e_to_eta(true_e), eta)
+@functools.partial(jax.vmap, in_axes=(0, 0, None))
+def _relative(eta: Array, covariance: Array, true_e: Array) -> tuple[Array, Array]:
+    """The paper's Δη = (−η_input) ⊕ η_measured, and the fit's error in its own ellipse's frame."""
+    to_own = inverse(response_to_own_shear(eta)[0])
+    return add_shears(-e_to_eta(true_e), eta), congruent(to_own, covariance).diagonal() ** 0.5

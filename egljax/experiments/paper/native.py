@@ -13,7 +13,7 @@ def _native(**settings: Any) -> list[Point]:
 
 #: (ν, minor-axis FWHM): two on the paper's contour, then two well inside it.
 ON_CONTOUR, INSIDE = ((10.0, 2.8), (50.0, 2.8)), ((20.0, 4.0), (50.0, 4.0))
-_PAIRS = {10.0: 2048, 20.0: 2048, 50.0: 1024}
+_PAIRS = {10.0: 6144, 20.0: 6144, 50.0: 1536}
 _SHAPES = (0.0, 0.4, 0.8)
 _ACCURACY = [
     point
@@ -30,7 +30,7 @@ def _accuracy_panels(y: str, guide: Any) -> list[list[Panel]]:
                 f"ν = {nu:g}, FWHM {size:g} pixels",
                 {"nu": nu, "size": size},
                 y,
-                by=("mode", "diagonal"),
+                by=("diagonal",),
                 guide=guide(nu),
             )
             for nu, size in row
@@ -39,12 +39,12 @@ def _accuracy_panels(y: str, guide: Any) -> list[list[Panel]]:
     ]
 
 
-_MAP = {"size": (1.4, 2.0, 2.8, 4.0), "nu": (5.0, 7.0, 10.0, 20.0, 50.0), "count": 192}
+_MAP = {"size": (1.7, 2.0, 2.4, 2.8, 4.0), "nu": (4.0, 5.5, 7.5, 10.0, 20.0, 50.0), "count": 384}
 CONVERGENCE = Experiment(
     "Native fits: the significance above which 99% converge",
     _native(nu=10.0, size=2.8, e=_SHAPES, count=_PAIRS[10.0])
     + _native(nu=10.0, size=2.8, e=_SHAPES[1:], diagonal=True, count=_PAIRS[10.0])
-    + _native(nu=20.0, size=2.0, e=(0.6, 0.8), diagonal=True, count=1024)
+    + _native(nu=10.0, size=2.0, e=(0.6, 0.8), diagonal=True, count=1024)
     + _native(nu=10.0, size=2.8, e=(0.0, 0.8), galaxy="gaussian", count=1024)
     + _native(e=(0.0, 0.8), **_MAP)
     + _native(e=0.8, diagonal=True, **_MAP),
@@ -55,7 +55,7 @@ CONVERGENCE = Experiment(
                 {"galaxy": "exponential", "e": (0.0, 0.8), "diagonal": diagonal},
                 "contour",
                 "size",
-                ("mode", "e"),
+                ("e",),
                 marks=(mark,),
             )
             for title, diagonal, mark in [
@@ -78,7 +78,7 @@ ERRORS = Experiment(
     _accuracy_panels("error_ratio", lambda nu: Guide("1 − 0.6/ν", ((1 - 0.6 / nu,),))),
 )
 
-_RINGS = {10.0: 384, 20.0: 192, 50.0: 96}
+_RINGS = {10.0: 384, 20.0: 96, 50.0: 32}
 RING = Experiment(
     "Native fits: ring tests",
     [
@@ -107,7 +107,7 @@ SAMPLING = Experiment(
                 f"ν = 50, FWHM {size:g} pixels",
                 {"size": size},
                 "bias",
-                by=("mode", "psf"),
+                by=("psf",),
                 guide=Guide("−0.4% of e", ((0, -0.004),)),
             )
             for size in (2.8, 4.0)

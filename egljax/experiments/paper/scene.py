@@ -20,7 +20,8 @@ FWHM_OVER_SIGMA = 2.355
 PSF_SIGMA = 1.2
 #: This Airy pattern has no power above 0.73 of the Nyquist frequency.
 _BANDWIDTH = 0.8
-_SIDES = (48, 64, 112, 224)
+#: Only two, because each size of stamp is compiled afresh.
+_SIDES = (64, 224)
 _PILOT_SNR = 1000.0
 
 # For each nominal e: the disc's e, the bulge's e, flux and radius, and the bulge's offset.

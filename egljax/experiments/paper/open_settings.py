@@ -1,0 +1,69 @@
+"""The claims that we do not match, measured again under each setting that the paper leaves open."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+
+from egljax.experiments.paper.claims import CLAIMS
+from egljax.experiments.paper.deconvolved import ONE_PERCENT_OF_E, ONE_PERCENT_OF_PSF, title
+from egljax.experiments.paper.experiment import Experiment, Guide, Panel
+from egljax.experiments.paper.point import Point
+from egljax.experiments.paper.rings import ONE_PERCENT
+
+#: The images are the same at every order. The other ν is the reading that the main runs do not use.
+VARIANTS: dict[str, Callable[[Point], Point]] = {
+    "Order 2": lambda point: dataclasses.replace(point, order=2),
+    "Order 4": lambda point: point,
+    "Order 8": lambda point: dataclasses.replace(point, order=8, count=point.count // 2),
+    "Order 4, the other ν": lambda point: dataclasses.replace(
+        point, nu_is="flux" if point.native else "snr"
+    ),
+}
+VARIED = [claim for claim in itertools.chain(*CLAIMS.values()) if claim.vary]
+
+
+def _panel(heading: str, y: str, guide: Guide | None, x: str = "e", **where: object) -> Panel:
+    return Panel(heading, where, y, x, ("order", "nu_is"), guide)
+
+
+_NATIVE = {"psf": "none", "nu": 10.0}
+_FAINT = {"psf": "airy", "nu": 20.0, "size": 1.8, "psf_e": 0.1, "test": "shape"}
+_BRIGHT = {"nu": 100.0, "size": 1.0}
+OPEN_SETTINGS = Experiment(
+    "As the paper, under the settings that it leaves open",
+    [vary(p) for claim in VARIED for p in claim.points_in("paper") for vary in VARIANTS.values()],
+    [
+        [
+            _panel(
+                "Native, ν = 10",
+                "error_ratio",
+                Guide("the paper", ((0.94,),)),
+                **_NATIVE,
+                test="shape",
+            ),
+            _panel(
+                "Native ring, ν = 10", "m", Guide("the paper", ((-0.05,),)), **_NATIVE, test="ring"
+            ),
+            _panel(
+                "r_b = 1.8, e = 0.8",
+                "converged",
+                Guide("the paper", ((0.99,),)),
+                "nu",
+                size=1.8,
+                e=0.8,
+                psf_e=0.0,
+                test="shape",
+            ),
+        ],
+        [
+            _panel(title(100, 1), "bias", ONE_PERCENT_OF_E, **_BRIGHT),
+            _panel(title(100, 1), "leakage", ONE_PERCENT_OF_PSF, **_BRIGHT),
+            _panel(f"Ring, {title(100, 1.2)}", "m", ONE_PERCENT, nu=100.0, size=1.2, psf_e=0.1),
+        ],
+        [
+            _panel(title(20, 1.8), "bias", ONE_PERCENT_OF_E, **_FAINT),
+            _panel(title(20, 1.8), "leakage", ONE_PERCENT_OF_PSF, **_FAINT),
+            _panel(title(20, 1.8), "error_ratio", Guide("the paper", ((0.9,),)), **_FAINT),
+        ],
+    ],
+)
