@@ -34,24 +34,37 @@ def find_pedestals(stamps: np.ndarray, usable: np.ndarray | None = None) -> Pede
     *leading, height, width = stamps.shape
     if min(height, width) < _SMALLEST_SIDE:
         return Pedestals(np.zeros(leading), np.zeros(leading, bool), np.zeros(leading, bool))
-    good = np.isfinite(stamps) if usable is None else np.isfinite(stamps) & usable
-    pixels = (stamps if good.all() else np.where(good, stamps, np.nan)).reshape(*leading, -1)
-    border, ring = (pixels[..., where] for where in _rings(height, width))
+    pixels = stamps if usable is None or usable.all() else np.where(usable, stamps, np.nan)
+    pixels = pixels.reshape(-1, height * width)
+    outer, inner = _rings(height, width)
+    certain, suspected = np.zeros((2, len(pixels)), bool)
     with np.errstate(all="ignore"):
+        border = pixels.take(outer, -1)
         level, scatter, error = _level(border)
-        inner_level, inner_scatter, _ = _level(ring)
-        # An Airy pattern's rings can match in level by chance, but not in scatter too.
-        fall = np.abs(inner_level - level) + np.maximum(inner_scatter - 1.2 * scatter, 0)
         size = np.abs(level)
-        total = level * good.sum((-2, -1))
-        flux = np.sum(stamps, (-2, -1), np.float64, where=good) - total
-        real = (size > _SIGNIFICANCE * error) & (np.abs(total) > _FLUX_SHARE * np.abs(flux))
         # Noise takes a faint level below zero somewhere; the rings of a PSF model do not.
-        real = real & ((size > 2 * scatter) | (border < 0).any(-1))
-        certain = real & (size > 3 * scatter) & (fall < size / 5)
+        real = (size > _SIGNIFICANCE * error) & ((size > 2 * scatter) | (border < 0).any(-1))
+        # Few stamps pass each test, so the next is paid for only by them.
+        rows = np.flatnonzero(real)
+        rows = rows[_matters(level[rows], pixels[rows])]
+        size, scatter = size[rows], scatter[rows]
+        inner_level, inner_scatter, _ = _level(pixels[rows].take(inner, -1))
+        # An Airy pattern's rings can match in level by chance, but not in scatter too.
+        fall = np.abs(inner_level - level[rows]) + np.maximum(inner_scatter - 1.2 * scatter, 0)
+        certain[rows] = (size > 3 * scatter) & (fall < size / 5)
         # No object has negative wings.
-        suspected = real & ~certain & ((fall < size / 2) | (level < -scatter / 2))
-    return Pedestals(np.nan_to_num(level), certain, suspected)
+        doubtful = (fall < size / 2) | (level[rows] < -scatter / 2)
+        suspected[rows] = ~certain[rows] & doubtful
+    return Pedestals(*(x.reshape(leading) for x in (np.nan_to_num(level), certain, suspected)))
+
+
+def _matters(level: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Whether the level, over the whole stamp, is a fair share of the object's flux."""
+    good = np.isfinite(pixels)
+    count: np.ndarray | int = pixels.shape[-1]
+    if not good.all():
+        count, pixels = np.count_nonzero(good, -1), np.where(good, pixels, 0)
+    return np.abs(level * count) > _FLUX_SHARE * np.abs(pixels.sum(-1) - level * count)
 
 
 @lru_cache(maxsize=64)
@@ -68,13 +81,14 @@ def _rings(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _level(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A clipped mean along the last axis, a robust σ and the mean's error, leaving out NaN."""
-    ordered = np.sort(pixels, -1)
-    count = np.count_nonzero(~np.isnan(pixels), -1)
+    known = np.isfinite(pixels)
+    ordered = np.sort(pixels if known.all() else np.where(known, pixels, np.nan), -1)
+    count = np.count_nonzero(known, -1)
     ranks = np.rint(np.maximum(count - 1, 0)[..., None] * np.array([0.25, 0.5, 0.75])).astype(int)
     low, median, high = np.moveaxis(np.take_along_axis(ordered, ranks, -1).astype(float), -1, 0)
     scatter = (high - low) / 1.349
     # Integer pixels have an integer median; the mean of those near it is finer.
     offsets = ordered - median[..., None].astype(ordered.dtype)
     near = np.abs(offsets) <= 3 * scatter[..., None]
-    level = median + np.sum(offsets, -1, where=near) / np.count_nonzero(near, -1)
+    level = median + np.where(near, offsets, 0).sum(-1) / np.count_nonzero(near, -1)
     return np.where(count >= 8, level, np.nan), scatter, scatter / np.sqrt(count)

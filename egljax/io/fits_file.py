@@ -66,7 +66,10 @@ def read_pixels(hdu: Any, rows: slice, name: str, *, raw: bool = False) -> np.nd
         raise InputError(f"{name} is damaged: {error}") from error
     if raw:
         return pixels
-    return pixels.astype(np.result_type(pixels.dtype.newbyteorder("="), np.float32), copy=False)
+    native = pixels.dtype.newbyteorder("=")
+    if not pixels.dtype.isnative:
+        pixels = pixels.byteswap(inplace=pixels.flags.writeable).view(native)
+    return pixels.astype(np.result_type(native, np.float32), copy=False)
 
 
 def is_fits(path: Path) -> bool:
