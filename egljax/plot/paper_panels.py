@@ -27,6 +27,8 @@ _AXES = {
     "e_measured": "measured galaxy e",
     "order": "order",
     "nu": "ν",
+    "1/wings": "1 / (radius of the cut, in λ/D)",
+    "shear_error": "shear error",
     "1/nu^2": "1/ν²",
     "psf_e": "PSF e",
     "contour": "ν for 99% convergence",

@@ -17,6 +17,7 @@ EXPERIMENTS = {
     "optimal-test": rings.OPTIMAL,
     "order": orders.ORDER,
     "native-sampling": native.SAMPLING,
+    "airy-wings": deconvolved.WINGS,
     "noise-scaling": deconvolved.NOISE,
     "open-settings": open_settings.OPEN_SETTINGS,
 }

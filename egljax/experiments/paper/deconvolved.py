@@ -1,5 +1,6 @@
 """Experiments on symmetric galaxies behind an Airy PSF."""
 
+import math
 from typing import Any
 
 from egljax.experiments.paper.experiment import Experiment, Guide, Panel, band, grid
@@ -100,4 +101,29 @@ NOISE = Experiment(
         + symmetric(nu=nu, size=1.8, e=0.0, psf_e=PSF_E, count=512)
     ],
     [[Panel(f"e = {e:g}", {"e": e}, y, "1/nu^2") for e, y in ((0.6, "bias"), (0.0, "leakage"))]],
+)
+
+#: The second, third, fifth and tenth dark rings, in λ/D.
+_DARK_RINGS = (2.23, 3.24, 5.24, 10.25)
+WINGS = Experiment(
+    "The Airy failure at r_b = 5, when the true PSF is cut off at one of its dark rings",
+    symmetric(
+        mode=(*BOTH, "paper+blur"),
+        nu=100.0,
+        size=5.0,
+        e=0.6,
+        wings=(*_DARK_RINGS, math.inf),
+        count=32,
+    ),
+    [
+        [
+            Panel(
+                "ν = 100, e = 0.6",
+                {},
+                "shear_error",
+                "1/wings",
+                guide=Guide("the paper", ((-0.005,),)),
+            )
+        ]
+    ],
 )

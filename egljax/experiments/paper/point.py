@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import zlib
 from typing import Any, Literal
 
@@ -32,6 +33,8 @@ class Point:
     psf: Literal["airy", "none", "pixel"] = "airy"
     """With "none" the galaxy is sampled at pixel centres; with "pixel" it is integrated."""
     psf_e: float = 0.0
+    wings: float = math.inf
+    """The radius, in λ/D, past which the true PSF has no light."""
     size: float
     """r_b with an Airy PSF; otherwise the minor axis's FWHM in pixels."""
     e: float

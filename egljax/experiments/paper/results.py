@@ -39,6 +39,7 @@ _DERIVED: dict[str, Callable[[Row], Value]] = {
     "mean_e": lambda row: _column(row, "c").scaled(row["responsivity"]),
     "mean_e/psf_e": lambda row: _column(row, "c").scaled(row["responsivity"] / row["psf_e"]),
     "signal": _signal,
+    "1/wings": lambda row: Value(1 / row["wings"], 0.0),
     "1/nu^2": lambda row: Value(row["nu"] ** -2, 0.0),
     "shear_noise": lambda row: _column(row, "scatter").scaled(DELTA / _signal(row).value),
     "error_ratio-1": lambda row: Value(row["error_ratio"] - 1, row["error_ratio_err"]),

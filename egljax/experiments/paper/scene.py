@@ -18,10 +18,11 @@ EXPONENTIAL_SIGMA, AIRY_SIGMA = 1.164, 0.412
 FWHM_OVER_SIGMA = 2.355
 #: The PSF's size in pixels: an FWHM of 2.8, the paper's least sampling.
 PSF_SIGMA = 1.2
+_LAM_OVER_DIAM = PSF_SIGMA / AIRY_SIGMA
 #: This Airy pattern has no power above 0.73 of the Nyquist frequency.
 _BANDWIDTH = 0.8
 #: Only two, because each size of stamp is compiled afresh.
-_SIDES = (64, 224)
+_SMALL_SIDE, _LARGE_SIDE, _LARGE_GALAXY = 64, 192, 5.0
 _PILOT_SNR = 1000.0
 
 # For each nominal e: the disc's e, the bulge's e, flux and radius, and the bulge's offset.
@@ -54,14 +55,24 @@ def scene(point: Point) -> Scene:
         galaxy = sim.gaussian(sigma, e=e)
     else:
         galaxy = sim.exponential(sigma / EXPONENTIAL_SIGMA * EXPONENTIAL_HALF_LIGHT, e=e)
-    # The stamp holds the 4σ mask. An Airy pattern's wings widen a galaxy by about 1.7 σ_PSF.
+    # The small stamp must hold the 4σ mask. An Airy pattern's wings widen a galaxy by about 1.7 σ_PSF.
     major = np.hypot(minor * axis_ratio, 0 if point.native else 1.7 * PSF_SIGMA)
-    side = next(side for side in _SIDES if side >= 8 * major + 1)
+    small = 8 * major + 1 <= _SMALL_SIDE and point.size < _LARGE_GALAXY
+    side = _SMALL_SIDE if small else _LARGE_SIDE
     return Scene(galaxy, e, side, {"pixel_response": point.psf != "none", "bandwidth": _BANDWIDTH})
 
 
-def psf(point: Point, e: float) -> sim.Source | None:
-    return None if point.native else sim.airy(PSF_SIGMA / AIRY_SIGMA, e=(e, 0.0))
+def psf(point: Point, e: float) -> sim.Source | np.ndarray | None:
+    """The PSF's profile, or its image if its wings are cut off."""
+    if point.native:
+        return None
+    airy = sim.airy(_LAM_OVER_DIAM, e=(e, 0.0))
+    if np.isinf(point.wings):
+        return airy
+    side = scene(point).side
+    x = (np.arange(side) - (side - 1) / 2) / _LAM_OVER_DIAM
+    inside = np.hypot(x, x[:, None]) < point.wings
+    return np.asarray(sim.draw(airy, side, bandwidth=_BANDWIDTH)) * inside
 
 
 def _asymmetric(e: float, radius: float) -> sim.Source:
@@ -81,7 +92,7 @@ def _asymmetric(e: float, radius: float) -> sim.Source:
 def _minor_axis(e: float) -> float:
     """An asymmetric galaxy's Gaussian size along its minor axis, over its disc's radius."""
     radius = 6.0
-    fit = egljax.fit(np.asarray(sim.draw(_asymmetric(e, radius), _SIDES[0]))[None], 1e10)
+    fit = egljax.fit(np.asarray(sim.draw(_asymmetric(e, radius), _SMALL_SIDE))[None], 1e10)
     variance = fit.sigma[0] ** 2 * np.exp(-np.hypot(*fit.eta[0])) - 1 / 12  # less the pixel's
     return float(np.sqrt(variance)) / radius
 
