@@ -73,6 +73,8 @@ class Scene:
             "PV1_4": 0.004 / reach,
             "PV2_5": -0.005 / reach,
             "PV1_7": 0.002 / reach**2,
+            # GalSim 2.8 drops the cubic terms if PV1_7 is the last of them.
+            "PV1_8": -0.001 / reach**2,
             "MAGZERO": pointing.zero_point,
         }
         return fits.Header(cards)
@@ -129,7 +131,7 @@ def make_scene(
 ) -> Scene:
     """Stars and exponential galaxies on a grid, each moved by up to ``scatter`` pixels.
 
-    The galaxies come in pairs at right angles, so that their own shapes cancel. ``snr`` is the
+    The galaxies come in rings of four, 45° apart, so that their own shapes cancel. ``snr`` is the
     range of their S/N in one exposure, roughly.
     """
     galsim = import_extra("galsim", "bench")
@@ -137,20 +139,20 @@ def make_scene(
     axes = [np.arange(spacing, side - 0.75 * spacing, spacing) for side in shape[::-1]]
     xy = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
     xy = random.permutation(xy + random.uniform(-scatter, scatter, xy.shape))
-    pairs = round(len(xy) * (1 - star_share) / 2)
-    stars = len(xy) - 2 * pairs
+    rings = int(len(xy) * (1 - star_share) / 4)
+    stars = len(xy) - 4 * rings
 
-    def paired(values: np.ndarray, sign: int, for_stars: Any) -> np.ndarray:
-        twins = np.stack([values, sign * values], -1).ravel()
-        return np.concatenate([twins, np.broadcast_to(for_stars, stars)])
+    def fourfold(values: np.ndarray, turn: complex, for_stars: Any) -> np.ndarray:
+        members = np.outer(values, turn ** np.arange(4)).ravel()
+        return np.concatenate([members, np.broadcast_to(for_stars, stars)])
 
     def log_uniform(low: float, high: float, count: int) -> np.ndarray:
         return low * (high / low) ** random.random(count)
 
-    radius = paired(random.uniform(0.35, 0.7, pairs), 1, 0.0)
-    g = np.minimum(random.rayleigh(0.18, pairs), 0.5) * np.exp(2j * np.pi * random.random(pairs))
+    radius = fourfold(random.uniform(0.35, 0.7, rings), 1, 0.0)
+    g = np.minimum(random.rayleigh(0.18, rings), 0.5) * np.exp(2j * np.pi * random.random(rings))
     sigma = np.hypot(0.5 * pointing.fwhm, 0.85 * radius) / PIXEL_SCALE
-    significance = paired(log_uniform(*snr, pairs), 1, log_uniform(100, 1000, stars))
+    significance = fourfold(log_uniform(*snr, rings), 1, log_uniform(100, 1000, stars))
     scene = Scene(shape, center, Table())
     wcs = galsim.GSFitsWCS(header=scene.header(pointing))
     ra, dec = wcs.toWorld(xy[:, 0] + 1, xy[:, 1] + 1, units="deg")
@@ -162,7 +164,7 @@ def make_scene(
         "dec": dec,
         "flux": significance * NOISE * np.sqrt(4 * np.pi) * sigma,
         "radius": radius,
-        "g1": paired(g.real, -1, 0.0),
-        "g2": paired(g.imag, -1, 0.0),
+        "g1": fourfold(g, 1j, 0.0).real,
+        "g2": fourfold(g, 1j, 0.0).imag,
     }
     return Scene(shape, center, Table(columns))

@@ -85,7 +85,7 @@ def list_ccds(
         hdus = stack.enter_context(open_fits(path))
         science = _science_hdus(hdus)
         chosen = science if key is None else [select_hdu(hdus, key, path)]
-        if not chosen or not all(hdu in image_hdus(hdus) for hdu in chosen):
+        if not chosen or image_hdus(chosen) != chosen:
             raise InputError(f"{image} holds no image")
         if not set(chosen) <= set(science):
             science = chosen
@@ -119,8 +119,9 @@ def list_ccds(
                 InputWarning,
                 stacklevel=2,
             )
+        others = [hdu for hdu in hdus if _ROLES.get(hdu.name.upper()) == "other"]
         return [
-            _describe(path, hdus, science, place, weight_type, *planes)
+            _describe(path, hdus, science, others, place, weight_type, *planes)
             for place, *planes in zip(places, weights, masks, segments, strict=True)
         ]
 
@@ -129,6 +130,7 @@ def _describe(
     path: Path,
     hdus: fits.HDUList,
     science: list[Any],
+    others: list[Any],
     place: int,
     weight_type: str | None,
     weight: Any,
@@ -168,7 +170,7 @@ def _describe(
         mask=plane(mask),
         mask_bits=_bad_bits(mask[2].header) if mask else -1,
         segmentation=plane(segmentation),
-        wcs=read_wcs(hdu.header, shape, name, hdus),
+        wcs=read_wcs(hdu.header, shape, name, others),
         saturation=min(number("SATURATE", "SATLEVEL") or min(by_amplifier), _ceiling(hdu.header)),
         gain=number("GAIN", "EGAIN", "GAINA"),
         zero_point=2.5 * math.log10(zero_flux) if zero_flux and not zero_point else zero_point,

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -137,11 +138,11 @@ def project(radec: np.ndarray, touch: np.ndarray) -> np.ndarray:
 
 
 def read_wcs(
-    header: fits.Header, shape: tuple[int, int], name: str, hdus: fits.HDUList | None = None
+    header: fits.Header, shape: tuple[int, int], name: str, hdus: Sequence[Any] = ()
 ) -> SkyMapping | None:
     """The header's celestial WCS, if it has one. What cannot be applied is named in a warning.
 
-    ``hdus`` is the file, in which HST keeps its distortion tables.
+    ``hdus`` are those of the file, among which HST keeps its distortion tables.
     """
     types = [str(header.get(f"CTYPE{axis}", "")).strip().upper() for axis in (1, 2)]
     if not any(kind.startswith(_LONGITUDES) for kind in types):
@@ -205,8 +206,8 @@ def _usable(
         return None
 
 
-def _lookup_tables(hdus: fits.HDUList | None) -> bytes | None:
-    tables = [hdu.copy() for hdu in hdus or () if hdu.name in _LOOKUP_TABLES]
+def _lookup_tables(hdus: Sequence[Any]) -> bytes | None:
+    tables = [hdu.copy() for hdu in hdus if hdu.name in _LOOKUP_TABLES]
     if not tables:
         return None
     packed = io.BytesIO()
