@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from egljax.batch.chunk import Chunk
 from egljax.batch.fitting import checked_dtype
 from egljax.batch.schedule import run_batch
 from egljax.batch.source import Source
-from egljax.batch.chunk import Chunk
+from egljax.calibration.draws import Seed
 from egljax.calibration.pipeline import Choices, measure
 from egljax.calibration.result import Calibration, no_results
 from egljax.calibration.window import DEFAULT_WINDOW, NARROWEST_WINDOW
@@ -84,11 +85,9 @@ def calibrate(
 
     def work(runner: Chunk, given: Observation, which: np.ndarray) -> tuple[Calibration, jax.Array]:
         own = np.pad(numbers[which], (0, runner.layout.size - len(which)))
-        choices = Choices(
-            window=np.full(1, window, dtype),
-            words=((abs(own) ^ salt) * _SCRAMBLE).astype("<i8").view("<u4").reshape(-1, 2),
-            sign=None if ids is None else np.where(own < 0, -1, 1).astype(np.int32),
-        )  # type: ignore[arg-type]
+        words = ((abs(own) ^ salt) * _SCRAMBLE).astype("<i8").view("<u4").reshape(-1, 2)
+        sign = np.where(own < 0, -1, 1).astype(np.int32) * (ids is not None)
+        choices = Choices(np.full(1, window, dtype), Seed(words, sign))  # type: ignore[arg-type]
         return measure(runner, given, runner.layout.place(choices))
 
     # The rules of a search play no part, apart from carrying the type.

@@ -119,7 +119,7 @@ def _of_exposure(
         power *= lattice.transform(GRID, kernel, *pixel_axes(kernel, middle(kernel))).power
     total = (1 + _ADDED**2) * jnp.maximum(power, _quarter_turn(power))
     amplitude = unit * jnp.sqrt(jnp.maximum(total - (1 + _ADDED**2) * power, 0) / 2)
-    draws = seed.normal(1, 1, 2 * amplitude.size, dtype).reshape(2, *amplitude.shape)
+    draws = seed.normal(1, 2, amplitude.size, dtype).reshape(2, *amplitude.shape)
     first = first.times(inverse)
     measured = Modes(first.real + amplitude * draws[0], first.imag + amplitude * draws[1])
 

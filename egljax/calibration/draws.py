@@ -1,5 +1,6 @@
 """The added noise. It depends on an object's seed alone, not on its batch or its padding."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from egljax.calibration.filling import only_if
+from egljax.geometry.numerics import cos_sin
 from egljax.observe.exposures import Exposures
 from egljax.solver.settings import MAX_EXPOSURES, MAX_STAMP_SIDE
 
@@ -38,10 +41,18 @@ class Seed(NamedTuple):
         def row(index: Array) -> Array:
             words = self._tweaked(stream << 12 | index).words
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            return jax.random.normal(key, (width,), jnp.float32)
+            return jax.random.bits(key, (1, width), jnp.uint32)
 
         with jax.threefry_partitionable(True):
-            return jax.vmap(row)(jnp.arange(height)).astype(dtype) * self.sign.astype(dtype)
+            bits = jax.vmap(row)(jnp.arange((height + 1) // 2))
+        # Box and Muller's pair from each word takes a third of the time of jax.random.normal.
+        high, low = (
+            (half.astype(jnp.int32).astype(dtype) + 0.5) / 2**16
+            for half in (bits >> 16, bits & 0xFFFF)
+        )
+        radius = jnp.sqrt(-2 * jnp.log(high)) * self.sign.astype(dtype)
+        turns = low - np.array([[0], [0.25]], dtype)
+        return (radius * cos_sin(2 * math.pi * turns)[0]).reshape(-1, width)[:height]
 
     def _tweaked(self, bits: Array) -> "Seed":
         # Threefry is a cipher, so keys that differ at all give unrelated numbers.
@@ -70,7 +81,7 @@ def seed_from_pixels(words: UInt32[Array, "2"], exposures: Exposures) -> Seed:
     )
     varied = abs(row).sum() + abs(column).sum() >= _FEWEST_STEPS
     border = digest(row) + digest(column) * _MULTIPLIERS[1, -1]
-    number = jnp.where(varied, border, digest(steps(image, weight)))
+    number = only_if(~varied, lambda _: digest(steps(image, weight)), border)
     mixed = words ^ abs(number).astype(jnp.uint32) * np.array([1, 0], "u4")
     return Seed(mixed, jnp.where(number < 0, -1, 1).astype(jnp.int32))
 

@@ -15,7 +15,7 @@ from egljax.calibration.window import Window
 from egljax.geometry.numerics import contract
 
 #: The scatter of each component of galaxies' shapes, which sets where the weight levels off.
-_SHAPE_NOISE = 0.45
+_SHAPE_NOISE = 0.3
 #: Second moments this small, in units of the window's, are not trusted however bright the object.
 _LEAST_MOMENT = 0.02
 #: The weight fades as the determinant of the peak's curvature falls below this.
@@ -53,9 +53,12 @@ def estimate(sums: Sums, rms: Variances, window: Window) -> Estimate:
     sensitivity = inner * outer
     flat = peak_curvature(sums) ** 2
     weight = flat / (flat + _FLATTEST_PEAK**2) / (1 + scatter / (_SHAPE_NOISE * sensitivity) ** 2)
-    outer = _positive(1 - trace, _LEAST_MOMENT**2)
+    e = quadrupole / sensitivity
+    # A distortion saturates under shear. This keeps weight × e nearly linear in it, as η is.
+    weight *= 1 + jnp.sum(e**2) / (2 + jnp.sum(e**2))
+    outer = _positive(1 - trace, _LEAST_MOMENT**2 / 4)
     return Estimate(
-        e=quadrupole / sensitivity,
+        e=e,
         weight=weight,
         snr=flux / rms.data,
         size=trace / outer * (window.sigma / window.psf_sigma) ** 2,
@@ -64,5 +67,5 @@ def estimate(sums: Sums, rms: Variances, window: Window) -> Estimate:
 
 
 def _positive(value: Array, variance: Array | float) -> Array:
-    """About the mean of a positive quantity, given a noisy measurement of it."""
-    return (value + jnp.sqrt(value**2 + 2 * variance)) / 2
+    """The value, kept away from zero by its own noise."""
+    return (value + jnp.sqrt(value**2 + 8 * variance)) / 2

@@ -16,7 +16,7 @@ from egljax.calibration.selection import (
 from egljax.errors import InputError
 
 #: The shear by which a cut is probed. A smaller one would count fewer objects crossing it.
-_STEP = 0.02
+_STEP = 0.04
 #: The scatter of each component of galaxies' distortions, for the classical weights.
 _SHAPE_NOISE = 0.35
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float
 
 from egljax.calibration.copies import Variances, make_copies
 from egljax.calibration.draws import Seed, colouring_kernel, seed_from_pixels
@@ -14,6 +14,7 @@ from egljax.calibration.result import Calibration
 from egljax.calibration.window import choose_window, psf_ellipses
 from egljax.flags import Flag
 from egljax.geometry.ellipse import apply, inverse
+from egljax.geometry.numerics import select
 from egljax.observe.psf import Psf
 from egljax.solver.observation import Observation, Pixels, clean_pixels, clean_psf, noise_model
 from egljax.solver.runner import Runner
@@ -24,8 +25,7 @@ class Choices(NamedTuple):
     """The user's settings for one object."""
 
     window: Float[Array, ""]
-    words: UInt32[Array, "2"]  # the seed, and the object's id if it has one
-    sign: Int[Array, ""] | None  # of the id; None to take one from the pixels
+    seed: Seed  # with a sign of zero if the object has no id
 
 
 def measure(run: Runner, given: Observation, choices: Choices) -> tuple[Calibration, Array]:
@@ -52,10 +52,9 @@ def _calibrate(
 ) -> tuple[Calibration, Array]:
     kernels, noise_rms = noise or (None, None)
     exposures, units, problems = clean_pixels(pixels, bad_psf, noise_rms)
-    if choices.sign is None:
-        seed = seed_from_pixels(choices.words, exposures)
-    else:
-        seed = Seed(choices.words, choices.sign)
+    seed = select(
+        choices.seed.sign == 0, seed_from_pixels(choices.seed.words, exposures), choices.seed
+    )
     window = choose_window(exposures, psf_ellipses(psf, exposures), guess, choices.window)
     copies, variances, faults = make_copies(exposures, psf, kernels, units.noise, window, seed)
     center, found = find_centroid(copies, (window.start - window.place) / window.sigma)

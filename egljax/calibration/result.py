@@ -30,7 +30,7 @@ class Calibration:
     e: Any
     """The shape (e1, e2) in a round window. It is near the distortion for a bright galaxy."""
     weight: Any
-    """From 0 to 1. It holds the shape noise as well as the pixel noise."""
+    """Near 1 for a bright galaxy. It allows for the shape noise as well as the pixel noise."""
     response: Any
     """R[i, j] = d(weight e_i)/dg_j / weight. It is noisy, and only its means are of use."""
     snr: Any

@@ -46,12 +46,14 @@ class Case(NamedTuple):
     noise_kernel: tuple[tuple[float, ...], ...] | None = None
     masked: float = 0.0
     bad_column: bool = False
-    galaxies: int = 400
+    galaxies: int = 600
+    snr: float | None = None  # for all, in place of a range
+    peers: tuple[tuple[str, int], ...] = ()  # each with its number of stamps
 
 
 def _turned(degrees: float, stretch: Any = ((1, 0), (0, 1))) -> tuple[tuple[float, float], ...]:
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    return tuple(map(tuple, PIXEL * np.array([[cos, -sin], [sin, cos]]) @ stretch))
+    return tuple(map(tuple, (PIXEL * np.array([[cos, -sin], [sin, cos]]) @ stretch).tolist()))
 
 
 _DITHERED = (
@@ -62,15 +64,19 @@ _DITHERED = (
 _SKEWED = (Exposure(jacobian=_turned(35, ((-1.08, 0.06), (0.06, 0.93)))),)
 _SMEAR = ((0.12, 0.2, 0.03), (0.45, 1.0, 0.45), (0.03, 0.2, 0.12))
 
+_PEERS = (("AnaCal", 200_000), ("REGAUSS", 24_000))
+
 CASES = {
-    "moffat": Case("Moffat PSF", 8_000_000, galaxies=1000),
-    "airy": Case("Airy PSF", 1_000_000, (Exposure("airy"),)),
-    "aberrated": Case("Coma and astigmatism", 1_000_000, (Exposure("aberrated", 0.6),)),
-    "dithered": Case("Three dithered exposures", 1_000_000, _DITHERED),
-    "jacobian": Case("Rotated, sheared Jacobian", 1_000_000, _SKEWED),
-    "correlated": Case("Correlated noise", 1_000_000, noise_kernel=_SMEAR),
-    "masked": Case("1% of pixels masked", 1_000_000, masked=0.01),
-    "g2": Case("Shear in g2", 1_000_000, component=1),
-    "column": Case("A bad column", 500_000, bad_column=True),
-    "large": Case("Large galaxies, 32×32 stamps", 500_000, side=32, radius=0.8),
+    "moffat": Case("Moffat PSF", 5_000_000),
+    "airy": Case("Airy PSF", 700_000, (Exposure("airy"),), galaxies=200),
+    "aberrated": Case("Coma and astigmatism", 700_000, (Exposure("aberrated", 0.6),), galaxies=200),
+    "dithered": Case("Three dithered exposures", 700_000, _DITHERED, galaxies=200),
+    "jacobian": Case("Rotated, sheared Jacobian", 700_000, _SKEWED, galaxies=200),
+    "correlated": Case("Correlated noise", 700_000, noise_kernel=_SMEAR),
+    "masked": Case("1% of pixels masked", 700_000, masked=0.01),
+    "g2": Case("Shear in g2", 700_000, component=1, galaxies=200),
+    "column": Case("A bad column", 300_000, bad_column=True),
+    "large": Case("Large galaxies, 32×32 stamps", 500_000, side=32, radius=0.8, galaxies=200),
+    "faint": Case("S/N 12", 100_000, snr=12.0),
+    "peers": Case("Moffat PSF, beside other methods", 200_000, peers=_PEERS),
 }

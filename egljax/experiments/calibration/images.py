@@ -12,8 +12,6 @@ from egljax.errors import import_extra
 from egljax.experiments.calibration.cases import SHEAR, Case, Exposure
 
 FAINTEST, BRIGHTEST = 10.0, 100.0
-#: The number of galaxies above a given S/N falls as this power of it.
-_SLOPE = 1.5
 #: A bad column lies within this many pixels of the stamp's middle.
 _COLUMN_WITHIN = 8
 
@@ -76,16 +74,18 @@ def draw(case: Case, galaxies: int) -> Drawn:
     return Drawn(images, np.stack(psfs), positions)
 
 
-def observe(case: Case, drawn: Drawn, number: int, snr: float | None = None) -> Batch:
-    """Noise draw ``number``. Each galaxy has a new S/N, unless one is given for all."""
+def observe(case: Case, drawn: Drawn, number: int) -> Batch:
+    """Noise draw ``number``. Each galaxy has a new S/N."""
     random = np.random.default_rng([number, *case.title.encode()])
     galaxies, *shape = drawn.images.shape[2:]
-    above = random.uniform((FAINTEST / BRIGHTEST) ** _SLOPE, 1, galaxies)
-    snrs = FAINTEST * above ** (-1 / _SLOPE) if snr is None else np.full(galaxies, snr)
+    # As in deep counts, the number above a given S/N falls about as its inverse.
+    snrs = 1 / random.uniform(1 / BRIGHTEST, 1 / FAINTEST, galaxies)
+    if case.snr is not None:
+        snrs[:] = case.snr
     rms = np.array([exposure.noise for exposure in case.exposures], np.float32)
     noise = random.standard_normal((galaxies, *shape), np.float32) * rms[:, None, None]
 
-    ids = np.broadcast_to(1 + number * galaxies + np.arange(galaxies), (2, 2, galaxies))
+    ids = np.broadcast_to(random.integers(1, 2**62, galaxies), (2, 2, galaxies))
     keywords = {
         "psf": drawn.psfs[None],
         "jacobian": np.array([[exposure.jacobian for exposure in case.exposures]]),
