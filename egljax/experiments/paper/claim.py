@@ -22,8 +22,8 @@ class Claim:
     scale: float = 100
     ideal: float | None = 0.0
     """What a perfect method would give, if that has a meaning."""
-    vary: bool = False
-    """Whether it is measured again under each of the settings that the paper leaves open."""
+    varied_share: float = 0
+    """The share of its sample that is fitted again under each setting that the paper leaves open."""
     modes: tuple[str | tuple[str, ...], ...] = ("paper", "defaults", "regauss")
     """The modes behind the table's three columns."""
 

@@ -44,7 +44,8 @@ _CONVERGENCE = [
             deconvolved.SHAPE.where(nu=nu, size=size), least("converged"), **_CONVERGES)
       for nu, size in deconvolved.ON_CONTOUR),
     *(Claim(f"Deconvolved, r_b = {size:g}: the ν that 99% need", f"{nu:g}",
-            deconvolved.CONVERGENCE.where(size=size), contour, **about(nu), scale=1, vary=True)
+            deconvolved.CONVERGENCE.where(size=size), contour, **about(nu), scale=1,
+            varied_share=0.5)
       for nu, size in deconvolved.ON_CONTOUR),
 ]
 
@@ -56,10 +57,14 @@ _NATIVE = [
       for nu, size in native.ON_CONTOUR),
     Claim("Actual over estimated error, as 1 − a/ν: a", "0.6",
           native.ERRORS.where(e=(0.0, 0.8), diagonal=False), _OVERSTATED, **about(0.6), scale=1,
-          vary=True),
-    *(Claim(f"Ring, ν = {nu:g}: mean m (%)", f"−{50 / nu:g}",
-            native.RING.where(nu=nu), average("m"), **about(-50 / nu), vary=nu < 50)
+          varied_share=1 / 6),
+    *(Claim(f"Ring, ν = {nu:g}: mean m from the noise (%)", f"−{50 / nu:g}",
+            native.RING.where(nu=(nu, native.NOISELESS)),
+            difference("nu", (nu, average("m")), (native.NOISELESS, average("m"))),
+            **about(-50 / nu), varied_share=0.5 * (nu < 50))
       for nu in (10.0, 20.0, 50.0)),
+    Claim("Ring, ν = 50: mean m, the pixel's rounding included (%)", "within 1",
+          native.RING.where(nu=50.0), average("m"), **within(1)),
     Claim("Ring, ν = 10: largest mean e₁ with no shear (10⁻³)", "within 1",
           native.RING.where(nu=10.0), largest("mean_e"), **within(1), scale=1000),
 ]
@@ -67,7 +72,7 @@ _NATIVE = [
 _BRIGHT = [
     *(Claim(f"r_b = {size:g}, e ≤ 0.6: Δη/e (%)", "0 to 1",
             deconvolved.BRIGHT.where(size=size, e=(0.3, 0.6)), _PER_E,
-            allowed=(0, 1), effect=1, vary=True)
+            allowed=(0, 1), effect=1, varied_share=1)
       for size in (0.5, 1.0)),
     Claim("r_b = 2, e ≤ 0.6: Δη/e (%)", "within 1",
           deconvolved.BRIGHT.where(size=2.0, e=(0.3, 0.6)), _PER_E, **within(1)),
@@ -79,7 +84,7 @@ _BRIGHT = [
           deconvolved.BRIGHT.where(size=5.0, e=_ELLIPTICAL), largest("shear_error"), **within(0.5),
           modes=("paper+blur", (), ())),
     Claim("r_b = 1: largest leakage (% of e_PSF)", "within 1",
-          deconvolved.BRIGHT.where(size=1.0), largest("leakage/psf_e"), **within(1), vary=True),
+          deconvolved.BRIGHT.where(size=1.0), largest("leakage/psf_e"), **within(1), varied_share=1),
     Claim("r_b = 2 and 5: the same", "within 1",
           deconvolved.BRIGHT.where(size=(2.0, 5.0)), largest("leakage/psf_e"), **within(1)),
     Claim("r_b = 0.5: the same, without its sign", "above 1",
@@ -90,25 +95,26 @@ _BRIGHT = [
 _SYMMETRIC = [
     Claim("On the contour, e ≤ 0.8: mean shear error (%)", "1 to 2",
           deconvolved.SHAPE.where(e=_ELLIPTICAL[:-1], **_FAINT), average("shear_error"),
-          allowed=(1, 2), effect=1, vary=True),
+          allowed=(1, 2), effect=1, varied_share=1),
     Claim("e = 0.9: mean Δη/e (%)", "negative",
           deconvolved.SHAPE.where(e=0.9), _PER_E, **_NEGATIVE),
     Claim("ν = 20: largest leakage (% of e_PSF), without its sign", "3",
           deconvolved.LEAKAGE.where(nu=20.0, e=deconvolved.SHAPES[:-1]),
-          largest("|leakage|/psf_e"), **about(3), vary=True),
+          largest("|leakage|/psf_e"), **about(3), varied_share=1),
     *(Claim(f"{words} grows as 1/νᵖ: p", "1", deconvolved.NOISE.where(e=e),
             power_of_noise(name), **about(1), scale=1, ideal=None)
       for words, e, name in (("Δη at e = 0.6", 0.6, "bias"), ("Leakage at e = 0", 0.0, "leakage"))),
     Claim("ν < 50: actual over estimated error, as 1 − a/ν: a", "2",
           deconvolved.ERRORS.where(e=deconvolved.SHAPES[:-1], **_FAINT), _OVERSTATED, **about(2),
-          scale=1, vary=True),
+          scale=1, varied_share=1),
     Claim("ν = 50: that ratio less 1 (%)", "within 4",
           deconvolved.ERRORS.where(nu=50.0), average("error_ratio-1"), **within(4)),
 ]
 
 _RINGS = [
     *(Claim(f"ν = 100, r_b ≥ 1.2{words}: largest {label}", "within 1",
-            experiment.where(nu=100.0, order=order), largest(name), **within(1), vary=order == 4)
+            experiment.where(nu=100.0, order=order), largest(name), **within(1),
+            varied_share=order == 4)
       for experiment, label, name in (
           (rings.MULTIPLICATIVE, "m (%)", "m"),
           (rings.ADDITIVE, "mean e₁ (% of e_PSF)", "mean_e/psf_e"),
@@ -116,7 +122,7 @@ _RINGS = [
       for words, order in (("", 4), (", order 6", 6))),
     Claim("On the contour, e = 0.8: mean m (%)", "−2.5",
           rings.MULTIPLICATIVE.where(e=0.8, psf_e=0.0, **_FAINT), average("m"), **about(-2.5),
-          vary=True),
+          varied_share=1),
     Claim("On the contour: largest m (%)", "within 4",
           rings.MULTIPLICATIVE.where(psf_e=0.0, **_FAINT), largest("m"), **within(4)),
     Claim("Change in mean m from e_PSF = 0.1 (%)", "within 1",

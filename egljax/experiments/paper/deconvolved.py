@@ -112,6 +112,7 @@ WINGS = Experiment(
         nu=100.0,
         size=5.0,
         e=0.6,
+        psf_e=PSF_E,
         wings=(*_DARK_RINGS, math.inf),
         count=32,
     ),

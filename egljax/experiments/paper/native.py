@@ -78,22 +78,24 @@ ERRORS = Experiment(
     _accuracy_panels("error_ratio", lambda nu: Guide("1 − 0.6/ν", ((1 - 0.6 / nu,),))),
 )
 
-_RINGS = {10.0: 384, 20.0: 96, 50.0: 32}
+#: A bulge's cusp cannot be sampled, so these galaxies are integrated over pixels, which rounds them
+#: a little. The rings with next to no noise measure by how much.
+NOISELESS = 1000.0
+_RINGS = {10.0: 384, 20.0: 128, 50.0: 32, NOISELESS: 8}
+_ASYMMETRIC = {"test": "ring", "galaxy": "asymmetric", "psf": "pixel", "size": 6.0}
 RING = Experiment(
     "Native fits: ring tests",
     [
         point
         for nu, rings in _RINGS.items()
-        for point in _native(
-            test="ring", galaxy="asymmetric", size=4.0, e=(0.2, 0.4, 0.6, 0.8), nu=nu, count=rings
-        )
+        for point in _native(e=(0.2, 0.4, 0.6, 0.8), nu=nu, count=rings, **_ASYMMETRIC)
     ],
     [
         [Panel(f"ν = {nu:g}", {"nu": nu}, y, "e_measured", guide=guide(nu)) for nu in _RINGS]
         for y, guide in [
-            ("signal", lambda _nu: Guide("(1 − e²/2) δ", ((DELTA, 0, -DELTA / 2),))),
-            ("m", lambda nu: Guide("−0.5/ν", ((-0.5 / nu,),))),
-            ("mean_e", lambda nu: band("±0.01/ν", 0.01 / nu)),
+            ("signal", lambda _nu: Guide("the paper", ((DELTA, 0, -DELTA / 2),))),
+            ("m", lambda nu: Guide("the paper", ((-0.5 / nu,),))),
+            ("mean_e", lambda nu: band("the paper", 0.01 / nu)),
         ]
     ],
 )

@@ -14,24 +14,29 @@ from egljax.experiments.paper.rings import ONE_PERCENT
 VARIANTS: dict[str, Callable[[Point], Point]] = {
     "Order 2": lambda point: dataclasses.replace(point, order=2),
     "Order 4": lambda point: point,
-    "Order 8": lambda point: dataclasses.replace(point, order=8, count=point.count // 2),
+    "Order 8": lambda point: dataclasses.replace(point, order=8),
     "Order 4, the other ν": lambda point: dataclasses.replace(
         point, nu_is="flux" if point.native else "snr"
     ),
 }
-VARIED = [claim for claim in itertools.chain(*CLAIMS.values()) if claim.vary]
+VARIED = [claim for claim in itertools.chain(*CLAIMS.values()) if claim.varied_share]
 
 
 def _panel(heading: str, y: str, guide: Guide | None, x: str = "e", **where: object) -> Panel:
     return Panel(heading, where, y, x, ("order", "nu_is"), guide)
 
 
-_NATIVE = {"psf": "none", "nu": 10.0}
+_NATIVE = {"psf": ("none", "pixel"), "nu": 10.0}
 _FAINT = {"psf": "airy", "nu": 20.0, "size": 1.8, "psf_e": 0.1, "test": "shape"}
 _BRIGHT = {"nu": 100.0, "size": 1.0}
 OPEN_SETTINGS = Experiment(
     "As the paper, under the settings that it leaves open",
-    [vary(p) for claim in VARIED for p in claim.points_in("paper") for vary in VARIANTS.values()],
+    [
+        vary(dataclasses.replace(point, count=round(point.count * claim.varied_share)))
+        for claim in VARIED
+        for point in claim.points_in("paper")
+        for vary in VARIANTS.values()
+    ],
     [
         [
             _panel(
