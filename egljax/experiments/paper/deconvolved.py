@@ -118,13 +118,11 @@ WINGS = Experiment(
     ),
     [
         [
-            Panel(
-                "ν = 100, e = 0.6",
-                {},
-                "shear_error",
-                "1/wings",
-                guide=Guide("the paper", ((-0.005,),)),
-            )
+            Panel("ν = 100, e = 0.6", {}, y, "1/wings", guide=guide)
+            for y, guide in [
+                ("shear_error", Guide("the paper", ((-0.005,),))),
+                ("leakage", ONE_PERCENT_OF_PSF),
+            ]
         ]
     ],
 )
