@@ -1,4 +1,7 @@
-"""The calibration of one object, from its pixels to its shape, weight and response."""
+"""The calibration of one object, from its pixels to its shape, weight and response.
+
+It is compiled in steps, which is quicker, and lets stamps of all sizes share the last.
+"""
 
 from typing import NamedTuple
 
@@ -6,19 +9,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from egljax.calibration.copies import Variances, make_copies
+from egljax.calibration.copies import Copies, Faults, Variances, make_copies
 from egljax.calibration.draws import Seed, colouring_kernel, seed_from_pixels
 from egljax.calibration.estimator import estimate
 from egljax.calibration.response import find_centroid, sums_and_response
 from egljax.calibration.result import Calibration
-from egljax.calibration.window import choose_window, psf_ellipses
+from egljax.calibration.window import Window, choose_window, psf_core, psf_in_world
 from egljax.flags import Flag
-from egljax.geometry.ellipse import apply, inverse
+from egljax.geometry.ellipse import Ellipse, apply, inverse
 from egljax.geometry.numerics import select
 from egljax.observe.psf import Psf
-from egljax.solver.observation import Observation, Pixels, clean_pixels, clean_psf, noise_model
+from egljax.solver.observation import (
+    Observation,
+    Pixels,
+    Units,
+    clean_pixels,
+    clean_psf,
+    noise_model,
+)
 from egljax.solver.runner import Runner
 from egljax.solver.search import bit
+
+#: The arguments of ``clean_pixels``.
+_Uncleaned = tuple[Pixels, Array, Array | None]
 
 
 class Choices(NamedTuple):
@@ -30,11 +43,20 @@ class Choices(NamedTuple):
 
 def measure(run: Runner, given: Observation, choices: Choices) -> tuple[Calibration, Array]:
     """The result, and the problems behind a flag BadInput."""
-    psf, bad_psf = run.map(clean_psf, given.psf)
-    noise = None
+    psf, bad_psf, core = run.map(_clean_psf, given.psf)
+    kernels = rms = None
     if given.noise is not None or given.noise_power is not None:
-        noise = run.map(_coloured_noise, given.noise, given.noise_power)
-    return run.map(_calibrate, given.pixels, given.guess, psf, bad_psf, noise, choices)
+        kernels, rms = run.map(_coloured_noise, given.noise, given.noise_power)
+    # Each step cleans the pixels for itself, which is quicker than storing them.
+    pixels = (given.pixels, bad_psf, rms)
+    window, seed, units, problems = run.map(_place, pixels, core, given.guess, choices)
+    copied = run.map(_copy, pixels, psf, kernels, window, seed)
+    return run.map(_summarise, *copied, window, units, problems), problems
+
+
+def _clean_psf(given: Psf) -> tuple[Psf, Array, tuple[Ellipse, Array | None]]:
+    psf, bad = clean_psf(given)
+    return psf, bad, psf_core(psf)
 
 
 def _coloured_noise(image: Array | None, power: Array | None) -> tuple[Array, Array]:
@@ -42,21 +64,31 @@ def _coloured_noise(image: Array | None, power: Array | None) -> tuple[Array, Ar
     return jax.vmap(colouring_kernel)(correlation), rms
 
 
-def _calibrate(
-    pixels: Pixels,
-    guess: Array,
-    psf: Psf,
-    bad_psf: Array,
-    noise: tuple[Array, Array] | None,
-    choices: Choices,
-) -> tuple[Calibration, Array]:
-    kernels, noise_rms = noise or (None, None)
-    exposures, units, problems = clean_pixels(pixels, bad_psf, noise_rms)
-    seed = select(
-        choices.seed.sign == 0, seed_from_pixels(choices.seed.words, exposures), choices.seed
-    )
-    window = choose_window(exposures, psf_ellipses(psf, exposures), guess, choices.window)
-    copies, variances, faults = make_copies(exposures, psf, kernels, units.noise, window, seed)
+def _place(
+    pixels: _Uncleaned, core: tuple[Ellipse, Array | None], guess: Array, choices: Choices
+) -> tuple[Window, Seed, Units, Array]:
+    exposures, units, problems = clean_pixels(*pixels)
+    window = choose_window(exposures, psf_in_world(*core, exposures), guess, choices.window)
+    given = choices.seed
+    seed = select(given.sign == 0, seed_from_pixels(given.words, exposures), given)
+    return window, seed, units, problems
+
+
+def _copy(
+    pixels: _Uncleaned, psf: Psf, kernels: Array | None, window: Window, seed: Seed
+) -> tuple[Copies, Variances, Faults]:
+    exposures, units, _ = clean_pixels(*pixels)
+    return make_copies(exposures, psf, kernels, units.noise, window, seed)
+
+
+def _summarise(
+    copies: Copies,
+    variances: Variances,
+    faults: Faults,
+    window: Window,
+    units: Units,
+    problems: Array,
+) -> Calibration:
     center, found = find_centroid(copies, (window.start - window.place) / window.sigma)
     sums, changes, d_log_weight = sums_and_response(copies, center)
     rms = Variances(*(units.noise * jnp.sqrt(variance) for variance in variances))
@@ -79,10 +111,10 @@ def _calibrate(
         flags=jnp.int32(0),
         ok=jnp.ones((), bool),
     )
-    finite = jnp.isfinite(sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(result)))
+    finite = jnp.isfinite(jnp.sum(result.response) + result.snr + result.flux)
     lit = (sums.narrow[0] > 0) & (sums.wide[0] > 0)
     flags = bit(faults.outside, Flag.OutOfBounds) | bit(faults.edge, Flag.Edge)
     flags |= bit(~faults.other & ~lit, Flag.NoSource)
     flags |= bit(~faults.other & lit & ~(found & finite), Flag.DidNotConverge)
     flags = jnp.where(problems != 0, jnp.int32(int(Flag.BadInput)), flags)
-    return result.flagged(flags | bit(faults.other | (flags != 0), Flag.Uncalibrated)), problems
+    return result.flagged(flags | bit(faults.other | (flags != 0), Flag.Uncalibrated))

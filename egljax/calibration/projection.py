@@ -54,19 +54,21 @@ class Axes(NamedTuple):
 
         def one(axes: Axes, waves: Array) -> Array:
             place = apply(axes.to_lattice, center)
-            first, second = (_factors(order, scale, place[k]) for k in range(2))
-            table = contract("ak,bk->ab", contract("aj,jk->ak", first, waves), second)
+            down, across = _factors(order, scale, place[0]), _factors(order, scale, place[1], True)
+            table = contract("ak,kb->ab", contract("aj,jk->ak", down, waves), across)
             turn = axes.to_laguerre[: size(order), : size(order)]
             return contract("ia,a->i", turn, by_power(order, table))
 
         return CELL * each(one)(self, waves).sum(0)
 
 
-def _factors(order: int, scale: float, place: Array) -> Float[Array, "powers waves"]:
-    """The real and then the imaginary parts of iᵃ h_a(scale κ) exp(iκ place)."""
-    cos, sin = cos_sin(np.tile(GRID.positive, 2).astype(place.dtype) * place)
-    centred = _centred_factors(order, scale)
-    return centred.real.astype(place.dtype) * cos - centred.imag.astype(place.dtype) * sin
+def _factors(order: int, scale: float, place: Array, transposed: bool = False) -> Array:
+    """The real and then the imaginary parts of iᵃ h_a(scale κ) exp(iκ place): a row for each a."""
+    kappa, centred = np.tile(GRID.positive, (1, 2)), _centred_factors(order, scale)
+    if transposed:  # the tables, since XLA would transpose the result one cosine at a time
+        kappa, centred = kappa.T, centred.T
+    angle = kappa.astype(place.dtype) * place + np.angle(centred).astype(place.dtype)
+    return abs(centred).astype(place.dtype) * cos_sin(angle)[0]
 
 
 @cache

@@ -13,8 +13,9 @@ PREFIX = "cal_"
 CUT_COLUMNS = ("snr", "size", "flux")
 #: Measured from the pixels, and so changed by a shear, with no response kept.
 _UNCORRECTED = {
-    *["e1", "e2", "e1_err", "e2_err", "g1", "g2", "sigma", "flux_err", "nu", "order", "chi2", "dof", "observed_sigma"],
-    *(PREFIX + name for name in ["e1", "e2", "weight", "r11", "r12", "r21", "r22"]),
+    *("e1", "e2", "e1_err", "e2_err", "g1", "g2"),
+    *("sigma", "observed_sigma", "flux_err", "nu", "order", "chi2", "dof"),
+    *(PREFIX + name for name in ("e1", "e2", "weight", "r11", "r12", "r21", "r22")),
     *(f"{PREFIX}{name}_dg{j}" for name in CUT_COLUMNS for j in (1, 2)),
 }
 

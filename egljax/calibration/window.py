@@ -44,13 +44,20 @@ class Window(NamedTuple):
         return Footprint(center, moments[0, 0], moments[0, 1], moments[1, 1])
 
 
-def psf_ellipses(psf: Psf, frames: Exposures) -> Ellipse:
-    """The core of each exposure's PSF, in the world frame."""
+def psf_core(psf: Psf) -> tuple[Ellipse, Array | None]:
+    """Each PSF's core about its origin; and its oversampling, unless it is in the world frame."""
     if isinstance(psf, PsfExpansion):
-        return stand_in_for_unused(psf.ellipse, frames)
-    jacobian = frames.jacobian / psf.oversampling[:, None, None]
-    ellipses = each(to_world)(each(psf_start)(psf.image), jacobian, psf.origin)
-    return stand_in_for_unused(ellipses, frames)
+        return psf.ellipse, None
+    core = each(psf_start)(psf.image)
+    return core._replace(center=core.center - psf.origin), psf.oversampling
+
+
+def psf_in_world(core: Ellipse, oversampling: Array | None, frames: Exposures) -> Ellipse:
+    """The same in the world frame."""
+    if oversampling is not None:
+        jacobian = frames.jacobian / oversampling[:, None, None]
+        core = to_world(core, jacobian, jnp.zeros_like(core.center))
+    return stand_in_for_unused(core, frames)
 
 
 def choose_window(exposures: Exposures, psfs: Ellipse, guess: Array, ratio: Array) -> Window:
