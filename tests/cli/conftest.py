@@ -1,3 +1,4 @@
+import os
 import shlex
 from typing import NamedTuple
 
@@ -22,7 +23,8 @@ class Run(NamedTuple):
 def egljax(tmp_path, tmp_path_factory, monkeypatch, capsys):
     """Runs a command line in an empty folder, and keeps out of the user's cache."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("EGLJAX_CACHE", str(tmp_path_factory.getbasetemp() / "compiled"))
+    if "EGLJAX_CACHE" not in os.environ:
+        monkeypatch.setenv("EGLJAX_CACHE", str(tmp_path_factory.getbasetemp() / "compiled"))
 
     def run(line):
         capsys.readouterr()

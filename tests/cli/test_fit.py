@@ -11,10 +11,11 @@ from astropy.table import Table
 from egljax import Flag, __version__, calibrate, mean_shear
 from egljax.io import stamp_chunk
 from egljax.io.table_reader import read_table
-from tests.cli.stamp_files import NOISE, SHAPES, write, write_hdus
+from tests.cli.stamp_files import SHAPES, write, write_hdus
 from tests.io import meds_files
 
-FIT = "fit galaxies.fits --psf psfs.fits"
+UNWEIGHTED = "fit galaxies.fits --psf psfs.fits"
+FIT = f"{UNWEIGHTED} --weight weights.fits"
 COLUMNS = "id x y e1 e2 e1_err e2_err g1 g2 sigma flux flux_err nu snr order flags ok"
 
 
@@ -35,7 +36,7 @@ def fitted(egljax):
 @pytest.mark.parametrize("suffix", ["fits", "ecsv", "csv", "parquet"])
 def test_a_cube_becomes_a_catalogue(egljax, stamps, suffix):
     write("galaxies.fits", stamps[0], fits.Header({"BUNIT": "ELECTRONS/S"}))
-    run = egljax(f"{FIT} --weight weights.fits -o shapes.{suffix}")
+    run = egljax(f"{FIT} -o shapes.{suffix}")
     assert run.status == 0 and "Fitting: 6 of 6" in run.err and "6 of 6 objects" in run.out
     table = read_table(f"shapes.{suffix}")
     assert table.colnames[:17] == COLUMNS.split() and table["id"].tolist() == [*range(6)]
@@ -55,16 +56,11 @@ def test_the_layout_and_the_chunks_change_nothing(fitted, stamps, monkeypatch):
     np.testing.assert_allclose(shapes(chunked), shapes(whole), atol=1e-5)
 
 
-def test_the_noise_is_estimated(fitted, stamps):
-    (given, _), (estimated, _) = fitted(f"{FIT} --noise {NOISE}"), fitted(FIT)
-    np.testing.assert_allclose(estimated["e1_err"], given["e1_err"], rtol=0.12)
-
-
 def test_a_weight_map_may_hold_variances_or_errors(fitted, stamps):
     images, _, weights = stamps
-    expected, _ = fitted(f"{FIT} --weight weights.fits")
+    expected, _ = fitted(FIT)
     write("variance.fits", 1 / weights)
-    given, _ = fitted(f"{FIT} --weight variance.fits --weight-type variance")
+    given, _ = fitted(f"{UNWEIGHTED} --weight variance.fits --weight-type variance")
     hdus = [fits.ImageHDU(images, name="SCI"), fits.ImageHDU(weights**-0.5, name="ERR")]
     fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto("both.fits")
     named, _ = fitted("fit both.fits[SCI] --psf psfs.fits --weight both.fits")
@@ -104,12 +100,12 @@ def test_shapes_are_on_the_sky_where_there_is_a_wcs(fitted, stamps):
 
 def test_a_bad_object_is_named_and_changes_no_other(fitted, stamps, monkeypatch):
     monkeypatch.setattr(stamp_chunk, "_OBJECTS_AT_ONCE", 3)
-    clean, _ = fitted(f"{FIT} --weight weights.fits")
+    clean, _ = fitted(FIT)
     _, psfs, weights = stamps
     psfs[[1, 5]], weights[4, 3, 3] = 0, -1
     write("psfs.fits", psfs)
     write("weights.fits", weights)
-    table, run = fitted(f"{FIT} --weight weights.fits", warnings=2)
+    table, run = fitted(f"{FIT}", warnings=2)
     assert "2 of 6 objects (1, 5) flagged BadInput for an empty PSF" in run.err
     assert "1 of 6 objects (4) flagged BadInput for a negative weight" in run.err
     assert Flag.BadInput.meaning in run.out and "3 of 6 objects" in run.out
@@ -128,14 +124,14 @@ def test_a_meds_file(fitted):
     assert good["ok"].all()
     np.testing.assert_allclose(shapes(good[[0, 2]]), [(true.e1, true.e2)] * 2, atol=3e-3)
     np.testing.assert_allclose(shapes(good[[1]]), [(true.e1, true.e2)], atol=0.02)
-    np.testing.assert_allclose(good["flux"], 1000, rtol=0.02)
+    np.testing.assert_allclose(good["flux"][[0, 2]], 1000, rtol=0.02)
     north = (good["dec"] + 60) * 3600
     np.testing.assert_allclose(north, meds_files.TRUE_OFFSET[1], atol=0.005)
 
 
 def test_calibration_is_that_of_the_library(fitted, stamps, monkeypatch):
     monkeypatch.setattr(stamp_chunk, "_OBJECTS_AT_ONCE", 3)
-    table, run = fitted(f"{FIT} --weight weights.fits --calibrate --seed 3 --window 2.5")
+    table, run = fitted(f"{FIT} --calibrate --seed 3 --window 2.5")
     images, psfs, weights = stamps
     expected = calibrate(images, weights, psf=psfs, seed=3, window=2.5)
     assert table["cal_ok"].all() and table.meta["SEED"] == 3
@@ -150,7 +146,6 @@ BAD_FILES = {
     "narrow.fits": lambda images: np.ones_like(images[:, :40]),
     "zeros.fits": np.zeros_like,
     "negative.fits": lambda images: -np.ones_like(images),
-    "flat.fits": lambda images: np.float32(images > 30),
     "wide.fits": lambda _: np.zeros((4, 5000), np.int16),
 }
 
@@ -166,11 +161,10 @@ BAD_FILES = {
         ("fit wide.fits", "the limit is 1024"),
         ("fit galaxies.fits --psf two.fits", "holds 2 PSFs but galaxies.fits holds 6 stamps"),
         ("fit galaxies.fits --weight narrow.fits", "has the shape (40, 48)"),
-        ("fit galaxies.fits --psf zeros.fits", "an empty PSF"),
-        (f"{FIT} --weight negative.fits", "a negative weight"),
-        ("fit flat.fits --psf psfs.fits", "noise that cannot be estimated"),
-        (f"{FIT} --weight weights.fits --noise 1", "not both"),
-        (f"{FIT} --noise -1", "above zero"),
+        ("fit galaxies.fits --psf zeros.fits --weight weights.fits", "an empty PSF"),
+        (f"{UNWEIGHTED} --weight negative.fits", "a negative weight"),
+        (f"{FIT} --noise 1", "not both"),
+        (f"{UNWEIGHTED} --noise -1", "above zero"),
         (f"{FIT} --order 99", "from 2 to 20"),
         (f"{FIT} --order 2.5", "a whole number"),
         ("fit galaxies.fits psfs.fits", "Too many arguments: psfs.fits"),

@@ -19,6 +19,13 @@ def gather(path, *patterns, folder):
         with fits.open(file, memmap=False) as hdus:
             images += [hdu.data for hdu in hdus]
     write_hdus(path, images)
+    return images
+
+
+@pytest.fixture
+def galaxies(data_dir, tmp_path):
+    gather(tmp_path / "psfs.fits", "hst/*PSF_images_*", "sdss/psf.*", folder=data_dir)
+    return gather(tmp_path / "galaxies.fits", "hst/*w_images_*", "sdss/image.*", folder=data_dir)
 
 
 @pytest.mark.parametrize(
@@ -29,9 +36,7 @@ def gather(path, *patterns, folder):
         ("--noise 5.93 --sky 1000 --psf-sky 1000", SDSS),
     ],
 )
-def test_all_are_measured_and_the_bright_ones_match(egljax, data_dir, options, rows):
-    gather("galaxies.fits", "hst/*w_images_*", "sdss/image.*", folder=data_dir)
-    gather("psfs.fits", "hst/*PSF_images_*", "sdss/psf.*", folder=data_dir)
+def test_all_are_measured_and_the_bright_ones_match(egljax, galaxies, options, rows):
     run = egljax(f"fit galaxies.fits --psf psfs.fits {options} -o shapes.fits")
     assert run.status == 0
     table = Table.read("shapes.fits", mask_invalid=False)
@@ -45,3 +50,17 @@ def test_all_are_measured_and_the_bright_ones_match(egljax, data_dir, options, r
     if not options:
         assert "a pedestal of 1000 from 5 stamps" in run.err
         assert "a pedestal of 1000 from 5 PSF images" in run.err
+
+
+def test_the_noise_is_estimated_though_the_border_is_constant(egljax, galaxies):
+    egljax("fit galaxies.fits --psf psfs.fits -o estimated.fits")
+    egljax("fit galaxies.fits --psf psfs.fits --noise 5.93 -o given.fits")
+    estimated, given = (Table.read(f"{name}.fits")["snr"][SDSS] for name in ("estimated", "given"))
+    assert abs(np.median(estimated / given) - 1) < 0.15
+
+
+def test_noise_that_cannot_be_estimated_is_named(egljax, galaxies):
+    write_hdus("galaxies.fits", [np.float32(image == image.max()) for image in galaxies])
+    run = egljax("fit galaxies.fits --psf psfs.fits -o shapes.fits")
+    (error,) = run.said("error")
+    assert run.status == 1 and "cannot be estimated" in error and "--noise" in error
