@@ -113,12 +113,4 @@ def _one_object(
     for name, value in data.items():
         for_all = isinstance(value, float) or (name != "guess" and getattr(value, "ndim", 0) == 2)
         data[name] = value if for_all else value[0]
-    if isinstance(data.get("psf"), list):
-        # The epochs of a MEDS file may have PSFs of unequal sizes, and a pad of an odd number
-        # of pixels displaces one by half a pixel.
-        spare = np.array([psf.shape for psf in data["psf"]])
-        spare = spare.max(0) - spare
-        pads = np.stack([spare // 2, spare - spare // 2], -1)
-        data["psf"] = np.stack([np.pad(*pair) for pair in zip(data["psf"], pads, strict=True)])
-        data["offset"] = data["offset"] + spare[:, ::-1] % 2 / 2
     return data

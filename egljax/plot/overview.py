@@ -11,8 +11,8 @@ from egljax.errors import InputError
 from egljax.plot.canvas import BLUE, GREY, ORANGE, PANEL, new_figure, panel, say
 from egljax.plot.catalog_panels import flag_counts, psf_leakage, size_magnitude
 from egljax.plot.columns import as_table, dot_size, thinned, valid, values
+from egljax.plot.fitted import Stamp
 from egljax.plot.one_fit import draw_fit
-from egljax.plot.traced import trace_object
 from egljax.plot.whisker_map import whiskers
 
 _COMPONENTS = (("e₁", BLUE), ("e₂", ORANGE))
@@ -41,7 +41,7 @@ def recovery(catalog: Any, true_e: ArrayLike, example: tuple[Any, ...] | None = 
     if example is not None:
         upper, lower = figure.subfigures(2, height_ratios=(3.8, 4), squeeze=False)[:, 0]
         image, weight, psf = example
-        draw_fit(upper, trace_object(image, weight, psf=psf))
+        draw_fit(upper, Stamp.of(image, weight, psf=psf))
     left, middle, right = lower.subplots(1, 3)
     good = valid(table)
     measured, error = values(table[good], "e1", "e2"), values(table[good], "e1_err", "e2_err")

@@ -1,7 +1,7 @@
 """The steps of one fit, which show why it failed."""
 
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,11 +11,15 @@ from matplotlib.ticker import MaxNLocator
 
 from egljax.flags import Flag
 from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, new_figure, panel, say
+from egljax.plot.fitted import Stamp, headline
 from egljax.plot.one_fit import frame, show_pixels
-from egljax.plot.traced import Traced, trace_object
 
-#: Steps smaller than this are drawn at it, as a logarithmic axis has no zero.
-_SMALLEST_STEP = 1e-7
+if TYPE_CHECKING:
+    from egljax.plot.steps import Step
+
+_TITLES = ("The basis ellipse, at 2σ", "Its shape", "The length of each step")
+#: The share of the colour map that is used; the rest is too pale.
+_DARK = 0.88
 
 
 def newton_path(image: Any, weight: Any = None, **keywords: Any) -> Figure:
@@ -23,45 +27,47 @@ def newton_path(image: Any, weight: Any = None, **keywords: Any) -> Figure:
 
     The arguments are those of ``egljax.fit_stamp``.
     """
-    traced = trace_object(image, weight, **keywords)
-    advice = Flag(int(traced.result.flags)).explain().splitlines() if traced.result.flags else []
+    from egljax.plot.steps import fit_in_steps
+
+    stamp = Stamp.of(image, weight, **keywords)
+    result, path = fit_in_steps(stamp.arguments)
+    advice = Flag(int(result.flags)).explain().splitlines() if result.flags else []
     lines = [part for line in advice for part in textwrap.wrap(line, 170)]
     figure = new_figure(13, 4.3 + 0.17 * len(lines))
-    figure.suptitle(traced.headline(), fontsize=11)
+    figure.suptitle(headline(result), fontsize=11)
     if lines:
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=9)
-    titles = ("The basis ellipse, at 2σ", "Its shape", "The length of each step")
-    stamp, plane, steps = (
-        panel(*pair)[1] for pair in zip(figure.subplots(1, 3), titles, strict=True)
-    )
-    show_pixels(stamp, traced, 0)
-    count = len(traced.path.mu)
-    if count < 2:
-        for ax in (plane, steps):
+    axes = zip(figure.subplots(1, 3), _TITLES, strict=True)
+    pixels, plane, lengths = (panel(*pair)[1] for pair in axes)
+    show_pixels(pixels, stamp.image[0])
+    path = [step for step in path if np.isfinite([*step.xy, step.sigma, *step.eta]).all()]
+    if all(step.begins for step in path):
+        for ax in (plane, lengths):
             say(ax, "No step was taken")
         return figure
-    colors = colormaps["plasma"](np.linspace(0, 0.9, count))
-    for step, color in enumerate(colors):
-        stamp.plot(*traced.outline(0, 2, step).T, color=color, lw=1)
-    frame(stamp, traced.image.shape[1:], traced.mask[0])
-    _draw_shapes(plane, traced, colors)
-    _draw_steps(steps, traced)
+    outlines = [stamp.outline(0, step.xy, 2 * step.sigma, step.eta) for step in path]
+    colors = colormaps["plasma"](np.linspace(0, _DARK, len(path)))
+    for outline, color in zip(outlines, colors, strict=True):
+        pixels.plot(*outline.T, color=color, lw=1)
+    frame(pixels, stamp.image.shape[1:], np.concatenate(outlines))
+    _draw_shapes(plane, path, bool(result.ok))
+    _draw_lengths(lengths, path, stamp.jacobian[0])
     return figure
 
 
-def _draw_shapes(ax: Axes, traced: Traced, colors: np.ndarray) -> None:
-    eta = traced.path.eta
+def _draw_shapes(ax: Axes, path: list["Step"], ok: bool) -> None:
+    eta, begins = np.array([step.eta for step in path]), np.array([step.begins for step in path])
     size = np.maximum(np.hypot(*eta.T), 1e-12)
     e = eta * (np.tanh(size) / size)[:, None]
-    ax.plot(*e.T, color=GREY, lw=0.8, zorder=1)
-    dots = ax.scatter(
-        e[:, 0], e[:, 1], 22, np.arange(len(e)), cmap="plasma", vmax=(len(e) - 1) / 0.9
-    )
+    for attempt in np.split(e, np.flatnonzero(begins)):
+        ax.plot(*attempt.T, color=GREY, lw=0.8, zorder=1)
+    numbers = np.arange(len(e))
+    dots = ax.scatter(e[:, 0], e[:, 1], 22, numbers, cmap="plasma", vmax=numbers[-1] / _DARK)
     bar = ax.figure.colorbar(dots, label="step", ticks=MaxNLocator(integer=True), aspect=30)
-    bar.ax.set_ylim(0, len(e) - 1)
-    ax.plot(*e[0], "s", color=colors[0], mfc="none", ms=11, label="start")
-    ending = (GREEN, "o", "root") if traced.result.ok else (RED, "X", "last try")
-    ax.plot(*e[-1], ending[1], color=ending[0], mfc="none", ms=13, label=ending[2])
+    bar.ax.set_ylim(0, numbers[-1])
+    ax.plot(*e[begins].T, "s", color=GREY, mfc="none", ms=10, label="start of a search")
+    color, marker, label = (GREEN, "o", "root") if ok else (RED, "X", "last try")
+    ax.plot(*e[-1], marker, color=color, mfc="none", ms=14, label=label)
     ax.set(xlabel="e₁", ylabel="e₂")
     ax.set_aspect(1, adjustable="datalim")
     ax.locator_params(nbins=5)
@@ -69,18 +75,27 @@ def _draw_shapes(ax: Axes, traced: Traced, colors: np.ndarray) -> None:
     ax.legend(fontsize=9, markerscale=0.7)
 
 
-def _draw_steps(ax: Axes, traced: Traced) -> None:
-    center, mu, eta = traced.path
+def _draw_lengths(ax: Axes, path: list["Step"], jacobian: np.ndarray) -> None:
+    xy, sigma, eta, order, deconvolving, begins = map(np.array, zip(*path, strict=True))
     changes = {
-        "centre, in σ": (np.hypot(*np.diff(center, axis=0).T) / np.exp(mu[1:]), BLUE),
-        "size, ln σ": (np.abs(np.diff(mu)), GREEN),
+        "centre, in σ": (np.hypot(*jacobian @ np.diff(xy, axis=0).T) / sigma[1:], BLUE),
+        "size, ln σ": (np.abs(np.diff(np.log(sigma))), GREEN),
         "shape, η": (np.hypot(*np.diff(eta, axis=0).T), ORANGE),
     }
     for label, (change, color) in changes.items():
-        if change.any():
-            shown = np.where(change > 0, np.maximum(change, _SMALLEST_STEP), np.nan)
-            ax.semilogy(np.arange(1, len(mu)), shown, "o-", color=color, ms=3, lw=1, label=label)
+        shown = np.where((change > 0) & ~begins[1:], change, np.nan)
+        if np.isfinite(shown).any():
+            ax.semilogy(np.arange(1, len(path)), shown, "o-", color=color, ms=3, lw=1, label=label)
+    kinds = [f"order {n}{', with the PSF' * int(d)}" for n, d in zip(order, deconvolving, strict=True)]
+    changed = [k for k in range(len(path)) if k == 0 or kinds[k] != kinds[k - 1]]
+    for start, stop in zip(changed, [*changed[1:], len(path)], strict=True):
+        ax.axvline(start - 0.5, color=GREY, lw=0.6)
+        if stop - start > len(path) / 30:
+            place = ax.get_xaxis_transform()
+            ax.text(start - 0.3, 0.02, kinds[start], transform=place, rotation=90, size=8, c=GREY)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="step")
-    if ax.lines:
-        ax.legend(fontsize=9)
+    ax.set(xlabel="step", xlim=(-0.5, len(path) - 0.5))
+    if ax.get_legend_handles_labels()[0]:
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high * (high / low) ** 0.12)
+        ax.legend(fontsize=8, loc="upper center", ncols=3, columnspacing=0.8, handlelength=1.2)

@@ -1,0 +1,92 @@
+"""One fit, run a step at a time to record where the solver goes."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from egljax.basis.packing import size
+from egljax.batch.fitting import checked_dtype
+from egljax.batch.schedule import run_batch
+from egljax.batch.source import Source
+from egljax.observe.scene import Scene
+from egljax.solver import stages
+from egljax.solver.pipeline import measure
+from egljax.solver.result import FitResult
+from egljax.solver.runner import Runner
+from egljax.solver.search import Rules, Search, Stage, most_rounds, run_round
+from egljax.solver.settings import Settings, check_combination, checked_rules
+
+
+class Step(NamedTuple):
+    """The basis ellipse at one moment: its centre in the first exposure's pixels, and the rest."""
+
+    xy: np.ndarray
+    sigma: float
+    eta: np.ndarray
+    #: The order at which it was reached.
+    order: int
+    deconvolving: bool
+    #: It begins an attempt, and no Newton step led to it.
+    begins: bool
+
+
+def fit_in_steps(arguments: dict[str, Any]) -> tuple[FitResult, list[Step]]:
+    """The result and the path, from all the arguments of ``egljax.fit`` for one object."""
+    settings = Settings.checked(**{name: arguments[name] for name in Settings._fields})
+    limits = {name: arguments[name] for name in Rules._fields}
+    rules = checked_rules(**limits, dtype=checked_dtype(arguments["dtype"]))
+    source = Source(**{name: arguments[name] for name in inspect.signature(Source).parameters})
+    check_combination(settings, source.psf is not None, source.noise, source.noise_power)
+    path: list[Step] = []
+
+    def work(runner: Runner, given: Any, _: np.ndarray) -> Any:
+        return measure(settings, _Stepping(runner, path), given)
+
+    return run_batch(source, rules, work, size(settings.order), None)[0], path
+
+
+class _Stepping:
+    """A runner for a chunk whose first row is the only object."""
+
+    def __init__(self, runner: Runner, path: list[Step]) -> None:
+        self._runner, self._path = runner, path
+
+    def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+        return self._runner.map(function, *data, static=static)
+
+    def group(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+        return function(*static, self, *data)
+
+    def solve(self, stage: Stage, data: Any, search: Search) -> Search:
+        if stage is stages.PSF_SIZE:
+            return self._runner.solve(stage, data, search)
+        exposures = data.exposure if isinstance(data, Scene) else data
+        to_pixels = np.linalg.pinv(_first(exposures.jacobian)[0])
+        deconvolving = isinstance(data, Scene) and data.psf is not None
+
+        def note(order: int, begins: bool) -> None:
+            center, mu, eta = map(_first, search.ellipse)
+            xy = _first(exposures.offset)[0] + to_pixels @ center
+            self._path.append(Step(xy, float(np.exp(mu)), eta, order, deconvolving, begins))
+
+        for count in range(int(most_rounds(stage, Rules(*map(_first, search.rules))))):
+            if _first(search.done):
+                break
+            order = int(_first(search.order))
+            if count == 0:
+                note(order, begins=True)
+            search = self.map(_one_step, data, search, static=(stage,))
+            # The count of steps is also reset by the coarse fit's root, which raises the order.
+            restarted = bool(_first(search.steps) == 0 and _first(search.order) <= order)
+            note(int(_first(search.order)) if restarted else order, begins=restarted)
+        return search
+
+
+def _first(values: Any) -> Any:
+    return np.asarray(values)[0]
+
+
+def _one_step(stage: Stage, data: Any, search: Search) -> Search:
+    return run_round(stage, data, search, 1)
