@@ -111,8 +111,8 @@ _WORDS = {
         "The shape is valid: it was measured by the pixel engine, with white noise.",
     ),
     Flag.Uncalibrated: (
-        "The shear response could not be measured.",
-        "The object is left out of calibrated mean shears.",
+        "No shear response: an edge or a hole is too near, or the PSF cannot be undone.",
+        "Calibrated mean shears leave it out; cut stamps that reach 9 PSF σ from the object.",
     ),
     Flag.NoPosition: (
         "The catalogue row has no usable position.",
