@@ -19,12 +19,13 @@ from egljax.calibration.filling import fill, holes, only_if
 from egljax.calibration.projection import CELL, GRID, Axes, as_waves
 from egljax.calibration.window import CLEARANCE, Window
 from egljax.geometry.numerics import each
-from egljax.observe.exposures import Exposures, Footprint, pixel_axes
+from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.lattice import Lattice, Modes
 from egljax.observe.psf import Psf, middle
 
 #: α. Less would leave the shapes quieter and their responses noisier.
 _ADDED = 0.5
+_LOUDER = 1 + _ADDED**2
 #: Modes that the PSF passes less of than this are dropped.
 _FAINTEST = 1e-3
 #: The share of the window's response that dropped modes may hold.
@@ -58,6 +59,15 @@ class Faults(NamedTuple):
     outside: Bool[Array, ""]
     edge: Bool[Array, ""]
     other: Bool[Array, ""]  # a hole, or a PSF that cannot be undone
+
+
+class _Pixels(NamedTuple):
+    """One exposure's copies, and the noise that will make the first's round."""
+
+    first: Float[Array, "height width"]
+    second: Float[Array, "height width"]
+    rounding: Modes
+    holed: Bool[Array, ""]
 
 
 def make_copies(
@@ -100,28 +110,45 @@ def _of_exposure(
     footprint = window.footprint(exposure)
     lattice, dtype = Lattice.of(footprint), exposure.image.dtype
     x, y = pixel_axes(exposure.image, footprint.center)
-    valid = exposure.weight > _LEAST_WEIGHT * exposure.weight.max(0).max()
-    rms = jnp.where(valid, jax.lax.rsqrt(exposure.weight), 0)
-    noise = unit * rms * pixel_noise(seed, 0, exposure.image, kernel)
-    image = jnp.where(valid, exposure.image, 0)
-    images = (image + _ADDED * noise, image - noise / _ADDED)
-    images, holed = _filled(images, valid, exposure.extent, footprint, window)
-
-    # Light from further out would wrap round.
-    near = footprint.covers(x, y, GRID.reach)
-    first, second = (lattice.transform(GRID, jnp.where(near, copy, 0), x, y) for copy in images)
+    near = footprint.covers(x, y, GRID.reach)  # light from further out would wrap round
     inverse, blind = _inverse(psf.transfer(GRID, footprint, exposure.jacobian, GRID.reach), lattice)
 
+    def deconvolved(image: Array) -> Modes:
+        return lattice.transform(GRID, jnp.where(near, image, 0), x, y).times(inverse)
+
+    valid = exposure.weight > _LEAST_WEIGHT * exposure.weight.max(0).max()
+    rms = jnp.where(valid, jax.lax.rsqrt(exposure.weight), 0)
     across, down = jnp.exp(-x * x / footprint.xx), jnp.exp(-y * y / footprint.yy)[:, None]
     variance = jnp.sum((rms * rms * down).sum(0) * across) / jnp.sum((valid * down).sum(0) * across)
+
     power = inverse.power * (2 * variance / lattice.cell(GRID))
     if kernel is not None:
         power *= lattice.transform(GRID, kernel, *pixel_axes(kernel, middle(kernel))).power
-    total = (1 + _ADDED**2) * jnp.maximum(power, _quarter_turn(power))
-    amplitude = unit * jnp.sqrt(jnp.maximum(total - (1 + _ADDED**2) * power, 0) / 2)
-    draws = seed.normal(1, 2, amplitude.size, dtype).reshape(2, *amplitude.shape)
-    first = first.times(inverse)
-    measured = Modes(first.real + amplitude * draws[0], first.imag + amplitude * draws[1])
+    total = _LOUDER * jnp.maximum(power, _quarter_turn(power))
+    amplitude = unit * jnp.sqrt(jnp.maximum(total - _LOUDER * power, 0) / 2)
+    rounding = Modes(*seed.normal(1, 2, amplitude.size, dtype).reshape(2, *amplitude.shape))
+
+    noise = unit * rms * pixel_noise(seed, 0, exposure.image, kernel)
+    image = jnp.where(valid, exposure.image, 0)
+    columns, rows = pixel_axes(image, 0 * exposure.extent)
+    masked = ~valid & near & (columns < exposure.extent[0]) & (rows < exposure.extent[1])[:, None]
+
+    def repair(pixels: _Pixels) -> _Pixels:
+        hole = holes(masked)
+        spare = pixel_noise(seed, 2, image, kernel) * jnp.where(valid, rms, jnp.sqrt(variance))
+        sides = jnp.sqrt(jnp.stack([footprint.xx, footprint.yy])) / window.sigma
+        images = jnp.stack([pixels.first, pixels.second, jnp.where(valid, spare, 0)])
+        first, second, refilled = fill(images, masked & ~hole, sides * window.psf_sigma)
+        # A fill is noisier than the pixel was, along a column say: add as much at right angles.
+        excess = deconvolved(jnp.where(masked & ~hole, refilled - spare, 0))
+        turned = Modes(_quarter_turn(excess.real), _quarter_turn(excess.imag, odd=True))
+        rounding = _sum(pixels.rounding, turned.scaled(unit * math.sqrt(_LOUDER)))
+        return _Pixels(first, second, rounding, _any(hole & footprint.covers(x, y, CLEARANCE)))
+
+    first, second = image + _ADDED * noise, image - noise / _ADDED
+    pixels = _Pixels(first, second, rounding.scaled(amplitude), jnp.zeros((), bool))
+    pixels = only_if(_any(masked), repair, pixels)
+    measured, sheared = _sum(deconvolved(pixels.first), pixels.rounding), deconvolved(pixels.second)
 
     def summed(power: Array, kernel_squared: np.ndarray) -> Array:
         return (power * (CELL**2 / 2 * kernel_squared).astype(dtype)).sum(0).sum()
@@ -131,36 +158,15 @@ def _of_exposure(
         Copies(
             Axes.of(lattice, exposure.jacobian, window.sigma),
             as_waves(measured),
-            as_waves(second.times(inverse)),
+            as_waves(sheared),
         ),
         Variances(
             data=summed(power, _GAUSSIAN**2),
             flux=summed(total, _GAUSSIAN**2),
             quadrupole=summed(total, _GAUSSIAN**2 * _K_SQUARED**2 / 8),
         ),
-        Faults(clearance < 0, clearance < CLEARANCE, holed | blind),
+        Faults(clearance < 0, clearance < CLEARANCE, pixels.holed | blind),
     )
-
-
-def _filled(
-    images: tuple[Array, ...], valid: Array, extent: Array, footprint: Footprint, window: Window
-) -> tuple[tuple[Array, ...], Array]:
-    """The images with their masked pixels filled, and whether a hole is too near to ignore."""
-    x, y = pixel_axes(valid, footprint.center)
-    columns, rows = pixel_axes(valid, 0 * extent)
-    masked = ~valid & (columns < extent[0]) & (rows < extent[1])[:, None]
-    masked &= footprint.covers(x, y, GRID.reach)
-
-    def count(pixels: Array) -> Array:
-        return pixels.astype(jnp.float32).sum(0).sum()
-
-    def work(state: tuple[tuple[Array, ...], Array]) -> tuple[tuple[Array, ...], Array]:
-        hole = holes(masked)
-        sigma = jnp.sqrt(jnp.stack([footprint.xx, footprint.yy])) * window.psf_sigma / window.sigma
-        holed = count(hole & footprint.covers(x, y, CLEARANCE)) > 0
-        return fill(state[0], masked & ~hole, sigma), holed
-
-    return only_if(count(masked) > 0, work, (images, jnp.zeros((), bool)))
 
 
 def _inverse(transfer: Modes, lattice: Lattice) -> tuple[Modes, Array]:
@@ -173,6 +179,14 @@ def _inverse(transfer: Modes, lattice: Lattice) -> tuple[Modes, Array]:
     return inverse, dropped > _MOST_DROPPED
 
 
-def _quarter_turn(power: Array) -> Array:
-    """A power spectrum on the half plane, turned by 90°."""
-    return jnp.concatenate([power[GRID.count :].T, power[: GRID.count].T])
+def _quarter_turn(values: Array, odd: bool = False) -> Array:
+    """An even or odd function of k on the half plane, turned by 90°."""
+    return jnp.concatenate([values[GRID.count :].T, values[: GRID.count].T * (-1 if odd else 1)])
+
+
+def _sum(left: Modes, right: Modes) -> Modes:
+    return Modes(left.real + right.real, left.imag + right.imag)
+
+
+def _any(pixels: Array) -> Array:
+    return pixels.astype(jnp.float32).sum(0).sum() > 0

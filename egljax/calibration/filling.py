@@ -38,7 +38,7 @@ def holes(masked: Bool[Array, "height width"]) -> Bool[Array, "height width"]:
     )
 
 
-def fill(images: tuple[Array, ...], missing: Array, psf_sigma: Array) -> tuple[Array, ...]:
+def fill(images: Float[Array, "copies height width"], missing: Array, psf_sigma: Array) -> Array:
     """Images that are zero where ``missing``, filled. ``psf_sigma`` is in pixels, along x and y."""
     down, across = (
         _low_pass(missing.shape[0], psf_sigma[1]),
@@ -56,7 +56,7 @@ def fill(images: tuple[Array, ...], missing: Array, psf_sigma: Array) -> tuple[A
 
         return image + cg(roughness, smoothed(image), tol=_TOLERANCE, maxiter=_MOST_ITERATIONS)[0]
 
-    return tuple(map(one, images))
+    return jax.lax.map(one, images)
 
 
 def _low_pass(side: int, psf_sigma: Array) -> Float[Array, "side side"]:

@@ -18,7 +18,7 @@ from egljax.errors import InputError
 #: The shear by which a cut is probed. A smaller one would count fewer objects crossing it.
 _STEP = 0.04
 #: The scatter of each component of galaxies' distortions, for the classical weights.
-_SHAPE_NOISE = 0.35
+SHAPE_NOISE = 0.35
 
 
 class Terms(NamedTuple):
@@ -78,28 +78,14 @@ def calibrated_terms(catalog: Mapping[str, Any], selection: Selection) -> Terms:
     return Terms(shape * kept[:, None], response, kept)
 
 
-def calibrated_mean(
-    catalog: Mapping[str, Any], selection: Selection
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean reduced shear and its errors, from the columns of ``calibrate``."""
-    return calibrated_terms(catalog, selection).solve()
-
-
-def classical_mean(
-    catalog: Mapping[str, Any], selection: Selection
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean distortion over twice the responsivity 1 − e²/2, from ``fit``'s columns.
-
-    e² is the measured one less the measurement's own variance.
-    """
+def classical_terms(catalog: Mapping[str, Any], selection: Selection) -> Terms:
+    """The weighted distortions, and twice their responsivity 1 − e²/2, from ``fit``'s columns."""
     values = _numbers(catalog, "", "e1 e2 e1_err e2_err")
     kept = _is_ok(catalog, "ok") & np.isfinite(values).all(1)
     kept &= selected(selection, Columns(catalog, "", (0, 0)), len(kept))
     e, error = np.split(np.where(kept[:, None], values, 0), 2, 1)
-    square, variance = np.sum(e**2, 1), np.sum(error**2, 1)
-    # Errors in e shrink as e grows; those in the object's own frame do not, so nor do weights.
+    square = np.sum(e**2, 1)
+    # Errors in e shrink as e grows. Those in the object's own frame do not, so they set weights.
     rounder = np.maximum(1 - square, 1e-6)
-    weight = kept / (_SHAPE_NOISE**2 + variance / (rounder + rounder**2))
-    responsivity = 1 - (square - variance) / 2
-    response = 2 * (weight * responsivity)[:, None, None] * np.eye(2)
-    return Terms(weight[:, None] * e, response, kept).solve()
+    weight = kept / (SHAPE_NOISE**2 + np.sum(error**2, 1) / (rounder + rounder**2))
+    return Terms(weight[:, None] * e, (weight * (2 - square))[:, None, None] * np.eye(2), kept)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from egljax._version import __version__
-from egljax.calibration.means import calibrated_mean
+from egljax.calibration.means import calibrated_terms
 from egljax.calibration.selection import CUT_COLUMNS, PREFIX, Selection
 from egljax.solver.result import CATALOG_FORMAT
 
@@ -84,7 +84,7 @@ class Calibration:
                 called on sheared values of ``snr``, ``size`` and ``flux``, so it must read
                 those from its argument.
         """
-        return calibrated_mean(self._columns(), selection)
+        return calibrated_terms(self._columns(), selection).solve()
 
     def to_table(self) -> "Table":
         """The catalogue: one row for each object."""

@@ -86,4 +86,4 @@ def warn_if_uncorrected(selection: Selection, columns: Columns) -> None:
         )
     else:
         return
-    warnings.warn(message, InputWarning, stacklevel=5)
+    warnings.warn(message, InputWarning, stacklevel=4)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from egljax.calibration.filling import only_if
 from egljax.geometry.ellipse import Ellipse, apply, congruent, inverse
 from egljax.geometry.numerics import each
 from egljax.observe.exposures import Exposures, Footprint
@@ -22,10 +23,10 @@ DEFAULT_WINDOW = 2.0
 NARROWEST_WINDOW = 1.5
 #: No edge or hole may come nearer than this, in σ of the window.
 CLEARANCE = 3.5
-#: The window shrinks to leave this much room in a small stamp.
+#: The window shrinks to leave this much room to the stamp's edge.
 _ROOM = 4.25
-#: A peak this near the stamp's middle is taken to be there, so that noise moves no flag.
-_CENTRED = 0.75
+#: A peak within so many PSF σ of the stamp's middle is taken to be there: noise then moves no flag.
+_CENTRED = 1.5
 
 
 class Window(NamedTuple):
@@ -66,13 +67,19 @@ def choose_window(exposures: Exposures, psfs: Ellipse, guess: Array, ratio: Arra
     share = depth / depth.sum()
     psf_sigma = jnp.sqrt(jnp.sum(share * psfs.sigma**2))
 
-    first = jax.tree.map(lambda leaf: leaf[jnp.argmax(exposures.used)], exposures)
+    frames = exposures._replace(image=None, weight=None)
+    first = jax.tree.map(lambda leaf: leaf[jnp.argmax(frames.used)], frames)
     middle = apply(first.jacobian, (first.extent - 1) / 2 - first.offset)
-    unit = Window(middle, middle, jnp.ones_like(psf_sigma), psf_sigma)
-    room = unit.footprint(first).clearance(first.extent)
-    sigma = jnp.clip(room / _ROOM, NARROWEST_WINDOW * psf_sigma, ratio * psf_sigma)
+    placed = jnp.isfinite(guess[:2]).all()
+    guessed = apply(exposures.jacobian[0], guess[:2] - exposures.offset[0])
+    found = only_if(~placed, lambda _: find_start(exposures, guess).center, guessed)
+    centred = jnp.sum((found - middle) ** 2) < (_CENTRED * psf_sigma) ** 2
+    place = jnp.where(centred & ~placed, middle, found)
+    start = found - jnp.sum(share[:, None] * psfs.center, 0)
+    unit = Window(place, start, jnp.ones_like(psf_sigma), psf_sigma)
 
-    found = find_start(exposures, guess).center
-    centred = jnp.sum((found - middle) ** 2) < (_CENTRED * sigma) ** 2
-    place = jnp.where(centred & ~jnp.isfinite(guess[:2]).all(), middle, found)
-    return Window(place, found - jnp.sum(share[:, None] * psfs.center, 0), sigma, psf_sigma)
+    def room(frame: Exposures) -> Array:
+        return jnp.where(frame.used, unit.footprint(frame).clearance(frame.extent), 0)
+
+    fitting = each(room)(frames).max() / _ROOM
+    return unit._replace(sigma=jnp.clip(fitting, NARROWEST_WINDOW * psf_sigma, ratio * psf_sigma))

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from egljax.calibration.means import calibrated_mean, classical_mean
+from egljax.calibration.means import calibrated_terms, classical_terms
 from egljax.calibration.selection import PREFIX, Selection
 from egljax.errors import InputError
 from egljax.io.table_reader import read_table
@@ -34,13 +34,13 @@ def mean_shear(
     if estimator == "classical":
         if "e1_err" not in columns:
             raise InputError("the classical estimator needs a catalogue from `fit`, with e1_err")
-        return classical_mean(columns, selection)
+        return classical_terms(columns, selection).solve()
     if PREFIX + "e1" not in columns:
         raise InputError(
             "the catalogue has no shear responses: make it with `calibrate` or --calibrate, "
             'or ask for estimator="classical"'
         )
-    return calibrated_mean(columns, selection)
+    return calibrated_terms(columns, selection).solve()
 
 
 def _columns_of(catalog: Any) -> dict[str, Any]:

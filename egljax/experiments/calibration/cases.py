@@ -47,6 +47,7 @@ class Case(NamedTuple):
     masked: float = 0.0
     bad_column: bool = False
     galaxies: int = 600
+    guessed: bool = True  # the stamp's middle is given as a guess, so nothing is searched for
     snr: float | None = None  # for all, in place of a range
     peers: tuple[tuple[str, int], ...] = ()  # each with its number of stamps
 
@@ -64,19 +65,21 @@ _DITHERED = (
 _SKEWED = (Exposure(jacobian=_turned(35, ((-1.08, 0.06), (0.06, 0.93)))),)
 _SMEAR = ((0.12, 0.2, 0.03), (0.45, 1.0, 0.45), (0.03, 0.2, 0.12))
 
-_PEERS = (("AnaCal", 200_000), ("REGAUSS", 24_000))
+_PEERS = (("AnaCal", 120_000), ("REGAUSS", 24_000), ("classical", 24_000))
 
 CASES = {
-    "moffat": Case("Moffat PSF", 5_000_000),
-    "airy": Case("Airy PSF", 700_000, (Exposure("airy"),), galaxies=200),
-    "aberrated": Case("Coma and astigmatism", 700_000, (Exposure("aberrated", 0.6),), galaxies=200),
-    "dithered": Case("Three dithered exposures", 700_000, _DITHERED, galaxies=200),
-    "jacobian": Case("Rotated, sheared Jacobian", 700_000, _SKEWED, galaxies=200),
-    "correlated": Case("Correlated noise", 700_000, noise_kernel=_SMEAR),
-    "masked": Case("1% of pixels masked", 700_000, masked=0.01),
-    "g2": Case("Shear in g2", 700_000, component=1, galaxies=200),
+    "moffat": Case("Moffat PSF", 3_600_000),
+    "airy": Case("Airy PSF", 480_000, (Exposure("airy"),), galaxies=200),
+    "aberrated": Case("Coma and astigmatism", 480_000, (Exposure("aberrated", 0.6),), galaxies=200),
+    "dithered": Case("Three dithered exposures", 480_000, _DITHERED, galaxies=200),
+    "jacobian": Case("Rotated, sheared Jacobian", 480_000, _SKEWED, galaxies=200),
+    "correlated": Case("Correlated noise", 480_000, noise_kernel=_SMEAR),
+    "masked": Case("1% of pixels masked", 480_000, masked=0.01),
+    "g2": Case("Shear in g2", 480_000, component=1, galaxies=200),
     "column": Case("A bad column", 300_000, bad_column=True),
-    "large": Case("Large galaxies, 32×32 stamps", 500_000, side=32, radius=0.8, galaxies=200),
-    "faint": Case("S/N 12", 100_000, snr=12.0),
-    "peers": Case("Moffat PSF, beside other methods", 200_000, peers=_PEERS),
+    "large": Case(
+        "Large galaxies, 32×32 stamps", 400_000, side=32, radius=0.8, guessed=False, galaxies=200
+    ),
+    "faint": Case("S/N 12", 48_000, snr=12.0, guessed=False),
+    "peers": Case("Moffat PSF, beside other methods", 120_000, peers=_PEERS, guessed=False),
 }

@@ -12,8 +12,8 @@ from egljax.errors import import_extra
 from egljax.experiments.calibration.cases import SHEAR, Case, Exposure
 
 FAINTEST, BRIGHTEST = 10.0, 100.0
-#: A bad column lies within this many pixels of the stamp's middle.
-_COLUMN_WITHIN = 8
+#: Always the same side of the galaxy, and near it, where it would do most harm.
+_COLUMN_FROM_MIDDLE = 2
 
 
 class Drawn(NamedTuple):
@@ -30,6 +30,7 @@ class Batch(NamedTuple):
     image: np.ndarray
     weight: np.ndarray
     keywords: dict[str, Any]
+    shares: np.ndarray  # what each galaxy counts for; one on average
 
 
 def _galaxy(galsim: Any, radius: float, random: np.random.Generator) -> Any:
@@ -78,10 +79,12 @@ def observe(case: Case, drawn: Drawn, number: int) -> Batch:
     """Noise draw ``number``. Each galaxy has a new S/N."""
     random = np.random.default_rng([number, *case.title.encode()])
     galaxies, *shape = drawn.images.shape[2:]
-    # As in deep counts, the number above a given S/N falls about as its inverse.
-    snrs = 1 / random.uniform(1 / BRIGHTEST, 1 / FAINTEST, galaxies)
+    # As in deep counts, the number above a given S/N falls as its inverse. The faint ones make
+    # the errors, so still more of them are drawn, and each counts for less.
+    snrs = random.uniform(BRIGHTEST**-2, FAINTEST**-2, galaxies) ** -0.5
+    shares = snrs * (1 / FAINTEST + 1 / BRIGHTEST) / 2
     if case.snr is not None:
-        snrs[:] = case.snr
+        snrs[:], shares[:] = case.snr, 1
     rms = np.array([exposure.noise for exposure in case.exposures], np.float32)
     noise = random.standard_normal((galaxies, *shape), np.float32) * rms[:, None, None]
 
@@ -93,6 +96,8 @@ def observe(case: Case, drawn: Drawn, number: int) -> Batch:
         + (case.side - 1) / 2,
         "ids": (ids * np.array([[1], [-1]])).ravel(),
     }
+    if case.guessed:
+        keywords["guess"] = np.full(2, (case.side - 1) / 2)
     if case.noise_kernel is not None:
         # The kernel sums to one, which keeps the power at k = 0 and so about the same S/N.
         kernel = np.array(case.noise_kernel, np.float32) / np.sum(case.noise_kernel, dtype="f4")
@@ -105,6 +110,5 @@ def observe(case: Case, drawn: Drawn, number: int) -> Batch:
     if case.masked:
         image[:, :, random.random(noise.shape, np.float32) < case.masked] = np.nan
     if case.bad_column:
-        columns = case.side // 2 + random.integers(-_COLUMN_WITHIN, _COLUMN_WITHIN, galaxies)
-        image[:, :, np.arange(galaxies), :, :, columns] = np.nan
-    return Batch(image.reshape(-1, *shape), rms[None] ** -2, keywords)
+        image[..., case.side // 2 + _COLUMN_FROM_MIDDLE] = np.nan
+    return Batch(image.reshape(-1, *shape), rms[None] ** -2, keywords, shares)

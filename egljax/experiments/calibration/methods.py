@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from egljax.batch import calibrate
-from egljax.calibration.means import Terms, calibrated_terms
+from egljax.batch import calibrate, fit
+from egljax.calibration.means import SHAPE_NOISE, Terms, calibrated_terms, classical_terms
 from egljax.calibration.selection import PREFIX
 from egljax.errors import import_extra
 from egljax.experiments.calibration.cases import PIXEL, Case
@@ -16,8 +16,6 @@ from egljax.experiments.calibration.images import Batch, Drawn
 
 #: AnaCal's kernel in arcseconds, and its C₀ over the noise of M₀₀: the best of a 5 × 6 scan.
 _ANACAL_SIGMA, _ANACAL_C0 = 0.68, 40.0
-#: The scatter of each component of the galaxies' distortions, for REGAUSS's weights.
-_SHAPE_NOISE = 0.35
 
 
 class Measured(NamedTuple):
@@ -32,13 +30,28 @@ def _above(columns: Any, snr: float, size: float) -> Terms:
     return calibrated_terms(columns, lambda c: (c["snr"] > snr) & (c["size"] > size))
 
 
-def with_egljax(case: Case, drawn: Drawn, batch: Batch) -> Measured:
-    """``calibrate``, which finds each galaxy for itself."""
+def with_calibrate(case: Case, drawn: Drawn, batch: Batch) -> Measured:
+    """``calibrate`` with its defaults."""
     start = time.process_time()
     result = calibrate(batch.image, batch.weight, **batch.keywords)
     seconds = time.process_time() - start
     columns = {name: np.asarray(values) for name, values in result.to_table().items()}
     return Measured(partial(_above, columns), int(np.sum(~result.ok)), seconds)
+
+
+def with_classical(case: Case, drawn: Drawn, batch: Batch) -> Measured:
+    """``fit`` with its defaults, and the classical estimator."""
+    keywords = {name: value for name, value in batch.keywords.items() if name != "ids"}
+    start = time.process_time()
+    result = fit(batch.image, batch.weight, **keywords)
+    seconds = time.process_time() - start
+    columns = {name: np.asarray(values) for name, values in result.to_table().items()}
+    sizes = (result.observed_sigma / result.psf_sigma) ** 2 - 1
+
+    def terms(snr: float, size: float) -> Terms:
+        return classical_terms(columns, (result.snr > snr) & (sizes > size))
+
+    return Measured(terms, int(np.sum(~result.ok)), seconds)
 
 
 def with_anacal(case: Case, drawn: Drawn, batch: Batch) -> Measured:
@@ -110,7 +123,7 @@ def with_regauss(case: Case, drawn: Drawn, batch: Batch) -> Measured:
     def terms(snr: float, size: float) -> Terms:
         kept = ok & (flux / (np.sqrt(4 * np.pi) * sigma) > snr)
         kept &= resolution > size * (1 - resolution)
-        weight = kept / (_SHAPE_NOISE**2 + variance)
+        weight = kept / (SHAPE_NOISE**2 + variance)
         responsivity = 1 - np.average(square / 2 - variance, weights=weight)
         return Terms(
             weight[:, None] * e, 2 * responsivity * weight[:, None, None] * np.eye(2), kept
@@ -119,4 +132,9 @@ def with_regauss(case: Case, drawn: Drawn, batch: Batch) -> Measured:
     return Measured(terms, int(np.sum(~ok)), seconds)
 
 
-METHODS = {"egljax": with_egljax, "AnaCal": with_anacal, "REGAUSS": with_regauss}
+METHODS = {
+    "calibrate": with_calibrate,
+    "classical": with_classical,
+    "AnaCal": with_anacal,
+    "REGAUSS": with_regauss,
+}

@@ -77,7 +77,7 @@ def _measure(out: Path, name: str, case: Case, scale: float) -> dict[str, Tally]
     """Each method's tally. They take turns on the same stamps, and so share the machine's moods."""
     galaxies = max(_FEWEST_GALAXIES, round(case.galaxies * min(1, math.sqrt(scale))))
     drawn = _drawn(out, case, galaxies)
-    wanted = {"egljax": case.stamps} | dict(case.peers)
+    wanted = {"calibrate": case.stamps} | dict(case.peers)
     paths = {
         method: _path(out, f"{name}-{method}", case._replace(stamps=0, peers=()), galaxies)
         for method in wanted
@@ -88,13 +88,14 @@ def _measure(out: Path, name: str, case: Case, scale: float) -> dict[str, Tally]
     def done(method: str) -> int:
         return int(tallies[method].stamps) // (4 * galaxies) if method in tallies else 0
 
-    numbers = sorted({n for method in wanted for n in range(done(method), draws[method])})
-    for number in numbers:
+    warm: set[str] = set()
+    for number in sorted({n for method in wanted for n in range(done(method), draws[method])}):
         batch = observe(case, drawn, number)
-        if number == numbers[0]:
-            METHODS["egljax"](case, drawn, batch)  # so that compiling is not timed
         for method in (m for m in wanted if done(m) == number < draws[m]):
-            tally = Tally.of(METHODS[method](case, drawn, batch), galaxies)
+            if method not in warm:  # so that compiling is not timed
+                warm.add(method)
+                METHODS[method](case, drawn, batch)
+            tally = Tally.of(METHODS[method](case, drawn, batch), batch.shares)
             tallies[method] = tally.plus(tallies.get(method))
             if number % _DRAWS_BETWEEN_SAVES == 0 or number + 1 == draws[method]:
                 _save(paths[method], tallies[method])

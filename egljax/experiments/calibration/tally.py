@@ -30,14 +30,15 @@ class Tally(NamedTuple):
     seconds: float
 
     @classmethod
-    def of(cls, measured: Measured, galaxies: int) -> "Tally":
+    def of(cls, measured: Measured, shares: np.ndarray) -> "Tally":
         """That of one batch."""
-        sums = []
+        sums, galaxies = [], len(shares)
         for pairs in CUTS.values():
             terms = [measured.terms(*pair) for pair in pairs]
             shape, response = (np.mean([term[k] for term in terms], 0) for k in range(2))
             parts = (shape, response, np.mean(shape**2, 1))
-            sums.append([part.reshape(2, 2, galaxies, *part.shape[1:]).sum(1) for part in parts])
+            by_galaxy = (part.reshape(2, 2, galaxies, *part.shape[1:]) for part in parts)
+            sums.append([np.einsum("stg...,g->sg...", part, shares) for part in by_galaxy])
         shapes, responses, squares = map(np.stack, zip(*sums, strict=True))
         return cls(shapes, responses, squares, 4 * galaxies, measured.failed, measured.seconds)
 
