@@ -50,7 +50,7 @@ def field_shear(seed: int, side: int = 1024, *, calibrate: bool = True) -> dict[
     measured = sum(
         np.count_nonzero(table["weight"] * (table["snr"] > _LEAST_SNR)) for table in tables
     )
-    counts = {"galaxies": 3 * len(galaxies), "lost": 3 * len(galaxies) - measured}
+    counts = {"galaxies": 3 * len(galaxies), "lost": 3 * len(galaxies) - int(measured)}
     return found | {"tangential": signal[0], "cross": signal[1]} | counts
 
 

@@ -217,7 +217,7 @@ def _weight_role(hdu: Any) -> str | None:
 
 
 def _shape(hdu: Any, name: str) -> tuple[int, int]:
-    shape = hdu.shape if hdu.is_image else ()
+    shape: Any = hdu.shape if hdu.is_image else ()
     if len(shape) < 2 or math.prod(shape[:-2]) != 1:
         raise InputError(f"{name} is not a 2-D image; `egljax fit` takes cubes of stamps")
     return shape[-2], shape[-1]

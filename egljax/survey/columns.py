@@ -30,7 +30,8 @@ def pack_table(table: Table) -> Arrays:
 
 def join_pieces(pieces: Iterable[Arrays]) -> Table | None:
     """All their rows, if they have any."""
-    parts, meta = [], {}
+    parts = []
+    meta: dict[str, Any] = {}
     for piece in pieces:
         if len(piece["rows"]):
             parts.append(piece["rows"])

@@ -17,10 +17,15 @@ OBJECT = np.dtype(
         ("snr", float),
         ("truncated", bool),
         ("saturated", bool),
+        ("wingless", bool),
     ]
 )
 
 _LEAST_AREA = 5
+#: A Gaussian's area (Σf)²/Σf² is 4πσ², and a real PSF's is more. A cosmic ray's is about half.
+_WINGLESS_AREA = 0.75
+#: Below this many thresholds, a peak's wings are lost in the noise.
+_WINGS_SEEN = 6
 _MOST_SUB_OBJECTS = 16_384
 _WIDEST_GAP_FILLED = 6
 _NEAR = np.array(sorted(np.ndindex(5, 5), key=lambda step: np.hypot(step[0] - 2, step[1] - 2))) - 2
@@ -80,7 +85,7 @@ def _significance(frame: Frame) -> np.ndarray:
     gaps = np.flatnonzero(np.pad(~known[1:-1, 1:-1], 1))
     for _ in range(_WIDEST_GAP_FILLED // 2):
         steps = (-1, 1, -width, width)
-        count = sum(flat_known[gaps + step].view(np.uint8) for step in steps)
+        count = np.sum([flat_known[gaps + step] for step in steps], 0, np.uint8)
         reached, count, gaps = gaps[count > 0], count[count > 0], gaps[count == 0]
         # A copy of one neighbour would repeat its noise, so a gap with only one is dimmed.
         flat[reached] = sum(flat[reached + step] for step in steps) / np.maximum(count, 1.25)
@@ -128,6 +133,9 @@ def _measure(
     cut = np.clip(threshold / np.maximum(peak, threshold), 1e-6, 0.5) ** 2
     kept = 1 + cut * np.log(cut) / (1 - cut)
     objects["covariance"] = 2 * np.moveaxis(np.array(moments) / kept, -1, 0) + 0.02 * np.eye(2)
+    gaussian_area = 4 * np.pi * np.sqrt(np.linalg.det(objects["covariance"]))
+    objects["wingless"] = total(light) ** 2 < _WINGLESS_AREA * gaussian_area * total(light**2)
+    objects["wingless"] &= peak > _WINGS_SEEN * threshold
     objects["flux"] = total(frame.image.ravel()[places] * frame.good.ravel()[places])
     objects["snr"] = np.sqrt(np.maximum(total(light**2 - 1), 0))
     objects["truncated"] = total((x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)) > 0

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from egljax.errors import InputError, InputWarning
 from egljax.io.ccd import Ccd, list_ccds
 from egljax.io.fits_file import split_hdu
@@ -98,9 +100,8 @@ def for_each(images: Sequence[str], given: Any, what: str) -> list[Any]:
     In a file's name, {stem} stands for the image's path less its suffix, and {name} for the same
     less its folder too.
     """
-    values = (
-        list(given) if isinstance(given, list | tuple) or getattr(given, "ndim", 0) else [given]
-    )
+    several = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
+    values = list(given) if several else [given]
     if len(values) not in (1, len(images)):
         raise InputError(
             f"there are {len(values)} {what} for {len(images)} images: "

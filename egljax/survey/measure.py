@@ -30,7 +30,7 @@ def measure(batch: Batch, settings: Settings, pieces: Pieces) -> None:
     oversampling = max(view.exposure.psf.oversampling if view.exposure.psf else 1 for view in views)
     cut = zip(*(view.cut(oversampling) for view in views), strict=True)
     stacks, even_stacks = (Stacks.of(np.concatenate(parts)) for parts in cut)
-    saturated = stacks.cutouts["saturated"].any(1)
+    saturated = np.asarray(stacks.cutouts["saturated"].any(1))
     fitted = stacks.only(~saturated)
     shapes = to_shape(transformed(targets["covariance"], to_world))[fitted.targets]
     with warnings.catch_warnings(record=True) as caught:

@@ -40,6 +40,8 @@ _RIDGE = 1e-6
 #: A star is dropped if the model misses more than this share of it, beyond its noise.
 _MISFIT = 0.03
 _STARS_AT_ONCE = 64
+#: Shapes that scatter about the model by more than this, beyond their noise, are not a PSF's.
+_MOST_SHAPE_SCATTER = 0.04
 
 
 class _Basis(NamedTuple):
@@ -119,6 +121,7 @@ def psf_from_stars(
     functions = basis.at(np.full((1, 2), (side - 1) / 2), side, 1 / oversampling)[0]
     images = (coefficients @ functions.T).reshape(-1, side, side)
     _measure_model(found, basis, terms @ coefficients)
+    _warn_of_scatter(name, stars[stars["used"] | stars["reserved"]])
     return PolynomialPsf(images, powers_up_to(degree), zero, scale, oversampling), stars
 
 
@@ -179,6 +182,18 @@ def _measure_model(found: Measured, basis: _Basis, b: np.ndarray) -> None:
     fit = native_fit(image, stamps.weight, guess)
     stars["model_sigma"] = np.where(fit.ok, fit.sigma, np.nan)
     stars["model_e1"], stars["model_e2"] = np.where(fit.ok, np.asarray(fit.e).T, np.nan)
+
+
+def _warn_of_scatter(name: str, stars: np.ndarray) -> None:
+    squares = (stars["e1"] - stars["model_e1"]) ** 2 + (stars["e2"] - stars["model_e2"]) ** 2
+    excess = np.nan_to_num(squares / 2 - (2 / stars["snr"]) ** 2)
+    if (variance := np.median(excess) / np.log(2)) > _MOST_SHAPE_SCATTER**2:
+        warnings.warn(
+            f"{name}: the stars' shapes scatter by {np.sqrt(variance):.2f} about the PSF model, so "
+            "they may be galaxies; give --stars FILE or --psf FILE",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 def _warn_of_few_stars(name: str, count: int, degree: int, wanted: int) -> None:

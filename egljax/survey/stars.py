@@ -18,7 +18,7 @@ STAR = np.dtype(
     + [("reserved", bool), ("used", bool)]
 )
 
-STARS_PER_TERM = 5
+STARS_PER_TERM = 4
 
 _SIDES = (32, 48, 96)
 _REACH = 6.0
@@ -42,7 +42,7 @@ class Measured(NamedTuple):
     stamps: Stamps
     centroid: np.ndarray
 
-    def take(self, which: np.ndarray) -> "Measured":
+    def take(self, which: np.ndarray | slice) -> "Measured":
         """Some of them."""
         stamps = Stamps(*(part[which] for part in self.stamps))
         return Measured(self.rows[which], stamps, self.centroid[which])
@@ -55,7 +55,7 @@ def candidates(objects: np.ndarray, listed: np.ndarray | None) -> np.ndarray:
     if listed is not None:
         clean &= np.isin(np.arange(len(objects)) + 1, listed)
     else:
-        clean &= (sigma > _SMALLEST_SIGMA) & (np.hypot(e1, e2) < _LARGEST_E)
+        clean &= (sigma > _SMALLEST_SIGMA) & (np.hypot(e1, e2) < _LARGEST_E) & ~objects["wingless"]
         clean = _on_locus(np.log(sigma), objects["snr"], clean)
     rows = np.flatnonzero(clean)
     return np.sort(rows[np.argsort(-objects["snr"][rows], kind="stable")[:_MOST_CANDIDATES]])
@@ -78,8 +78,8 @@ def _locus_size(size: np.ndarray, snr: np.ndarray, width: float) -> float:
     grid = np.arange(size.min() - width, size.max() + 2 * width, width / 5)
     density = np.exp(-0.5 * ((grid[:, None] - size) / width) ** 2) @ np.minimum(snr, 200)
     peaks = 1 + np.flatnonzero((density[1:-1] >= density[:-2]) & (density[1:-1] > density[2:]))
-    # A stray or two make no locus, unless the field has little else.
-    least = np.clip(0.03 * density.max(), min(450, 0.5 * density.max()), None)
+    # One stray makes no locus, unless the field has little else.
+    least = np.clip(0.03 * density.max(), min(280, 0.5 * density.max()), None)
     return float(grid[peaks[density[peaks] >= least][0]])
 
 

@@ -10,6 +10,7 @@ from egljax.survey.detection import Segmentation, detect
 from egljax.survey.ellipses import to_covariance, to_shape
 from egljax.survey.sky import refine_sky, rough_sky
 from egljax.survey.stamps import cut_stamps
+from egljax.survey.stars import candidates
 
 SIDE = 520
 Y, X = np.mgrid[:SIDE, :SIDE]
@@ -101,3 +102,11 @@ def test_neighbours_are_masked_and_close_ones_flagged():
     assert (stamps.weight[0, 19:28, 38:] == 0).all()
     assert (stamps.weight[0, 14:33, 14:31] > 0).all()
     assert (stamps.weight[4, :, :21] == 0).all()
+
+
+def test_cosmic_rays_are_no_candidates_for_stars():
+    counts = NOISE + sum(blob(x, 100, sigma=1.0, peak=x) for x in (100, 200, 300))
+    for x in range(20, SIDE, 20):
+        counts[300:303, x : x + 3] += 40 + x
+    _, _, objects = first_pass(pixels_of(counts))
+    np.testing.assert_allclose(objects["xy"][candidates(objects, None), 1], [100] * 3, atol=0.1)

@@ -37,5 +37,5 @@ def test_galaxies_in_a_list_of_stars_are_rejected():
 
 def test_the_degree_follows_the_number_and_spread_of_the_stars():
     points = np.random.default_rng(6).uniform(-1, 1, (200, 2))
-    assert [supported_degree(points[:n], points, 3) for n in (4, 20, 40, 200)] == [0, 1, 2, 3]
+    assert [supported_degree(points[:n], points, 3) for n in (4, 20, 35, 200)] == [0, 1, 2, 3]
     assert supported_degree(points * [0.02, 1], points, 3) == 0

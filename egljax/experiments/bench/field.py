@@ -58,7 +58,13 @@ def time_field(ccds: int = 10, shape: tuple[int, int] = (4096, 2048)) -> list[Fi
         output = folder / "shapes.fits"
 
         def timed(name: str, count: int, *arguments: Any) -> FieldTiming:
-            command = [sys.executable, "-c", _TIMER, sys.executable, *map(str, arguments), output]
+            command = [
+                sys.executable,
+                "-c",
+                _TIMER,
+                sys.executable,
+                *map(str, (*arguments, output)),
+            ]
             printed = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
             ok = Table.read(output)["ok"]
             output.unlink()
