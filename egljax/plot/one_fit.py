@@ -18,6 +18,7 @@ _MOST_ROWS = 4
 _ROW_INCHES = 2.9
 #: The deconvolved galaxy is drawn with at least this many samples across.
 _FINE_SAMPLES = 200
+_NO_MODEL = "The fit failed. To see why, use\nnewton_path, or --show path."
 
 
 def fit(image: Any, weight: Any = None, **keywords: Any) -> Figure:
@@ -44,7 +45,7 @@ def draw_fit(figure: Figure | SubFigure, stamp: Stamp) -> None:
             _draw_model(axes, stamp, result, exposure, radius, norm)
         else:
             for ax in axes[1:]:
-                say(ax, "No model.\nThe Newton path shows why." if ax is rows[0, 1] else "")
+                say(ax, _NO_MODEL if ax is rows[0, 1] else "")
         if count > 1:
             axes[0].set_ylabel(f"exposure {exposure + 1} of {count}")
     last = "Model, on finer pixels" if stamp.arguments["psf"] is None else "Deconvolved galaxy"

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from egljax.flags import Flag
+from egljax.flags import FATAL, Flag
 from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, new_figure, panel, say
 from egljax.plot.fitted import Stamp, headline
 from egljax.plot.one_fit import frame, show_pixels
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _TITLES = ("The basis ellipse, at 2σ", "Its shape", "The length of each step")
 #: The share of the colour map that is used; the rest is too pale.
 _DARK = 0.88
+_ROUNDING = 1e-6
 
 
 def newton_path(image: Any, weight: Any = None, **keywords: Any) -> Figure:
@@ -31,7 +32,8 @@ def newton_path(image: Any, weight: Any = None, **keywords: Any) -> Figure:
 
     stamp = Stamp.of(image, weight, **keywords)
     result, path = fit_in_steps(stamp.arguments)
-    advice = Flag(int(result.flags)).explain().splitlines() if result.flags else []
+    flags = Flag(int(result.flags)) & (~Flag(0) if result.ok else FATAL)
+    advice = flags.explain().splitlines() if flags else []
     lines = [part for line in advice for part in textwrap.wrap(line, 170)]
     figure = new_figure(13, 4.3 + 0.17 * len(lines))
     figure.suptitle(headline(result), fontsize=11)
@@ -48,7 +50,7 @@ def newton_path(image: Any, weight: Any = None, **keywords: Any) -> Figure:
     outlines = [stamp.outline(0, step.xy, 2 * step.sigma, step.eta) for step in path]
     colors = colormaps["plasma"](np.linspace(0, _DARK, len(path)))
     for outline, color in zip(outlines, colors, strict=True):
-        pixels.plot(*outline.T, color=color, lw=1)
+        pixels.plot(*outline.T, color=color, lw=1 if len(path) < 15 else 0.5)
     frame(pixels, stamp.image.shape[1:], np.concatenate(outlines))
     _draw_shapes(plane, path, bool(result.ok))
     _draw_lengths(lengths, path, stamp.jacobian[0])
@@ -83,10 +85,12 @@ def _draw_lengths(ax: Axes, path: list["Step"], jacobian: np.ndarray) -> None:
         "shape, η": (np.hypot(*np.diff(eta, axis=0).T), ORANGE),
     }
     for label, (change, color) in changes.items():
-        shown = np.where((change > 0) & ~begins[1:], change, np.nan)
+        shown = np.where((change > _ROUNDING) & ~begins[1:], change, np.nan)
         if np.isfinite(shown).any():
             ax.semilogy(np.arange(1, len(path)), shown, "o-", color=color, ms=3, lw=1, label=label)
-    kinds = [f"order {n}{', with the PSF' * int(d)}" for n, d in zip(order, deconvolving, strict=True)]
+    kinds = [
+        f"order {n}{', with the PSF' * int(d)}" for n, d in zip(order, deconvolving, strict=True)
+    ]
     changed = [k for k in range(len(path)) if k == 0 or kinds[k] != kinds[k - 1]]
     for start, stop in zip(changed, [*changed[1:], len(path)], strict=True):
         ax.axvline(start - 0.5, color=GREY, lw=0.6)
