@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from egljax.batch import calibrate, fit
     from egljax.calibration import Calibration
     from egljax.io.mean_shear import mean_shear
-    from egljax.solver import FitResult, fit_stamp
+    from egljax.solver import FitResult, fit_stamp, fit_visibilities
 
 __all__ = [
     "Calibration",
@@ -25,6 +25,7 @@ __all__ = [
     "calibrate",
     "fit",
     "fit_stamp",
+    "fit_visibilities",
     "mean_shear",
 ]
 
@@ -36,6 +37,7 @@ _HOMES = {
     "calibrate": "batch",
     "fit": "batch",
     "fit_stamp": "solver",
+    "fit_visibilities": "solver",
     "mean_shear": "io.mean_shear",
 }
 _PUBLIC_MODULES = ("basis", "geometry", "sim")

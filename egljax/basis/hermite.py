@@ -14,8 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from egljax.basis.packing import labels, size
+from egljax.geometry.kernel import in_kernel
 
 _UNROLLED_UP_TO = 10
+#: In a kernel a loop costs nothing but the copying of its terms.
+_LARGE = 600
 
 
 def recur(
@@ -30,8 +33,8 @@ def recur(
     n = np.arange(order + 1)
     factors = np.stack([np.sqrt(2 / (n + 1)), np.sqrt(n / (n + 1))], -1).astype(u.dtype)
     terms = (jnp.zeros_like(first), first)
-    if order > _UNROLLED_UP_TO:
-        return jax.lax.scan(step, terms, factors)[1]
+    if order > _UNROLLED_UP_TO or (in_kernel.value and u.size < _LARGE):
+        return jax.lax.scan(step, terms, jnp.asarray(factors))[1]
     kept = []
     for row in factors:
         terms, value = step(terms, row)

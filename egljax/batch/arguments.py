@@ -148,8 +148,9 @@ def read_images(image: Any) -> tuple[Argument, Census, bool]:
 def read_argument(name: str, value: Any, core: Core, census: Census) -> Argument:
     """A value that is one for all, one for each object, or one for each exposure."""
     value = unwrap(value)
-    if isinstance(value, list | tuple) and (core == (None, None) or not _is_regular(value)):
-        if core != (None, None) or not _is_nested_numbers(value):
+    if isinstance(value, list | tuple):
+        is_one_array = _is_nested_numbers if core == (None, None) else _is_regular
+        if not is_one_array(value):
             return _read_ragged(name, value, core, census)
     if not is_array(value) or len(value.shape) <= len(core):
         value = _read(value, name)

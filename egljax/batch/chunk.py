@@ -4,6 +4,7 @@ A chunk has a fixed size and a count of the objects in it, so that one compilati
 number. An array whose first axis has length one is shared by all of them.
 """
 
+import threading
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from egljax.batch.compilation import Compiled
-from egljax.batch.serial import compile_kernel, one_by_one
+from egljax.batch.compilation import cached_kernel
+from egljax.batch.executable import Kernel
+from egljax.batch.serial import one_by_one
 from egljax.batch.tiles import map_tiles, rows_of, solve_in_rounds
 from egljax.solver.runner import OneObject
 from egljax.solver.search import Search, Stage
@@ -42,11 +44,15 @@ class Layout(NamedTuple):
         """The devices, along the axis of objects."""
         return Mesh(np.array(self.devices), (_AXIS,))
 
+    def sharding(self, rows: int) -> NamedSharding:
+        """That of an array with so many rows."""
+        return NamedSharding(self.mesh, _spec(rows))
+
     def place(self, tree: Any) -> Any:
         """Host arrays, sent to their devices."""
         if len(self.devices) == 1:
             return jax.device_put(tree, self.devices[0])
-        shardings = jax.tree.map(lambda leaf: NamedSharding(self.mesh, _spec(leaf)), tree)
+        shardings = jax.tree.map(lambda leaf: self.sharding(len(np.atleast_1d(leaf))), tree)
         return jax.device_put(tree, shardings)
 
 
@@ -89,8 +95,8 @@ def _solve_alone(stage: Stage, data: Any, search: Search) -> Search:
     return OneObject().solve(stage, data, search)
 
 
-def _spec(leaf: Array) -> PartitionSpec:
-    return PartitionSpec() if len(leaf) == 1 else PartitionSpec(_AXIS)
+def _spec(rows: int) -> PartitionSpec:
+    return PartitionSpec() if rows == 1 else PartitionSpec(_AXIS)
 
 
 def _sharded(layout: Layout, local: Callable[[Array, Any], Any], count: Array, data: Any) -> Any:
@@ -106,8 +112,8 @@ def _sharded(layout: Layout, local: Callable[[Array, Any], Any], count: Array, d
     return jax.shard_map(
         shard,
         mesh=layout.mesh,
-        in_specs=(PartitionSpec(), jax.tree.map(_spec, data)),
-        out_specs=PartitionSpec() if shared else PartitionSpec(_AXIS),
+        in_specs=(PartitionSpec(), jax.tree.map(lambda leaf: _spec(len(leaf)), data)),
+        out_specs=_spec(rows_of(data)),
         check_vma=False,
     )(count, data)
 
@@ -122,12 +128,28 @@ def _tiled(
 
 
 @cache
-def _compiled(layout: Layout, schedule: Any, what: Any, static: tuple[Any, ...]) -> Compiled:
-    def build(count: Array, data: Any) -> Any:
-        if layout.tile is None:
-            serial = partial(_sharded, layout, partial(one_by_one, partial(what, *static)))
-            if kernel := compile_kernel(jax.jit(serial).lower(count, data)):
-                return kernel
-        return jax.jit(partial(_tiled, layout, schedule, what, static)).lower(count, data).compile()
+def _compiled(
+    layout: Layout, schedule: Any, what: Any, static: tuple[Any, ...]
+) -> Callable[[Array, Any], Any]:
+    tiled = jax.jit(partial(_tiled, layout, schedule, what, static))
+    if layout.tile is not None:
+        return tiled
+    serial = partial(_sharded, layout, partial(one_by_one, partial(what, *static)))
+    kernels: dict[Any, Kernel | None] = {}
+    lock = threading.Lock()
 
-    return Compiled(build, (layout[1:], schedule, what, static), layout.devices)
+    def call(count: Array, data: Any) -> Any:
+        def build() -> Kernel | None:
+            lowered = jax.jit(serial, keep_unused=True).lower(count, data)
+            return Kernel.compile(lowered, layout.devices)
+
+        leaves, structure = jax.tree.flatten((count, data))
+        key = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        with lock:
+            if key not in kernels:
+                kernels[key] = cached_kernel(build, (what, static, key), layout.devices)
+        if (kernel := kernels[key]) is None:
+            return tiled(count, data)
+        return kernel.run(leaves, layout.sharding(rows_of(data)))
+
+    return call

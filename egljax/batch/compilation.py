@@ -1,4 +1,4 @@
-"""Compiling the steps of a batch fit, and keeping them on disk between runs."""
+"""Keeping compiled fits on disk between runs."""
 
 import contextlib
 import hashlib
@@ -6,7 +6,6 @@ import os
 import pickle
 import platform
 import tempfile
-import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -14,7 +13,8 @@ from typing import Any
 
 import jax
 import jaxlib
-from jax.experimental import serialize_executable
+
+from egljax.batch.executable import Kernel
 
 #: The layers whose code is compiled here.
 _LAYERS = ("geometry", "basis", "observe", "solver", "calibration", "batch")
@@ -36,56 +36,38 @@ def cache_folder() -> Path | None:
 
 
 def enable_compilation_cache() -> None:
-    """Let JAX keep all else that it compiles in the same folder. It changes JAX's settings."""
+    """Let JAX keep all else that it compiles, such as fits for a GPU, in the same folder."""
     folder = cache_folder()
-    if folder is not None and jax.config.jax_compilation_cache_dir is None:
+    if folder is not None and jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
-class Compiled:
-    """A function, compiled once for each set of shapes.
+def cached_kernel(
+    build: Callable[[], Kernel | None], name: Any, devices: tuple[Any, ...]
+) -> Kernel | None:
+    """A kernel from disk, or else built and kept there.
 
-    JAX's own cache is found by the traced program, and tracing a fit takes seconds. This one is
-    found by the source code, the settings and the machine.
+    JAX's own cache is searched by the traced program, and tracing a fit takes seconds. This one
+    is searched by ``name``, the source code and the machine.
     """
-
-    def __init__(self, build: Callable[..., Any], name: Any, devices: tuple[Any, ...]) -> None:
-        self.build, self.name, self.devices = build, name, devices
-        self.ready: dict[Any, Any] = {}
-        self.lock = threading.Lock()
-
-    def __call__(self, *arguments: Any) -> Any:
-        """The function's value."""
-        leaves, structure = jax.tree.flatten(arguments)
-        kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = (structure, kinds, jax.config.jax_enable_x64)
-        with self.lock:
-            if key not in self.ready:
-                self.ready[key] = self._load_or_build(key, arguments)
-        return self.ready[key](*arguments)
-
-    def _load_or_build(self, key: Any, arguments: tuple[Any, ...]) -> Any:
-        folder = cache_folder()
-        if folder is None:
-            return self.build(*arguments)
-        devices = [(device.id, device.device_kind) for device in self.devices]
-        words = repr((_fingerprint(), _stable(self.name), devices, key))
-        path = folder / f"v{_CACHE_FORMAT}-{hashlib.sha256(words.encode()).hexdigest()[:32]}"
-        # A missing or damaged entry, whatever it raises, is only compiled again.
-        with contextlib.suppress(Exception):
-            digest, stored = (content := path.read_bytes())[:32], content[32:]
-            if digest == hashlib.sha256(stored).digest():
-                return serialize_executable.deserialize_and_load(
-                    *pickle.loads(stored), self.devices[0].client, self.devices
-                )
-        executable = self.build(*arguments)
-        with contextlib.suppress(Exception):
-            stored = pickle.dumps(serialize_executable.serialize(executable))
-            with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                Path(scratch, "entry").write_bytes(hashlib.sha256(stored).digest() + stored)
-                Path(scratch, "entry").replace(path)
-        return executable
+    folder = cache_folder()
+    if folder is None:
+        return build()
+    words = repr((_fingerprint(), _stable(name), [device.id for device in devices]))
+    path = folder / f"v{_CACHE_FORMAT}-{hashlib.sha256(words.encode()).hexdigest()[:32]}"
+    # A missing or damaged entry, whatever it raises, is only compiled again.
+    with contextlib.suppress(Exception):
+        content = path.read_bytes()
+        if content[:32] == hashlib.sha256(content[32:]).digest():
+            return pickle.loads(content[32:]).loaded(devices)
+    kernel = build()
+    if kernel is not None:
+        content = pickle.dumps(kernel.stored(devices))
+        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as scratch:
+            Path(scratch, "entry").write_bytes(hashlib.sha256(content).digest() + content)
+            Path(scratch, "entry").replace(path)
+    return kernel
 
 
 def _stable(name: Any) -> Any:

@@ -85,7 +85,8 @@ def run_batch(
 
     def compute(given: Observation, which: np.ndarray, layout: Layout) -> tuple[np.ndarray, Any]:
         with jax.enable_x64(dtype == np.float64):
-            outcome = work(Chunk(layout, np.int32(len(which))), layout.place(given), which)
+            count, given = layout.place((np.int32(len(which)), given))
+            outcome = work(Chunk(layout, count), given, which)
             return which, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(which)], outcome)
 
     whole, done = None, 0

@@ -5,9 +5,7 @@ result is the same to the last bit in any batch. XLA would otherwise launch each
 hundreds of small operations as a kernel of its own.
 """
 
-import re
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import jax
@@ -17,16 +15,6 @@ from jaxtyping import Array
 
 from egljax.batch.tiles import rows_of
 from egljax.geometry.kernel import in_kernel
-
-_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # Libraries cannot be called from inside a kernel, so XLA has to write the products itself.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-}
-_NEEDS_A_LIBRARY = re.compile(r"stablehlo\.(scatter|sort|fft|custom_call|convolution)|chlo\.top_k")
 
 
 def one_by_one(function: Callable[..., Any], count: Array, data: Any) -> tuple[Any, Array]:
@@ -57,19 +45,3 @@ def one_by_one(function: Callable[..., Any], count: Array, data: Any) -> tuple[A
 
     with in_kernel(True):
         return set_xla_metadata(kernel(count, data), xla_cpu_small_call="true", inlineable="false")
-
-
-def compile_kernel(lowered: jax.stages.Lowered) -> jax.stages.Compiled | None:
-    """A program made by ``one_by_one``, or None if it cannot be one kernel."""
-    if not _options_are_known() or _NEEDS_A_LIBRARY.search(lowered.as_text()):
-        return None
-    return lowered.compile(_OPTIONS)  # type: ignore[arg-type]
-
-
-@cache
-def _options_are_known() -> bool:
-    try:
-        jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), jnp.float32)).compile(_OPTIONS)  # type: ignore[arg-type]
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

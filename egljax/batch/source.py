@@ -40,9 +40,9 @@ class Source:
         def read(name: str, value: Any, core: Core) -> Any:
             return None if value is None else read_argument(name, value, core, self.census)
 
-        self.weight, self.weight_images = (
-            (None, False) if weight is None else read_weight(weight, self.images, self.census)
-        )
+        self.weight: Argument | None = None
+        if weight is not None:
+            self.weight, self.weight_images = read_weight(weight, self.images, self.census)
         self.jacobian = read("jacobian", np.eye(2) if jacobian is None else jacobian, (2, 2))
         self.offset = read("offset", np.zeros(2) if offset is None else offset, (2,))
         self.sky, self.gain = read("sky", sky, ()), read("gain", gain, ())
@@ -51,7 +51,7 @@ class Source:
         self.oversampling = limits.real_number("psf_oversampling", psf_oversampling, 0.1, 100)
         self.psf = self.expansion = None
         if isinstance(psf, list) and psf and all(isinstance(one, Expansion) for one in psf):
-            psf = Expansion(*map(list, zip(*psf, strict=True)))
+            psf = Expansion._make(map(list, zip(*psf, strict=True)))
         if isinstance(psf, Expansion):
             cores: list[Core] = [(None,), (), (2,)]
             parts = zip(Expansion._fields, psf, cores, strict=True)
@@ -65,7 +65,7 @@ class Source:
         else:
             self.psf = read("psf", psf, (None, None))
         self.guess = _read_guess(guess, len(self.census))
-        self.psf_shapes = [self.psf and padded_shape(self.psf, bucket) for bucket in self.buckets]
+        self.psf_shapes = [padded_shape(self.psf, b) if self.psf else () for b in self.buckets]
         if self.noise_power is not None and not isinstance(self.noise_power, Dense):
             shapes = {s for k in range(len(self.census)) for s in self.noise_power.shapes(k, 1)}
             if len(shapes) > 1:
@@ -104,7 +104,8 @@ class Source:
         unused = np.arange(exposures) >= self.census.exposures[which, None]
         if unused.any():
             image[unused] = np.nan
-        weight, unit = None, np.ones(1)
+        weight: Any = None
+        unit = np.ones(1)
         if self.weight is not None:
             core = bucket.stamp if self.weight_images else ()
             weight, unit = within_float32(self.weight.take(which, exposures, core, 0.0))

@@ -1,17 +1,32 @@
 """What code needs when XLA compiles it to a single CPU kernel (see ``egljax.batch.serial``)."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
+
+Tree = TypeVar("Tree")
 
 #: Set while such code is traced. It changes how sums are arranged, and nothing else.
 in_kernel = jax.make_user_context(False)
 
 # Inside a kernel, XLA has fast code only for products of at most (32 × 128) (128 × 128).
-_ROWS, _DEPTH, _COLUMNS, _VECTOR = 32, 128, 128, 16
+_ROWS, _DEPTH, _COLUMNS, _VECTOR = 32, 128, 128, 8
+
+
+def stored(tree: Tree) -> Tree:
+    """The same values, worked out once. XLA would repeat the work in every loop that uses them."""
+    if not in_kernel.value:
+        return tree
+    return set_xla_metadata(_pass_through(tree), inlineable="false")
+
+
+@jax.jit
+def _pass_through(tree: Tree) -> Tree:
+    return jax.lax.optimization_barrier(tree)
 
 
 def dot_in_blocks(left: Array, right: Array, axes: Any, *options: Any, **named: Any) -> Array:
@@ -29,7 +44,7 @@ def dot_in_blocks(left: Array, right: Array, axes: Any, *options: Any, **named: 
     left = left.transpose(*left_batch, *left_free, *left_summed).reshape(b, m, k)
     right = right.transpose(*right_batch, *right_summed, *right_free).reshape(b, k, n)
     down = _blocks(m, _COLUMNS if n <= _ROWS else _ROWS, 1)
-    deep, across = _blocks(k, _DEPTH, 1), _blocks(n, _COLUMNS, _VECTOR if n > 8 else 8)
+    deep, across = _blocks(k, _DEPTH, 1), _blocks(n, _COLUMNS, _VECTOR)
     left = _split(left, down, deep).transpose(0, 3, 1, 2, 4)[:, :, :, None]
     right = _split(right, deep, across).transpose(0, 1, 3, 2, 4)[:, :, None]
     lead = (b, deep[0], down[0], across[0])
@@ -44,7 +59,9 @@ def dot_in_blocks(left: Array, right: Array, axes: Any, *options: Any, **named: 
 
 def _blocks(length: int, most: int, multiple: int) -> tuple[int, int]:
     """How many equal blocks cover a length, and how long each is."""
-    count = math.ceil(length / most)
+    fewest = math.ceil(length / most)
+    exact = (count for count in range(fewest, 2 * fewest) if length % (count * multiple) == 0)
+    count = next(exact, fewest)
     return count, multiple * math.ceil(length / count / multiple)
 
 

@@ -22,6 +22,18 @@ def contract(subscripts: str, *operands: Array | np.ndarray) -> Array:
     return jnp.einsum(subscripts, *cast, precision=jax.lax.Precision.HIGHEST, **options)
 
 
+def column_sums(values: Array) -> Array:
+    """The sum down each column. In a kernel, XLA vectorises it only as a product."""
+    if in_kernel.value:
+        return contract("y,yx->x", np.ones(len(values)), values)
+    return values.sum(0)
+
+
+def total(values: Array) -> Array:
+    """The sum of an image. Of a mask, its count in float32."""
+    return column_sums(values.astype(jnp.float32) if values.dtype == bool else values).sum()
+
+
 def each(function: Callable[..., Any]) -> Callable[..., Any]:
     """``function`` over an object's exposures: vmap, or a loop where that is quicker."""
 
@@ -36,22 +48,22 @@ def each(function: Callable[..., Any]) -> Callable[..., Any]:
     return over
 
 
+def sine(turns: Array) -> Array:
+    """sin(2π turns). In float32 by a series, since XLA's own does not vectorise on a CPU."""
+    if turns.dtype != jnp.float32:
+        return jnp.sin(2 * math.pi * turns)
+    nearest = jnp.floor(2 * turns + 0.5)
+    angle = 2 * math.pi * (turns - nearest / 2)
+    series: Any = 1 / math.factorial(11)
+    for power in range(9, 0, -2):
+        series = 1 / math.factorial(power) - angle * angle * series
+    return angle * series * (1 - 2 * (nearest - 2 * jnp.floor(nearest / 2)))
+
+
 def cos_sin(angle: Array) -> tuple[Array, Array]:
-    """cos and sin. In float32 by a series, since XLA's own do not vectorise on a CPU."""
-    if angle.dtype != jnp.float32:
-        return jnp.cos(angle), jnp.sin(angle)
+    """cos and sin, by ``sine``."""
     turns = angle * (0.5 / math.pi)
-    half = math.pi * (turns - jnp.floor(turns + 0.5))
-    sin = half * _alternating_series(half * half, range(1, 12, 2))
-    cos = _alternating_series(half * half, range(0, 13, 2))
-    return 1 - 2 * sin * sin, 2 * sin * cos
-
-
-def _alternating_series(square: Array, powers: range) -> Array:
-    total: Any = 0.0
-    for power in reversed(powers):
-        total = 1 / math.factorial(power) - square * total
-    return total
+    return sine(turns + 0.25), sine(turns)
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
+from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import power_of_two_below
 from egljax.observe.operator import Coverage
 
@@ -59,7 +60,7 @@ class Footprint(NamedTuple):
         step = power_of_two_below(0.23 * narrow)
         moments = jnp.round(moments / step) * step
         center = jnp.round(4 * (offset + apply(to_pixels, anchor.center))) / 4
-        return cls(center, moments[0, 0], moments[0, 1], moments[1, 1])
+        return stored(cls(center, moments[0, 0], moments[0, 1], moments[1, 1]))
 
     @property
     def determinant(self) -> Array:
@@ -69,7 +70,8 @@ class Footprint(NamedTuple):
     def covers(self, x: Array, y: Array, radius: float) -> Bool[Array, "y x"]:
         """Which points of a grid about the centre lie within ``radius`` σ."""
         across = self.yy * x * x - radius**2 * self.determinant
-        return across + y[:, None] * (self.xx * y[:, None] - 2 * self.xy * x) <= 0
+        across, slope, down, y = stored((across, 2 * self.xy * x, self.xx * y, y))
+        return across + y[:, None] * (down[:, None] - slope) <= 0
 
     def mask(self, image: Array, radius: float) -> Bool[Array, "height width"]:
         """Which pixels lie within ``radius`` σ."""

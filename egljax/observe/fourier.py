@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from egljax.basis import hermite
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import each
+from egljax.geometry.kernel import stored
+from egljax.geometry.numerics import each, total
 from egljax.observe.exposures import combined, pixel_axes
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.noise import relative_power
@@ -28,7 +29,7 @@ _ALIASED = 1e-5
 def data_sums(order: int, data: Modes, inner: Array, outer: Array) -> Array:
     """Re Σ data × conj(transform of each Hermite product), to ``order``."""
     gaussian = jnp.exp(-inner * inner / 2)
-    real, imag = (moments(order, inner, part * gaussian, outer) for part in data)
+    real, imag = (moments(order, inner, part, outer) for part in stored(data.scaled(gaussian)))
     return by_power(order, turned(order, real, imag))
 
 
@@ -38,15 +39,18 @@ def turned(order: int, real: Array, imag: Array) -> Array:
     return real * turns.real.astype(real.dtype) - imag * turns.imag.astype(real.dtype)
 
 
-def weight_sums(order: int, narrow_moments: Array) -> Array:
-    """α̂ over Hermite products, from the moments of the modes' weights. It splits by parity."""
+def mode_sums(order: int, data: Modes, weight: Array, inner: Array, outer: Array) -> Sums:
+    """α̂ and β̂ over Hermite products, for weighted data about the basis's centre."""
+    weighted = stored(weight * jnp.exp(-inner * inner / 2) ** 2)
+    narrow = moments(2 * order + 2, _ROOT_2 * inner, weighted, _ROOT_2 * outer)
+    # α̂ splits by parity.
     rows, columns = (sum(hermite.powers(top)) for top in (order + 2, order))
-    signs = (1j ** np.subtract.outer(rows, columns)).real.round()
-    return gram(order, narrow_moments) * signs.astype(narrow_moments.dtype)
+    signs = (1j ** np.subtract.outer(rows, columns)).real.round().astype(narrow.dtype)
+    return Sums(gram(order, narrow) * signs, data_sums(order + 2, data, inner, outer))
 
 
 class Spectrum(NamedTuple):
-    """One exposure on its lattice."""
+    """One exposure on its lattice, folded."""
 
     lattice: Lattice
     jacobian: Float[Array, "2 2"]
@@ -82,10 +86,11 @@ class FourierOperator:
             lattice, mask = Lattice.of(footprint), scene.mask(anchor)
             x, y = pixel_axes(exposure.image, lattice.center)
             if masked:
-                near, needed = mask, radius
+                near, needed = mask, radius - 1
                 kept = jnp.where(mask.mask(exposure.image, radius), exposure.weight, 0)
             else:
-                near, needed = scene.convolved(anchor), math.sqrt(2 * order + 1) + 1.5
+                # An edge this far out moves η by under 1e-3, even for a de Vaucouleurs profile.
+                near, needed = scene.convolved(anchor), max(math.sqrt(2 * order + 1) + 1, 3.7)
                 kept = jnp.where(footprint.covers(x, y, grid.reach), exposure.weight, 0)
             level, uneven = _weight_level(exposure.weight, near.mask(exposure.image, needed))
             uneven |= near.clearance(exposure.extent) < needed
@@ -100,11 +105,11 @@ class FourierOperator:
                 lattice,
                 exposure.jacobian,
                 exposure.offset,
-                data.times(transfer.conjugate).scaled(scale),
-                transfer.power * scale * level,
+                Modes(*map(grid.folded, data.times(transfer.conjugate).scaled(scale))),
+                grid.folded(transfer.power * scale * level),
             )
-            samples = (kept > 0).astype(kept.dtype).sum(0).sum()
-            power = (kept * exposure.image**2).sum(0).sum()
+            samples = total(jnp.sign(kept))
+            power = total(kept * exposure.image**2)
             if scene.noise is not None:
                 # Correlated pixels have no simple χ², so count the modes instead.
                 kx, ky = lattice.wave_vectors(grid)
@@ -119,15 +124,12 @@ class FourierOperator:
 
     def sums(self, ellipse: Ellipse) -> Sums:
         """α̂ and β̂ for a basis ellipse."""
-        order = self.order
 
         def one(spectrum: Spectrum) -> Sums:
             frame = Frame.of(ellipse, spectrum.jacobian, spectrum.offset)
             inner, outer, phase = spectrum.lattice.in_frame(self.grid, frame)
-            beta = data_sums(order + 2, spectrum.data.times(phase), inner, outer)
-            weighted = spectrum.weight * jnp.exp(-inner * inner / 2) ** 2
-            narrow = moments(2 * order + 2, _ROOT_2 * inner, weighted, _ROOT_2 * outer)
-            return frame.own(order, Sums(weight_sums(order, narrow), beta))
+            data = spectrum.data.times(phase)
+            return frame.own(self.order, mode_sums(self.order, data, spectrum.weight, inner, outer))
 
         return each(one)(self.spectra).total()
 
@@ -135,10 +137,9 @@ class FourierOperator:
 def _weight_level(weight: Array, near: Array) -> tuple[Array, Array]:
     """The mean weight of the usable pixels near the object, and whether the weights vary."""
     kept = jnp.where(near, weight, 0)
-    count = (kept > 0).astype(weight.dtype).sum(0).sum()
-    level = kept.sum(0).sum() / jnp.maximum(count, 1)
+    level = total(kept) / jnp.maximum(total(jnp.sign(kept)), 1)
     odd = near & ((weight * _EVEN_WEIGHTS**0.5 <= level) | (weight > level * _EVEN_WEIGHTS**0.5))
-    return level, odd.astype(weight.dtype).sum(0).sum() > 0
+    return level, total(odd) > 0
 
 
 def _is_aliased(grid: Grid, lattice: Lattice, transfer: Modes) -> Array:

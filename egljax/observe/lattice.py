@@ -7,15 +7,18 @@ Complex arrays are pairs of real ones, which XLA vectorises far better.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.geometry.numerics import contract, cos_sin
+from egljax.geometry.kernel import stored
+from egljax.geometry.numerics import contract, cos_sin, sine
 from egljax.observe.exposures import Footprint
 from egljax.observe.operator import Frame
+
+_FOLD = 4
 
 
 class Modes(NamedTuple):
@@ -49,14 +52,14 @@ class Modes(NamedTuple):
 class Grid(NamedTuple):
     """The static layout of a lattice: ``count`` modes on each side of zero, ``step`` apart."""
 
-    count: int
+    count: int  # type: ignore[assignment]
     step: float
 
     @classmethod
     def for_order(cls, order: int, mask_radius: float = 0.0) -> "Grid":
         """The smallest that holds the basis and the mask, in real and Fourier space alike."""
         reach = max(math.sqrt(2 * order + 1) + 2.75, mask_radius + 1)
-        count = 4 * math.ceil(reach**2 / math.pi / 4)
+        count = _FOLD * math.ceil(reach**2 / math.pi / _FOLD)
         return cls(count, math.sqrt(math.pi / count))
 
     @property
@@ -74,6 +77,10 @@ class Grid(NamedTuple):
         """κ₁ of each row."""
         return np.concatenate([self.positive, -self.positive])
 
+    def folded(self, modes: Any) -> Array:
+        """The modes with several rows side by side, which fills a CPU's vectors."""
+        return modes.reshape(-1, _FOLD * self.count)
+
 
 class Lattice(NamedTuple):
     """A grid laid on one exposure, in the frame x = center + [[xx, 0], [yx, yy]] u."""
@@ -87,7 +94,8 @@ class Lattice(NamedTuple):
     def of(cls, footprint: Footprint) -> "Lattice":
         """The lattice in which a footprint is the unit circle."""
         xx = jnp.sqrt(footprint.xx)
-        return cls(footprint.center, xx, footprint.xy / xx, jnp.sqrt(footprint.determinant) / xx)
+        yy = jnp.sqrt(footprint.determinant) / xx
+        return stored(cls(footprint.center, xx, footprint.xy / xx, yy))
 
     def cell(self, grid: Grid) -> Array:
         """The factor that turns a sum over the half plane into one over pixels."""
@@ -99,23 +107,34 @@ class Lattice(NamedTuple):
         return (grid.signed.astype(ky.dtype)[:, None] - self.yx * ky) / self.xx, ky
 
     def in_frame(self, grid: Grid, frame: Frame) -> tuple[Array, Array, Modes]:
-        """The wave vectors in a basis's frame, and exp(+i k·x) at its centre."""
-        kx, ky = self.wave_vectors(grid)
-        shift = frame.center - self.center
-        phase = Modes(*cos_sin(kx * shift[0] + ky * shift[1]))
-        return frame.xx * kx + frame.yx * ky, frame.yy * ky, phase
+        """The folded wave vectors in a basis's frame, and exp(+i k·x) at its centre."""
+        first = grid.folded(np.repeat(grid.signed, grid.count)).astype(self.xx.dtype)
+        second = np.tile(grid.positive, _FOLD).astype(first.dtype)
+
+        def along(x: Array, y: Array) -> Array:
+            """k·(x, y)."""
+            slopes = stored((x / self.xx, (y - x * self.yx / self.xx) / self.yy))
+            return first * slopes[0] + second * slopes[1]
+
+        phase = Modes(*cos_sin(along(*(frame.center - self.center))))
+        return stored((along(frame.xx, frame.yx), second * (frame.yy / self.yy), phase))
 
     def transform(self, grid: Grid, image: Array, x: Array, y: Array) -> Modes:
         """Σ image exp(−i k·x) at each mode, given x of each column and y of each row."""
-        count, kappa = grid.count, grid.positive.astype(image.dtype)[:, None]
-        ky = kappa / self.yy
-        rows = contract("ky,yx->kx", jnp.concatenate(cos_sin(-ky * y)), image)
-        slant = Modes(*cos_sin(ky * (self.yx / self.xx) * x))
-        rows = jnp.concatenate(Modes(rows[:count], rows[count:]).times(slant))
-        both = contract("jx,kx->jk", jnp.concatenate(cos_sin(kappa / self.xx * x)), rows)
-        even = Modes(both[:count, :count], both[:count, count:])
-        odd = Modes(both[count:, :count], both[count:, count:])
-        return Modes(
-            jnp.concatenate([even.real + odd.imag, even.real - odd.imag]),
-            jnp.concatenate([even.imag - odd.real, even.imag + odd.real]),
+        # Cosines and sines are made as one array, a quarter of a turn apart.
+        count = grid.count
+        turns = (np.tile(grid.positive, 2) / (2 * math.pi)).astype(image.dtype)
+        quarter = np.repeat([0.25, 0], count).astype(image.dtype)
+        u, v, slant = stored((x / self.xx, y / self.yy, x * (self.yx / self.xx / self.yy)))
+        rows = contract("ky,yx->kx", sine(quarter[:, None] - turns[:, None] * v), image)
+        rows = rows.reshape(2, count, -1)
+        turn = sine(quarter[:, None] + turns[:, None] * slant).reshape(rows.shape)
+        turn, signs = stored(turn), np.array([-1, 1], image.dtype)[:, None, None]
+        rows = stored(rows * turn[0] + rows[::-1] * turn[1] * signs).reshape(2 * count, -1)
+        both = contract("jx,kx->jk", sine(quarter[:, None] + turns[:, None] * u), rows)
+        # The rows of −κ₁ have the same even part, and the opposite odd one.
+        (even_real, even_imag), (odd_real, odd_imag) = (
+            (part[:, :count], part[:, count:]) for part in (both[:count], both[count:])
         )
+        real, imag = even_real - signs * odd_imag, even_imag + signs * odd_real
+        return stored(Modes(real.reshape(-1, count), imag.reshape(-1, count)))

@@ -1,7 +1,9 @@
 """The operator of a native fit: the basis sampled at the pixels, with no PSF."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +12,34 @@ from jaxtyping import Array, Float
 
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import contract, each
-from egljax.observe.exposures import Exposures, Footprint, combined, pixel_axes
+from egljax.geometry.kernel import stored
+from egljax.geometry.numerics import contract, each, total
+from egljax.observe.exposures import Exposures, Footprint, combined
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments
+from egljax.observe.windows import sum_near
 
 _ROOT_2 = math.sqrt(2)
+#: In σ. The basis is below the rounding error of float32 from here on.
+_NO_WEIGHT_LEFT = 7.0
 
 
-def _coordinates(frame: Frame, image: Array) -> tuple[Array, Array]:
+def _coordinates(frame: Frame, x: Array, y: Array) -> tuple[Array, Array]:
     """u of each column and v of each pixel."""
-    x, y = pixel_axes(image, frame.center)
-    u = x / frame.xx
-    return u, (y / frame.yy)[:, None] - u * (frame.yx / frame.yy)
+    u = (x - frame.center[0]) / frame.xx
+    u, down, across = stored((u, (y - frame.center[1]) / frame.yy, u * (frame.yx / frame.yy)))
+    return u, down[:, None] - across
+
+
+def _masked(
+    function: Callable[..., Any], exposure: Exposures, mask: Footprint, radius: float
+) -> Any:
+    """Σ function(x, y, image, weight), with no weight outside the mask."""
+
+    def window(x: Array, y: Array, owned: Array, image: Array, weight: Array) -> Any:
+        inside = owned & mask.covers(x - mask.center[0], y - mask.center[1], radius)
+        return function(x, y, image, stored(jnp.where(inside, weight, 0)))
+
+    return sum_near(window, mask, radius, exposure.image, exposure.weight)
 
 
 def _height(frame: Frame) -> Array:
@@ -35,7 +53,9 @@ class NativeOperator:
     """Weighted sums over the pixels of a mask."""
 
     order: int = field(metadata=STATIC)
-    masked: Exposures
+    radius: float = field(metadata=STATIC)
+    exposures: Exposures
+    masks: Footprint
     coverage: Coverage
 
     @classmethod
@@ -44,35 +64,40 @@ class NativeOperator:
     ) -> "NativeOperator":
         """Keep the pixels within ``radius`` σ of the anchor."""
 
-        def one(exposure: Exposures) -> tuple[Exposures, Coverage]:
-            footprint = Footprint.of(anchor, exposure)
-            weight = jnp.where(footprint.mask(exposure.image, radius), exposure.weight, 0)
-            samples = (weight > 0).astype(weight.dtype).sum(0).sum()
-            power = (weight * exposure.image**2).sum(0).sum()
-            coverage = footprint.coverage(exposure, radius, samples, power)
-            return exposure._replace(weight=weight), coverage
+        def count(x: Array, y: Array, image: Array, weight: Array) -> tuple[Array, Array]:
+            return total(jnp.sign(weight)), total(weight * image**2)
 
-        masked, coverage = each(one)(exposures)
-        return cls(order, masked, combined(coverage))
+        def one(exposure: Exposures) -> tuple[Footprint, Coverage]:
+            mask = Footprint.of(anchor, exposure)
+            return mask, mask.coverage(exposure, radius, *_masked(count, exposure, mask, radius))
+
+        masks, coverage = each(one)(exposures)
+        return cls(order, radius, exposures, masks, combined(coverage))
 
     def sums(self, ellipse: Ellipse) -> Sums:
         """α̂ and β̂ for a basis ellipse."""
         order = self.order
 
-        def one(exposure: Exposures) -> Sums:
+        def one(exposure: Exposures, mask: Footprint) -> Sums:
             frame = Frame.of(ellipse, exposure.jacobian, exposure.offset)
-            u, v = _coordinates(frame, exposure.image)
-            gaussian = jnp.exp(-v * v / 2)
-            weighted = exposure.weight * gaussian
-            of_data = moments(order + 2, v, weighted * exposure.image, u).T
-            of_weight = moments(2 * order + 2, _ROOT_2 * v, weighted * gaussian, _ROOT_2 * u).T
+
+            def both(x: Array, y: Array, image: Array, weight: Array) -> tuple[Array, Array]:
+                u, v = _coordinates(frame, x, y)
+                gaussian = jnp.exp(-v * v / 2)
+                weighted = weight * gaussian
+                return (
+                    moments(order + 2, v, weighted * image, u).T,
+                    moments(2 * order + 2, _ROOT_2 * v, weighted * gaussian, _ROOT_2 * u).T,
+                )
+
+            of_data, of_weight = _masked(both, exposure, mask, self.radius)
             height = _height(frame)
             cartesian = Sums(
                 gram(order, of_weight * height**2), by_power(order + 2, of_data * height)
             )
             return frame.own(order, cartesian)
 
-        return each(one)(self.masked).total()
+        return each(one)(self.exposures, self.masks).total()
 
 
 @jax.tree_util.register_dataclass
@@ -97,8 +122,15 @@ class ProjectionOperator:
         """α̂ and β̂, up to a common factor, for an ellipse in pixels."""
         order, dtype = self.order, self.image.dtype
         frame = Frame.of(ellipse, jnp.eye(2, dtype=dtype), jnp.zeros(2, dtype))
-        u, v = _coordinates(frame, self.image)
-        of_data = moments(order + 2, v, self.image * jnp.exp(-v * v / 2), u).T
+
+        def window(x: Array, y: Array, owned: Array, image: Array) -> Array:
+            u, v = _coordinates(frame, x, y)
+            return moments(order + 2, v, jnp.where(owned, image, 0) * jnp.exp(-v * v / 2), u).T
+
+        outline = Footprint(
+            frame.center, frame.xx**2, frame.xx * frame.yx, frame.yx**2 + frame.yy**2
+        )
+        of_data = sum_near(window, outline, _NO_WEIGHT_LEFT, self.image)
         beta = contract("ia,a->i", frame.to_laguerre(order + 2), by_power(order + 2, of_data))
         norms = np.where(labels(order + 2).m > 0, 1.0, 0.5)
         return Sums(jnp.asarray(np.diag(norms)[:, : size(order)], dtype), beta)

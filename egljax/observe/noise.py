@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from egljax.geometry.numerics import total
 from egljax.observe.exposures import pixel_axes
 from egljax.observe.lattice import Grid, Lattice
 from egljax.observe.psf import middle
@@ -42,9 +43,9 @@ def _clipped(values: Array, usable: Array) -> tuple[Array, Array]:
     """The mean and variance of the usable values, without outliers."""
 
     def statistics(values: Array, kept: Array) -> tuple[Array, Array]:
-        count = kept.astype(values.dtype).sum(0).sum()
-        mean = jnp.where(kept, values, 0).sum(0).sum() / jnp.maximum(count, 1)
-        scatter = jnp.where(kept, (values - mean) ** 2, 0).sum(0).sum() / jnp.maximum(count - 1, 1)
+        count = total(kept)
+        mean = total(jnp.where(kept, values, 0)) / jnp.maximum(count, 1)
+        scatter = total(jnp.where(kept, (values - mean) ** 2, 0)) / jnp.maximum(count - 1, 1)
         return mean, jnp.where(count >= _FEWEST_PIXELS, scatter, 0)
 
     fixed = jax.lax.stop_gradient(values)

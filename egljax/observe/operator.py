@@ -6,7 +6,6 @@ constant along an axis of the array, and then turns the sums into the ellipse's 
 
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -14,7 +13,8 @@ from jaxtyping import Array, Bool, Float
 from egljax.basis import hermite
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse, product
-from egljax.geometry.numerics import contract
+from egljax.geometry.kernel import stored
+from egljax.geometry.numerics import column_sums, contract
 
 #: Marks a field of an operator as part of its structure, not of its data.
 STATIC = {"static": True}
@@ -71,13 +71,13 @@ class Frame(NamedTuple):
     def of(cls, ellipse: Ellipse, jacobian: Array, offset: Array) -> "Frame":
         """The frame of a world ellipse, where world = jacobian (pixel − offset)."""
         to_pixels = inverse(jacobian)
-        axes = product(to_pixels, ellipse.matrix)
+        axes = stored(product(to_pixels, ellipse.matrix))
         area = determinant(axes)
         xx = jnp.sqrt(axes[0, 0] ** 2 + axes[0, 1] ** 2)
         cos, sin = axes[0, 0] / xx, axes[0, 1] / xx
         yx = axes[1, 0] * cos + axes[1, 1] * sin
         center = offset + apply(to_pixels, ellipse.center)
-        return cls(center, xx, yx, abs(area) / xx, cos, sin, jnp.where(area < 0, -1, 1))
+        return stored(cls(center, xx, yx, abs(area) / xx, cos, sin, jnp.where(area < 0, -1, 1)))
 
     def to_laguerre(self, order: int) -> Float[Array, "n n"]:
         """The basis functions of the ellipse's own frame, from Hermite products in this one."""
@@ -92,6 +92,7 @@ class Frame(NamedTuple):
             cos, sin = cos * self.cos - sin * self.sin, sin * self.cos + cos * self.sin
         same = jnp.where(label.imaginary, same * self.parity, same)
         swapped = jnp.where(label.imaginary, -swapped, swapped * self.parity)
+        same, swapped = stored((same, swapped))
         return same[:, None] * convert + swapped[:, None] * convert[label.partner]
 
     def own(self, order: int, cartesian: Sums) -> Sums:
@@ -108,8 +109,8 @@ def moments(order: int, inner: Array, weighted: Array, outer: Array) -> Array:
 
     ``weighted`` is f h_0(inner).
     """
-    columns = hermite.recur(order, inner, weighted, keep=lambda term: term.sum(0))
-    return contract("ax,bx->ab", columns, hermite.hermite_functions(order, outer))
+    columns = hermite.recur(order, inner, weighted, keep=column_sums)
+    return contract("ax,bx->ab", *stored((columns, hermite.hermite_functions(order, outer))))
 
 
 def gram(order: int, narrow_moments: Array) -> Float[Array, "augmented n"]:
@@ -134,4 +135,4 @@ def by_power(order: int, table: Array) -> Array:
 
 def take(values: Array, indices: np.ndarray) -> Array:
     """values[indices], for indices known to be in range."""
-    return values.at[indices].get(mode=jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS)
+    return values.at[indices].get(mode="promise_in_bounds")

@@ -18,11 +18,12 @@ from jaxtyping import Array, Float
 from egljax.basis import hermite
 from egljax.basis.packing import size
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import contract, each
+from egljax.geometry.kernel import stored
+from egljax.geometry.numerics import column_sums, contract, each, total
 from egljax.observe.exposures import combined, pixel_axes
 from egljax.observe.fourier import data_sums
 from egljax.observe.lattice import Grid, Lattice, Modes
-from egljax.observe.operator import STATIC, Coverage, Frame, Sums
+from egljax.observe.operator import STATIC, Coverage, Frame, Sums, take
 from egljax.observe.scene import Scene
 
 
@@ -58,7 +59,7 @@ def _on_grid(grid: Grid, modes: Modes) -> Array:
     points = 2 * grid.count
     first, second = _synthesis(grid, points)
     half = contract("gj,jk->gk", first, jnp.concatenate(modes))
-    return contract("gk,kh->gh", jnp.concatenate([half[:points], half[points:]], -1), second)
+    return contract("kh,gk->hg", second, jnp.concatenate([half[:points], half[points:]], -1))
 
 
 def _basis_on_grid(
@@ -66,18 +67,20 @@ def _basis_on_grid(
 ) -> Float[Array, "n points points"]:
     """Each Hermite product to ``order``, convolved with the kernel."""
     first, second = _synthesis(grid, points)
-    along_u = hermite.hermite_functions(order, inner)
-    modes = jnp.concatenate([along_u * kernel.real, along_u * kernel.imag], 1)
-    half = contract("ajk,gj->akg", modes, first)
-    real, imag = half[..., :points], half[..., points:]
-    # Multiplying by (−i)^(a+b) only swaps and negates the two parts.
-    plain, swapped = jnp.concatenate([real, imag], 1), jnp.concatenate([imag, -real], 1)
+    kernel_t, inner_t = (
+        jnp.concatenate([part.reshape(-1, grid.count).T for part in parts], 1)
+        for parts in (kernel, (inner, inner))
+    )
+    kernel_t, inner_t = stored((kernel_t, inner_t))
+    modes = hermite.recur(order, inner_t, stored(kernel_t * jnp.exp(-inner_t * inner_t / 2)))
+    half = contract("akj,gj->akg", modes, first).reshape(order + 1, -1, points)
+    # The second sum takes in each product's other factor, and its phase (−i)^(a+b).
     a, b = hermite.powers(order)
-    along_v = jnp.tile(hermite.hermite_functions(order, outer), 2)
-    signs = np.where((a + b) % 4 < 2, 1, -1).astype(inner.dtype)
-    rows = jnp.concatenate([plain, swapped])[a + (order + 1) * ((a + b) % 2)]
-    rows = rows * (along_v[b] * signs[:, None])[..., None]
-    return contract("nkg,kh->ngh", rows, second)
+    waves = (second[: grid.count] - 1j * second[grid.count :]).T * (-1j) ** (a + b)[:, None, None]
+    waves = np.stack([waves.real, -waves.imag], -1).reshape(len(a), points, -1)
+    along_v = hermite.hermite_functions(order, jnp.repeat(outer[: grid.count], 2))
+    along_v = stored(take(along_v, b))[:, None]
+    return contract("nhk,nkg->nhg", waves.astype(inner.dtype) * along_v, take(half, a))
 
 
 @jax.tree_util.register_dataclass
@@ -111,12 +114,12 @@ class PixelOperator:
                 lattice,
                 exposure.jacobian,
                 exposure.offset,
-                transfer,
-                data.times(transfer.conjugate).scaled(cell),
+                Modes(*map(grid.folded, transfer)),
+                Modes(*map(grid.folded, data.times(transfer.conjugate).scaled(cell))),
                 smooth * (2 * cell**2 / smooth.size),
             )
-            samples = (weight > 0).astype(weight.dtype).sum(0).sum()
-            power = (weight * exposure.image**2).sum(0).sum()
+            samples = total(jnp.sign(weight))
+            power = total(weight * exposure.image**2)
             return sampled, mask.coverage(exposure, radius, samples, power)
 
         sampled, coverage = each(one)(scene)
@@ -132,8 +135,10 @@ class PixelOperator:
             beta = data_sums(order + 2, sampled.data.times(phase), inner, outer)
             kernel = sampled.transfer.times(phase.conjugate)
             phi = _basis_on_grid(order + 2, grid, len(sampled.weight), kernel, inner, outer)
-            phi = phi.reshape(len(phi), -1)
-            alpha = contract("ip,jp->ij", phi, phi[: size(order)] * sampled.weight.ravel())
+            n = size(order)
+            weighted = phi[: n + -n % 8] * sampled.weight
+            rows = contract("ihg,jhg->hij", phi, stored(weighted))
+            alpha = column_sums(rows.reshape(len(rows), -1)).reshape(len(phi), -1)[:, :n]
             return frame.own(order, Sums(alpha, beta))
 
         return each(one)(self.sampled).total()

@@ -66,7 +66,9 @@ class PsfExpansion(NamedTuple):
         signed = table * np.stack([turns.real, turns.imag]).round().astype(table.dtype)
         columns = contract("cab,bk->cak", signed, hermite.hermite_functions(order, outer))
         parts = (columns[:, :, None] * hermite.hermite_functions(order, inner)).sum(1)
-        return Modes(*parts).times(phase.conjugate)
+        return Modes(
+            *(part.reshape(-1, grid.count) for part in Modes(*parts).times(phase.conjugate))
+        )
 
 
 Psf = PsfImage | PsfExpansion

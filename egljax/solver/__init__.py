@@ -2,5 +2,6 @@
 
 from egljax.solver.result import FitResult
 from egljax.solver.stamp import fit_stamp
+from egljax.solver.visibilities import fit_visibilities
 
-__all__ = ["FitResult", "fit_stamp"]
+__all__ = ["FitResult", "fit_stamp", "fit_visibilities"]

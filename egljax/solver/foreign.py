@@ -12,7 +12,7 @@ from egljax.errors import InputError
 def unwrap(value: Any) -> Any:
     """The pixels of a ``galsim.Image``, ``NDData`` or masked array, with NaN where masked."""
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.promote_types(value.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(value.astype(np.promote_types(value.dtype, np.float32)), np.nan)
     if isinstance(value, np.ndarray | jax.Array):
         return value
     if hasattr(value, "bounds") and hasattr(value, "array"):

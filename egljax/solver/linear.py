@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from egljax.basis.generators import generators_with_rotation
 from egljax.basis.packing import labels, order_of
+from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import contract
 from egljax.geometry.shear import eta_to_g
 from egljax.observe.operator import Sums
@@ -31,30 +32,41 @@ def linear_fit(sums: Sums, eta: Array, order: Array | int | None = None) -> Line
     """Solve α b = β up to ``order``, for a basis ellipse of shape ``eta``."""
     n = sums.alpha.shape[1]
     top = order_of(n)
-    degree = jnp.asarray(labels(top).n, jnp.int32)
-    active = degree <= (top if order is None else order)
-    both = active[:, None] & active
-    alpha = jnp.where(both, sums.alpha[:n], jnp.eye(n, dtype=sums.alpha.dtype) * sums.alpha[0, 0])
+    # Inert rows and columns fill whole vectors, which is several times quicker on a CPU.
+    rows, width = (_whole_vectors(length) for length in sums.alpha.shape)
+    augmented = stored(jnp.pad(sums.alpha, ((0, rows - len(sums.beta)), (0, width - n))))
+    beta = jnp.pad(sums.beta, (0, rows - len(sums.beta)))
+    degree = np.pad(labels(top).n, (0, width - n), constant_values=top + 1).astype(np.int32)
+    active = stored(jnp.asarray(degree <= (top if order is None else order), beta.dtype))
+    both, diagonal = active[:, None] * active > 0, np.eye(width, dtype=beta.dtype)
+    alpha = jnp.where(both, augmented[:width], diagonal * augmented[0, 0])
     covariance, pivots = invert(alpha)
     covariance = jnp.where(both, covariance, 0)
-    poor = ~(pivots > _SMALLEST_PIVOT * jnp.maximum(jnp.diagonal(alpha), 1e-3 * alpha[0, 0]))
-    b = contract("ij,j->i", covariance, sums.beta[:n])
+    scale = contract("i,ij->j", np.ones(width), alpha * diagonal)
+    poor = ~(pivots > _SMALLEST_PIVOT * jnp.maximum(scale, 1e-3 * alpha[0, 0]))
+    b = contract("j,ji->i", beta[:width], covariance)
 
-    table = generators_with_rotation(top)
-    residual = sums.beta - contract("aj,j->a", sums.alpha, b)
-    moved = contract("kia,i->ka", table, b)
-    change = contract("kia,a->ki", table, residual) - contract("ka,ai->ki", moved, sums.alpha)
-    db = contract("ij,kj->ik", covariance, change)
+    table = np.zeros((6, width, rows))
+    table[:, :n, : len(sums.beta)] = generators_with_rotation(top)
+    residual = beta - contract("aj,j->a", augmented, b)
+    moved = contract("i,ika->ka", b, table.transpose(1, 0, 2))
+    change = contract("a,aki->ki", residual, table.transpose(2, 0, 1))
+    change = change - contract("ka,ai->ki", moved, augmented)
+    db = contract("kj,ji->ki", change, covariance).T[:n]
     # Two shears compose to a shear and a rotation, and an ellipse's frame drops the rotation.
     g = eta_to_g(eta)
     turn = g[1] * np.array([0, 0, 0, 0.5, 0], b.dtype) - g[0] * np.array([0, 0, 0, 0, 0.5], b.dtype)
     return LinearFit(
-        b=b,
-        covariance=covariance,
+        b=b[:n],
+        covariance=covariance[:n, :n],
         db_dE=db[:, :5] + db[:, 5:] * turn,
-        explained=jnp.sum(b * sums.beta[:n]),
+        explained=jnp.sum(b * beta[:width]),
         supported_order=jnp.where(poor, degree - 1, top).min(),
     )
+
+
+def _whole_vectors(length: int) -> int:
+    return length + -length % 16 if length > 8 else length
 
 
 @jax.custom_jvp
@@ -64,17 +76,20 @@ def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arra
     For a symmetric matrix the pivots are the squares of Cholesky's. Plain array operations
     batch well on any device, which LAPACK's calls on tiny matrices do not.
     """
-    index = jnp.arange(len(matrix))
+    n = len(matrix)
+    index = np.arange(n, dtype=np.uint32)
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = state
-        here, row, column = index == k, table[k], table[:, k]
-        pivot = row[k]
+        row, column = (jax.lax.dynamic_index_in_dim(table, k, axis, False) for axis in (0, 1))
+        here, pivot = index == k, jax.lax.dynamic_index_in_dim(row, k, 0, False)
         row = jnp.where(here, 1, row) / pivot
+        row, column = stored((row, column))
         rest = jnp.where(here, 0, table) - column[:, None] * row
         return jnp.where(here[:, None], row, rest), jnp.where(here, pivot, pivots)
 
-    return jax.lax.fori_loop(0, len(matrix), eliminate, (matrix, jnp.zeros_like(matrix[0])))
+    first, last = np.uint32(0), np.uint32(n)  # unsigned, so nothing checks for a negative index
+    return jax.lax.fori_loop(first, last, eliminate, (matrix, jnp.zeros_like(matrix[0])))
 
 
 @invert.defjvp

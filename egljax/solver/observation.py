@@ -13,11 +13,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from egljax.basis.expansion import Expansion
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse
-from egljax.geometry.numerics import each, power_of_two_below, select
+from egljax.geometry.numerics import column_sums, contract, each, power_of_two_below, select, total
 from egljax.observe import noise as noises
 from egljax.observe.exposures import Exposures
 from egljax.observe.psf import PsfExpansion, PsfImage
 from egljax.solver.search import Rules
+
+#: Shares of a PSF image's light.
+_LEAST_NET_FLUX, _MOST_MISSING_FLUX = 1e-3, 1e-4
 
 
 class Problem(enum.IntFlag):
@@ -75,7 +78,7 @@ def noise_model(image: Array | None, power: Array | None) -> NoiseModel:
     """The correlations in each exposure's noise image or power spectrum."""
 
     def one(given: Array) -> NoiseModel:
-        unit = _unit(jnp.where(jnp.isfinite(given), abs(given), 0).max())
+        unit = unit_of(jnp.where(jnp.isfinite(given), abs(given), 0).max())
         if power is None:
             covariance = noises.covariance_from_image(given / unit)
         else:
@@ -93,21 +96,21 @@ def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[
 
     def image(psf: PsfImage) -> tuple[PsfImage, Array]:
         values = jnp.where(jnp.isfinite(psf.image), psf.image, 0)
-        values = values / _unit(abs(values).max(0).max())
-        # A NaN counts only where there would be light: beside a pixel that is not faint.
-        lit = jnp.pad(abs(values) > 0.01, 1)
-        lit = lit[:-2, 1:-1] | lit[2:, 1:-1] | lit[1:-1, :-2] | lit[1:-1, 2:]
-        holes = (lit & ~jnp.isfinite(psf.image)).astype(values.dtype).sum(0).sum()
-        total = values.sum(0).sum()
-        sound = (total > 0.1) & (holes == 0)
-        return psf._replace(image=jnp.where(sound, values / jnp.where(sound, total, 1), 0)), ~sound
+        flux = total(values)
+        sound = flux > _LEAST_NET_FLUX * total(abs(values))
+        values = jnp.where(sound, values * (1 / jnp.where(sound, flux, 1)), 0)
+        # A NaN counts only if its row and column suggest that there would be light in it.
+        rows = contract("yx,x->y", values, np.ones(values.shape[1]))
+        holes = column_sums(jnp.where(jnp.isfinite(psf.image), 0, rows[:, None]))
+        missing = jnp.sum(holes * column_sums(values))
+        return psf._replace(image=values), ~sound | (missing > _MOST_MISSING_FLUX)
 
     def expansion(psf: Expansion) -> tuple[PsfExpansion, Array]:
         b, sigma, eta = map(jnp.asarray, psf)
         sound = jnp.isfinite(b).all() & jnp.isfinite(eta).all() & jnp.isfinite(sigma)
         sound &= (psf.flux > 0) & (sigma > 0)
         psf = select(sound, psf, Expansion(np.eye(1, len(b), dtype=b.dtype)[0], 1, 0))
-        return PsfExpansion(psf.b / psf.flux, psf.ellipse, None), ~sound
+        return PsfExpansion(jnp.asarray(psf.b) / psf.flux, psf.ellipse, None), ~sound
 
     return each(image)(psf) if isinstance(psf, PsfImage) else each(expansion)(psf)
 
@@ -126,20 +129,20 @@ def clean_pixels(
     placed = jnp.isfinite(pixels.offset).all(-1) & jnp.isfinite(1 / determinant(pixels.jacobian))
     placed &= jnp.isfinite(pixels.jacobian).all((1, 2))
     image = jnp.where(valid, pixels.image, sky[:, None, None]) - sky[:, None, None]
-    peak = abs(image).max(1).max(1)
+    light = each(total)(abs(image))
 
     # root² × given is each pixel's inverse variance.
     if noise_rms is not None:
         given, rms = jnp.ones_like(given), noise_rms
         root = 1 / jnp.where(rms > 0, rms, 1)
     elif pixels.weight is None:
-        own = _unit(peak)
+        own = unit_of(light)
         variance = each(noises.estimate_variance)(image / own[:, None, None], valid, pixels.extent)
         rms = variance
         root = jax.lax.rsqrt(jnp.where(variance > 0, variance, 1)) / own
     else:
         given = jnp.where(jnp.isfinite(given), given, 0)
-        own = _unit(given.max(1).max(1))
+        own = unit_of(each(total)(abs(given)) / given[0].size)
         given, rms = given / own[:, None, None], jnp.ones_like(own)
         root = pixels.weight_unit * jnp.sqrt(own)
 
@@ -155,9 +158,9 @@ def clean_pixels(
     }
     problems = sum(fault.any() * jnp.int32(int(kind)) for kind, fault in faults.items())
 
-    flux_unit = _unit((peak / gain).max())
+    flux_unit = unit_of((light / gain).max())
     root = jnp.where(present, root * gain, 0)
-    root_unit = _unit(root.max())
+    root_unit = unit_of(root.max())
     jacobian = jnp.where(placed[:, None, None], pixels.jacobian, jnp.eye(2, dtype=image.dtype))
     offset = jnp.where(placed[:, None], pixels.offset, 0)
     # Move the world's origin to the first stamp, where float32 resolves positions finely.
@@ -181,11 +184,12 @@ def stand_in_for_unused(ellipses: Ellipse, exposures: Exposures) -> Ellipse:
     return each(select)(exposures.used, ellipses, pixel)
 
 
-def _unit(largest: Array) -> Array:
+def unit_of(largest: Array) -> Array:
+    """A power of two near ``largest``, or one if that is zero."""
     tiny = jnp.finfo(largest.dtype).tiny
     return power_of_two_below(jnp.where(largest > tiny, jnp.minimum(largest, 0.25 / tiny), 1))
 
 
 def _any(pixels: Array) -> Bool[Array, " exposures"]:
-    """Any, over each exposure's pixels. A sum of floats vectorises, where ``any`` does not."""
-    return pixels.astype(jnp.float32).sum(1).sum(1) > 0
+    """Any, over each exposure's pixels. A sum vectorises, where ``any`` does not."""
+    return each(total)(pixels) > 0

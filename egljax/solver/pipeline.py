@@ -98,8 +98,9 @@ def _over_modes(
 ) -> tuple[Ellipse | None, PsfShape | None, Search, Search]:
     """The search over modes, and the search over pixels that would follow it."""
     # Pixels are left out, so that nothing copies them.
-    frames = scene.exposure._replace(image=None, weight=None)
-    psf = scene.psf._replace(image=None) if isinstance(scene.psf, PsfImage) else scene.psf
+    nothing: Any = None
+    frames = scene.exposure._replace(image=nothing, weight=nothing)
+    psf = scene.psf._replace(image=nothing) if isinstance(scene.psf, PsfImage) else scene.psf
     outline = Scene(frames, psf, scene.psf_ellipse, None)
     psfs, psf_shape, begin = run.map(_begin, outline, observed, static=(settings.order,))
     if scene.psf is None and settings.engine == "pixel":

@@ -3,13 +3,14 @@
 from egljax.observe.fourier import FourierOperator
 from egljax.observe.native import NativeOperator, ProjectionOperator
 from egljax.observe.pixel import PixelOperator
+from egljax.observe.visibilities import VisibilityOperator
 from egljax.solver.search import Stage
 from egljax.solver.settings import Settings
 
 # Convergence is quadratic, so the error is about the square of the last step.
 SHAPE_TOLERANCE = 3e-3
 SIZE_TOLERANCE = 1e-2
-_STAND_IN_TOLERANCE = 5e-2
+_STAND_IN_TOLERANCE = 0.1
 
 PSF_SIZE = Stage(
     ProjectionOperator.prepare,
@@ -49,6 +50,19 @@ def over_modes(settings: Settings) -> Stage:
         steps_per_round=4,
         optimal=settings.optimal_test,
         stand_in=stand_in,
+    )
+
+
+def over_visibilities(order: int, tolerance: float) -> Stage:
+    """A fit to an interferometer's data."""
+    return Stage(
+        VisibilityOperator.prepare,
+        order,
+        options=(),
+        tolerance=tolerance,
+        slack=float("inf"),
+        patience=4,
+        steps_per_round=4,
     )
 
 

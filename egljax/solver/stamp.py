@@ -115,7 +115,7 @@ def observe_stamp(
             )
         return jnp.broadcast_to(jnp.asarray(value, dtype), (len(image), *own))
 
-    unit = 1.0
+    unit: Any = 1.0
     if weight is not None:
         weight = as_array(weight, "weight")
         if isinstance(weight, np.ndarray):

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
-from egljax.geometry.numerics import contract, each, select
+from egljax.geometry.kernel import stored
+from egljax.geometry.numerics import contract, each, select, total
 from egljax.geometry.shear import e_to_eta, matrix
 from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.psf import middle
@@ -22,8 +23,7 @@ _OFF_CENTRE_PENALTY = 30.0
 class _Filters(NamedTuple):
     """Gaussians along one axis: every width, at every position."""
 
-    profiles: Float[Array, "filters pixels"]
-    position: Float[Array, " filters"]
+    position: Float[Array, " filters"]  # far away, for one that does not exist
     width: np.ndarray
 
     @classmethod
@@ -33,13 +33,23 @@ class _Filters(NamedTuple):
         counts = [int((side - 1) / 2 / (_STRIDE * width) + 0.5) for width in widths]
         steps = np.concatenate([np.arange(-count, count + 1) for count in counts])
         width = np.repeat(widths, [2 * count + 1 for count in counts]).astype(length.dtype)
+        spare = (0, -len(steps) % 16)  # to fill a CPU's vectors
+        steps, width = np.pad(steps, spare, constant_values=side), np.pad(width, spare, "edge")
         shift = (steps * _STRIDE * width).astype(length.dtype)
         exists = abs(shift) <= (length - 1 + _STRIDE * width) / 2
         exists &= (width == _FINEST) | (6 * width <= longest_length)
-        position = (length - 1) / 2 + shift
-        square = ((jnp.arange(side, dtype=length.dtype) - position[:, None]) / width[:, None]) ** 2
-        profiles = jnp.where(exists[:, None] & (square < 30), jnp.exp(-square / 2), 0)
-        return cls(profiles, position, width)
+        return cls(stored(jnp.where(exists, (length - 1) / 2 + shift, -1e4)), width)
+
+    def profiles(self, side: int, axis: int) -> Array:
+        """Each filter at each pixel, with the pixels along ``axis``."""
+        pixels = np.expand_dims(np.arange(side, dtype=self.width.dtype), 1 - axis)
+        position, width = jnp.expand_dims(self.position, axis), np.expand_dims(self.width, axis)
+        square = ((pixels - position) * (1 / width)) ** 2
+        return jnp.where(square < 30, jnp.exp(-jnp.minimum(square, 30) / 2), 0)
+
+    def neighbour(self, direction: int) -> np.ndarray:
+        """The matrix that takes each filter's neighbour of the same width."""
+        return np.eye(len(self.width), k=direction) * (self.width[:, None] == self.width)
 
 
 def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Array, Array, Array]:
@@ -47,38 +57,37 @@ def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Arra
     shape, dtype, extent = exposure.image.shape, exposure.image.dtype, exposure.extent
     down = _Filters.along(shape[0], max(shape), extent[1], extent.max())
     across = _Filters.along(shape[1], max(shape), extent[0], extent.max())
+    profiles = stored((down.profiles(shape[0], 1), across.profiles(shape[1], 0)))
 
     def filtered(image: Array, power: int) -> Array:
-        rows = contract("ay,yx->ax", down.profiles**power, image)
-        return contract("ax,bx->ab", rows, across.profiles**power)
+        rows = contract("ay,yx->ax", profiles[0] ** power, image)
+        return contract("ax,xb->ab", rows, profiles[1] ** power)
 
     variance = filtered(exposure.weight, 2)
     signal = filtered(exposure.weight * exposure.image, 1) * jax.lax.rsqrt(variance + 1e-6)
-    padded = jnp.pad(signal, 1)
-    up, below = (
-        jnp.where((np.roll(down.width, shift) == down.width)[:, None], padded[rows, 1:-1], 0)
-        for shift, rows in ((1, slice(0, -2)), (-1, slice(2, None)))
-    )
-    left, right = (
-        jnp.where(np.roll(across.width, shift) == across.width, padded[1:-1, columns], 0)
-        for shift, columns in ((1, slice(0, -2)), (-1, slice(2, None)))
-    )
-    is_round = down.width[:, None] == across.width
+    up, below = (contract("ac,cb->ab", down.neighbour(way), signal) for way in (-1, 1))
+    left, right = (contract("ac,cb->ab", signal, across.neighbour(way).T) for way in (-1, 1))
+    is_round = (down.width[:, None] == across.width).astype(dtype)
     highest = jnp.maximum(jnp.maximum(up, below), jnp.maximum(left, right))
     # The noise is read off the troughs, so that the scale of the weights plays no part.
-    trough = is_round & (across.width == across.width[0]) & (signal < 0)
-    noise = -1.25 * jnp.where(trough, signal, 0).sum() / jnp.maximum(trough.sum(dtype=dtype), 1)
+    troughs = jnp.minimum(signal * (is_round * (across.width == _FINEST)), 0)
+    noise = 1.25 * total(troughs) / jnp.minimum(total(jnp.sign(troughs)), -1)
 
     x, y = across.position, down.position
     spread = exposure.extent.max() / 10 + 1
-    nearness = (
-        jnp.exp(-(((x - expected[0]) / spread) ** 2) / 2)
-        * jnp.exp(-(((y - expected[1]) / spread) ** 2) / 2)[:, None]
+    near_x, near_y, noise = stored(
+        (
+            *(jnp.exp(-(((at - expected[k]) / spread) ** 2) / 2) for k, at in enumerate((x, y))),
+            noise,
+        )
     )
-    score = signal * (nearness + floor) * jnp.where(signal > _SIGNIFICANT * noise, 1, 1e-3)
-    score = jnp.where(is_round & (signal >= highest), score, 0)
-    best = jnp.argmax(score)
-    row, column = best // len(x), best % len(x)
+    score = signal * (near_x * near_y[:, None] + floor) * is_round
+    score = score * jnp.where(signal > _SIGNIFICANT * noise, 1, 1e-3)
+    score = stored(jnp.where(signal >= highest, score, 0))
+    column = jnp.argmax(score.max(0)).astype(jnp.uint32)
+    row = jnp.argmax(score[:, column]).astype(jnp.uint32)
+    row, column = stored((row, column))
+    best = score[row, column]
 
     # The logarithm of a Gaussian is a parabola, which gives its place and width.
     peak = jnp.maximum(signal[row, column], 1e-20)
@@ -90,9 +99,9 @@ def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Arra
     place = place + stride * (before - after) / (before + after) / 2
     square = -2 * stride**2 / jnp.sum(before + after) - scale**2
     sigma = jnp.sqrt(jnp.clip(square, 0.4 * scale**2, 4 * scale**2))
-    found = score.max() > 0
+    found = best > 0
     place = jnp.clip(jnp.where(found, place, expected), 0, exposure.extent - 1)
-    return jnp.where(exposure.used, score.max(), -1), place, jnp.where(found, sigma, _FINEST)
+    return jnp.where(exposure.used, best, -1), place, jnp.where(found, sigma, _FINEST)
 
 
 def find_start(exposures: Exposures, guess: Float[Array, "5"]) -> Ellipse:
@@ -129,16 +138,15 @@ def find_start(exposures: Exposures, guess: Float[Array, "5"]) -> Ellipse:
 def psf_start(image: Float[Array, "height width"]) -> Ellipse:
     """A PSF's ellipse in its own pixels, from the moments of its cube, which the wings miss."""
     x, y = pixel_axes(image, middle(image))
-    cube = image**3
-    columns = [(cube * y[:, None] ** power).sum(0) for power in range(3)]
-    total = columns[0].sum()
-    mean_x, mean_y = (columns[0] * x).sum() / total, columns[1].sum() / total
-    xx, yy = (columns[0] * x * x).sum() / total - mean_x**2, columns[2].sum() / total - mean_y**2
-    xy = (columns[1] * x).sum() / total - mean_x * mean_y
+    columns = contract("py,yx->px", jnp.stack([y**0, y, y * y]), image**3)
+    flux = columns[0].sum()
+    mean_x, mean_y = (columns[0] * x).sum() / flux, columns[1].sum() / flux
+    xx, yy = (columns[0] * x * x).sum() / flux - mean_x**2, columns[2].sum() / flux - mean_y**2
+    xy = (columns[1] * x).sum() / flux - mean_x * mean_y
     unit = jnp.eye(2, dtype=image.dtype)
     # The floor stands in for the width of a PSF that is all in one pixel.
     moments = 3 * matrix(xx, xy, xy, yy) + unit / 12
-    sound = (total > 0) & (xx >= 0) & (determinant(moments) > 0)
+    sound = (flux > 0) & (xx >= 0) & (determinant(moments) > 0)
     center, moments = select(sound, (jnp.stack([mean_x, mean_y]), moments), (0 * unit[0], unit))
     return Ellipse.from_covariance(center + middle(image), moments)
 
