@@ -78,19 +78,28 @@ def detect(
 
 def _significance(frame: Frame) -> np.ndarray:
     """The image in units of its noise. Narrow gaps are bridged, or each would split an object."""
-    known = np.pad(frame.good | frame.saturated & (frame.inverse_rms > 0), 1)
-    values = np.pad(frame.image * frame.inverse_rms, 1)
-    values *= known
+    values, known = frame.image * frame.inverse_rms, frame.good.copy()
     flat, flat_known, width = values.ravel(), known.ravel(), values.shape[1]
-    gaps = np.flatnonzero(np.pad(~known[1:-1, 1:-1], 1))
+    gaps = np.flatnonzero(~known)
+    bright = frame.saturated.ravel()[gaps] & (frame.inverse_rms.ravel()[gaps] > 0)
+    flat_known[gaps[bright]] = True
+    gaps = gaps[~bright]
+    flat[gaps] = 0
     for _ in range(_WIDEST_GAP_FILLED // 2):
-        steps = (-1, 1, -width, width)
-        count = np.sum([flat_known[gaps + step] for step in steps], 0, np.uint8)
-        reached, count, gaps = gaps[count > 0], count[count > 0], gaps[count == 0]
+        column = gaps % width
+        # At an edge, a gap stands in for its missing neighbour, and adds nothing.
+        near = [
+            gaps - (column > 0),
+            gaps + (column < width - 1),
+            gaps - width * (gaps >= width),
+            gaps + width * (gaps < flat.size - width),
+        ]
+        count = np.sum([flat_known[places] for places in near], 0, np.uint8)
         # A copy of one neighbour would repeat its noise, so a gap with only one is dimmed.
-        flat[reached] = sum(flat[reached + step] for step in steps) / np.maximum(count, 1.25)
-        flat_known[reached] = True
-    return np.ascontiguousarray(values[1:-1, 1:-1])
+        flat[gaps] = sum(flat[places] for places in near) / np.maximum(count, 1.25)
+        flat_known[gaps] = count > 0
+        gaps = gaps[count == 0]
+    return values
 
 
 def _segment(significance: np.ndarray, threshold: float, name: str) -> np.ndarray:
@@ -115,9 +124,9 @@ def _measure(
 ) -> np.ndarray:
     """Moments weighted by the squared light are close to adaptive ones, and need no iteration."""
     height, width = labels.shape
-    places = np.flatnonzero(labels)
-    owner = labels.ravel()[places] - 1
-    objects = np.zeros(labels.max(), OBJECT)
+    places = np.flatnonzero(labels > 0)
+    owner = labels.ravel()[places].astype(np.intp) - 1
+    objects = np.zeros(owner.max(initial=-1) + 1, OBJECT)
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(owner, values, len(objects))

@@ -19,6 +19,8 @@ _LEAST_ROUGHNESS = 0.2
 _LEAST_FREE_SHARE = 0.2
 #: Objects are kept out of the sky by whole blocks of this many pixels, and one block more.
 _BLOCK = 4
+#: Whole-CCD arithmetic goes by so many rows at a time, which stay in the cache.
+_BAND = 32
 
 
 class Frame(NamedTuple):
@@ -47,12 +49,16 @@ class Sky:
         across = _interpolation(self.level.shape[1], width).T
         # The bulk of the level goes first, so that float32 is enough for the rest.
         bulk = np.float32(np.median(self.level))
-        image = pixels.counts - bulk
-        image -= (down @ (self.level - bulk)).astype(np.float32) @ across
-        inverse_rms = (down @ self.precision).astype(np.float32) @ across
-        np.maximum(inverse_rms, np.float32(self.precision.min() / 2), out=inverse_rms)
-        if pixels.inverse_rms is not None:
-            inverse_rms *= pixels.inverse_rms
+        level, precision = (
+            (down @ mesh).astype(np.float32) for mesh in (self.level - bulk, self.precision)
+        )
+        least = np.float32(self.precision.min() / 2)
+        image, inverse_rms = (np.empty((rows, width), np.float32) for _ in range(2))
+        for band in (slice(start, start + _BAND) for start in range(0, rows, _BAND)):
+            np.subtract(pixels.counts[band] - bulk, level[band] @ across, out=image[band])
+            np.maximum(precision[band] @ across, least, out=inverse_rms[band])
+            if pixels.inverse_rms is not None:
+                inverse_rms[band] *= pixels.inverse_rms[band]
         good = pixels.good & (pixels.counts != 0) if self.zero_is_blank else pixels.good
         return Frame(image, inverse_rms, good, pixels.saturated, first_row)
 
@@ -110,22 +116,27 @@ def refine_sky(sky: Sky, frame: Frame, occupied: np.ndarray, *, level: bool, noi
         for side, cells in zip(free.shape, sky.level.shape, strict=True)
     ]
 
-    def sums(values: np.ndarray) -> np.ndarray:
-        bands = [values[low:high].sum(0, np.float32) for low, high in itertools.pairwise(edges[0])]
-        return np.add.reduceat(np.array(bands, float), edges[1][:-1], 1)
-
-    count = sums(free)
-    enough = count > _LEAST_FREE_SHARE * np.outer(*map(np.diff, edges))
     unit = float(frame.inverse_rms[::8, ::8].max()) or 1.0
-    root_weight = frame.inverse_rms * free
-    deviation = frame.image * root_weight
-    root_weight /= unit
+
+    def sums(band: slice) -> list[np.ndarray]:
+        root_weight = frame.inverse_rms[band] * free[band]
+        deviation = frame.image[band] * root_weight
+        root_weight /= unit
+        pairs = ((deviation, root_weight), (root_weight, root_weight), (deviation, deviation))
+        products = (np.einsum("yx,yx->x", *pair) for pair in pairs)
+        return [free[band].sum(0, np.int32), deviation.sum(0), *products]
+
+    bands = np.array([sums(slice(*edge)) for edge in itertools.pairwise(edges[0])], float)
+    count, total, weighted, weight, squares = np.add.reduceat(bands, edges[1][:-1], 2).swapaxes(
+        0, 1
+    )
+    enough = count > _LEAST_FREE_SHARE * np.outer(*map(np.diff, edges))
     with np.errstate(all="ignore"):
         if level:
-            shift = sums(deviation * root_weight) / sums(root_weight**2) / unit
-            sky = replace(sky, level=_median_filter(sky.level + np.where(enough, shift, 0)))
+            shift = np.where(enough, weighted / weight / unit, 0)
+            sky = replace(sky, level=_median_filter(sky.level + shift))
         if noise:
-            excess = np.sqrt(sums(deviation**2) / count - (sums(deviation) / count) ** 2)
+            excess = np.sqrt(squares / count - (total / count) ** 2)
             excess = np.where(enough & (excess > 0), excess, 1)
             sky = replace(sky, precision=_median_filter(sky.precision / excess))
     return sky

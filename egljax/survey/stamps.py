@@ -14,6 +14,8 @@ _MARGIN = 3
 #: In units of the object's σ: a neighbour this near makes a blend, and saturation this near counts.
 _BLEND_RADIUS = 3.0
 _CORE_RADIUS = 2.0
+#: Stamps are worked on in groups of so many pixels, which stay in the cache.
+_GROUP_PIXELS = 1 << 18
 
 
 class Stamps(NamedTuple):
@@ -51,6 +53,23 @@ def cut_stamps(
 
     ``own`` is each object's label, or 0. ``uniform`` gives all good pixels of a stamp one weight.
     """
+    size = max(_GROUP_PIXELS // side**2, 1)
+    groups = [
+        _cut_group(frame, labels, xy[rows], covariance[rows], own[rows], side, uniform)
+        for rows in (slice(start, start + size) for start in range(0, len(xy), size))
+    ]
+    return Stamps(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def _cut_group(
+    frame: Frame,
+    labels: np.ndarray,
+    xy: np.ndarray,
+    covariance: np.ndarray,
+    own: np.ndarray,
+    side: int,
+    uniform: bool,
+) -> Stamps:
     corner = np.floor(xy + 1 - side / 2).astype(int)
     planes = (frame.image, frame.inverse_rms, frame.good, frame.saturated, labels)
     image, root_weight, good, saturated, label = _cut(planes, corner - (0, frame.first_row), side)
