@@ -61,7 +61,7 @@ def plot(
     if id is not None and not of_stamps:
         raise InputError("--id picks one fit to draw, so give the stamps, not the catalogue")
     if output.suffix.lower() in (".html", ".htm") and file and not (of_stamps or show):
-        pictures.report(_catalog(file), output, title=Path(file).name, overwrite=overwrite)
+        pictures.report(file, output, title=Path(file).name, overwrite=overwrite)
     else:
         check_suffix(output)
         figure: Figure
@@ -71,15 +71,9 @@ def plot(
             draw = pictures.newton_path if show == "path" else pictures.fit
             figure = draw(**_one_object(file, id, data, settings), **settings.keywords())
         else:
-            figure = getattr(pictures, _OF_CATALOGS[show or "catalog"])(_catalog(file))
+            figure = getattr(pictures, _OF_CATALOGS[show or "catalog"])(file)
         pictures.save(figure, output, overwrite=overwrite)
     print(f"Wrote {output}")
-
-
-def _catalog(file: str) -> Any:
-    from egljax.io.table_reader import read_table
-
-    return read_table(file)
 
 
 def _holds_pixels(file: str) -> bool:

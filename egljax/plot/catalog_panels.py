@@ -50,6 +50,7 @@ def size_magnitude(catalog: Any, ax: Axes | None = None) -> Figure:
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         ax.yaxis.set_minor_formatter(NullFormatter())
     ax.margins(y=0.15)
+    ax.locator_params("x", nbins=6)
     legend = ax.legend(loc="upper center", fontsize=8, ncols=3, columnspacing=1, handletextpad=0.3)
     for handle in legend.legend_handles:
         getattr(handle, "set_sizes", lambda _: None)([24])

@@ -1,5 +1,6 @@
 """Taking plain arrays from a catalogue, or from a result that can make one."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,13 @@ from astropy.table import Table
 
 from egljax.errors import InputError
 from egljax.flags import FATAL
+from egljax.io.table_reader import read_table
 
 
 def as_table(catalog: Any) -> Table:
-    """A table, from a table or from the result of ``egljax.fit``."""
+    """A table, from a table, its file, or the result of ``egljax.fit``."""
+    if isinstance(catalog, str | Path):
+        return read_table(catalog)
     return catalog.to_table() if hasattr(catalog, "to_table") else Table(catalog, copy=False)
 
 

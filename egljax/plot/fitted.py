@@ -58,7 +58,7 @@ class Stamp:
         return np.linalg.pinv(self.jacobian[exposure]) @ world + self.offset[exposure]
 
     def outline(self, exposure: int, xy: np.ndarray, sigma: float, eta: np.ndarray) -> np.ndarray:
-        """Pixels (x, y) along an ellipse of the world frame, about a pixel of the first exposure."""
+        """Pixels (x, y) along a world ellipse, whose centre is a pixel of the first exposure."""
         size, turn = np.hypot(*eta), np.exp(0.5j * np.arctan2(eta[1], eta[0]))
         angle = np.linspace(0, 2 * np.pi, 100)
         own = np.exp(size / 2) * np.cos(angle) + 1j * np.exp(-size / 2) * np.sin(angle)
