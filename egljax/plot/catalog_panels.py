@@ -9,7 +9,17 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from egljax.flags import FATAL, Flag
 from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, panel, say
-from egljax.plot.columns import as_table, dot_size, flag_bits, thinned, unit_label, valid, values
+from egljax.plot.columns import (
+    as_table,
+    dot_size,
+    flag_bits,
+    galaxies,
+    known_stars,
+    thinned,
+    unit_label,
+    valid,
+    values,
+)
 
 _OBJECTS_PER_BIN = 25
 _MOST_BINS = 8
@@ -28,7 +38,9 @@ def size_magnitude(catalog: Any, ax: Axes | None = None) -> Figure:
         say(ax, "No object has a size and a flux")
         return figure
     zero_point = table.meta.get("MAGZERO")
-    for rows, label, color in ((good, "valid shape", BLUE), (~good, "no valid shape", RED)):
+    star = known_stars(table)
+    kinds = (good & ~star, "valid", BLUE), (~good & ~star, "no shape", RED), (star, "star", ORANGE)
+    for rows, label, color in kinds:
         if (picked := thinned(shown & rows)).size:
             magnitude = (zero_point or 0) - 2.5 * np.log10(flux[picked])
             area = dot_size(shown.sum())
@@ -51,7 +63,7 @@ def size_magnitude(catalog: Any, ax: Axes | None = None) -> Figure:
         ax.yaxis.set_minor_formatter(NullFormatter())
     ax.margins(y=0.15)
     ax.locator_params("x", nbins=6)
-    legend = ax.legend(loc="upper center", fontsize=8, ncols=3, columnspacing=1, handletextpad=0.3)
+    legend = ax.legend(loc="upper center", fontsize=8, ncols=4, columnspacing=1, handletextpad=0.3)
     for handle in legend.legend_handles:
         getattr(handle, "set_sizes", lambda _: None)([24])
     return figure
@@ -84,7 +96,7 @@ def psf_leakage(catalog: Any, ax: Axes | None = None) -> Figure:
     """Mean shape in bins of PSF shape. A slope means that the PSF was not fully removed."""
     table = as_table(catalog)
     figure, ax = panel(ax, "Mean shape against PSF shape")
-    good = table[valid(table)]
+    good = table[galaxies(table)]
     if "psf_e1" in good.colnames:
         good = good[(values(good, "psf_sigma")[0] > 0)]
     if "psf_e1" not in good.colnames or len(good) < 2:

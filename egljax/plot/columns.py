@@ -38,6 +38,16 @@ def valid(table: Table) -> np.ndarray:
     return (flag_bits(table) & int(FATAL) == 0) & np.isfinite(values(table, "e1", "e2")).all(0)
 
 
+def known_stars(table: Table) -> np.ndarray:
+    """Which rows ``egljax field`` took for stars. Their deconvolved shapes are only noise."""
+    return values(table, "star")[0] > 0 if "star" in table.colnames else np.zeros(len(table), bool)
+
+
+def galaxies(table: Table) -> np.ndarray:
+    """Which rows count in a mean shape."""
+    return valid(table) & ~known_stars(table)
+
+
 def unit_label(table: Table, name: str, default: str = "") -> str:
     """' (arcsec)', or nothing. A dollar sign would start matplotlib's mathematics."""
     unit = str(table[name].unit or default).replace("$", r"\$")

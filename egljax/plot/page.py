@@ -16,7 +16,7 @@ from egljax.io.atomic import atomic_path
 from egljax.io.summary import shear_in_words
 from egljax.plot.canvas import png
 from egljax.plot.catalog_panels import flag_counts, psf_leakage, size_magnitude
-from egljax.plot.columns import as_table, flag_bits, valid, values
+from egljax.plot.columns import as_table, flag_bits, galaxies, known_stars, valid, values
 from egljax.plot.psf_stars import psf_residuals
 from egljax.plot.whisker_map import whiskers
 
@@ -70,8 +70,10 @@ def report(
 
 
 def _summary(table: Table) -> str:
-    good = valid(table)
-    words = f"Valid shapes: <b>{good.sum():,}</b> of {len(table):,}."
+    good = galaxies(table)
+    words = f"Valid shapes: <b>{valid(table).sum():,}</b> of {len(table):,}."
+    if known_stars(table).any():
+        words += f" Of these, {good.sum():,} are not stars."
     if good.sum() > 1:
         e = values(table, "e1", "e2")[:, good]
         mean, error = e.mean(1), e.std(1, ddof=1) / np.sqrt(good.sum())

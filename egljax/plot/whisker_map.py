@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
 from egljax.plot.canvas import BLUE, panel, say
-from egljax.plot.columns import as_table, valid, values
+from egljax.plot.columns import as_table, galaxies, values
 
 _MOST_STICKS = 400
 _OBJECTS_PER_CELL = 20
@@ -22,7 +22,7 @@ def whiskers(catalog: Any, ax: Axes | None = None) -> Figure:
     figure, ax = panel(ax, "Shapes")
     x, y = map_axes(ax, table)
     e1, e2 = values(table, "e1", "e2")
-    x, y, e1, e2 = np.compress(valid(table) & np.isfinite(x + y), [x, y, e1, e2], 1)
+    x, y, e1, e2 = np.compress(galaxies(table) & np.isfinite(x + y), [x, y, e1, e2], 1)
     if not len(x):
         say(ax, "No valid shape")
     elif len(x) <= _MOST_STICKS:

@@ -30,7 +30,9 @@ def test_the_sky_is_drawn_west_to_the_right_across_ra_zero(catalog):
     assert figure.axes[0].xaxis_inverted() and np.ptp(sticks.X) < 0.3
 
 
-def test_the_leakage_is_recovered(catalog):
+def test_the_leakage_is_recovered_without_the_stars(catalog):
+    catalog["star"] = np.arange(len(catalog)) % 4 == 0
+    catalog["e1"][catalog["star"]] = catalog["psf_e1"][catalog["star"]]
     for label in legend(plot.psf_leakage(catalog)):
         slope, error = map(float, re.findall(r"[\d.]{4,}", label))
         assert abs(slope - 0.1) < 3 * error < 0.04
