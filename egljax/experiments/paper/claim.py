@@ -23,7 +23,7 @@ class Claim:
     ideal: float | None = 0.0
     """What a perfect method would give, if that has a meaning."""
     varied_share: float = 0
-    """The share of its sample that is fitted again under each setting that the paper leaves open."""
+    """The share of its sample to fit again under each setting that the paper leaves open."""
     modes: tuple[str | tuple[str, ...], ...] = ("paper", "defaults", "regauss")
     """The modes behind the table's three columns."""
 

@@ -6,6 +6,8 @@ import math
 import zlib
 from typing import Any, Literal
 
+import numpy as np
+
 import egljax
 from egljax.experiments.estimators import Estimator, regauss
 
@@ -68,11 +70,21 @@ class Point:
         settings = {
             k: v for k, v in MODES[self.mode].items() if not self.native or k != "psf_order"
         }
-        return functools.partial(egljax.fit, order=self.order, **settings)
+        return functools.partial(_fit, self.guess_scatter is not None, order=self.order, **settings)
 
     @property
     def fits(self) -> int:
         return self.count * (16 if self.test == "ring" else 4 if self.psf_e else 2)
+
+
+def _fit(guided: bool, image: Any, weight: Any, guess: Any = None, **settings: Any) -> Any:
+    """``egljax.fit`` with its arguments always laid out alike, for each layout is compiled anew.
+
+    Within a point only noise-free stamps differ in weight, and their shapes do not depend on it.
+    """
+    if guided and guess is None:
+        guess = np.full((len(image), 5), np.nan)
+    return egljax.fit(image, np.ravel(weight)[0], guess=guess, **settings)
 
 
 SETTINGS = tuple(field.name for field in dataclasses.fields(Point))

@@ -55,7 +55,7 @@ def scene(point: Point) -> Scene:
         galaxy = sim.gaussian(sigma, e=e)
     else:
         galaxy = sim.exponential(sigma / EXPONENTIAL_SIGMA * EXPONENTIAL_HALF_LIGHT, e=e)
-    # The small stamp must hold the 4σ mask. An Airy pattern's wings widen a galaxy by about 1.7 σ_PSF.
+    # The small stamp must hold the 4σ mask. An Airy PSF widens a galaxy by about 1.7 σ_PSF.
     major = np.hypot(minor * axis_ratio, 0 if point.native else 1.7 * PSF_SIGMA)
     small = 8 * major + 1 <= _SMALL_SIDE and point.size < _LARGE_GALAXY
     side = _SMALL_SIDE if small else _LARGE_SIDE
@@ -92,8 +92,8 @@ def _asymmetric(e: float, radius: float) -> sim.Source:
 def _minor_axis(e: float) -> float:
     """An asymmetric galaxy's Gaussian size along its minor axis, over its disc's radius."""
     radius = 6.0
-    fit = egljax.fit(np.asarray(sim.draw(_asymmetric(e, radius), _SMALL_SIDE))[None], 1e10)
-    variance = fit.sigma[0] ** 2 * np.exp(-np.hypot(*fit.eta[0])) - 1 / 12  # less the pixel's
+    fit = egljax.fit(np.asarray(sim.draw(_asymmetric(e, radius), _SMALL_SIDE)), 1e10)
+    variance = fit.sigma**2 * np.exp(-np.hypot(*fit.eta)) - 1 / 12  # less the pixel's
     return float(np.sqrt(variance)) / radius
 
 
