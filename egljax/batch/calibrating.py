@@ -52,7 +52,8 @@ def calibrate(
             set the noise that is added. None estimates the noise.
         guess: Rows of (x, y), in pixels of the first exposure. Further columns are ignored.
         window: The σ of the Gaussian window, over that of the PSF. Raise it if most galaxies
-            are several times the PSF's size. It shrinks, down to 1.5, to fit a small stamp.
+            are several times the PSF's size. It shrinks to fit a small stamp, and grows if the
+            PSF passes too few modes.
         seed: Another seed gives other added noise.
         ids: A whole number or a name for each object, which seeds its added noise; −n gets the
             opposite of n's. No two objects of one mean shear should share one. By default each

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from egljax.calibration.draws import Seed, pixel_noise
 from egljax.calibration.filling import fill, holes, only_if
-from egljax.calibration.projection import CELL, GRID, Axes, as_waves
+from egljax.calibration.projection import CELL, GRID, K_SQUARED, Axes, as_waves
 from egljax.calibration.window import CLEARANCE, Window
 from egljax.geometry.numerics import each
 from egljax.observe.exposures import Exposures, pixel_axes
@@ -29,12 +29,11 @@ _LOUDER = 1 + _ADDED**2
 #: Modes that the PSF passes less of than this are dropped.
 _FAINTEST = 1e-3
 #: The share of the window's response that dropped modes may hold.
-_MOST_DROPPED = 2e-3
+_MOST_DROPPED = 1e-4
 #: A pixel with less than this share of the best one's weight is filled in.
 _LEAST_WEIGHT = 1e-4
 
-_K_SQUARED = np.add.outer(GRID.signed**2, GRID.positive**2)
-_GAUSSIAN = np.exp(-_K_SQUARED / 2)
+_GAUSSIAN = np.exp(-K_SQUARED / 2)
 
 
 class Variances(NamedTuple):
@@ -163,7 +162,7 @@ def _of_exposure(
         Variances(
             data=summed(power, _GAUSSIAN**2),
             flux=summed(total, _GAUSSIAN**2),
-            quadrupole=summed(total, _GAUSSIAN**2 * _K_SQUARED**2 / 8),
+            quadrupole=summed(total, _GAUSSIAN**2 * K_SQUARED**2 / 8),
         ),
         Faults(clearance < 0, clearance < CLEARANCE, pixels.holed | blind),
     )
@@ -173,7 +172,7 @@ def _inverse(transfer: Modes, lattice: Lattice) -> tuple[Modes, Array]:
     """1 / PSF, and whether too much of the window lies in modes that the data do not hold."""
     kx, ky = lattice.wave_vectors(GRID)
     kept = (transfer.power > _FAINTEST**2) & (jnp.maximum(abs(kx), ky) < math.pi)
-    response = _GAUSSIAN * _K_SQUARED
+    response = _GAUSSIAN * K_SQUARED
     dropped = jnp.where(kept, 0, (response / response.sum()).astype(kx.dtype)).sum(0).sum()
     inverse = transfer.conjugate.scaled(jnp.where(kept, 1 / transfer.power, 0))
     return inverse, dropped > _MOST_DROPPED

@@ -19,7 +19,7 @@ _SHAPE_NOISE = 0.3
 #: Second moments this small, in units of the window's, are not trusted however bright the object.
 _LEAST_MOMENT = 0.02
 #: The weight fades as the determinant of the peak's curvature falls below this.
-_FLATTEST_PEAK = 0.03
+_FLATTEST_PEAK = 0.06
 
 
 class Estimate(NamedTuple):

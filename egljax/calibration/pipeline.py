@@ -14,11 +14,11 @@ from egljax.calibration.draws import Seed, colouring_kernel, seed_from_pixels
 from egljax.calibration.estimator import estimate
 from egljax.calibration.response import find_centroid, sums_and_response
 from egljax.calibration.result import Calibration
-from egljax.calibration.window import Window, choose_window, psf_core, psf_in_world
+from egljax.calibration.window import Core, Window, choose_window
 from egljax.flags import Flag
-from egljax.geometry.ellipse import Ellipse, apply, inverse
-from egljax.geometry.numerics import select
-from egljax.observe.psf import Psf
+from egljax.geometry.ellipse import apply, inverse
+from egljax.geometry.numerics import each, select
+from egljax.observe.psf import Psf, PsfImage
 from egljax.solver.observation import (
     Observation,
     Pixels,
@@ -29,7 +29,10 @@ from egljax.solver.observation import (
 )
 from egljax.solver.runner import Runner
 from egljax.solver.search import bit
+from egljax.solver.start import to_world
 
+#: Below this S/N, a peak that is not found is taken not to be there.
+_SIGNIFICANT = 3
 #: The arguments of ``clean_pixels``.
 _Uncleaned = tuple[Pixels, Array, Array | None]
 
@@ -49,14 +52,17 @@ def measure(run: Runner, given: Observation, choices: Choices) -> tuple[Calibrat
         kernels, rms = run.map(_coloured_noise, given.noise, given.noise_power)
     # Each step cleans the pixels for itself, which is quicker than storing them.
     pixels = (given.pixels, bad_psf, rms)
-    window, seed, units, problems = run.map(_place, pixels, core, given.guess, choices)
+    static = (isinstance(psf, PsfImage),)
+    window, seed, units, problems = run.map(
+        _place, pixels, core, given.guess, choices, static=static
+    )
     copied = run.map(_copy, pixels, psf, kernels, window, seed)
     return run.map(_summarise, *copied, window, units, problems), problems
 
 
-def _clean_psf(given: Psf) -> tuple[Psf, Array, tuple[Ellipse, Array | None]]:
+def _clean_psf(given: Psf) -> tuple[Psf, Array, Core]:
     psf, bad = clean_psf(given)
-    return psf, bad, psf_core(psf)
+    return psf, bad, each(Core.of)(psf)
 
 
 def _coloured_noise(image: Array | None, power: Array | None) -> tuple[Array, Array]:
@@ -65,10 +71,13 @@ def _coloured_noise(image: Array | None, power: Array | None) -> tuple[Array, Ar
 
 
 def _place(
-    pixels: _Uncleaned, core: tuple[Ellipse, Array | None], guess: Array, choices: Choices
+    in_pixels: bool, pixels: _Uncleaned, core: Core, guess: Array, choices: Choices
 ) -> tuple[Window, Seed, Units, Array]:
     exposures, units, problems = clean_pixels(*pixels)
-    window = choose_window(exposures, psf_in_world(*core, exposures), guess, choices.window)
+    if in_pixels:
+        origin = jnp.zeros_like(exposures.offset)
+        core = core._replace(ellipse=to_world(core.ellipse, exposures.jacobian, origin))
+    window = choose_window(exposures, core, guess, choices.window)
     given = choices.seed
     seed = select(given.sign == 0, seed_from_pixels(given.words, exposures), given)
     return window, seed, units, problems
@@ -112,9 +121,9 @@ def _summarise(
         ok=jnp.ones((), bool),
     )
     finite = jnp.isfinite(jnp.sum(result.response) + result.snr + result.flux)
-    lit = (sums.narrow[0] > 0) & (sums.wide[0] > 0)
+    lost = ~faults.other & ~(found & finite & (sums.narrow[0] > 0) & (sums.wide[0] > 0))
     flags = bit(faults.outside, Flag.OutOfBounds) | bit(faults.edge, Flag.Edge)
-    flags |= bit(~faults.other & ~lit, Flag.NoSource)
-    flags |= bit(~faults.other & lit & ~(found & finite), Flag.DidNotConverge)
+    flags |= bit(lost & (value.snr > _SIGNIFICANT), Flag.DidNotConverge)
+    flags |= bit(lost & ~(value.snr > _SIGNIFICANT), Flag.NoSource)
     flags = jnp.where(problems != 0, jnp.int32(int(Flag.BadInput)), flags)
     return result.flagged(flags | bit(faults.other | (flags != 0), Flag.Uncalibrated))

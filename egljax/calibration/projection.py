@@ -21,6 +21,7 @@ from egljax.observe.operator import Frame, by_power
 
 #: In units of the window, it reaches 6 in k and 8.4 in x.
 GRID = Grid(16, 0.375)
+K_SQUARED = np.add.outer(GRID.signed**2, GRID.positive**2)
 #: Σ over the half plane, times this, is ∫ I exp(−r²/2) for a window of unit size.
 CELL = GRID.step**2 / math.pi
 #: The response of order 2 needs this one.

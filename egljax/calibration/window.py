@@ -8,19 +8,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from egljax.calibration.filling import only_if
+from egljax.calibration.projection import GRID, K_SQUARED
 from egljax.geometry.ellipse import Ellipse, apply, congruent, inverse
 from egljax.geometry.numerics import each
 from egljax.observe.exposures import Exposures, Footprint
 from egljax.observe.psf import Psf, PsfExpansion
 from egljax.solver.observation import stand_in_for_unused
-from egljax.solver.start import find_start, psf_start, to_world
+from egljax.solver.start import find_start, psf_start
 
 DEFAULT_WINDOW = 2.0
 #: In a narrower window, deconvolution would amplify the noise without bound. In PSF σ.
 NARROWEST_WINDOW = 1.5
+#: The window must have died away, at this k σ, before the PSF passes less than _FAINT.
+_BAND, _FAINT = 5.25, 3e-3
 #: No edge or hole may come nearer than this, in σ of the window.
 CLEARANCE = 3.5
 #: The window shrinks to leave this much room to the stamp's edge.
@@ -45,24 +49,32 @@ class Window(NamedTuple):
         return Footprint(center, moments[0, 0], moments[0, 1], moments[1, 1])
 
 
-def psf_core(psf: Psf) -> tuple[Ellipse, Array | None]:
-    """Each PSF's core about its origin; and its oversampling, unless it is in the world frame."""
-    if isinstance(psf, PsfExpansion):
-        return psf.ellipse, None
-    core = each(psf_start)(psf.image)
-    return core._replace(center=core.center - psf.origin), psf.oversampling
+class Core(NamedTuple):
+    """A PSF's core, in the image's pixels or in the world frame, and the window that it needs."""
+
+    ellipse: Ellipse
+    narrowest: Float[Array, " exposures"]  # the window's σ over the core's major axis
+
+    @classmethod
+    def of(cls, psf: Psf) -> "Core":
+        """That of one exposure. An expansion's is in the world frame."""
+        if isinstance(psf, PsfExpansion):
+            core = psf.ellipse
+        else:
+            core = psf_start(psf.image)
+            center = (core.center - psf.origin) / psf.oversampling
+            core = Ellipse(center, core.mu - jnp.log(psf.oversampling), core.eta)
+        moments = NARROWEST_WINDOW**2 * core.covariance
+        footprint = Footprint(0 * core.center, moments[0, 0], moments[0, 1], moments[1, 1])
+        transfer = psf.transfer(GRID, footprint, jnp.eye(2, dtype=moments.dtype), GRID.reach)
+        k = np.sqrt(K_SQUARED).astype(moments.dtype) / NARROWEST_WINDOW
+        band_edge = jnp.where(transfer.power < _FAINT**2, k, jnp.inf).min(0).min()
+        return cls(core, _BAND / band_edge)
 
 
-def psf_in_world(core: Ellipse, oversampling: Array | None, frames: Exposures) -> Ellipse:
-    """The same in the world frame."""
-    if oversampling is not None:
-        jacobian = frames.jacobian / oversampling[:, None, None]
-        core = to_world(core, jacobian, jnp.zeros_like(core.center))
-    return stand_in_for_unused(core, frames)
-
-
-def choose_window(exposures: Exposures, psfs: Ellipse, guess: Array, ratio: Array) -> Window:
+def choose_window(exposures: Exposures, core: Core, guess: Array, ratio: Array) -> Window:
     """A window ``ratio`` times the size of the PSFs, each counted by its depth for a star."""
+    psfs = stand_in_for_unused(core.ellipse, exposures)
     depth = jnp.where(exposures.used, exposures.weight.max(1).max(1) / psfs.sigma**2, 0)
     share = depth / depth.sum()
     psf_sigma = jnp.sqrt(jnp.sum(share * psfs.sigma**2))
@@ -81,5 +93,9 @@ def choose_window(exposures: Exposures, psfs: Ellipse, guess: Array, ratio: Arra
     def room(frame: Exposures) -> Array:
         return jnp.where(frame.used, unit.footprint(frame).clearance(frame.extent), 0)
 
-    fitting = each(room)(frames).max() / _ROOM
-    return unit._replace(sigma=jnp.clip(fitting, NARROWEST_WINDOW * psf_sigma, ratio * psf_sigma))
+    major = psfs.sigma * jnp.exp(jnp.sqrt(jnp.sum(psfs.eta**2, -1)) / 2)
+    needed = jnp.sum(jnp.where(frames.used, share * core.narrowest * major, 0))
+    fitting = jnp.minimum(each(room)(frames).max() / _ROOM, ratio * psf_sigma)
+    return unit._replace(
+        sigma=jnp.maximum(fitting, jnp.maximum(needed, NARROWEST_WINDOW * psf_sigma))
+    )

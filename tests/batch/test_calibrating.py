@@ -10,9 +10,6 @@ from astropy.io import fits
 
 import egljax
 from egljax import Flag, InputError, InputWarning
-from egljax.experiments.calibration.cases import Case, Exposure
-from egljax.experiments.calibration.images import draw as draw_case
-from egljax.experiments.calibration.images import observe
 from tests.galaxies import SIDE, draw, psf_profile
 
 SHEAR = np.array([0.012, -0.016])
@@ -63,6 +60,12 @@ def test_a_bright_ring_gives_its_shear(psf, jacobian, shift):
     np.testing.assert_allclose(result.mean_shear()[0], SHEAR, atol=1e-5)
 
 
+def test_the_window_grows_until_it_fits_within_an_airy_cutoff():
+    psf = psf_profile("airy")
+    result = calibrate(ring(psf), 1e14, draw(psf), window=1.5)
+    np.testing.assert_allclose(result.mean_shear()[0], SHEAR, atol=1e-5)
+
+
 def test_a_gaussian_has_its_own_values_and_they_respond_as_they_do_to_a_real_shear():
     psf, galaxy = (
         galsim.Gaussian(sigma=1.8),
@@ -89,23 +92,30 @@ def test_a_gaussian_has_its_own_values_and_they_respond_as_they_do_to_a_real_she
         np.testing.assert_allclose(slope(getattr(result, name)), kept, atol=5e-4 * scale)
 
 
-def test_noise_biases_neither_m_nor_c_beside_a_bad_column():
-    """At S/N 8, with a PSF of e = 0.3, both biases would be several times these limits."""
-    case = Case("test", 0, (Exposure(psf_e=(0.24, 0.18)),), radius=0.3, snr=8.0, bad_column=True)
-    drawn, shears, failed = draw_case(case, 16), [], 0
-    drawn = drawn._replace(images=np.tile(drawn.images, (1, 1, 16, 1, 1, 1)))
-    for number in range(40):
-        image, _, keywords, _ = observe(case, drawn, number)
-        result = calibrate(image[:, 0], 1.0, drawn.psfs[0], ids=keywords["ids"])
-        shears.append([result[:512].mean_shear()[0], result[512:].mean_shear()[0]])
-        failed += np.sum(~result.ok)
-    plus, minus = np.swapaxes(shears, 0, 1)
-    figures = np.column_stack([(plus - minus)[:, 0] / 0.04 - 1, (plus + minus) / 2])
-    errors = figures.std(0) / np.sqrt(len(figures))
-    print(figures.mean(0), errors, failed)
-    assert (errors < [0.015, 0.002, 0.002]).all()
-    assert (abs(figures.mean(0)) < 3.5 * errors).all()
-    assert failed < 0.002 * 40 * 1024
+def noise_correlations(weight, psf, count):
+    """Between what is measured of a round galaxy, bright enough for all to be linear in noise."""
+    noise = np.random.default_rng(4).standard_normal((count, SIDE, SIDE), np.float32)
+    image = 3000 * draw(galsim.Gaussian(sigma=2), psf) + noise / np.maximum(weight, 1e-3) ** 0.5
+    result = calibrate(image, weight, draw(psf), guess=(23.5, 23.5))
+    assert result.ok.all()
+    rows = [*result.e.T, result.snr, result.size, *result.snr_dg.T]
+    return np.corrcoef(rows) * np.sqrt(count)
+
+
+@pytest.mark.parametrize("bad_column", [False, True])
+def test_the_noise_of_shapes_prefers_no_direction(bad_column):
+    """If it went with the noise of flux or size, weights and cuts would give c."""
+    weight = np.ones((SIDE, SIDE))
+    weight[:, 24] = not bad_column
+    psf = psf_profile() if bad_column else psf_profile(e1=0.4, e2=0.3)
+    assert abs(noise_correlations(weight, psf, 4000)[:2, 2:4]).max() < 3.5
+
+
+def test_the_noise_of_responses_is_independent_under_any_weights():
+    """If it went with the noise of shapes, it would give m."""
+    random = np.random.default_rng(5)
+    weight = random.uniform(0.2, 2, (SIDE, SIDE)) * (random.random((SIDE, SIDE)) > 0.03)
+    assert abs(noise_correlations(weight, MOFFAT, 4000)[:2, 4:6]).max() < 3.5
 
 
 def test_masked_pixels_and_a_column_are_filled_whatever_they_hold():

@@ -1,9 +1,9 @@
+import galsim
 import numpy as np
 import pytest
 
 from egljax import InputError, InputWarning
 from egljax.calibration.means import calibrated_terms, classical_terms
-from egljax.geometry import g_to_e, shear_shape
 
 RESPONSE = np.array([[1.5, 0.2], [-0.1, 1.3]])
 
@@ -76,8 +76,9 @@ def test_a_wrong_selection_is_explained(selection, message):
 
 def test_the_classical_estimator_recovers_the_shear_of_a_ring():
     angles = np.arange(16) * np.pi / 8
-    ring = 0.7 * np.stack([np.cos(angles), np.sin(angles)], 1)
-    e = np.asarray(shear_shape(ring, g_to_e(np.array([0.01, -0.02]))))
+    ring = (galsim.Shear(e=0.7, beta=angle / 2 * galsim.radians) for angle in angles)
+    sheared = (galsim.Shear(g1=0.01, g2=-0.02) + shape for shape in ring)
+    e = np.array([(shape.e1, shape.e2) for shape in sheared])
     columns = {"e1": e[:, 0], "e2": e[:, 1], "ok": np.ones(16, bool)}
     columns |= dict.fromkeys(("e1_err", "e2_err"), np.zeros(16))
     np.testing.assert_allclose(classical_terms(columns, None).solve()[0], [0.01, -0.02], rtol=2e-3)
