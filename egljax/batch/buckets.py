@@ -10,8 +10,8 @@ from egljax.solver.settings import check_size
 
 _SIDES = (32, 48, 64, 80, 96, 128, 192, 256, 384, 512, 768, 1024)
 _EXPOSURES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
-#: A bucket with so few objects joins a larger one, if that adds at most so many pixels.
-_FEW, _SPARE_PIXELS = 24, 4_000_000
+#: A bucket joins a larger one if it then has at most so many pixels, to save a compilation.
+_SPARE_PIXELS = 4_000_000
 
 
 class Bucket(NamedTuple):
@@ -45,7 +45,7 @@ def sort_into_buckets(images: Argument, census: Census) -> list[Bucket]:
 
     for key in sorted(groups, key=pixels):
         roomier = [k for k in groups if k != key and k[0] >= key[0] and k[1] >= key[1]]
-        if roomier and len(groups[key]) <= _FEW:
+        if roomier:
             target = min(roomier, key=pixels)
             if len(groups[key]) * pixels(target) <= _SPARE_PIXELS:
                 groups[target] += groups.pop(key)

@@ -56,7 +56,8 @@ def fit(
         image: (H, W), (objects, H, W), (objects, exposures, H, W), or a list of objects, each
             a stamp or a list of its exposures, of any sizes. A memory map is read in chunks.
             NaN, infinite and masked pixels are left out.
-        weight: Inverse variances, as images or numbers. None estimates the noise.
+        weight: Inverse variances, as images or numbers. None takes an ``NDData``'s uncertainty,
+            or else estimates the noise.
         psf: Images that include the pixel response, an ``Expansion``, or None for a native fit.
         order: The highest p + q of the galaxy's expansion, from 2 to 20.
         jacobian: 2×2, with world = jacobian @ ((x, y) − offset). By default, pixels.

@@ -11,7 +11,7 @@ from egljax.batch.buckets import Bucket, padded_shape, sort_into_buckets
 from egljax.errors import InputError
 from egljax.observe.psf import PsfImage
 from egljax.solver import settings as limits
-from egljax.solver.foreign import as_array, within_float32
+from egljax.solver.foreign import as_array, own_weight, within_float32
 from egljax.solver.observation import Observation, Pixels
 from egljax.solver.search import Rules
 
@@ -41,6 +41,7 @@ class Source:
             return None if value is None else read_argument(name, value, core, self.census)
 
         self.weight: Argument | None = None
+        weight = own_weight(image) if weight is None else weight
         if weight is not None:
             self.weight, self.weight_images = read_weight(weight, self.images, self.census)
         self.jacobian = read("jacobian", np.eye(2) if jacobian is None else jacobian, (2, 2))

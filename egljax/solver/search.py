@@ -24,6 +24,8 @@ from egljax.solver.newton import System, newton_step
 #: Below this response to a change of basis, a null test counts as ill-defined.
 _DEGENERATE = 0.02
 _LARGEST_ETA = 3.0
+#: Data are scaled to a sum of about one, so a flux below this is their rounding error.
+_FAINTEST = 1e-6
 #: The coarse fit only has to bring the full one near its root.
 _COARSE_TOLERANCE = 0.1
 _F_PSF_STEP, _F_PSF_LIMIT = 0.5, 3.0
@@ -191,7 +193,7 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
 
     supported = jnp.where(coverage.samples > size(2), linear.supported_order, 0)
     singular, reducible = supported < 2, (supported >= 2) & (supported < search.order)
-    dark = ~(linear.b[0] > 0)
+    dark = ~(linear.b[0] > _FAINTEST)
     first = (search.steps == 0) & (search.order == 2)
     fatal = bit(first & singular, Flag.Singularity) | bit(first & ~singular & dark, Flag.NoSource)
     too_large = ~(coverage.area <= rules.max_mask_pixels)

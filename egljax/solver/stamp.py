@@ -14,7 +14,7 @@ from egljax.basis.packing import order_of
 from egljax.errors import InputError
 from egljax.observe.psf import PsfImage, middle
 from egljax.solver import settings as limits
-from egljax.solver.foreign import as_array, within_float32
+from egljax.solver.foreign import as_array, own_weight, within_float32
 from egljax.solver.implicit import differentiable
 from egljax.solver.observation import Observation, Pixels
 from egljax.solver.pipeline import measure
@@ -96,6 +96,7 @@ def observe_stamp(
     """The arguments of ``fit_stamp``, checked and given an axis of exposures."""
     is_image = psf is not None and not isinstance(psf, Expansion)
     limits.check_combination(settings, is_image, noise, noise_power)
+    weight = own_weight(image) if weight is None else weight
     image = as_array(image, "image")
     if image.ndim not in (2, 3):
         raise InputError(f"image must be (H, W) or (exposures, H, W), not {image.shape}")

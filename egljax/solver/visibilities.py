@@ -38,7 +38,7 @@ def fit_visibilities(
     weight: ArrayLike,
     *,
     order: int = 4,
-    guess: ArrayLike = (0.0, 0.0),
+    guess: ArrayLike | None = None,
     f_psf: float = 1.2,
     fallback: bool = True,
 ) -> FitResult:
@@ -55,14 +55,14 @@ def fit_visibilities(
         weight: The inverse variance of the real part and of the imaginary part, for each sample
             or for all.
         order: As for ``fit``.
-        guess: (x, y) from the phase centre, good to about the size of the source or the beam.
+        guess: (x, y), good to about the size of the source or beam. By default the phase centre.
         f_psf: As for ``fit``.
         fallback: As for ``fit``.
     """
     order = limits.whole_number("order", order, 2, limits.MAX_ORDER)
     values = jnp.asarray(visibility)
     dtype = jnp.promote_types(values.real.dtype, np.float32)
-    given = {"u": u, "v": v, "weight": weight, "guess": guess}
+    given = {"u": u, "v": v, "weight": weight, "guess": (0, 0) if guess is None else guess}
     u, v, weight, guess = (jnp.asarray(as_array(x, name), dtype) for name, x in given.items())
     if not (values.ndim == 1 and values.size and u.shape == v.shape == values.shape):
         shapes = f"{u.shape}, {v.shape} and {values.shape}"

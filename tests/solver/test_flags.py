@@ -101,6 +101,7 @@ def test_too_large():
 def test_no_source():
     assert Flag.NoSource in flags_of(-IMAGE)[0]
     assert Flag.NoSource in flags_of(0 * IMAGE)[0]
+    assert not flags_of(-draw(galsim.Gaussian(sigma=2), galsim.Gaussian(sigma=1.4)))[1].ok
 
 
 @pytest.mark.parametrize(
