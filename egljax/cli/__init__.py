@@ -18,6 +18,7 @@ COMMANDS = {
     "field": "Measure the shapes of the objects in whole images, for lensing.",
     "demo": "Simulate a few thousand galaxies, fit them, and compare with the truth.",
     "reproduce": "Rerun the experiments of the paper, and check its claims.",
+    "bench": "Time egljax beside other fitters, or check its calibration.",
 }
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130

@@ -1,7 +1,5 @@
 """``egljax field`` beside a plain script of sep and REGAUSS, from file to catalogue on one core."""
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,19 +8,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from egljax.experiments.bench.processes import run_timed
 from egljax.experiments.field_images import PIXEL_SCALE, THREE_DITHERS, make_scene
-
-# A child's peak memory starts at its parent's, so a small process stands between the two.
-_TIMER = """
-import os, resource, subprocess, sys, time
-if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-used = resource.getrusage(resource.RUSAGE_CHILDREN)
-peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-print(time.perf_counter() - start, used.ru_utime + used.ru_stime, peak)
-"""
 
 
 class FieldTiming(NamedTuple):
@@ -58,17 +45,10 @@ def time_field(ccds: int = 10, shape: tuple[int, int] = (4096, 2048)) -> list[Fi
         output = folder / "shapes.fits"
 
         def timed(name: str, count: int, *arguments: Any) -> FieldTiming:
-            command = [
-                sys.executable,
-                "-c",
-                _TIMER,
-                sys.executable,
-                *map(str, (*arguments, output)),
-            ]
-            printed = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+            used = run_timed(*arguments, output)
             ok = Table.read(output)["ok"]
             output.unlink()
-            return FieldTiming(name, count, len(ok), int(ok.sum()), *map(float, printed.split()))
+            return FieldTiming(name, count, len(ok), int(ok.sum()), *used)
 
         def ours(count: int) -> FieldTiming:
             return timed(
@@ -90,7 +70,3 @@ def field_report(timings: list[FieldTiming]) -> Table:
     for name in ("seconds", "cpu_seconds", "speed_ratio", "peak_GB"):
         table[name].format = ".2f"
     return table
-
-
-if __name__ == "__main__":
-    field_report(time_field()).pprint_all()

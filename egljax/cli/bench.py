@@ -1,0 +1,117 @@
+"""``egljax bench``."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from egljax.errors import InputError, import_extra
+
+Benchmark = Literal[
+    "speed",
+    "mix",
+    "orders",
+    "gradient",
+    "precision",
+    "start",
+    "scale",
+    "field",
+    "field-shear",
+    "calibration",
+]
+
+
+def bench(
+    *names: Benchmark,
+    scale: float = 1.0,
+    output: Annotated[Path, Parameter(name=["--output", "-o"])] = Path("calibration"),
+) -> None:
+    """Time egljax beside other fitters on one core, or check its calibration.
+
+    Parameters
+    ----------
+    names
+        speed (the default) and mix: beside HSM and AnaCal, on plain and on mixed stamps.
+        orders: against order and stamp size. gradient: beside the fit. precision: float32
+        against float64. start: one stamp, from the command line. scale: more cores, more
+        objects, a file on disk. field: a CCD, beside sep and REGAUSS. field-shear and
+        calibration: the bias of the shear.
+    scale
+        Multiplies the number of objects. A GPU wants 30 or more.
+    output
+        The folder in which the calibration keeps its sums, and goes on from.
+    """
+    if not 0 < scale <= 1000:
+        raise InputError(f"--scale must be above 0 and at most 1000, not {scale}")
+    import_extra("galsim", "bench")
+    cores = _pin_to_one_core()
+
+    import jax
+
+    from egljax.experiments.bench import field, speed
+    from egljax.experiments.bench import scale as processes
+
+    def many(count: int) -> int:
+        return max(512, round(count * scale))
+
+    print(f"On {jax.local_device_count()} × {jax.devices()[0].device_kind}, with one CPU core.")
+    for name in names or ("speed",):
+        print(f"\n{name}", flush=True)
+        if name in ("speed", "mix"):
+            _show(speed.against_peers(many(4096), mix=name == "mix"))
+        elif name == "orders":
+            _show(speed.against_order_and_size(many(2048)))
+        elif name == "gradient":
+            _show(speed.gradient_cost())
+        elif name == "precision":
+            _show(speed.precision(many(20480)))
+        elif name == "start":
+            _show(processes.start_up())
+        elif name == "scale":
+            _show(processes.on_more_cores(cores, many(8192)))
+            _show(processes.on_more_objects(many(1_000_000)))
+            _show(processes.from_disk(4 * scale))
+        elif name == "field":
+            field.field_report(field.time_field(max(1, round(10 * scale)))).pprint_all()
+        elif name == "field-shear":
+            from egljax.experiments.field_shear import field_shear_report
+
+            report = field_shear_report(max(2, round(16 * scale)))
+            report.pprint_all()
+            print(", ".join(f"{key}: {value}" for key, value in report.meta.items()))
+        else:
+            from egljax.experiments import calibration
+
+            calibration.run(output, scale=scale).pprint_all()
+
+
+def _pin_to_one_core() -> list[int]:
+    """Pin this process before JAX starts its threads. Returns the cores that it had."""
+    if not hasattr(os, "sched_setaffinity"):
+        print("This system cannot pin a process, so egljax may use more cores than its peers.")
+        return list(range(os.cpu_count() or 1))
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, cores[:1])
+    return cores
+
+
+def _show(rows: Iterable[dict[str, Any]]) -> None:
+    """Print each row as it comes."""
+    widths: list[int] = []
+    for row in rows:
+        cells = [_cell(value) for value in row.values()]
+        if not widths:
+            widths = [
+                16 if key in ("fit", "peer") else max(len(key), len(cell) + 2)
+                for key, cell in zip(row, cells, strict=True)
+            ]
+            print("  ".join(map(str.rjust, row, widths)))
+        print("  ".join(map(str.rjust, cells, widths)), flush=True)
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "-" if value != value else f"{value:.0f}" if value >= 20 else f"{value:.2f}"

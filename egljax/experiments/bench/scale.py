@@ -1,0 +1,97 @@
+"""Whole processes: start-up, more cores, more objects, and a file read from disk."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from egljax.batch import fit
+from egljax.experiments.bench.processes import run_timed
+from egljax.experiments.bench.speed import Row, ours, race
+from egljax.experiments.bench.stamps import plain
+
+
+def start_up() -> Iterator[Row]:
+    """``egljax fit`` on one stamp, beside importing jax and astropy.table."""
+    stamps = plain(1)
+    with tempfile.TemporaryDirectory() as name:
+        image, psf, out, cache = (Path(name, part) for part in ("a.fits", "p.fits", "o.fits", "c"))
+        fits.writeto(image, stamps.image[0])
+        fits.writeto(psf, stamps.psf[0])
+        command = ("-m", "egljax", "fit", image, "--psf", psf, "-o", out, "--overwrite", "-q")
+        for state, target in (("cold", 15), ("warm", 3)):
+            imports = np.median([run_timed("-c", "import jax, astropy.table")[0] for _ in range(3)])
+            seconds = run_timed(*command, environment={"EGLJAX_CACHE": str(cache)})[0]
+            ratio = seconds / imports
+            yield {
+                "cache": state,
+                "s": seconds,
+                "import s": imports,
+                "ratio": ratio,
+                "most": target,
+            }
+
+
+def seconds_per_object(objects: int) -> float:
+    """Of the default fit, on the cores that this process has."""
+    stamps = plain(256).repeated(objects // 256)
+    return float(np.median(race(ours(stamps))[1])) / len(stamps.psf)
+
+
+def on_more_cores(cores: list[int], objects: int) -> Iterator[Row]:
+    """The default fit on one core, and on all."""
+    base = None
+    for own in (cores[:1], cores):
+        pin = f"import os; os.sched_setaffinity(0, {own})\n" * hasattr(os, "sched_setaffinity")
+        code = f"{pin}import {__name__} as scale; print(scale.seconds_per_object({objects}))"
+        seconds = float(subprocess.check_output([sys.executable, "-c", code]))
+        base = base or seconds
+        yield {"cores": len(own), "µs": seconds * 1e6, "speed-up": base / seconds}
+
+
+class _Repeated:
+    """An array that repeats another, and takes no memory."""
+
+    def __init__(self, stamps: Any, count: int) -> None:
+        self.stamps, self.shape, self.dtype = stamps, (count, *stamps.shape[1:]), stamps.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.stamps.take(range(*rows.indices(self.shape[0])), 0, mode="wrap")
+
+
+def on_more_objects(most: int) -> Iterator[Row]:
+    """The Fourier engine at order 2, the fit in which all other costs weigh most."""
+    stamps = plain(512)
+    for number, count in enumerate((512, most // 100, most // 10, most)):
+        image, psf = (_Repeated(part, count) for part in stamps)
+        start = time.perf_counter()
+        failed = np.sum(~fit(image, 1.0, psf=psf, order=2, engine="fourier").ok)
+        if number:  # the first compiles
+            microseconds = (time.perf_counter() - start) / count * 1e6
+            yield {"objects": count, "µs": microseconds, "failed": int(failed)}
+
+
+def from_disk(gigabytes: float) -> Iterator[Row]:
+    """The peak memory of ``egljax fit`` on a cube, and on one a tenth of its size."""
+    stamps = plain(512)
+    block = np.asarray(stamps.image)
+    for blocks in (max(1, int(share * gigabytes * 1e9 / block.nbytes)) for share in (0.1, 1)):
+        with tempfile.TemporaryDirectory() as name:
+            cube, psf, out = (Path(name, part) for part in ("cube.fits", "psf.fits", "out.fits"))
+            header = fits.PrimaryHDU(block).header
+            header["NAXIS3"] = blocks * len(block)
+            with fits.StreamingHDU(cube, header) as stream:
+                for _ in range(blocks):
+                    stream.write(block)
+            fits.writeto(psf, stamps.psf[0])
+            options = ("--psf", psf, "--noise", 1, "--order", 2, "--engine", "fourier", "-q")
+            seconds, _, peak = run_timed("-m", "egljax", "fit", cube, *options, "-o", out)
+            size = cube.stat().st_size / 1e9
+        yield {"file GB": size, "objects": header["NAXIS3"], "s": seconds, "peak GB": peak / 1e9}
