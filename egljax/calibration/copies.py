@@ -18,7 +18,8 @@ from egljax.calibration.draws import Seed, pixel_noise
 from egljax.calibration.filling import fill, holes, only_if
 from egljax.calibration.projection import CELL, GRID, K_SQUARED, Axes, as_waves
 from egljax.calibration.window import CLEARANCE, Window
-from egljax.geometry.numerics import each
+from egljax.geometry.kernel import stored
+from egljax.geometry.numerics import contract, each, total
 from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.lattice import Lattice, Modes
 from egljax.observe.psf import Psf, middle
@@ -106,25 +107,29 @@ def make_copies(
 def _of_exposure(
     exposure: Exposures, psf: Psf, kernel: Array | None, unit: Array, window: Window, seed: Seed
 ) -> tuple[Copies, Variances, Faults]:
-    footprint = window.footprint(exposure)
-    lattice, dtype = Lattice.of(footprint), exposure.image.dtype
+    footprint = stored(window.footprint(exposure))
+    lattice, dtype = stored(Lattice.of(footprint)), exposure.image.dtype
     x, y = pixel_axes(exposure.image, footprint.center)
-    near = footprint.covers(x, y, GRID.reach)  # light from further out would wrap round
+    near = stored(footprint.covers(x, y, GRID.reach))  # light from further out would wrap round
     inverse, blind = _inverse(psf.transfer(GRID, footprint, exposure.jacobian, GRID.reach), lattice)
 
     def deconvolved(image: Array) -> Modes:
         return lattice.transform(GRID, jnp.where(near, image, 0), x, y).times(inverse)
 
     valid = exposure.weight > _LEAST_WEIGHT * exposure.weight.max(0).max()
-    rms = jnp.where(valid, jax.lax.rsqrt(exposure.weight), 0)
-    across, down = jnp.exp(-x * x / footprint.xx), jnp.exp(-y * y / footprint.yy)[:, None]
-    variance = jnp.sum((rms * rms * down).sum(0) * across) / jnp.sum((valid * down).sum(0) * across)
+    valid, rms = stored((valid, jnp.where(valid, jax.lax.rsqrt(exposure.weight), 0)))
+    across, down = stored((jnp.exp(-x * x / footprint.xx), jnp.exp(-y * y / footprint.yy)))
 
+    def in_window(image: Array) -> Array:
+        return jnp.sum(contract("y,yx->x", down, image) * across)
+
+    variance = in_window(rms * rms) / in_window(valid)
     power = inverse.power * (2 * variance / lattice.cell(GRID))
     if kernel is not None:
         power *= lattice.transform(GRID, kernel, *pixel_axes(kernel, middle(kernel))).power
-    total = _LOUDER * jnp.maximum(power, _quarter_turn(power))
-    amplitude = unit * jnp.sqrt(jnp.maximum(total - _LOUDER * power, 0) / 2)
+    power = stored(power)
+    rounded = _LOUDER * jnp.maximum(power, _quarter_turn(power))
+    amplitude = unit * jnp.sqrt(jnp.maximum(rounded - _LOUDER * power, 0) / 2)
     rounding = Modes(*seed.normal(1, 2, amplitude.size, dtype).reshape(2, *amplitude.shape))
 
     noise = unit * rms * pixel_noise(seed, 0, exposure.image, kernel)
@@ -133,24 +138,25 @@ def _of_exposure(
     masked = ~valid & near & (columns < exposure.extent[0]) & (rows < exposure.extent[1])[:, None]
 
     def repair(pixels: _Pixels) -> _Pixels:
-        hole = holes(masked)
+        hole = stored(holes(masked))
         spare = pixel_noise(seed, 2, image, kernel) * jnp.where(valid, rms, jnp.sqrt(variance))
         sides = jnp.sqrt(jnp.stack([footprint.xx, footprint.yy])) / window.sigma
         images = jnp.stack([pixels.first, pixels.second, jnp.where(valid, spare, 0)])
-        first, second, refilled = fill(images, masked & ~hole, sides * window.psf_sigma)
+        first, second, refilled = fill(images, stored(masked & ~hole), sides * window.psf_sigma)
         # A fill is noisier than the pixel was, along a column say: add as much at right angles.
         excess = deconvolved(jnp.where(masked & ~hole, refilled - spare, 0))
         turned = Modes(_quarter_turn(excess.real), _quarter_turn(excess.imag, odd=True))
         rounding = _sum(pixels.rounding, turned.scaled(unit * math.sqrt(_LOUDER)))
-        return _Pixels(first, second, rounding, _any(hole & footprint.covers(x, y, CLEARANCE)))
+        return _Pixels(first, second, rounding, total(hole & footprint.covers(x, y, CLEARANCE)) > 0)
 
     first, second = image + _ADDED * noise, image - noise / _ADDED
     pixels = _Pixels(first, second, rounding.scaled(amplitude), jnp.zeros((), bool))
-    pixels = only_if(_any(masked), repair, pixels)
-    measured, sheared = _sum(deconvolved(pixels.first), pixels.rounding), deconvolved(pixels.second)
+    pixels = only_if(total(masked) > 0, repair, pixels)
+    measured = stored(_sum(deconvolved(pixels.first), pixels.rounding))
+    sheared = stored(deconvolved(pixels.second))
 
     def summed(power: Array, kernel_squared: np.ndarray) -> Array:
-        return (power * (CELL**2 / 2 * kernel_squared).astype(dtype)).sum(0).sum()
+        return total(power * (CELL**2 / 2 * kernel_squared).astype(dtype))
 
     clearance = footprint.clearance(exposure.extent)
     return (
@@ -161,8 +167,8 @@ def _of_exposure(
         ),
         Variances(
             data=summed(power, _GAUSSIAN**2),
-            flux=summed(total, _GAUSSIAN**2),
-            quadrupole=summed(total, _GAUSSIAN**2 * K_SQUARED**2 / 8),
+            flux=summed(rounded, _GAUSSIAN**2),
+            quadrupole=summed(rounded, _GAUSSIAN**2 * K_SQUARED**2 / 8),
         ),
         Faults(clearance < 0, clearance < CLEARANCE, pixels.holed | blind),
     )
@@ -173,9 +179,9 @@ def _inverse(transfer: Modes, lattice: Lattice) -> tuple[Modes, Array]:
     kx, ky = lattice.wave_vectors(GRID)
     kept = (transfer.power > _FAINTEST**2) & (jnp.maximum(abs(kx), ky) < math.pi)
     response = _GAUSSIAN * K_SQUARED
-    dropped = jnp.where(kept, 0, (response / response.sum()).astype(kx.dtype)).sum(0).sum()
+    dropped = total(jnp.where(kept, 0, (response / response.sum()).astype(kx.dtype)))
     inverse = transfer.conjugate.scaled(jnp.where(kept, 1 / transfer.power, 0))
-    return inverse, dropped > _MOST_DROPPED
+    return stored(inverse), dropped > _MOST_DROPPED
 
 
 def _quarter_turn(values: Array, odd: bool = False) -> Array:
@@ -185,7 +191,3 @@ def _quarter_turn(values: Array, odd: bool = False) -> Array:
 
 def _sum(left: Modes, right: Modes) -> Modes:
     return Modes(left.real + right.real, left.imag + right.imag)
-
-
-def _any(pixels: Array) -> Array:
-    return pixels.astype(jnp.float32).sum(0).sum() > 0

@@ -1,6 +1,5 @@
 """The added noise. It depends on an object's seed alone, not on its batch or its padding."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from egljax.calibration.filling import only_if
-from egljax.geometry.numerics import cos_sin
+from egljax.geometry.kernel import stored
+from egljax.geometry.numerics import sine
 from egljax.observe.exposures import Exposures
 from egljax.solver.settings import MAX_EXPOSURES, MAX_STAMP_SIDE
 
@@ -51,8 +51,8 @@ class Seed(NamedTuple):
             for half in (bits >> 16, bits & 0xFFFF)
         )
         radius = jnp.sqrt(-2 * jnp.log(high)) * self.sign.astype(dtype)
-        turns = low - np.array([[0], [0.25]], dtype)
-        return (radius * cos_sin(2 * math.pi * turns)[0]).reshape(-1, width)[:height]
+        pairs = stored(radius) * sine(low + np.array([[0.25], [0]], dtype))
+        return stored(pairs).reshape(-1, width)[:height]
 
     def _tweaked(self, bits: Array) -> "Seed":
         # Threefry is a cipher, so keys that differ at all give unrelated numbers.

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from egljax.basis.packing import size
 from egljax.geometry.ellipse import Ellipse, apply, inverse, product
-from egljax.geometry.numerics import contract, cos_sin, each
+from egljax.geometry.kernel import stored
+from egljax.geometry.numerics import contract, each, sine
 from egljax.geometry.shear import matrix
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.operator import Frame, by_power
@@ -68,8 +69,11 @@ def _factors(order: int, scale: float, place: Array, transposed: bool = False) -
     kappa, centred = np.tile(GRID.positive, (1, 2)), _centred_factors(order, scale)
     if transposed:  # the tables, since XLA would transpose the result one cosine at a time
         kappa, centred = kappa.T, centred.T
-    angle = kappa.astype(place.dtype) * place + np.angle(centred).astype(place.dtype)
-    return abs(centred).astype(place.dtype) * cos_sin(angle)[0]
+    rate, phase, height = (
+        table.astype(place.dtype)
+        for table in (kappa / (2 * math.pi), np.angle(1j * centred) / (2 * math.pi), abs(centred))
+    )
+    return stored(height * sine(rate * place + phase))
 
 
 @cache
