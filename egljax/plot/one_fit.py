@@ -111,7 +111,7 @@ def _show(ax: Axes, image: np.ndarray, colors: str, norm: Normalize, shape: Any 
     ax.tick_params(labelsize=8)
     bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), format="%.4g")
     if isinstance(norm, AsinhNorm):
-        bar.set_ticks([0, *(float(f"{norm.inverse(share):.1g}") for share in (0.55, 0.72, 0.88))])
+        bar.set_ticks([0, *(float(f"{norm.inverse(share):.1g}") for share in (0.42, 0.65, 0.9))])
         bar.minorticks_off()
     bar.ax.tick_params(labelsize=8)
 
