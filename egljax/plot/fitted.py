@@ -26,8 +26,9 @@ class Stamp:
     @classmethod
     def of(cls, image: Any, weight: Any, **keywords: Any) -> "Stamp":
         """From the arguments of ``egljax.fit_stamp``."""
-        from egljax.solver.foreign import as_array
+        from egljax.solver.foreign import as_array, own_weight
 
+        weight = own_weight(image) if weight is None else weight
         pixels = np.asarray(as_array(image, "image"))
         if pixels.ndim not in (2, 3):
             raise InputError(f"image must be (H, W) or (exposures, H, W), not {pixels.shape}")
