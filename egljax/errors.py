@@ -1,6 +1,9 @@
 """What egljax raises and warns with. Imports nothing heavy."""
 
 import importlib
+import re
+import shlex
+import sys
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -36,7 +39,19 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
+        package = module.partition(".")[0]
+        # The extra's own packages are named, since egljax may have come from a file or a git URL.
+        command = [sys.executable, "-m", "pip", "install", *(_packages_of(extra) or [package])]
         raise MissingExtraError(
-            f"this needs {module.partition('.')[0]}, which is not installed: "
-            f'run  pip install ".[{extra}]"  in your clone of egljax'
+            f"this needs {package}, from the extra egljax[{extra}]: run  {shlex.join(command)}"
         ) from error
+
+
+def _packages_of(extra: str) -> list[str]:
+    from importlib import metadata
+
+    try:
+        lines = [line.partition(";") for line in metadata.requires("egljax") or ()]
+    except metadata.PackageNotFoundError:
+        return []
+    return [name.strip() for name, _, when in lines if re.search(f"extra == .{extra}\\b", when)]
