@@ -1,5 +1,6 @@
 """``egljax field``: from a survey's images to a lensing catalogue."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -124,11 +125,12 @@ def field(
     images
         FITS files, each a CCD or a mosaic; file.fits[2] picks an HDU.
     """
-    from egljax.batch import enable_compilation_cache
-    from egljax.cli.finish import finish
-    from egljax.io.catalog_writer import write_catalog
-    from egljax.survey import measure_field
-    from egljax.survey.pieces import Pieces
+    with _lasting_objects():
+        from egljax.batch import enable_compilation_cache
+        from egljax.cli.finish import finish
+        from egljax.io.catalog_writer import write_catalog
+        from egljax.survey import measure_field
+        from egljax.survey.pieces import Pieces
 
     given = asdict(pixels) | asdict(objects) | asdict(psf) | asdict(run)
     given |= fit.keywords() | asdict(calibration)
@@ -152,6 +154,17 @@ def field(
             "could not be used. Mend them and repeat the command with --overwrite to add them"
         )
     Pieces(folder).discard()
+
+
+@contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """Keep the garbage collector off what imports make: that saves a tenth of one CCD's time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _check_outputs(

@@ -1,6 +1,6 @@
 """Shear through ``egljax field``: three dithers, a distorted WCS, and only the field's own stars.
 
-Run it as ``python -m egljax.experiments.field_shear``.
+``egljax bench field-shear`` runs it.
 """
 
 import tempfile
@@ -11,7 +11,6 @@ import numpy as np
 from astropy.table import Table
 
 import egljax
-from egljax.batch import enable_compilation_cache
 from egljax.errors import import_extra
 from egljax.experiments.field_images import THREE_DITHERS, Scene, ShearField, make_scene
 from egljax.io.catalog_writer import write_catalog
@@ -24,19 +23,21 @@ _CLUSTER_PEAK, _CLUSTER_CORE_ARCSEC = 0.1, 30.0
 _LEAST_SNR = 30
 
 
-def field_shear(seed: int, side: int = 1024, *, calibrate: bool = True) -> dict[str, float]:
+def field_shear(
+    seed: int, side: int = 1024, snr: tuple[float, float] = (100, 300)
+) -> dict[str, float]:
     """The biases on one field, which is drawn with +g, -g and a cluster, on the same noise.
 
     ``m`` and ``c`` are those of the weighted mean of g1 and g2, and ``cal_m`` and ``cal_c`` those
     of ``mean_shear``. ``tangential`` and ``cross`` are TreeCorr's, over the true tangential shear.
     """
-    scene = make_scene((side, side), seed)
+    scene = make_scene((side, side), seed, snr=snr)
     galaxies = scene.objects[scene.objects["radius"] > 0]
     with tempfile.TemporaryDirectory() as name:
         paths = [Path(name, f"{case}.fits") for case in ("plus", "minus", "cluster")]
         shears = (lambda uv: SHEAR + 0 * uv, lambda uv: -SHEAR + 0 * uv, _cluster_shear)
         tables = [
-            _catalog(scene, shear, seed, path, calibrate and shear is not _cluster_shear)
+            _catalog(scene, shear, seed, path, shear is not _cluster_shear)
             for shear, path in zip(shears, paths, strict=True)
         ]
         plus, minus, cluster = (_around_center(path, scene) for path in paths)
@@ -44,9 +45,7 @@ def field_shear(seed: int, side: int = 1024, *, calibrate: bool = True) -> dict[
     signal = cluster - (plus + minus) / 2
     signal /= np.mean(_tangential(np.hypot(galaxies["u"], galaxies["v"])))
     found = _biases("", *map(_weighted_mean, tables[:2]))
-    if calibrate:
-        means = (egljax.mean_shear(table, _is_galaxy)[0] for table in tables[:2])
-        found |= _biases("cal_", *means)
+    found |= _biases("cal_", *(egljax.mean_shear(table, _is_galaxy)[0] for table in tables[:2]))
     measured = sum(
         np.count_nonzero(table["weight"] * (table["snr"] > _LEAST_SNR)) for table in tables
     )
@@ -110,10 +109,3 @@ def _around_center(path: Path, scene: Scene) -> np.ndarray:
     )
     pairs.process(center, treecorr.Catalog(str(path), **columns, **units), num_threads=1)
     return np.array([pairs.xi[0], pairs.xi_im[0]])
-
-
-if __name__ == "__main__":
-    enable_compilation_cache()
-    report = field_shear_report()
-    report.pprint_all()
-    print(f"{report.meta['lost']:,} of {report.meta['galaxies']:,} galaxies were not measured.")
