@@ -40,8 +40,7 @@ _GAUSSIAN = np.exp(-K_SQUARED / 2)
 class Variances(NamedTuple):
     """Those of the windowed sums, from noise."""
 
-    data: Float[Array, ""]  # of the flux, without the added noise
-    flux: Float[Array, ""]
+    flux: Float[Array, ""]  # without the added noise
     quadrupole: Float[Array, ""]
 
 
@@ -166,8 +165,7 @@ def _of_exposure(
             as_waves(sheared),
         ),
         Variances(
-            data=summed(power, _GAUSSIAN**2),
-            flux=summed(rounded, _GAUSSIAN**2),
+            flux=summed(power, _GAUSSIAN**2),
             quadrupole=summed(rounded, _GAUSSIAN**2 * K_SQUARED**2 / 8),
         ),
         Faults(clearance < 0, clearance < CLEARANCE, pixels.holed | blind),

@@ -60,7 +60,7 @@ def estimate(sums: Sums, rms: Variances, window: Window) -> Estimate:
     return Estimate(
         e=e,
         weight=weight,
-        snr=flux / rms.data,
+        snr=flux / rms.flux,
         size=trace / outer * (window.sigma / window.psf_sigma) ** 2,
         flux=flux / outer,
     )

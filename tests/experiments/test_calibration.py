@@ -31,7 +31,7 @@ def test_the_peers_are_driven_rightly(method, tolerance):
     case = Case("Test", 0, snr=1e5)
     drawn = draw(case, 12)
     tally = Tally.of(METHODS[method](case, drawn, observe(case, drawn, 0)), np.ones(12))
-    biases = tally.biases("none", 0)
+    biases = tally.biases("none", case)
     assert tally.failed == 0
     assert abs(biases["m"]) < tolerance
     assert np.hypot(biases["c1"], biases["c2"]) < tolerance / 20

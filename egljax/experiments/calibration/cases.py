@@ -7,7 +7,6 @@ import numpy as np
 from egljax.errors import import_extra
 
 PIXEL = 0.2
-SHEAR = 0.02
 _SQUARE = ((PIXEL, 0.0), (0.0, PIXEL))
 
 
@@ -49,6 +48,8 @@ class Case(NamedTuple):
     galaxies: int = 600
     guessed: bool = True  # the stamp's middle is given as a guess, so nothing is searched for
     snr: float | None = None  # for all, in place of a range
+    shear: float = 0.02
+    variance_factor: float = 1.0  # by which the weights misstate the noise
     peers: tuple[tuple[str, int], ...] = ()  # each with its number of stamps
 
 
@@ -68,7 +69,7 @@ _SMEAR = ((0.12, 0.2, 0.03), (0.45, 1.0, 0.45), (0.03, 0.2, 0.12))
 _PEERS = (("AnaCal", 120_000), ("REGAUSS", 24_000), ("classical", 24_000))
 
 CASES = {
-    "moffat": Case("Moffat PSF", 3_600_000),
+    "moffat": Case("Moffat PSF", 4_400_000),
     "airy": Case("Airy PSF", 480_000, (Exposure("airy"),), galaxies=200),
     "aberrated": Case("Coma and astigmatism", 480_000, (Exposure("aberrated", 0.6),), galaxies=200),
     "dithered": Case("Three dithered exposures", 480_000, _DITHERED, galaxies=200),
@@ -81,5 +82,7 @@ CASES = {
         "Large galaxies, 32×32 stamps", 400_000, side=32, radius=0.8, guessed=False, galaxies=200
     ),
     "faint": Case("S/N 12", 48_000, snr=12.0, guessed=False),
+    "strong": Case("Shear of 0.1", 120_000, shear=0.1, galaxies=200),
+    "misweighted": Case("Noise variance given 20% too high", 120_000, variance_factor=1.2),
     "peers": Case("Moffat PSF, beside other methods", 120_000, peers=_PEERS, guessed=False),
 }

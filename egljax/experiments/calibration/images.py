@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from egljax.errors import import_extra
-from egljax.experiments.calibration.cases import SHEAR, Case, Exposure
+from egljax.experiments.calibration.cases import Case, Exposure
 
 FAINTEST, BRIGHTEST = 10.0, 100.0
 #: Always the same side of the galaxy, and near it, where it would do most harm.
@@ -60,7 +60,7 @@ def draw(case: Case, galaxies: int) -> Drawn:
         galaxy = _galaxy(galsim, case.radius, random)
         positions[index] = np.array(case.exposures[0].jacobian) @ random.uniform(-0.5, 0.5, 2)
         for sign, turn in np.ndindex(2, 2):
-            shear = {f"g{case.component + 1}": SHEAR * (1 - 2 * sign)}
+            shear = {f"g{case.component + 1}": case.shear * (1 - 2 * sign)}
             lensed = (
                 galaxy.rotate(90 * turn * galsim.degrees).shear(**shear).shift(*positions[index])
             )
@@ -111,4 +111,6 @@ def observe(case: Case, drawn: Drawn, number: int) -> Batch:
         image[:, :, random.random(noise.shape, np.float32) < case.masked] = np.nan
     if case.bad_column:
         image[..., case.side // 2 + _COLUMN_FROM_MIDDLE] = np.nan
-    return Batch(image.reshape(-1, *shape), rms[None] ** -2, keywords, shares)
+    return Batch(
+        image.reshape(-1, *shape), rms[None] ** -2 / case.variance_factor, keywords, shares
+    )

@@ -48,9 +48,7 @@ def run(
             counts = {"stamps": int(tally.stamps), "failed": int(tally.failed)}
             counts["microseconds"] = 1e6 * tally.seconds / tally.stamps
             own = [
-                {"case": name, "method": method, "cuts": cut}
-                | tally.biases(cut, case.component)
-                | counts
+                {"case": name, "method": method, "cuts": cut} | tally.biases(cut, case) | counts
                 for cut in CUTS
             ]
             report(_line(case, own[0]))
@@ -103,7 +101,8 @@ def _measure(out: Path, name: str, case: Case, scale: float) -> dict[str, Tally]
 
 
 def _drawn(out: Path, case: Case, galaxies: int) -> Drawn:
-    path = _path(out, "stamps", case.exposures, case.component, case.side, case.radius, galaxies)
+    settings = (case.exposures, case.component, case.shear, case.side, case.radius)
+    path = _path(out, "stamps", settings, galaxies)
     if not path.exists():
         _save(path, draw(case, galaxies))
     return Drawn(*_load(path))

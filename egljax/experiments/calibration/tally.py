@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.experiments.calibration.cases import SHEAR
+from egljax.experiments.calibration.cases import Case
 from egljax.experiments.calibration.methods import Measured
 from egljax.experiments.means import Mean
 
@@ -46,11 +46,11 @@ class Tally(NamedTuple):
         """The two together."""
         return self if other is None else Tally(*(a + b for a, b in zip(self, other, strict=True)))
 
-    def biases(self, cut: str, component: int) -> dict[str, float]:
+    def biases(self, cut: str, case: Case) -> dict[str, float]:
         """m, c, and the error in shear times the root of the number of stamps, with errors."""
         shape, response, square = (sums[list(CUTS).index(cut)] for sums in self[:3])
         plus, minus = map(_shear, shape, response)
-        gain = (plus - minus).along(np.eye(2)[component]) * (0.5 / SHEAR)
+        gain = (plus - minus).along(np.eye(2)[case.component]) * (0.5 / case.shear)
         c = (plus + minus) * 0.5
 
         # Against the true response, so that a method is not flattered by its own m.
