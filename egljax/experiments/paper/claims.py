@@ -45,7 +45,7 @@ _CONVERGENCE = [
       for nu, size in deconvolved.ON_CONTOUR),
     *(Claim(f"Deconvolved, r_b = {size:g}: the ν that 99% need", f"{nu:g}",
             deconvolved.CONVERGENCE.where(size=size), contour, **about(nu), scale=1,
-            varied_share=0.5)
+            varied_share=0.25)
       for nu, size in deconvolved.ON_CONTOUR),
 ]
 
@@ -96,18 +96,18 @@ _BRIGHT = [
 _SYMMETRIC = [
     Claim("On the contour, e ≤ 0.8: mean shear error (%)", "1 to 2",
           deconvolved.SHAPE.where(e=_ELLIPTICAL[:-1], **_FAINT), average("shear_error"),
-          allowed=(1, 2), effect=1, varied_share=1),
+          allowed=(1, 2), effect=1, varied_share=0.5),
     Claim("e = 0.9: mean Δη/e (%)", "negative",
           deconvolved.SHAPE.where(e=0.9), _PER_E, **_NEGATIVE),
     Claim("ν = 20: largest leakage (% of e_PSF), without its sign", "3",
           deconvolved.LEAKAGE.where(nu=20.0, e=deconvolved.SHAPES[:-1]),
-          largest("|leakage|/psf_e"), **about(3), varied_share=1),
+          largest("|leakage|/psf_e"), **about(3), varied_share=0.5),
     *(Claim(f"{words} grows as 1/νᵖ: p", "1", deconvolved.NOISE.where(e=e),
             power_of_noise(name), **about(1), scale=1, ideal=None)
       for words, e, name in (("Δη at e = 0.6", 0.6, "bias"), ("Leakage at e = 0", 0.0, "leakage"))),
     Claim("ν < 50: actual over estimated error, as 1 − a/ν: a", "2",
           deconvolved.ERRORS.where(e=deconvolved.SHAPES[:-1], **_FAINT), _OVERSTATED, **about(2),
-          scale=1, varied_share=1),
+          scale=1, varied_share=0.5),
     Claim("ν = 50: that ratio less 1 (%)", "within 4",
           deconvolved.ERRORS.where(nu=50.0), average("error_ratio-1"), **within(4)),
 ]

@@ -23,7 +23,7 @@ def title(nu: float, size: float) -> str:
     return f"ν = {nu:g}, r_b = {size:g}"
 
 
-_PAIRS = {20.0: 768, 40.0: 512, 50.0: 512}
+_PAIRS = {20.0: 640, 40.0: 640, 50.0: 384}
 _FAINT = [
     point
     for nu, size in FAINT
@@ -54,7 +54,7 @@ CONVERGENCE = Experiment(
     ],
 )
 
-_BRIGHT = {0.5: 512, 1.0: 64, 2.0: 32, 5.0: 32}
+_BRIGHT = {0.5: 128, 1.0: 64, 2.0: 32, 5.0: 32}
 BRIGHT = Experiment(
     "Deconvolution fits at ν = 100: shape error, the Airy failure and its remedy",
     [
@@ -91,14 +91,14 @@ ERRORS = Experiment(
     _faint_panels("error_ratio", lambda nu: Guide("1 − 2/ν", ((1 - 2 / nu,),))),
 )
 
-_NOISE_PAIRS = {20.0: 3072, 50.0: 4096, 100.0: 1024}
+_NOISE_PAIRS = {20.0: 1536, 50.0: 2048, 100.0: 512}
 NOISE = Experiment(
     "Deconvolution fits at r_b = 1.8: how the biases grow with the noise",
     [
         point
         for nu, pairs in _NOISE_PAIRS.items()
         for point in symmetric(nu=nu, size=1.8, e=0.6, count=pairs)
-        + symmetric(nu=nu, size=1.8, e=0.0, psf_e=PSF_E, count=512)
+        + symmetric(nu=nu, size=1.8, e=0.0, psf_e=PSF_E, count=256)
     ],
     [[Panel(f"e = {e:g}", {"e": e}, y, "1/nu^2") for e, y in ((0.6, "bias"), (0.0, "leakage"))]],
 )

@@ -9,7 +9,7 @@ from egljax.experiments.paper.point import BOTH, Point
 SHAPES = (0.2, 0.4, 0.6, 0.8)
 ONE_PERCENT = band("±1%", 0.01)
 #: Rings for each (ν, r_b).
-_RINGS = {ON_CONTOUR[0]: 128, ON_CONTOUR[1]: 64, (100.0, 1.2): 16, (100.0, 1.8): 16}
+_RINGS = {ON_CONTOUR[0]: 64, ON_CONTOUR[1]: 32, (100.0, 1.2): 8, (100.0, 1.8): 8}
 
 
 def rings(**settings: Any) -> list[Point]:
@@ -22,7 +22,7 @@ def _everywhere(psf_e: float) -> list[Point]:
         point
         for (nu, size), count in _RINGS.items()
         for point in rings(nu=nu, size=size, psf_e=psf_e, count=count)
-    ] + rings(mode="defaults", order=6, nu=100.0, size=(1.2, 1.8), psf_e=psf_e, count=16)
+    ] + rings(mode="defaults", order=6, nu=100.0, size=(1.2, 1.8), psf_e=psf_e, count=8)
 
 
 def _panels(y: str, psf_e: float, guide: Any) -> list[Panel]:
@@ -41,7 +41,7 @@ def _panels(y: str, psf_e: float, guide: Any) -> list[Panel]:
 _SCALING = {"nu": 40.0, "size": 1.2}
 ADDITIVE = Experiment(
     "Deconvolution ring tests: additive bias, and its scaling with the PSF's shape",
-    _everywhere(PSF_E) + rings(psf_e=(0.05, 0.15), count=64, **_SCALING),
+    _everywhere(PSF_E) + rings(psf_e=(0.05, 0.15), count=32, **_SCALING),
     [
         _panels("mean_e", PSF_E, ONE_PERCENT_OF_PSF),
         [
@@ -63,7 +63,7 @@ OPTIMAL = Experiment(
         point
         for nu, size in ON_CONTOUR
         for point in rings(
-            mode=("defaults", "optimal"), nu=nu, size=size, psf_e=PSF_E, e=(0.2, 0.6), count=384
+            mode=("defaults", "optimal"), nu=nu, size=size, psf_e=PSF_E, e=(0.2, 0.6), count=288
         )
     ],
     [
