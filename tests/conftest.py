@@ -17,3 +17,9 @@ def data_dir():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def small_paper_stamps(monkeypatch):
+    """Runs the paper's experiments on the size of stamp that other tests compile."""
+    monkeypatch.setattr("egljax.experiments.paper.scene._SMALL_SIDE", 48)
