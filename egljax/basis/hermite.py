@@ -56,7 +56,7 @@ def powers(order: int) -> tuple[np.ndarray, np.ndarray]:
 
 def products(along_u: Array, along_v: Array) -> Float[Array, "n ..."]:
     """All products of two stacks of one-dimensional functions, in the order of ``powers``."""
-    a, b = powers(len(along_u) - 1)
+    a, b = np.array(powers(len(along_u) - 1), np.int32)
     return along_u[a] * along_v[b]
 
 

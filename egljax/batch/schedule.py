@@ -90,6 +90,8 @@ def run_batch(
             return which, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(which)], outcome)
 
     whole, done = None, 0
+    # Once glibc has freed a block this large, it reuses a chunk's memory without new page faults.
+    np.empty(31 << 20, np.uint8)
 
     def collect(future: Future[tuple[np.ndarray, Any]]) -> None:
         nonlocal whole, done

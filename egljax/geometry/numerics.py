@@ -17,7 +17,8 @@ Tree = TypeVar("Tree")
 def contract(subscripts: str, *operands: Array | np.ndarray) -> Array:
     """einsum at full precision, which a GPU does not use unasked. Tables take the data's type."""
     dtype = jnp.result_type(float, *(x for x in operands if not isinstance(x, np.ndarray)))
-    cast = [jnp.asarray(x, dtype) for x in operands]
+    # numpy does the casting, since JAX remembers a table as float32 once it has seen it so.
+    cast = [jnp.asarray(x.astype(dtype)) for x in operands]
     options: dict[str, Any] = {"_dot_general": dot_in_blocks} if in_kernel.value else {}
     return jnp.einsum(subscripts, *cast, precision=jax.lax.Precision.HIGHEST, **options)
 

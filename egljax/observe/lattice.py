@@ -130,7 +130,9 @@ class Lattice(NamedTuple):
         rows = rows.reshape(2, count, -1)
         turn = sine(quarter[:, None] + turns[:, None] * slant).reshape(rows.shape)
         turn, signs = stored(turn), np.array([-1, 1], image.dtype)[:, None, None]
-        rows = stored(rows * turn[0] + rows[::-1] * turn[1] * signs).reshape(2 * count, -1)
+        rows = stored(
+            rows * turn[0] + stored(jnp.stack([rows[1], rows[0]])) * turn[1] * signs
+        ).reshape(2 * count, -1)
         both = contract("jx,kx->jk", sine(quarter[:, None] + turns[:, None] * u), rows)
         # The rows of −κ₁ have the same even part, and the opposite odd one.
         (even_real, even_imag), (odd_real, odd_imag) = (

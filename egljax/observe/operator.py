@@ -124,7 +124,7 @@ def gram(order: int, narrow_moments: Array) -> Float[Array, "augmented n"]:
     table = contract("pd,qd->pq", contract("pc,cd->pd", series, narrow_moments), series)
     (a, b), (c, d) = hermite.powers(order + 2), hermite.powers(order)
     rows, columns = a[:, None] * (order + 1) + c, b[:, None] * (order + 1) + d
-    return take(table.ravel(), rows * len(series) + columns)
+    return take(stored(table.ravel()), rows * len(series) + columns)
 
 
 def by_power(order: int, table: Array) -> Array:
@@ -135,4 +135,4 @@ def by_power(order: int, table: Array) -> Array:
 
 def take(values: Array, indices: np.ndarray) -> Array:
     """values[indices], for indices known to be in range."""
-    return values.at[indices].get(mode="promise_in_bounds")
+    return values.at[indices.astype(np.int32)].get(mode="promise_in_bounds")

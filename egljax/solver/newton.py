@@ -28,7 +28,7 @@ def _plain_tests(order: int) -> np.ndarray:
 def null_tests(linear: LinearFit, optimal: bool) -> Float[Array, "5 n"]:
     """M. The optimal shape test weighs all quadrupoles by their response and their noise."""
     order = order_of(len(linear.b))
-    plain = jnp.asarray(_plain_tests(order), linear.b.dtype)
+    plain = jnp.asarray(_plain_tests(order).astype(linear.b.dtype))
     if not optimal:
         return plain
     m = labels(order).m

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from egljax.basis.packing import flux_weights
@@ -166,10 +167,16 @@ def _expand(order: int, psf: PsfImage, ellipses: Ellipse) -> PsfExpansion:
     """The linear fit to each whole PSF image, to as high an order as its pixels support."""
 
     def one(psf: PsfImage, ellipse: Ellipse) -> PsfExpansion:
-        x, y = pixel_axes(psf.image, psf.origin)
-        weight = ((x <= psf.origin[0]) & (y <= psf.origin[1])[:, None]).astype(x.dtype)
-        frame = (jnp.eye(2, dtype=x.dtype), psf.origin, 2 * psf.origin + 1)
-        star = jax.tree.map(lambda leaf: leaf[None], Exposures(psf.image, weight, *frame))
+        # On its own pixels a high order is aliased, so the image is first interpolated to halves.
+        down, across = (
+            np.sinc(np.arange(2 * n)[:, None] / 2 - np.arange(n)).astype(psf.image.dtype)
+            for n in psf.image.shape
+        )
+        image = contract("ax,xb->ab", contract("ay,yx->ax", down, psf.image), across.T)
+        x, y = pixel_axes(image, 2 * psf.origin)
+        weight = ((x <= 2 * psf.origin[0]) & (y <= 2 * psf.origin[1])[:, None]).astype(x.dtype)
+        frame = (jnp.eye(2, dtype=x.dtype) / 2, 2 * psf.origin, 4 * psf.origin + 1)
+        star = jax.tree.map(lambda leaf: leaf[None], Exposures(image, weight, *frame))
         sums = NativeOperator.prepare(star, ellipse, order=order, radius=12.0).sums(ellipse)
         b = linear_fit(sums, ellipse.eta, linear_fit(sums, ellipse.eta).supported_order).b
         flux = contract("i,i->", b, flux_weights(order))
@@ -216,7 +223,8 @@ def _begin(
 def _hand_over(engine: str, begin: Search, rough: Search) -> Search:
     """Go on over pixels from where the sums over modes ended, or afresh if they may mislead."""
     uneven, zero = rough.coverage.uneven, jnp.zeros_like(rough.steps)
-    trusted = rough.ok & ~(uneven & has(rough.flags, _RECOVERED))
+    doubtful = _RECOVERED if engine == "pixel" else Flag.ReducedOrder
+    trusted = rough.ok & ~(uneven & has(rough.flags, doubtful))
     resumed = rough._replace(anchor=rough.ellipse, steps=zero, strikes=zero, done=begin.done)
     resumed = select(trusted, resumed, begin)
     return resumed._replace(done=begin.done | ~uneven) if engine == "fourier" else resumed
