@@ -41,12 +41,12 @@ def fit(
         from egljax.cli.finish import finish
         from egljax.cli.measure import measure
         from egljax.cli.preparation import Preparation
-        from egljax.cli.show import progress_bar
+        from egljax.cli.show import fitting_progress
 
         enable_compilation_cache()
         if not output.quiet:
             print(_plan(source), file=sys.stderr, flush=True)
-        with progress_bar(len(source.ids), quiet=output.quiet) as advance:
+        with fitting_progress(len(source.ids), quiet=output.quiet) as advance:
             table = measure(source, Preparation(data), settings, calibration, advance)
     table.meta |= {"COMMAND": "fit"} | data.meta(image) | settings.meta() | calibration.meta()
     finish(table, output)
