@@ -1,7 +1,7 @@
 """The round Gaussian window in which an object is measured, and whether it is clear.
 
-Its size comes from the PSFs and the stamp, and its place from the guess or the stamp's middle,
-so neither it nor the flags that follow from it depend on the shear.
+Its size comes from the PSFs and the stamp, and its place from the object's position alone, so
+neither it nor the flags that follow from it depend on the shear.
 """
 
 from typing import NamedTuple

@@ -66,6 +66,15 @@ def test_the_window_grows_until_it_fits_within_an_airy_cutoff():
     np.testing.assert_allclose(result.mean_shear()[0], SHEAR, atol=1e-5)
 
 
+def test_an_oversampled_psf_gives_what_a_plain_one_does():
+    psf = galsim.Gaussian(sigma=1.6).shear(e1=0.1).shift(0.4, 0)
+    fine = draw(psf, galsim.Pixel(1), jacobian=np.eye(2) / 2, method="no_pixel")
+    plain = calibrate(ring(psf), 1e14, draw(psf))
+    result = calibrate(ring(psf), 1e14, fine, psf_oversampling=2)
+    np.testing.assert_allclose(result.centroid, plain.centroid, atol=1e-3)
+    np.testing.assert_allclose(result.mean_shear()[0], SHEAR, atol=1e-5)
+
+
 def test_a_gaussian_has_its_own_values_and_they_respond_as_they_do_to_a_real_shear():
     psf, galaxy = (
         galsim.Gaussian(sigma=1.8),
