@@ -2,7 +2,7 @@
 
 import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter, validators
 
@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     import numpy as np
     from astropy.table import Table
 
-    from egljax.sim import Stamps
 
 _NAME = "egljax-demo"
 _SIDE, _PSF_FWHM, _SNR_RANGE = 48, 3.0, (30, 200)
@@ -59,7 +58,7 @@ def demo(
     from egljax.cli.show import progress_bar
 
     enable_compilation_cache()
-    stamps, true_e = _simulate(count, seed)
+    images, psf, true_e = _simulate(count, seed)
     print("Fitting them. The first run also compiles the fitter, which takes a while.", flush=True)
     with progress_bar(count) as advance:
         reached = 0
@@ -69,12 +68,12 @@ def demo(
             advance(done - reached)
             reached = done
 
-        table = egljax.fit(**stamps.data, progress=progress).to_table()
+        table = egljax.fit(images, 1.0, psf=psf, progress=progress).to_table()
     table["true_e1"], table["true_e2"] = true_e.T
-    table.meta["SEED"] = seed
+    table.meta |= {"COMMAND": "demo", "SEED": seed}
     finish(table, options)
     _print_recovery(table)
-    _draw_picture(table, true_e, stamps, _picture_beside(output), overwrite)
+    _draw_picture(table, images, psf, _picture_beside(output), overwrite)
 
 
 def _picture_beside(catalog: Path) -> Path:
@@ -87,7 +86,8 @@ def _free_name(overwrite: bool) -> Path:
     return next(n for n in names if overwrite or not (n.exists() or _picture_beside(n).exists()))
 
 
-def _simulate(count: int, seed: int) -> tuple["Stamps", "np.ndarray"]:
+def _simulate(count: int, seed: int) -> tuple["np.ndarray", ...]:
+    """The images, their PSF and the true shapes."""
     import jax
     import numpy as np
 
@@ -100,13 +100,13 @@ def _simulate(count: int, seed: int) -> tuple["Stamps", "np.ndarray"]:
     snr = np.exp(random.uniform(*np.log(_SNR_RANGE), count))
 
     @jax.jit
-    def stamps(radius: jax.Array, e: jax.Array, snr: jax.Array) -> "Stamps":
-        galaxies = sim.exponential(radius, e=e, flux=20 * snr)
-        return sim.simulate(
-            seed, galaxies, _SIDE, psf=sim.moffat(_PSF_FWHM, e=(0.08, 0.04)), snr=snr
-        )
+    def stamps(radius: jax.Array, e: jax.Array, snr: jax.Array) -> tuple[jax.Array, Any]:
+        psf = sim.moffat(_PSF_FWHM, e=(0.08, 0.04))
+        drawn = sim.simulate(seed, sim.exponential(radius, e=e), _SIDE, psf=psf, snr=snr)
+        # In units of the noise, so that the fainter galaxies look it.
+        return drawn.image * drawn.weight[:, None, None] ** 0.5, drawn.psf
 
-    return jax.device_get(stamps(radius, true_e, snr)), true_e
+    return *jax.device_get(stamps(radius, true_e, snr)), true_e
 
 
 def _print_recovery(table: "Table") -> None:
@@ -136,7 +136,7 @@ def _print_recovery(table: "Table") -> None:
 
 
 def _draw_picture(
-    table: "Table", true_e: "np.ndarray", stamps: "Stamps", path: Path, overwrite: bool
+    table: "Table", images: "np.ndarray", psf: "np.ndarray", path: Path, overwrite: bool
 ) -> None:
     import numpy as np
 
@@ -145,7 +145,8 @@ def _draw_picture(
     except MissingExtraError as error:
         print(f"\nNo picture was drawn: {error}.")
         return
+    true_e = np.stack([table["true_e1"], table["true_e2"]], -1)
     shown = np.argmax(np.where(table["ok"], table["snr"], 0) * np.hypot(*true_e.T))
-    example = (stamps.image[shown], stamps.weight[shown], stamps.psf)
+    example = (images[shown], 1.0, psf)
     plot.save(plot.recovery(table, true_e, example=example), path, overwrite=overwrite)
     print(f"\nWrote the picture {path}")

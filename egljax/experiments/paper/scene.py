@@ -92,7 +92,8 @@ def _asymmetric(e: float, radius: float) -> sim.Source:
 def _minor_axis(e: float) -> float:
     """An asymmetric galaxy's Gaussian size along its minor axis, over its disc's radius."""
     radius = 6.0
-    fit = egljax.fit(np.asarray(sim.draw(_asymmetric(e, radius), _SMALL_SIDE)), 1e10)
+    image = np.asarray(sim.draw(_asymmetric(e, radius), _SMALL_SIDE))
+    fit = egljax.fit(np.stack([image, image]), 1e10)[0]  # a single stamp would compile anew
     variance = fit.sigma**2 * np.exp(-np.hypot(*fit.eta)) - 1 / 12  # less the pixel's
     return float(np.sqrt(variance)) / radius
 
