@@ -17,7 +17,6 @@ from egljax.solver.implicit import run_to_precision
 from egljax.solver.observation import Observation
 from egljax.solver.pipeline import measure
 from egljax.solver.result import FitResult, fill_unmeasured, no_results
-from egljax.solver.runner import Runner
 from egljax.solver.settings import Settings
 
 
@@ -107,16 +106,12 @@ def fit(
 
     def work(runner: Chunk, given: Observation, _: np.ndarray) -> tuple[FitResult, jax.Array]:
         if dtype == np.float64:
-            return runner.group(_measure_and_polish, given, static=(settings,))
+            return run_to_precision(partial(measure, settings), runner, given, double=True)[0]
         return measure(settings, runner, given)
 
     result = run_batch(source, rules, work, size(settings.order), progress)
     result = fill_unmeasured(result, np.nan, np)
     return result[0] if source.single else result
-
-
-def _measure_and_polish(settings: Settings, run: Runner, given: Observation) -> Any:
-    return run_to_precision(partial(measure, settings), run, given, double=True)[0]
 
 
 def checked_dtype(dtype: Any) -> np.dtype:

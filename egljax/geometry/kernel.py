@@ -18,7 +18,10 @@ _ROWS, _DEPTH, _COLUMNS, _VECTOR = 32, 128, 128, 8
 
 
 def stored(tree: Tree) -> Tree:
-    """The same values, worked out once. XLA would repeat the work in every loop that uses them."""
+    """The same values, worked out once. XLA would repeat the work in every loop that uses them.
+
+    It also keeps XLA from folding a transpose into a product, which it then cannot vectorise.
+    """
     if not in_kernel.value:
         return tree
     return set_xla_metadata(_pass_through(tree), inlineable="false")

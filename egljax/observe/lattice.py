@@ -127,16 +127,12 @@ class Lattice(NamedTuple):
         quarter = np.repeat([0.25, 0], count).astype(image.dtype)
         u, v, slant = stored((x / self.xx, y / self.yy, x * (self.yx / self.xx / self.yy)))
         rows = contract("ky,yx->kx", sine(quarter[:, None] - turns[:, None] * v), image)
-        rows = rows.reshape(2, count, -1)
-        turn = sine(quarter[:, None] + turns[:, None] * slant).reshape(rows.shape)
-        turn, signs = stored(turn), np.array([-1, 1], image.dtype)[:, None, None]
-        rows = stored(
-            rows * turn[0] + stored(jnp.stack([rows[1], rows[0]])) * turn[1] * signs
-        ).reshape(2 * count, -1)
-        both = contract("jx,kx->jk", sine(quarter[:, None] + turns[:, None] * u), rows)
-        # The rows of −κ₁ have the same even part, and the opposite odd one.
-        (even_real, even_imag), (odd_real, odd_imag) = (
-            (part[:, :count], part[:, count:]) for part in (both[:count], both[count:])
+        slanted = Modes(rows[:count], rows[count:]).times(
+            stored(Modes(*(sine(start + turns[:count, None] * slant) for start in (0.25, 0))))
         )
-        real, imag = even_real - signs * odd_imag, even_imag + signs * odd_real
+        waves = sine(quarter + u[:, None] * turns)
+        real, imag = (stored(contract("kx,xj->kj", part, waves)).T for part in slanted)
+        # The rows of −κ₁ have the same even part, and the opposite odd one.
+        signs = np.array([1, -1], image.dtype)[:, None, None]
+        real, imag = real[:count] + signs * imag[count:], imag[:count] - signs * real[count:]
         return stored(Modes(real.reshape(-1, count), imag.reshape(-1, count)))

@@ -124,15 +124,17 @@ def gram(order: int, narrow_moments: Array) -> Float[Array, "augmented n"]:
     table = contract("pd,qd->pq", contract("pc,cd->pd", series, narrow_moments), series)
     (a, b), (c, d) = hermite.powers(order + 2), hermite.powers(order)
     rows, columns = a[:, None] * (order + 1) + c, b[:, None] * (order + 1) + d
-    return take(stored(table.ravel()), rows * len(series) + columns)
+    return take(table, rows, columns)
 
 
 def by_power(order: int, table: Array) -> Array:
     """table[a, b] for each Hermite product."""
     a, b = hermite.powers(order)
-    return take(table.ravel(), a * table.shape[1] + b)
+    return take(table, a, b)
 
 
-def take(values: Array, indices: np.ndarray) -> Array:
+def take(values: Array, *indices: np.ndarray) -> Array:
     """values[indices], for indices known to be in range."""
-    return values.at[indices.astype(np.int32)].get(mode="promise_in_bounds")
+    return values.at[tuple(index.astype(np.int32) for index in indices)].get(
+        mode="promise_in_bounds"
+    )

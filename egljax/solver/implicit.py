@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import Tree, contract, each, select
-from egljax.solver.linear import invert, linear_fit
+from egljax.solver.linear import LinearFit, invert, linear_fit
 from egljax.solver.newton import System
 from egljax.solver.runner import OneObject, Recording, Runner
 from egljax.solver.search import Search, Stage
@@ -24,25 +24,28 @@ from egljax.solver.search import Search, Stage
 Pipeline = Callable[[Runner, Any], Any]
 
 #: A search stops at an error that suits float32, and these steps take float64 to its own.
-_POLISHING_STEPS = 3
+_POLISHING_STEPS = 4
 
 
 class Replaying(OneObject):
     """A runner that finds each root in a record."""
 
-    def __init__(self, runner: Runner, searches: Sequence[Search], polish: bool) -> None:
+    def __init__(self, runner: Runner, searches: Sequence[Search | None], polish: bool) -> None:
         self.map = runner.map  # type: ignore[method-assign]
         self.searches = iter(searches)
         self.polish = polish
 
     def solve(self, stage: Stage, data: Any, search: Search) -> Search:
         """The recorded end of the search, as a differentiable function of the data."""
-        return self.map(_revisit, data, search, next(self.searches), static=(stage, self.polish))
+        found = next(self.searches)
+        if found is None:
+            return search
+        return self.map(_revisit, data, search, found, static=(stage, self.polish))
 
 
 def run_to_precision(
     pipeline: Pipeline, runner: Runner, given: Any, double: bool
-) -> tuple[Any, list[Search]]:
+) -> tuple[Any, list[Search | None]]:
     """The fit and its record. Both precisions search alike, and so choose the same masks."""
     recording = Recording(runner)
     outcome = pipeline(recording, given)
@@ -53,7 +56,7 @@ def run_to_precision(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def differentiable(pipeline: Pipeline, double: bool, given: Any) -> tuple[Any, list[Search]]:
+def differentiable(pipeline: Pipeline, double: bool, given: Any) -> tuple[Any, list[Search | None]]:
     """The fit of one object and its record, with derivatives of any order."""
     return run_to_precision(pipeline, OneObject(), given, double)
 
@@ -65,7 +68,7 @@ def _differentiable_jvp(
     outcome, searches = differentiable(pipeline, double, *primals)
     ok, constant = outcome[0].ok, jax.lax.stop_gradient(searches)
 
-    def replay(given: Any) -> tuple[Any, list[Search]]:
+    def replay(given: Any) -> tuple[Any, list[Search | None]]:
         again = pipeline(Replaying(OneObject(), constant, polish=False), gate(ok, given))
         return gate(ok, again), constant
 
@@ -98,35 +101,44 @@ def _revisit(stage: Stage, polish: bool, data: Any, begin: Search, found: Search
     root = found.ellipse._replace(mu=jnp.where(free[2], found.ellipse.mu, held))
     problem = (operator, found.order, free)
     if polish:
-        root = jax.lax.fori_loop(
-            0, _POLISHING_STEPS, lambda _, at: _polished(stage.optimal, at, problem), root
+        root, linear = jax.lax.fori_loop(
+            0,
+            _POLISHING_STEPS,
+            lambda _, state: _polished(stage.optimal, state[0], problem),
+            (root, found.linear),
         )
-    root = _root(stage.optimal, root, problem)
-    linear = linear_fit(operator.sums(root), root.eta, found.order)
+    else:
+        root = _root(stage.optimal, root, problem)
+        linear = linear_fit(operator.sums(root), root.eta, found.order)
     again = found._replace(ellipse=root, linear=linear, coverage=operator.coverage)
     return select(solved, again, found)
 
 
-def _system(optimal: bool, ellipse: Ellipse, problem: Any) -> System:
+def _system(optimal: bool, ellipse: Ellipse, problem: Any) -> tuple[System, LinearFit]:
     operator, order, free = problem
 
-    def at(ellipse: Ellipse) -> System:
-        return System.of(linear_fit(operator.sums(ellipse), ellipse.eta, order), optimal, free)
+    def at(ellipse: Ellipse) -> tuple[System, LinearFit]:
+        linear = linear_fit(operator.sums(ellipse), ellipse.eta, order)
+        return System.of(linear, optimal, free), linear
+
+    def tests_after(step: Array) -> tuple[Array, tuple[System, LinearFit]]:
+        system, linear = at(ellipse.step(step))
+        return -system.tests, (system, linear)
 
     if not optimal:
         return at(ellipse)
     # The optimal test itself changes with the ellipse, which the search neglects.
-    slope = jax.jacfwd(lambda step: -at(ellipse.step(step)).tests)(_no_step(ellipse))
-    return System(at(ellipse).tests, slope).holding(free)
+    slope, (system, linear) = jax.jacfwd(tests_after, has_aux=True)(_no_step(ellipse))
+    return System(system.tests, slope).holding(free), linear
 
 
 def _no_step(ellipse: Ellipse) -> Array:
     return jnp.zeros(5, ellipse.mu.dtype)
 
 
-def _polished(optimal: bool, ellipse: Ellipse, problem: Any) -> Ellipse:
-    system = _system(optimal, ellipse, problem)
-    return ellipse.step(contract("kl,l->k", invert(system.slope)[0], system.tests))
+def _polished(optimal: bool, ellipse: Ellipse, problem: Any) -> tuple[Ellipse, LinearFit]:
+    system, linear = _system(optimal, ellipse, problem)
+    return ellipse.step(contract("kl,l->k", invert(system.slope)[0], system.tests)), linear
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -142,7 +154,7 @@ def _root_jvp(
     root, problem = _root(optimal, *primals), primals[1]
 
     def tests(ellipse: Ellipse, problem: Any) -> tuple[Array, Array]:
-        system = _system(optimal, ellipse, problem)
+        system, _ = _system(optimal, ellipse, problem)
         return system.tests, system.slope
 
     _, change, slope = jax.jvp(tests, (root, problem), tangents, has_aux=True)

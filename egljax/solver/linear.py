@@ -52,7 +52,7 @@ def linear_fit(sums: Sums, eta: Array, order: Array | int | None = None) -> Line
     moved = contract("i,ika->ka", b, table.transpose(1, 0, 2))
     change = contract("a,aki->ki", residual, table.transpose(2, 0, 1))
     change = change - contract("ka,ai->ki", moved, augmented)
-    db = contract("kj,ji->ki", change, covariance).T[:n]
+    db = stored(contract("kj,ji->ki", change, covariance)).T[:n]
     # Two shears compose to a shear and a rotation, and an ellipse's frame drops the rotation.
     g = eta_to_g(eta)
     turn = g[1] * np.array([0, 0, 0, 0.5, 0], b.dtype) - g[0] * np.array([0, 0, 0, 0, 0.5], b.dtype)

@@ -52,9 +52,10 @@ class Recording(OneObject):
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
         self.map = runner.map  # type: ignore[method-assign]
-        self.searches: list[Search] = []
+        self.searches: list[Search | None] = []  # None for a search that had nothing to do
 
     def solve(self, stage: Stage, data: Any, search: Search) -> Search:
         """The search, run to its end and noted."""
-        self.searches.append(self.runner.solve(stage, data, search))
-        return self.searches[-1]
+        found = self.runner.solve(stage, data, search)
+        self.searches.append(None if found is search else found)
+        return found

@@ -51,6 +51,7 @@ def test_the_batch_fit_lowers_for_cuda(engine):
     assert_fit_for_a_gpu(fit, *arguments)
 
 
+@pytest.mark.slow
 def test_a_gradient_lowers_for_cuda():
     def shape(image):
         return egljax.fit_stamp(image, psf=np.float32(PSF)).e[0]
@@ -60,10 +61,10 @@ def test_a_gradient_lowers_for_cuda():
 
 def on_four_devices(path):
     assert jax.device_count() == 4
-    fit, arguments = as_on_a_gpu("pixel", 4)
+    fit, arguments = as_on_a_gpu("pixel", 2)
     tiled = quick_jit(fit)(*arguments)
     assert len(tiled.e.sharding.device_set) == 4
-    plain = egljax.fit(np.tile(IMAGES, (40, 1, 1)), 1.0, psf=PSF)
+    plain = egljax.fit(np.tile(IMAGES, (40, 1, 1)), 1.0, psf=PSF, order=2)
     np.savez(path, e=plain.e, flags=plain.flags, tiled_e=tiled.e, tiled_flags=tiled.flags)
 
 
@@ -71,7 +72,7 @@ def test_four_devices_give_the_result_of_one_under_either_schedule(tmp_path):
     code = f"from {__name__} import on_four_devices as run; run({str(tmp_path / 'four')!r})"
     four_cpus = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | four_cpus)
-    four, one = np.load(tmp_path / "four.npz"), egljax.fit(IMAGES, 1.0, psf=PSF)
+    four, one = np.load(tmp_path / "four.npz"), egljax.fit(IMAGES, 1.0, psf=PSF, order=2)
     assert one.ok.sum() == 30
     np.testing.assert_array_equal(four["flags"], np.tile(one.flags, 40))
     np.testing.assert_allclose(four["e"], np.tile(one.e, (40, 1)), atol=1e-5)

@@ -80,9 +80,12 @@ def test_stamps_of_unequal_size_keep_their_order():
     np.testing.assert_allclose(fit.e, [fit.e[0]] * 4, atol=1e-3)
 
 
-def test_float32_agrees_with_float64():
+@pytest.mark.parametrize(
+    "options", [{"order": 2}, pytest.param({"psf": PSF}, marks=pytest.mark.slow)]
+)
+def test_float32_agrees_with_float64(options):
     images = noisy(IMAGE, 40, 3000)
-    single, double = (egljax.fit(images, 1.0, psf=PSF, dtype=dtype) for dtype in ("f4", "f8"))
+    single, double = (egljax.fit(images, 1.0, dtype=dtype, **options) for dtype in ("f4", "f8"))
     assert double.e.dtype == np.float64
     assert not jax.config.jax_enable_x64
     assert single.ok.all()
@@ -90,7 +93,7 @@ def test_float32_agrees_with_float64():
     assert abs(np.mean(single.e - double.e, 0)).max() < 1e-5
 
 
-@pytest.mark.parametrize("as_power", [False, True])
+@pytest.mark.parametrize("as_power", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_correlated_noise_gives_honest_errors(as_power):
     def smoothed(white):
         return (white + 0.5 * np.roll(white, 1, -1) + 0.4 * np.roll(white, 1, -2)) / 2

@@ -97,7 +97,7 @@ def test_galsim_redraws_the_model_and_its_chi2(engine):
     assert np.sum(image**2) - np.sum((image - model) ** 2) == pytest.approx(fit.snr**2, rel=2e-3)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["pixel", pytest.param("fourier", marks=pytest.mark.slow)])
 def test_exposures_with_their_own_frames_are_fitted_together(engine):
     e = (0.3, -0.2)
     psfs = [psf_profile(), psf_profile(e1=-0.1, e2=0.1).dilate(1.2), psf_profile().dilate(0.9)]
@@ -131,6 +131,7 @@ def test_exposures_with_their_own_frames_are_fitted_together(engine):
     assert fit.psf_sigma[2] == pytest.approx(3 / np.sum(1 / sizes), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_native_fit_of_a_star_serves_as_the_psf():
     image, psf = typical()
     star = egljax.fit(psf, 1e10, order=8)
@@ -138,6 +139,7 @@ def test_a_native_fit_of_a_star_serves_as_the_psf():
     np.testing.assert_allclose(fit.e, (0.3, -0.2), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_blurring_mends_the_expansion_of_an_airy_psf():
     psf = psf_profile("airy", e1=0.0)
     image, kernel = draw(exponential(5, (0.6, 0)), psf, side=192), draw(psf, side=128)
@@ -154,6 +156,7 @@ def test_an_oversampled_psf_gives_the_same_shape():
     np.testing.assert_allclose(oversampled.e, egljax.fit(image, 1e10, psf=psf).e, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_the_optimal_test_is_unbiased_and_no_noisier():
     image, psf = typical()
     images = noisy(image, 100, 2000)

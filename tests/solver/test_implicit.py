@@ -13,6 +13,7 @@ from tests.galaxies import noisy, quick_jit, typical
 
 IMAGE, PSF = typical()
 ARGUMENTS = ("image", "weight", "psf", "jacobian", "sky")
+SETTINGS = {"pixel": {}, "fourier": {"engine": "fourier", "order": 2}}
 
 
 def given(seed=0):
@@ -29,7 +30,7 @@ def summary(fit):
 @cache
 def value_and_gradient(engine):
     def loss(arguments):
-        fit = egljax.fit_stamp(**arguments, engine=engine)
+        fit = egljax.fit_stamp(**arguments, **SETTINGS[engine])
         return summary(fit), fit
 
     compiled = quick_jit(jax.value_and_grad(loss, has_aux=True))
@@ -51,7 +52,7 @@ def test_the_gradient_agrees_with_finite_differences(x64, engine, name):
 def test_fit_stamp_agrees_with_fit(x64, engine):
     at = given()
     (_, one), _ = value_and_gradient(engine)(at)
-    batch = egljax.fit(**at, engine=engine)
+    batch = egljax.fit(**at, **SETTINGS[engine])
     for name, values in vars(batch).items():
         # float32 keeps the errors of its last linear fit, one small step before the root.
         scale = (1e-2 if name.endswith(("err", "cov")) else 1e-4) * np.max(np.abs(values * 1.0))
@@ -91,7 +92,7 @@ def test_noise_carried_through_a_batchs_gradient_gives_the_reported_errors():
     images[2] = np.nan
 
     def shape(image):
-        fit = egljax.fit_stamp(image, 1.0, psf=np.float32(PSF), order=2)
+        fit = egljax.fit_stamp(image, 1.0, order=2)
         return fit.e, fit
 
     slopes, fit = quick_jit(jax.vmap(jax.jacrev(shape, has_aux=True)))(images)
@@ -99,12 +100,13 @@ def test_noise_carried_through_a_batchs_gradient_gives_the_reported_errors():
     np.testing.assert_allclose(np.sqrt(np.sum(slopes**2, (2, 3))), fit.e_err, rtol=0.02)
 
 
-def test_second_derivatives_agree_with_finite_differences(x64):
+@pytest.mark.parametrize("psf", [None, pytest.param(PSF, marks=pytest.mark.slow)])
+def test_second_derivatives_agree_with_finite_differences(x64, psf):
     image = given()["image"] - 0.5
     direction = np.random.default_rng(3).normal(size=image.shape)
 
     def shape(t):
-        return egljax.fit_stamp(image + t * direction, 1.0, psf=PSF, order=2, engine="fourier").e[0]
+        return egljax.fit_stamp(image + t * direction, 1.0, psf=psf, order=2).e[0]
 
     both = quick_jit(lambda t: jax.jvp(jax.grad(shape), (t,), (1.0,)))
     difference = float(both(1e-4)[0] - both(-1e-4)[0]) / 2e-4

@@ -73,4 +73,5 @@ def anacal(stamps: Stamps) -> Timed:
     mosaic, side = np.concatenate(images), len(images[0])
     places = np.zeros(len(images), [("y", float), ("x", float)])
     places["x"], places["y"] = side // 2, side // 2 + side * np.arange(len(images))
-    return lambda: int(np.sum(~(task.run_psf_array(mosaic, psfs[0], places)[0][:, 0] > 0)))
+    given = {"gal_array": mosaic, "psf_array": psfs[0], "det": places}
+    return lambda: int(np.sum(~(task.run_psf_array(**given)[0][:, 0] > 0)))

@@ -39,7 +39,8 @@ def race(*calls: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray, list[Any]]:
 
     The calls take turns, so that a change in the machine's load falls on all alike.
     """
-    seconds, results = np.empty((_ROUNDS + 1, len(calls))), []
+    seconds = np.empty((_ROUNDS + 1, len(calls)))
+    results: list[Any] = []
     for times in seconds:
         results = []
         for index, call in enumerate(calls):
@@ -51,7 +52,8 @@ def race(*calls: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray, list[Any]]:
 
 def ours(stamps: Stamps, **options: Any) -> peers.Timed:
     """``fit`` with no guess."""
-    return lambda: int(np.sum(~fit(stamps.image, 1.0, **{"psf": stamps.psf} | options).ok))
+    options = {"psf": stamps.psf} | options
+    return lambda: int(np.sum(~fit(stamps.image, 1.0, **options).ok))
 
 
 def _contest(contest: Contest, kind: str, stamps: Stamps, objects: int, target: float) -> Row:
@@ -84,14 +86,14 @@ def against_peers(objects: int, mix: bool) -> Iterator[Row]:
     stamps = mixed(_DRAWN) if mix else plain(_DRAWN)
     for contest in contests:
         kind, target = ("mix", contest.target / 2) if mix else ("48×48", contest.target)
-        yield _contest(contest, kind, stamps, objects * (4 if mix else 1), target)
+        yield _contest(contest, kind, stamps, objects, target)
         if contest.peer is peers.anacal and not mix:
             yield _contest(contest, "one PSF", stamps._replace(psf=stamps.psf[:1]), objects, np.nan)
 
 
 def against_order_and_size(objects: int) -> Iterator[Row]:
     """Both engines, at other orders and stamp sizes."""
-    for side, order in ((48, 2), (48, 6), (48, 8), (32, 4), (96, 4)):
+    for side, order in ((48, 2), (48, 6), (32, 4), (96, 4)):
         stamps = plain(_DRAWN // 2, side)
         many = stamps.repeated(max(1, objects // len(stamps.psf) // 2))
         engines = [ours(many, order=order, engine=engine) for engine in ("pixel", "fourier")]
