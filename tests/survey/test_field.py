@@ -6,9 +6,9 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from egljax import Flag, InputError, InputWarning
-from egljax.batch.limits import MAX_EXPOSURES, MAX_ORDER, MAX_STAMP_SIDE
+from egljax.batch.limits import MAX_ORDER, MAX_STAMP_SIDE
 from egljax.io.wcs import project
-from egljax.survey import measure_field, run
+from egljax.survey import measure_field, overlaps, run
 from tests.survey.conftest import NATIVE, assert_same
 
 SCALE = 0.25 / 3600
@@ -56,6 +56,7 @@ def test_the_shape_on_the_sky_is_the_same_in_any_wcs(tmp_path, cards):
     assert row["flux"] == pytest.approx(1e6, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_exposures_are_fitted_together_with_their_zero_points(tmp_path):
     paths = [tmp_path / f"{name}.fits" for name in "abc"]
     radec = gaussian_image(paths[0], sky_header(MAGZERO=30))
@@ -144,10 +145,9 @@ def test_a_setting_past_its_limit_is_refused_at_once(images, no_pixels_read, set
         measure_field(images, **{setting: limit + 1})
 
 
-def test_too_many_exposures_are_refused_at_once(tmp_path, no_pixels_read):
-    hdu = fits.ImageHDU(np.zeros((8, 8), np.uint8), sky_header())
-    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(tmp_path / "a.fits")
-    one = (tmp_path / "a.fits").read_bytes()
-    (tmp_path / "a.fits").write_bytes(one + one[2880:] * MAX_EXPOSURES)
-    with pytest.raises(InputError, match=f"1025 exposures .* the limit is {MAX_EXPOSURES}"):
+def test_too_many_exposures_are_refused_at_once(tmp_path, monkeypatch, no_pixels_read):
+    monkeypatch.setattr(overlaps, "MAX_EXPOSURES", 20)
+    hdus = [fits.ImageHDU(np.zeros((8, 8), np.uint8), sky_header()) for _ in range(21)]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "a.fits")
+    with pytest.raises(InputError, match=r"21 exposures .* the limit is 20"):
         measure_field(tmp_path / "a.fits")

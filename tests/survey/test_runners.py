@@ -9,28 +9,24 @@ import sys
 import pytest
 
 from egljax import InputError
-from egljax.batch import enable_compilation_cache
 from egljax.survey import measure_field
 from egljax.survey.runners import local_cluster
 from tests.survey.conftest import NATIVE, assert_same
 
 KILLED_MIDWAY = """
 import os, signal, sys
-from egljax.batch import enable_compilation_cache
 from egljax.survey import measure_field
 
 def progress(stage, done, total):
     if (stage, done) == ("Fitting", 2):
         os.kill(os.getpid(), signal.SIGKILL)
 
-enable_compilation_cache()
 measure_field(sys.argv[2:], pieces=sys.argv[1], progress=progress, psf=None, order=2)
 """
 
 
 @pytest.fixture
 def expected(images):
-    enable_compilation_cache()
     return measure_field(images, **NATIVE).catalog
 
 

@@ -11,6 +11,8 @@ from astropy.table import Table
 from egljax.experiments.bench.processes import run_timed
 from egljax.experiments.field_images import PIXEL_SCALE, THREE_DITHERS, make_scene
 
+_ROUNDS = 3
+
 
 class FieldTiming(NamedTuple):
     """One whole process, its start-up included."""
@@ -27,8 +29,8 @@ class FieldTiming(NamedTuple):
 def time_field(ccds: int = 10, shape: tuple[int, int] = (4096, 2048)) -> list[FieldTiming]:
     """Time the peer on one CCD, and the command on one and on ``ccds``, after a run to compile.
 
-    A full-size CCD has 5,050 objects of S/N 15 to 200, a tenth of them stars. The command finds
-    its own PSF; the peer is given it.
+    A full-size CCD has 5,050 objects of S/N 15 to 200, a tenth of them stars. The peer is given
+    the PSF. The runs on one CCD take turns, and the best of three counts.
     """
     pointing = THREE_DITHERS[0]
     scene = make_scene(shape, 1, scatter=14, star_share=0.1, snr=(15, 200))
@@ -50,15 +52,23 @@ def time_field(ccds: int = 10, shape: tuple[int, int] = (4096, 2048)) -> list[Fi
             output.unlink()
             return FieldTiming(name, count, len(ok), int(ok.sum()), *used)
 
-        def ours(count: int) -> FieldTiming:
-            return timed(
-                "egljax field", count, "-m", "egljax", "field", *images[:count], "-q", "-o"
-            )
+        def ours(count: int, *options: Any) -> FieldTiming:
+            name = "egljax field --psf FILE" if options else "egljax field"
+            command = ("-m", "egljax", "field", *images[:count], *options, "-q", "-o")
+            return timed(name, count, *command)
 
         ours(1)
-        script = Path(__file__).with_name("field_peer.py")
-        peer = timed("sep + REGAUSS", 1, "-P", script, images[0], folder / "psf.fits")
-        return [peer, *(ours(count) for count in sorted({1, ccds}))]
+        script, psf_file = Path(__file__).with_name("field_peer.py"), folder / "psf.fits"
+        rounds = [
+            (
+                timed("sep + REGAUSS", 1, "-P", script, images[0], psf_file),
+                ours(1, "--psf", psf_file),
+                ours(1),
+            )
+            for _ in range(_ROUNDS)
+        ]
+        best = [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
+        return [*best, ours(ccds)] if ccds > 1 else best
 
 
 def field_report(timings: list[FieldTiming]) -> Table:
