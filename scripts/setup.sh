@@ -28,7 +28,8 @@ root=$(CDPATH= cd -- "$(dirname -- "$0")/.." && pwd)
 venv=$root/.venv
 
 # pip only warns of an extra that does not exist.
-known=$(sed -n '/^\[project.optional-dependencies\]/,/^$/s/ = .*//p' "$root/pyproject.toml" | xargs)
+known=$(sed -n '/^\[project.optional-dependencies\]/,/^$/s/ = .*//p' "$root/pyproject.toml")
+known=$(echo $known)
 for extra in $(echo "$extras" | tr , ' '); do
     case " $known " in
     *" $extra "*) ;;
