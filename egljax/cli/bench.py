@@ -13,6 +13,7 @@ Benchmark = Literal[
     "speed",
     "mix",
     "orders",
+    "profile",
     "gradient",
     "precision",
     "start",
@@ -34,10 +35,10 @@ def bench(
     ----------
     names
         speed (the default) and mix: beside HSM and AnaCal, on plain and on mixed stamps.
-        orders: against order and stamp size. gradient: beside the fit. precision: float32
-        against float64. start: one stamp, from the command line. scale: more cores, more
-        objects, a file on disk. field: a CCD, beside sep and REGAUSS. field-shear and
-        calibration: the bias of the shear.
+        orders: against order and stamp size. profile: where the time goes.
+        gradient: beside the fit. precision: float32 against float64. start: one stamp, from the
+        command line. scale: more cores, more objects, a file on disk. field: a CCD, beside sep
+        and REGAUSS. field-shear and calibration: the bias of the shear.
     scale
         Multiplies the number of objects. A GPU wants 30 or more.
     output
@@ -50,7 +51,7 @@ def bench(
 
     import jax
 
-    from egljax.experiments.bench import field, speed
+    from egljax.experiments.bench import field, profile, speed
     from egljax.experiments.bench import scale as processes
 
     def many(count: int) -> int:
@@ -63,6 +64,9 @@ def bench(
             _show(speed.against_peers(many(4096), mix=name == "mix"))
         elif name == "orders":
             _show(speed.against_order_and_size(many(2048)))
+        elif name == "profile":
+            _show(profile.by_kernel())
+            _show(profile.arithmetic())
         elif name == "gradient":
             _show(speed.gradient_cost())
         elif name == "precision":

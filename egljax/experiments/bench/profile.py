@@ -1,0 +1,104 @@
+"""Where a fit's time goes, and how near its sums come to the core's arithmetic limit."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from egljax.batch.chunk import Chunk
+from egljax.batch.schedule import run_batch
+from egljax.batch.source import Source
+from egljax.experiments.bench.speed import Row, race
+from egljax.experiments.bench.stamps import plain
+from egljax.geometry.ellipse import Ellipse
+from egljax.observe.operator import Operator, Sums
+from egljax.observe.scene import Scene
+from egljax.solver import stages
+from egljax.solver.observation import Observation, clean_pixels, clean_psf
+from egljax.solver.pipeline import measure
+from egljax.solver.search import Stage
+from egljax.solver.settings import Settings, checked_rules
+
+_OBJECTS, _PEAK_SIDE = 512, 1024
+_RULES = (1.2, True, 20, 500_000, np.float32)
+
+
+class _Clocked(Chunk):
+    """A runner that notes the seconds of each kernel."""
+
+    seconds: dict[str, list[float]]
+
+    def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+        start = time.perf_counter()
+        result = jax.block_until_ready(super().map(function, *data, static=static))
+        name = getattr(static[0] if static else None, "__name__", function.__name__)
+        self.seconds[name.strip("_").replace("_", " ")].append(time.perf_counter() - start)
+        return result
+
+
+def _source() -> Source:
+    image, psf = plain(_OBJECTS)
+    unset = dict.fromkeys(("jacobian", "offset", "guess", "noise", "noise_power"))
+    return Source(image, 1.0, psf=psf, sky=0.0, gain=1.0, psf_oversampling=1.0, **unset)
+
+
+def by_kernel() -> Iterator[Row]:
+    """The time in each compiled kernel of the order-4 fits, and outside them."""
+    source, rules = _source(), checked_rules(*_RULES)
+    for engine in ("pixel", "fourier"):
+        settings = Settings.checked(4, engine, None, False, None, False)
+        seconds: dict[str, list[float]] = defaultdict(list)
+
+        def work(chunk: Chunk, given: Any, _: Any, own: Any = (settings, seconds)) -> Any:
+            clocked = _Clocked(chunk.layout, chunk.count)
+            clocked.seconds = own[1]
+            return measure(own[0], clocked, given)
+
+        whole = np.median(race(partial(run_batch, source, rules, work, 15, None))[1])
+        parts = {name: np.median(times) for name, times in seconds.items()}
+        for name, part in (parts | {"outside": whole - sum(parts.values())}).items():
+            yield {"fit": engine, "part": f"{name:>16}", "µs": part / _OBJECTS * 1e6}
+
+
+def _prepared(stage: Stage, given: Observation) -> tuple[Operator, Ellipse]:
+    exposures, _, _ = clean_pixels(given.pixels, None, None)
+    zero = 0 * exposures.offset
+    ellipse = Ellipse(zero[0], zero[0, 0] + 1, zero[0])
+    assert given.psf is not None
+    scene = Scene(exposures, clean_psf(given.psf)[0], None, None)
+    return stage.prepare(scene, ellipse), ellipse
+
+
+def _sums(operator: Operator, ellipse: Ellipse) -> Sums:
+    return operator.sums(ellipse)
+
+
+def arithmetic() -> Iterator[Row]:
+    """One step's sums, with operations as XLA counts them, beside numpy's large matrix product."""
+    square = np.ones((_PEAK_SIDE, _PEAK_SIDE), np.float32)
+    source, rules, rows = _source(), checked_rules(*_RULES), []
+
+    def work(chunk: Chunk, given: Observation, _: Any) -> Any:
+        settings = Settings.checked(4, "fourier", None, False, None, False)
+        for name, stage in (("pixel", stages.over_pixels), ("fourier", stages.over_modes)):
+            ready = chunk.map(_prepared, given, static=(stage(settings),))
+            one = jax.tree.map(lambda leaf: leaf[0], ready)
+            operations = jax.jit(_sums).lower(*one).cost_analysis()["flops"]
+            calls = (partial(chunk.map, _sums, *ready), partial(np.matmul, square, square))
+            own, peer = np.median(race(*(partial(_finish, call) for call in calls))[1], 0)
+            rate, peak = operations * _OBJECTS / own / 1e9, 2 * _PEAK_SIDE**3 / peer / 1e9
+            row = {"fit": name, "Mflop": operations / 1e6, "µs": own / _OBJECTS * 1e6}
+            rows.append(row | {"Gflop/s": rate, "peak Gflop/s": peak, "%": 100 * rate / peak})
+        nothing = np.zeros(_OBJECTS, np.int32)
+        return nothing, nothing
+
+    run_batch(source, rules, work, 15, None)
+    yield from rows
+
+
+def _finish(call: Callable[[], Any]) -> Any:
+    return jax.block_until_ready(call())
