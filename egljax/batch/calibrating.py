@@ -85,7 +85,7 @@ def calibrate(
     salt = _hashed(str(seed))
 
     def work(runner: Chunk, given: Observation, which: np.ndarray) -> tuple[Calibration, jax.Array]:
-        own = np.pad(numbers[which], (0, runner.layout.size - len(which)))
+        own: Any = np.pad(numbers[which], (0, runner.layout.size - len(which)))
         words = ((abs(own) ^ salt) * _SCRAMBLE).astype("<i8").view("<u4").reshape(-1, 2)
         sign = np.where(own < 0, -1, 1).astype(np.int32) * (ids is not None)
         choices = Choices(np.full(1, window, dtype), Seed(words, sign))  # type: ignore[arg-type]

@@ -5,6 +5,7 @@ power there, which for a lone pixel or column is an interpolation of high order.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ def holes(masked: Bool[Array, "height width"]) -> Bool[Array, "height width"]:
     """The masked pixels that have too few neighbours to be filled."""
     height, width = masked.shape
     count = stored(jnp.pad(masked.astype(jnp.float32), 2))
-    rows = stored(sum(count[shift : shift + height] for shift in range(5)))
+    rows: Any = stored(sum(count[shift : shift + height] for shift in range(5)))
     return masked & (
         sum(rows[:, shift : shift + width] for shift in range(5)) > _MOST_MASKED_NEARBY
     )

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from egljax.basis.expansion import Expansion
 from egljax.calibration.copies import Copies, Faults, Variances, make_copies
 from egljax.calibration.draws import Seed, colouring_kernel, seed_from_pixels
 from egljax.calibration.estimator import estimate
@@ -60,7 +61,7 @@ def measure(run: Runner, given: Observation, choices: Choices) -> tuple[Calibrat
     return run.map(_summarise, *copied, window, units, problems), problems
 
 
-def _clean_psf(given: Psf) -> tuple[Psf, Array, Core]:
+def _clean_psf(given: PsfImage | Expansion) -> tuple[Psf, Array, Core]:
     psf, bad = clean_psf(given)
     return psf, bad, each(Core.of)(psf)
 

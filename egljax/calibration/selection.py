@@ -32,8 +32,8 @@ def column(catalog: Mapping[str, Any], name: str) -> np.ndarray:
         return np.asarray(values)
     values = np.ma.asarray(values)
     if values.dtype.kind in "iuf":
-        return np.asarray(values.astype(float).filled(np.nan))
-    return np.asarray(values.filled(values.dtype.type()))
+        return np.ma.filled(values.astype(float), np.nan)
+    return np.ma.filled(values, values.dtype.type())
 
 
 class Columns:

@@ -79,7 +79,7 @@ def choose_window(exposures: Exposures, core: Core, guess: Array, ratio: Array) 
     share = depth / depth.sum()
     psf_sigma = jnp.sqrt(jnp.sum(share * psfs.sigma**2))
 
-    frames = exposures._replace(image=None, weight=None)
+    frames = exposures._replace(image=None, weight=None)  # type: ignore[arg-type]
     first = jax.tree.map(lambda leaf: leaf[jnp.argmax(frames.used)], frames)
     middle = apply(first.jacobian, (first.extent - 1) / 2 - first.offset)
     placed = jnp.isfinite(guess[:2]).all()

@@ -101,7 +101,8 @@ def observe(case: Case, drawn: Drawn, number: int) -> Batch:
     if case.noise_kernel is not None:
         # The kernel sums to one, which keeps the power at k = 0 and so about the same S/N.
         kernel = np.array(case.noise_kernel, np.float32) / np.sum(case.noise_kernel, dtype="f4")
-        noise = sum(kernel[at] * np.roll(noise, at, (2, 3)) for at in np.ndindex(kernel.shape))
+        shifted = (kernel[at] * np.roll(noise, at, (2, 3)) for at in np.ndindex(kernel.shape))
+        noise = sum(shifted, np.zeros_like(noise))
         keywords["noise_power"] = abs(np.fft.fft2(kernel, shape[1:])) ** 2
 
     image = drawn.images * snrs.astype(np.float32)[:, None, None, None]

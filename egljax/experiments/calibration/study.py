@@ -45,7 +45,7 @@ def run(
     for name in cases or CASES:
         case = CASES[name]
         for method, tally in _measure(out, name, case, scale).items():
-            counts = {"stamps": int(tally.stamps), "failed": int(tally.failed)}
+            counts: dict[str, float] = {"stamps": int(tally.stamps), "failed": int(tally.failed)}
             counts["microseconds"] = 1e6 * tally.seconds / tally.stamps
             own = [
                 {"case": name, "method": method, "cuts": cut} | tally.biases(cut, case) | counts

@@ -1,5 +1,6 @@
 """Sums over noise draws for each galaxy, and the biases that follow, with errors from galaxies."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ class Tally(NamedTuple):
 
     def plus(self, other: "Tally | None") -> "Tally":
         """The two together."""
-        return self if other is None else Tally(*(a + b for a, b in zip(self, other, strict=True)))
+        return self if other is None else Tally(*map(operator.add, self, other))
 
     def biases(self, cut: str, case: Case) -> dict[str, float]:
         """m, c, and the error in shear times the root of the number of stamps, with errors."""
@@ -61,7 +62,7 @@ class Tally(NamedTuple):
 
         means = {"m": Mean(gain.value - 1, gain.deviations), "noise": shear_noise}
         means |= {f"c{k + 1}": c.along(axis) for k, axis in enumerate(np.eye(2))}
-        columns = {}
+        columns: dict[str, float] = {}
         for name in ("m", "c1", "c2", "noise"):
             columns |= {name: float(means[name].value), f"{name}_err": float(means[name].error)}
         return columns
