@@ -58,12 +58,19 @@ def find_centroid(copies: Copies, start: Array) -> tuple[Float[Array, "2"], Bool
         change, _ = newton_step(system.holding(jnp.asarray(_CENTROID_ONLY)))
         return center + WIDER * change[:2], abs(change).max(), steps + 1
 
+    def within(center: Array, distance: float) -> Array:
+        return jnp.sum((center - start) ** 2) < distance**2
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        center, length, steps = state
+        return (length > _TOLERANCE) & (steps < _MOST_STEPS) & within(center, 2 * _FURTHEST)
+
     center, length, _ = jax.lax.while_loop(
-        lambda state: (state[1] > _TOLERANCE) & (state[2] < _MOST_STEPS),
+        unfinished,
         step,
         (start, jnp.ones_like(start[0]), jnp.int32(0)),
     )
-    return center, (length <= _TOLERANCE) & (jnp.sum((center - start) ** 2) < _FURTHEST**2)
+    return center, (length <= _TOLERANCE) & within(center, _FURTHEST)
 
 
 def sums_and_response(copies: Copies, center: Array) -> tuple[Sums, Sums, Array]:

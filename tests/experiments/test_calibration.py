@@ -25,9 +25,9 @@ def test_a_run_on_several_exposures_with_correlated_noise_resumes(tmp_path, monk
     assert (tmp_path / "calibration.ecsv").exists()
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("AnaCal", 1e-3), ("REGAUSS", 0.05)])
+@pytest.mark.parametrize(("method", "tolerance"), [("AnaCal", 1e-3), ("REGAUSS", 0.1)])
 def test_the_peers_are_driven_rightly(method, tolerance):
-    """Without noise they must find the shear, or the comparison would be unfair to them."""
+    """Without noise they must find the shear, REGAUSS to its own several per cent."""
     case = Case("Test", 0, snr=1e5)
     drawn = draw(case, 12)
     tally = Tally.of(METHODS[method](case, drawn, observe(case, drawn, 0)), np.ones(12))

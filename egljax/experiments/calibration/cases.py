@@ -44,7 +44,7 @@ class Case(NamedTuple):
     radius: float = 0.45  # the discs' median half-light radius, in arcseconds
     noise_kernel: tuple[tuple[float, ...], ...] | None = None
     masked: float = 0.0
-    bad_column: bool = False
+    bad_columns: range = range(0)  # each stamp has one of these
     galaxies: int = 600
     guessed: bool = True  # the stamp's middle is given as a guess, so nothing is searched for
     snr: float | None = None  # for all, in place of a range
@@ -77,7 +77,8 @@ CASES = {
     "correlated": Case("Correlated noise", 480_000, noise_kernel=_SMEAR),
     "masked": Case("1% of pixels masked", 480_000, masked=0.01),
     "g2": Case("Shear in g2", 480_000, component=1, galaxies=200),
-    "column": Case("A bad column", 300_000, bad_column=True),
+    "column": Case("A bad column within 12 pixels", 240_000, bad_columns=range(12, 36)),
+    "fixed-column": Case("A bad column always 2.5 pixels away", 120_000, bad_columns=range(26, 27)),
     "large": Case(
         "Large galaxies, 32×32 stamps", 400_000, side=32, radius=0.8, guessed=False, galaxies=200
     ),

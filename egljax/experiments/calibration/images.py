@@ -12,8 +12,6 @@ from egljax.errors import import_extra
 from egljax.experiments.calibration.cases import Case, Exposure
 
 FAINTEST, BRIGHTEST = 10.0, 100.0
-#: Always the same side of the galaxy, and near it, where it would do most harm.
-_COLUMN_FROM_MIDDLE = 2
 
 
 class Drawn(NamedTuple):
@@ -110,8 +108,8 @@ def observe(case: Case, drawn: Drawn, number: int) -> Batch:
     image[:, 1] -= noise
     if case.masked:
         image[:, :, random.random(noise.shape, np.float32) < case.masked] = np.nan
-    if case.bad_column:
-        image[..., case.side // 2 + _COLUMN_FROM_MIDDLE] = np.nan
+    if case.bad_columns:
+        image[:, :, np.arange(galaxies), :, :, random.choice(case.bad_columns, galaxies)] = np.nan
     return Batch(
         image.reshape(-1, *shape), rms[None] ** -2 / case.variance_factor, keywords, shares
     )
