@@ -114,6 +114,7 @@ def test_a_bad_object_is_named_and_changes_no_other(fitted, stamps, monkeypatch)
     assert np.isnan(shapes(table)[~table["ok"]]).all()
 
 
+@pytest.mark.slow
 def test_a_meds_file(fitted):
     meds_files.meds_hdus().writeto("meds.fits")
     table, run = fitted("fit meds.fits")
