@@ -97,7 +97,7 @@ def _simulate(count: int, seed: int) -> tuple["np.ndarray", ...]:
     modulus, angle = random.uniform(0, _BIN_EDGES[-1], count), random.uniform(0, 2 * np.pi, count)
     true_e = modulus[:, None] * np.stack([np.cos(angle), np.sin(angle)], -1)
     radius = random.uniform(2.5, 4.0, count)
-    snr = np.exp(random.uniform(*np.log(_SNR_RANGE), count))
+    snr = np.exp(random.uniform(np.log(_SNR_RANGE[0]), np.log(_SNR_RANGE[1]), count))
 
     @jax.jit
     def stamps(radius: jax.Array, e: jax.Array, snr: jax.Array) -> tuple[jax.Array, Any]:

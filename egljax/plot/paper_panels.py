@@ -84,7 +84,7 @@ def _draw(spec: Panel, rows: list[Row], ax: Axes) -> None:
         else:
             words.insert(0, name)
         marker, line = _STYLES[index % len(_STYLES)]
-        style = {"marker": marker, "ls": line, "color": color, "ms": 4, "lw": 1.1}
+        style: dict[str, Any] = {"marker": marker, "ls": line, "color": color, "ms": 4, "lw": 1.1}
         # A small shift keeps curves that coincide from hiding each other.
         shift = 0.006 * span * drawn
         ax.errorbar(x + shift, y, error, label=", ".join(filter(None, words)), **style)

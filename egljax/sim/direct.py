@@ -48,7 +48,9 @@ def _across(
     reach = jnp.stack([start - nearest, start + 1 - nearest])
     values = within(miss2 + length2 * (nearest + reach * t**2) ** 2)
     return (
-        area * x * jnp.sum(2 * t * w * values * (reach * np.int8([-1, 1])[:, None, None]), (0, 1))
+        area
+        * x
+        * jnp.sum(2 * t * w * values * (reach * np.array([-1, 1], np.int8)[:, None, None]), (0, 1))
     )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 from egljax.experiments.paper.claims import CLAIMS
 from egljax.experiments.paper.deconvolved import ONE_PERCENT_OF_E, ONE_PERCENT_OF_PSF, title
@@ -10,11 +11,19 @@ from egljax.experiments.paper.experiment import Experiment, Guide, Panel
 from egljax.experiments.paper.point import Point
 from egljax.experiments.paper.rings import ONE_PERCENT
 
+_MOST_DECONVOLVED = 128
+
+
+def _at_order(point: Point, order: int) -> Point:
+    count = point.count if point.native else min(point.count, _MOST_DECONVOLVED)
+    return dataclasses.replace(point, order=order, count=count)
+
+
 #: The images are the same at every order. The other ν is the reading that the main runs do not use.
 VARIANTS: dict[str, Callable[[Point], Point]] = {
-    "Order 2": lambda point: dataclasses.replace(point, order=2),
-    "Order 4": lambda point: point,
-    "Order 8": lambda point: dataclasses.replace(point, order=8),
+    "Order 2": lambda point: _at_order(point, 2),
+    "Order 4": lambda point: _at_order(point, 4),
+    "Order 8": lambda point: _at_order(point, 8),
     "Order 4, the other ν": lambda point: dataclasses.replace(
         point, nu_is="flux" if point.native else "snr"
     ),
@@ -26,9 +35,9 @@ def _panel(heading: str, y: str, guide: Guide | None, x: str = "e", **where: obj
     return Panel(heading, where, y, x, ("order", "nu_is"), guide)
 
 
-_NATIVE = {"psf": ("none", "pixel"), "nu": 10.0}
-_FAINT = {"psf": "airy", "nu": 20.0, "size": 1.8, "psf_e": 0.1, "test": "shape"}
-_BRIGHT = {"nu": 100.0, "size": 1.0}
+_NATIVE: dict[str, Any] = {"psf": ("none", "pixel"), "nu": 10.0}
+_FAINT: dict[str, Any] = {"psf": "airy", "nu": 20.0, "size": 1.8, "psf_e": 0.1, "test": "shape"}
+_BRIGHT: dict[str, Any] = {"nu": 100.0, "size": 1.0}
 OPEN_SETTINGS = Experiment(
     "As the paper, under the settings that it leaves open",
     [
