@@ -20,7 +20,7 @@ _MODES = {
     "optimal": ("optimal test", RED),
     "regauss": ("REGAUSS", GREEN),
 }
-_COLORS = (GREEN, BLUE, ORANGE, RED)
+_COLORS = (GREEN, BLUE, ORANGE, RED, "#CC79A7", "#56B4E9", "black")
 _STYLES = (("o", "-"), ("s", "--"), ("^", ":"), ("D", "-."))
 _AXES = {
     "e": "galaxy e",
@@ -35,7 +35,7 @@ _AXES = {
     "converged": "share that converges",
     "bias": "mean Δη",
     "bias_psf": "mean Δη, PSF e = 0.1",
-    "leakage": "change in mean Δη from PSF e = 0.1",
+    "leakage": "leakage, at PSF e = 0.1",
     "error_ratio": "rms of Δη / estimated error",
     "signal": "mean e₁ at δ = 0.02",
     "mean_e": "mean e₁ with no shear",
@@ -53,8 +53,12 @@ def experiment_figure(experiment: Experiment, rows: list[Row]) -> Figure:
     figure.suptitle(experiment.title)
     legend: dict[str, Any] = {}
     cells = figure.subplots(height, width, squeeze=False).flat
-    for spec, ax in zip(itertools.chain(*experiment.panels), cells, strict=True):
-        _draw(spec, select(rows, **spec.where), panel(ax, spec.title)[1])
+    specs = list(itertools.chain(*experiment.panels))
+    shown = [select(rows, **spec.where) for spec in specs]
+    for spec, some, ax in zip(specs, shown, cells, strict=True):
+        # A variant keeps its style in every panel, so that one legend serves them all.
+        variants = sorted({tuple(row[k] for k in spec.by) for row in itertools.chain(*shown)})
+        _draw(spec, some, variants, panel(ax, spec.title)[1])
         handles, labels = ax.get_legend_handles_labels()
         legend |= dict(zip(labels, handles, strict=True))
     if legend:
@@ -64,12 +68,11 @@ def experiment_figure(experiment: Experiment, rows: list[Row]) -> Figure:
     return figure
 
 
-def _draw(spec: Panel, rows: list[Row], ax: Axes) -> None:
+def _draw(spec: Panel, rows: list[Row], variants: list[tuple[Any, ...]], ax: Axes) -> None:
     if not rows:
         say(ax, "Not measured")
         return
     modes = [mode for mode in _MODES if select(rows, mode=mode)]
-    variants = sorted({tuple(row[key] for key in spec.by) for row in rows})
     span = np.ptp([quantity(row, spec.x).value for row in rows])
     drawn = 0
     for mode, (index, variant) in itertools.product(modes, enumerate(variants)):
@@ -82,7 +85,7 @@ def _draw(spec: Panel, rows: list[Row], ax: Axes) -> None:
         if len(modes) == 1 and words:
             color = _COLORS[index % len(_COLORS)]
         else:
-            words.insert(0, name)
+            words = [name, *(word for word in words if word != "order 4")]
         marker, line = _STYLES[index % len(_STYLES)]
         style: dict[str, Any] = {"marker": marker, "ls": line, "color": color, "ms": 4, "lw": 1.1}
         # A small shift keeps curves that coincide from hiding each other.
@@ -101,7 +104,8 @@ def _draw(spec: Panel, rows: list[Row], ax: Axes) -> None:
     if spec.x == "order":
         ax.set_xticks(sorted({row["order"] for row in rows}))
     if spec.y == "contour":
-        ax.set(yscale="log", yticks=sorted({row["nu"] for row in rows}))
+        levels = sorted({row["nu"] for row in rows})
+        ax.set(yscale="log", yticks=levels, ylim=(0.9 * levels[0], 1.1 * levels[-1]))
         ax.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
 
 

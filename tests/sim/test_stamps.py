@@ -28,6 +28,13 @@ def test_gaussian_noise_has_the_snr_and_the_variance_that_it_claims():
     assert np.std((stamps.image - stamps.clean) * np.sqrt(weight)) == pytest.approx(1, abs=0.006)
 
 
+def test_noise_set_by_nu_gives_a_gaussian_that_significance():
+    # At order 2 the flux is b00 + b11, which has twice the variance of the matched filter's b00.
+    stamps = sim.simulate(0, galaxy(), 32, count=2, nu=20.0, order=2, pixel_response=False)
+    snr = np.sqrt(np.sum(stamps.clean**2, (1, 2)) * stamps.weight)
+    np.testing.assert_allclose(snr, 20 * np.sqrt(2), rtol=0.01)
+
+
 def test_pixel_phases_are_uniform_and_are_the_true_centres():
     stamps = simulate()
     phase = np.asarray(stamps.center) - (SIDE - 1) / 2

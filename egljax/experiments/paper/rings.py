@@ -28,7 +28,7 @@ def _everywhere(psf_e: float) -> list[Point]:
 def _panels(y: str, psf_e: float, guide: Any) -> list[Panel]:
     return [
         Panel(
-            f"{title(nu, size)}, PSF e = {psf_e:g}",
+            f"{title(nu, size)}\nPSF e = {psf_e:g}",
             {"nu": nu, "size": size, "psf_e": psf_e},
             y,
             by=("order",),
