@@ -43,7 +43,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
         # The extra's own packages are named, since egljax may have come from a file or a git URL.
         command = [sys.executable, "-m", "pip", "install", *(_packages_of(extra) or [package])]
         raise MissingExtraError(
-            f"this needs {package}, from the extra egljax[{extra}]: run  {shlex.join(command)}"
+            f"this needs {package}, from the extra egljax[{extra}]: "
+            f"run  {shlex.join(command)}  to install it"
         ) from error
 
 

@@ -14,6 +14,6 @@ PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text
 def test_a_missing_extra_is_named_with_a_command_that_installs_its_packages(extra):
     with pytest.raises(MissingExtraError, match=rf"needs absent, .*egljax\[{extra}\]") as caught:
         import_extra("absent.part", extra)
-    command = shlex.split(str(caught.value).partition("run  ")[2])
+    command = shlex.split(str(caught.value).split("  ")[1])
     assert command[:4] == [sys.executable, "-m", "pip", "install"]
     assert sorted(command[4:]) == sorted(PROJECT["optional-dependencies"][extra])
