@@ -1,6 +1,5 @@
 """What ``calibrate`` returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ from egljax._version import __version__
 from egljax.calibration.means import calibrated_terms
 from egljax.calibration.selection import CUT_COLUMNS, PREFIX, Selection
 from egljax.solver.result import CATALOG_FORMAT
+from egljax.solver.rows import Rows
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class Calibration:
+class Calibration(Rows):
     """Shapes with their shear response, for one object or many along the first axis. A pytree.
 
     With no cuts, Σ weight e = (Σ weight response) g on average, in the world frame. An object
@@ -51,23 +51,6 @@ class Calibration:
     """The bits of ``egljax.Flag``."""
     ok: Any
     """Whether the object has a shape and a response."""
-
-    def __len__(self) -> int:
-        if np.ndim(self.ok) == 0:
-            raise TypeError("the result of one object has no length")
-        return len(self.ok)
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __getitem__(self, which: Any) -> "Calibration":
-        return jax.tree.map(lambda values: values[which], self)
-
-    @classmethod
-    def concatenate(cls, results: Sequence["Calibration"]) -> "Calibration":
-        """The objects of several results, in turn."""
-        rows = [result[None] if np.ndim(result.ok) == 0 else result for result in results]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *rows)
 
     def flagged(self, flags: Array) -> "Calibration":
         """One object with these flags, and with nothing measured if any is set."""

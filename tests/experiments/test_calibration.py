@@ -9,6 +9,7 @@ from egljax.experiments.calibration.methods import METHODS
 from egljax.experiments.calibration.tally import Tally
 
 
+@pytest.mark.slow
 def test_a_run_on_several_exposures_with_correlated_noise_resumes(tmp_path, monkeypatch):
     exposures, kernel = CASES["dithered"].exposures[::2], CASES["correlated"].noise_kernel
     exposures = tuple(exposure._replace(noise=1.0) for exposure in exposures)
