@@ -23,7 +23,8 @@ case "${1-}" in
     exit
     ;;
 esac
-extras=$(echo "${*-plot}" | tr -s ' ,' ',,')
+[ $# -gt 0 ] || set -- plot
+extras=$(echo "$*" | tr -s ' ,' ',,')
 root=$(CDPATH= cd -- "$(dirname -- "$0")/.." && pwd)
 venv=$root/.venv
 
