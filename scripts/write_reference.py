@@ -12,10 +12,8 @@ from typing import Any
 from egljax.flags import FATAL, Flag
 
 DOCS = Path(__file__).parents[1] / "docs"
-MODULES = [
-    f"egljax{name}"
-    for name in ("", ".survey", ".sim", ".experiments", ".plot", ".geometry", ".basis", ".batch")
-]
+_PARTS = ("survey", "sim", "experiments", "plot", "geometry", "basis", "solver", "batch")
+MODULES = ["egljax", *(f"egljax.{part}" for part in _PARTS)]
 _WIDTH = 96
 
 
@@ -79,10 +77,11 @@ def _parameters(function: Any) -> list[str]:
 
 def _class(cls: type) -> Iterator[str]:
     yield from _docstring(cls)
-    body = ast.parse(inspect.getsource(cls)).body[0].body
+    own = [base for base in cls.__mro__ if base.__module__.startswith("egljax")]
+    body = [node for base in own for node in ast.parse(inspect.getsource(base)).body[0].body]
     rows = []
     for node, following in itertools.zip_longest(body, body[1:]):
-        if isinstance(node, ast.AnnAssign):
+        if isinstance(node, ast.AnnAssign) and node.target.id not in dict(rows):
             words = following.value.value if isinstance(following, ast.Expr) else ""
             rows.append((node.target.id, words))
         elif isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):

@@ -4,6 +4,9 @@ from pathlib import Path
 import jax
 import pytest
 
+# Workers and subprocesses share compiled fits, and the user's own cache is left alone.
+os.environ.setdefault("EGLJAX_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "egljax"))
+
 
 @pytest.fixture(scope="session")
 def data_dir():

@@ -64,7 +64,7 @@ def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitRes
     if settings.engine == "pixel":
         return run.group(_over_pixels, scene, observed, units, static=(settings,)), problems
     psfs, psf_shape, rough, resumed = run.group(_over_modes, scene, observed, static=(settings,))
-    stage, data = _exact_stage(settings, scene._replace(psf_ellipse=psfs))
+    stage, data = exact_stage(settings, scene._replace(psf_ellipse=psfs))
     exact = run.solve(stage._replace(seldom=True), data, resumed)
     rest = (resumed.done, rough, exact, observed, psf_shape, units)
     return run.map(_summarise_either, *rest, static=(settings.optimal_test,)), problems
@@ -110,7 +110,7 @@ def _over_modes(
     return psfs, psf_shape, rough, run.map(_hand_over, begin, rough, static=(settings.engine,))
 
 
-def _exact_stage(settings: Settings, scene: Scene) -> tuple[Stage, Any]:
+def exact_stage(settings: Settings, scene: Scene) -> tuple[Stage, Any]:
     """The search over pixels, and what it reads."""
     if scene.psf is not None:
         return stages.over_pixels(settings), scene
@@ -122,7 +122,7 @@ def _over_pixels(
     settings: Settings, run: Runner, scene: Scene, observed: Search, units: Units
 ) -> FitResult:
     psfs, psf_shape, _, resumed = _over_modes(settings, run, scene, observed)
-    found = run.solve(*_exact_stage(settings, scene._replace(psf_ellipse=psfs)), resumed)
+    found = run.solve(*exact_stage(settings, scene._replace(psf_ellipse=psfs)), resumed)
     return run.map(summarise, found, observed, psf_shape, units, static=(settings.optimal_test,))
 
 
@@ -155,7 +155,8 @@ def _about_origin(found: Search, origin: Array) -> Ellipse:
     return ellipses._replace(center=ellipses.center - origin)
 
 
-def _psfs_in_world(psf: Psf, in_pixels: Ellipse | None, frames: Exposures) -> Ellipse:
+def psfs_in_world(psf: Psf, in_pixels: Ellipse | None, frames: Exposures) -> Ellipse:
+    """Each PSF's ellipse, given that of an image in its own pixels."""
     if psf.oversampling is None:
         assert isinstance(psf, PsfExpansion)
         return stand_in_for_unused(psf.ellipse, frames)
@@ -202,7 +203,7 @@ def _begin(
         coarse_failure = bit(~observed.ok & ~has(observed.flags, Flag.BadInput), Flag.CoarseFailure)
         origin = Origin.native(ellipse, observed.flags | coarse_failure)
         return None, None, Search.begin(origin, rules, order)
-    psfs = _psfs_in_world(scene.psf, scene.psf_ellipse, scene.exposure)
+    psfs = psfs_in_world(scene.psf, scene.psf_ellipse, scene.exposure)
     psf = PsfShape.of(psfs, scene.exposure.used)
     moments = ellipse.covariance - psf.covariance
     # For Gaussians this is the answer. It is held back where it is mostly noise.

@@ -1,6 +1,5 @@
 """What a fit returns, with its errors."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +18,7 @@ from egljax.observe.psf import PsfShape
 from egljax.solver.linear import invert
 from egljax.solver.newton import System, null_tests
 from egljax.solver.observation import Units
+from egljax.solver.rows import Rows
 from egljax.solver.search import Search, bit, has
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ _OBSERVED = ("observed_sigma", "observed_e")
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class FitResult:
+class FitResult(Rows):
     """The fit of one object, or of many along the first axis. It is a pytree.
 
     Sizes and shapes are in the world frame. What was not measured is NaN in a result of
@@ -86,23 +86,6 @@ class FitResult:
     """The bits of ``egljax.Flag``."""
     ok: Any
     """Whether the shape is valid."""
-
-    def __len__(self) -> int:
-        if np.ndim(self.ok) == 0:
-            raise TypeError("the result of one object has no length")
-        return len(self.ok)
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __getitem__(self, which: Any) -> "FitResult":
-        return jax.tree.map(lambda values: values[which], self)
-
-    @classmethod
-    def concatenate(cls, results: Sequence["FitResult"]) -> "FitResult":
-        """The objects of several results, in turn."""
-        rows = [result[None] if np.ndim(result.ok) == 0 else result for result in results]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *rows)
 
     @property
     def expansion(self) -> Expansion:

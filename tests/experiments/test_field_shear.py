@@ -5,6 +5,7 @@ pytest.importorskip("treecorr")
 from egljax.experiments.field_shear import field_shear
 
 
+@pytest.mark.slow
 def test_a_dithered_field_gives_its_shear_with_its_own_stars():
     # Galaxies this bright leave one small field an error of about 0.3% in m.
     found = field_shear(0, 680, snr=(600, 1200))

@@ -43,6 +43,7 @@ def test_the_panels_show_the_data_the_model_and_the_galaxy(data):
     np.testing.assert_allclose(np.array([xx - yy, 2 * xy]) / (xx + yy), (0.3, -0.4), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_every_kind_of_psf_draws_the_same_model(data):
     stamp = Stamp.of(**data)
     result = egljax.fit(**stamp.arguments)[0]
@@ -66,6 +67,7 @@ def test_a_failed_fit_is_drawn_with_its_flag(data):
     assert figure.get_suptitle().startswith("No valid shape") and figure.axes[0].images
 
 
+@pytest.mark.slow
 def test_the_path_ends_where_the_fit_does(data):
     keywords = {name: data[name] for name in ("image", "weight", "jacobian", "offset", "sky")}
     arguments = Stamp.of(**keywords, order=2, guess=(19, 24, 2)).arguments

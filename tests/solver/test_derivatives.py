@@ -13,6 +13,7 @@ from egljax.observe.native import NativeOperator
 from egljax.observe.pixel import PixelOperator
 from egljax.observe.psf import PsfExpansion, PsfImage
 from egljax.observe.scene import Scene
+from egljax.solver import fit_linear
 from egljax.solver.linear import linear_fit
 from tests.galaxies import draw, exponential, noisy, psf_profile, quick_jit
 
@@ -99,3 +100,22 @@ def test_the_sums_are_those_over_pixels_of_galsims_basis(kind, engine):
     sums = quick_jit(lambda scene: operator_of(scene, engine).sums(ELLIPSE))(scene)
     np.testing.assert_allclose(sums.alpha[:15], alpha, atol=3e-4 * alpha[0, 0])
     np.testing.assert_allclose(sums.beta[:15], beta, atol=3e-4 * beta[0])
+
+
+@pytest.mark.parametrize("psf", [None, psf_profile()])
+def test_fit_linear_recovers_the_coefficients_that_galsim_drew(psf):
+    b = 1e-9 * (np.eye(15)[0] + np.random.default_rng(4).normal(0, 0.1, 15))
+    galaxy = galsim.Shapelet(2.6, 4, b).shear(eta1=0.35, eta2=-0.2).shift(0.2, -0.3)
+    frame = {"jacobian": JACOBIANS[1]}
+    image = draw(galaxy, psf, **frame) if psf else draw(galaxy, method="no_pixel", **frame)
+    given = frame | {"offset": (23.5, 23.5), "psf": psf and draw(psf, **frame)}
+
+    def after(step):
+        fit = fit_linear(image, 1e22, ellipse=ELLIPSE.step(step), **given)
+        return fit.b, fit
+
+    automatic, fit = quick_jit(jax.jacfwd(after, has_aux=True))(jnp.zeros(5))
+    assert fit.ok
+    np.testing.assert_allclose(fit.b, b, atol=1e-12)
+    np.testing.assert_allclose(fit.db_dE, automatic, atol=1e-17)
+    assert b @ np.linalg.solve(fit.b_cov, b) == pytest.approx(1e22 * np.sum(image**2), rel=0.02)

@@ -13,7 +13,9 @@ from tests.galaxies import noisy, quick_jit, typical
 
 IMAGE, PSF = typical()
 ARGUMENTS = ("image", "weight", "psf", "jacobian", "sky")
-SETTINGS = {"pixel": {}, "fourier": {"engine": "fourier", "order": 2}}
+each_engine = pytest.mark.parametrize(
+    "engine", ["pixel", pytest.param("fourier", marks=pytest.mark.slow)]
+)
 
 
 def given(seed=0):
@@ -30,14 +32,14 @@ def summary(fit):
 @cache
 def value_and_gradient(engine):
     def loss(arguments):
-        fit = egljax.fit_stamp(**arguments, **SETTINGS[engine])
+        fit = egljax.fit_stamp(**arguments, engine=engine)
         return summary(fit), fit
 
     compiled = quick_jit(jax.value_and_grad(loss, has_aux=True))
     return lambda arguments: jax.device_get(compiled(arguments))
 
 
-@pytest.mark.parametrize("engine", ["pixel", "fourier"])
+@each_engine
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_the_gradient_agrees_with_finite_differences(x64, engine, name):
     at, function = given(), value_and_gradient(engine)
@@ -48,18 +50,18 @@ def test_the_gradient_agrees_with_finite_differences(x64, engine, name):
     assert np.sum(gradient[name] * step) == pytest.approx((above - below) / 2, rel=1e-5, abs=0)
 
 
-@pytest.mark.parametrize("engine", ["pixel", "fourier"])
+@each_engine
 def test_fit_stamp_agrees_with_fit(x64, engine):
     at = given()
     (_, one), _ = value_and_gradient(engine)(at)
-    batch = egljax.fit(**at, **SETTINGS[engine])
+    batch = egljax.fit(**at, engine=engine)
     for name, values in vars(batch).items():
         # float32 keeps the errors of its last linear fit, one small step before the root.
         scale = (1e-2 if name.endswith(("err", "cov")) else 1e-4) * np.max(np.abs(values * 1.0))
         np.testing.assert_allclose(getattr(one, name), values, atol=scale, err_msg=name)
 
 
-@pytest.mark.parametrize("engine", ["pixel", "fourier"])
+@each_engine
 @pytest.mark.parametrize(
     "spoilt",
     [

@@ -1,0 +1,98 @@
+"""``fit_linear``: the coefficients on a basis ellipse that the user chooses."""
+
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from egljax.basis.expansion import Expansion
+from egljax.geometry.ellipse import Ellipse, apply
+from egljax.geometry.numerics import each
+from egljax.observe.psf import PsfImage
+from egljax.observe.scene import Scene
+from egljax.solver import settings as limits
+from egljax.solver import stages
+from egljax.solver.linear import linear_fit
+from egljax.solver.observation import Observation, clean_pixels, clean_psf
+from egljax.solver.pipeline import exact_stage, psfs_in_world
+from egljax.solver.settings import Settings
+from egljax.solver.stamp import observe_stamp
+from egljax.solver.start import psf_start
+
+
+class LinearResult(NamedTuple):
+    """The least-squares fit on one ellipse. It is all zeros unless ``ok``."""
+
+    b: Float[Array, " n"]
+    """The coefficients, packed as ``galsim.Shapelet.bvec``."""
+    b_cov: Float[Array, "n n"]
+    """Their covariance."""
+    db_dE: Float[Array, "n 5"]
+    """Their derivatives by the five changes of ``Ellipse.step``, from sums to order N + 2."""
+    ok: Bool[Array, ""]
+    """Whether the input is usable, suits the engine, and constrains every coefficient."""
+
+
+def fit_linear(
+    image: ArrayLike,
+    weight: ArrayLike | None = None,
+    *,
+    ellipse: Ellipse,
+    psf: ArrayLike | Expansion | None = None,
+    order: int = 4,
+    jacobian: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    sky: ArrayLike = 0.0,
+    gain: ArrayLike = 1.0,
+    psf_oversampling: float = 1.0,
+    engine: Literal["pixel", "fourier"] = "pixel",
+    mask_sigma: float | None = None,
+) -> LinearResult:
+    """One step of ``fit_stamp``: the weighted linear fit at a fixed basis ellipse. It is pure.
+
+    ``ellipse`` is in the world frame, which by default is that of the pixels. The other
+    arguments are those of ``fit_stamp``.
+    """
+    settings = Settings.checked(order, engine, mask_sigma, False, None, False)
+    given = observe_stamp(
+        settings,
+        image,
+        weight,
+        psf=psf,
+        jacobian=jacobian,
+        offset=offset,
+        sky=sky,
+        gain=gain,
+        guess=None,
+        psf_oversampling=psf_oversampling,
+        noise=None,
+        noise_power=None,
+        rules=(1.0, False, 1, limits.DEFAULT_MAX_MASK_PIXELS),
+    )
+    ellipse = Ellipse(*(jnp.asarray(part, given.pixels.image.dtype) for part in ellipse))
+    return _fit(settings, given, ellipse)
+
+
+@partial(jax.jit, static_argnums=0)
+def _fit(settings: Settings, given: Observation, ellipse: Ellipse) -> LinearResult:
+    psf, bad_psf = (None, None) if given.psf is None else clean_psf(given.psf)
+    exposures, units, problems = clean_pixels(given.pixels, bad_psf, None)
+    rough = None
+    if isinstance(psf, PsfImage):
+        rough = each(psf_start)(psf.image)
+        rough = rough._replace(center=rough.center - psf.origin)
+    scene = Scene(exposures, psf, psf and psfs_in_world(psf, rough, exposures), None)
+    stage, data = exact_stage(settings, scene)
+    if settings.engine == "fourier":
+        stage, data = stages.over_modes(settings), scene
+    moved = apply(units.jacobian, given.pixels.offset[0] - units.origin)
+    ellipse = ellipse._replace(center=ellipse.center + moved)
+    operator = stage.prepare(data, ellipse)
+    linear = linear_fit(operator.sums(ellipse), ellipse.eta)
+    ok = (problems == 0) & (linear.supported_order == settings.order) & ~operator.coverage.uneven
+    error = units.noise * units.flux
+    values = (linear.b * units.flux, linear.covariance * error * error, linear.db_dE * units.flux)
+    return LinearResult._make((*(jnp.where(ok, part, 0) for part in values), ok))
