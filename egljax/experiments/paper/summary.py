@@ -60,17 +60,20 @@ def open_settings_table(rows: Rows) -> str:
 
 
 def order_table(rows: Rows) -> str:
+    done = tuple(n for n in orders.ORDERS if all(p in rows for p in orders.ORDER.where(order=n)))
+    if len(done) < 2:
+        return f"The order map was {_NOT_RUN}."
+
     def cell(snr: float, size: float) -> str:
-        points = orders.ORDER.where(nu=snr, size=size)
-        if not all(point in rows for point in points):
-            return _NOT_RUN
+        points = orders.ORDER.where(nu=snr, size=size, order=done)
         row = orders.recommended([rows[point] for point in points])
         m, c = (_with_error(quantity(row, name).scaled(100)) for name in ("m", "c/psf_e"))
         return f"**{row['order']}**: m {m}, c {c} {_counts([row])}"
 
     lines = [[f"{snr:g}", *(cell(snr, size) for size in orders.SIZES)] for snr in orders.RINGS]
     table = _markdown(["S/N", *(f"r_b = {size:g}" for size in orders.SIZES)], lines)
-    return f"A cell has the order, then its m in % and its c in % of e_PSF.\n\n{table}"
+    key = "A cell has the order, then its m in % and its c in % of e_PSF."
+    return f"Orders compared: {', '.join(map(str, done))}. {key}\n\n{table}"
 
 
 def _markdown(header: list[str], lines: list[list[str]]) -> str:
