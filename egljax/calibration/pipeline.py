@@ -14,7 +14,7 @@ from egljax.calibration.copies import Copies, Faults, Variances, make_copies
 from egljax.calibration.draws import Seed, colouring_kernel, seed_from_pixels
 from egljax.calibration.estimator import estimate
 from egljax.calibration.response import find_centroid, sums_and_response
-from egljax.calibration.result import Calibration
+from egljax.calibration.result import Calibration, flagged
 from egljax.calibration.window import Core, Window, choose_window
 from egljax.flags import Flag
 from egljax.geometry.ellipse import apply, inverse
@@ -127,4 +127,4 @@ def _summarise(
     flags |= bit(lost & (value.snr > _SIGNIFICANT), Flag.DidNotConverge)
     flags |= bit(lost & ~(value.snr > _SIGNIFICANT), Flag.NoSource)
     flags = jnp.where(problems != 0, jnp.int32(int(Flag.BadInput)), flags)
-    return result.flagged(flags | bit(faults.other | (flags != 0), Flag.Uncalibrated))
+    return flagged(result, flags | bit(faults.other | (flags != 0), Flag.Uncalibrated))

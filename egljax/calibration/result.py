@@ -52,23 +52,6 @@ class Calibration(Rows):
     ok: Any
     """Whether the object has a shape and a response."""
 
-    def flagged(self, flags: Array) -> "Calibration":
-        """One object with these flags, and with nothing measured if any is set."""
-        ok = flags == 0
-        blanked = jax.tree.map(lambda values: jnp.where(ok, values, jnp.nan), self)
-        return replace(blanked, weight=jnp.where(ok, self.weight, 0), flags=flags, ok=ok)
-
-    def mean_shear(self, selection: Selection = None) -> tuple[np.ndarray, np.ndarray]:
-        """The mean reduced shear (g1, g2) and its errors, corrected for the selection.
-
-        Args:
-            selection: A function that says which objects to keep, such as
-                ``lambda c: (c["snr"] > 10) & (c["size"] > 0.5) & (redshift < 1)``. It is also
-                called on sheared values of ``snr``, ``size`` and ``flux``, so it must read
-                those from its argument.
-        """
-        return calibrated_terms(self._columns(), selection).solve()
-
     def to_table(self) -> "Table":
         """The catalogue: one row for each object."""
         from astropy.table import Table
@@ -90,6 +73,13 @@ class Calibration(Rows):
         if not isinstance(self.ok, np.ndarray | np.generic):
             return object.__repr__(self)
         return f"<Calibration of {np.size(self.ok)} objects, {np.sum(self.ok)} ok>"
+
+
+def flagged(result: Calibration, flags: Array) -> Calibration:
+    """One object with these flags, and with nothing measured if any is set."""
+    ok = flags == 0
+    blanked = jax.tree.map(lambda values: jnp.where(ok, values, jnp.nan), result)
+    return replace(blanked, weight=jnp.where(ok, result.weight, 0), flags=flags, ok=ok)
 
 
 def no_results(dtype: np.dtype) -> Calibration:
