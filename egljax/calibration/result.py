@@ -52,6 +52,17 @@ class Calibration(Rows):
     ok: Any
     """Whether the object has a shape and a response."""
 
+    def mean_shear(self, selection: Selection = None) -> tuple[np.ndarray, np.ndarray]:
+        """The mean reduced shear (g1, g2) and its errors, corrected for the selection.
+
+        Args:
+            selection: A function that says which objects to keep, such as
+                ``lambda c: (c["snr"] > 10) & (c["size"] > 0.5) & (redshift < 1)``. It is also
+                called on sheared values of ``snr``, ``size`` and ``flux``, so it must read
+                those from its argument.
+        """
+        return calibrated_terms(self._columns(), selection).solve()
+
     def to_table(self) -> "Table":
         """The catalogue: one row for each object."""
         from astropy.table import Table
