@@ -71,7 +71,7 @@ _PEERS = (("AnaCal", 120_000), ("REGAUSS", 24_000), ("classical", 24_000))
 CASES = {
     "moffat": Case("Moffat PSF", 4_400_000),
     "airy": Case("Airy PSF", 480_000, (Exposure("airy"),), galaxies=200),
-    "aberrated": Case("Coma and astigmatism", 480_000, (Exposure("aberrated", 0.6),), galaxies=200),
+    "aberrated": Case("Coma and astigmatism", 760_000, (Exposure("aberrated", 0.6),), galaxies=200),
     "dithered": Case("Three dithered exposures", 480_000, _DITHERED, galaxies=200),
     "jacobian": Case("Rotated, sheared Jacobian", 480_000, _SKEWED, galaxies=200),
     "correlated": Case("Correlated noise", 480_000, noise_kernel=_SMEAR),
