@@ -54,7 +54,7 @@ def read(tmp_path):
         CLEAN.replace("\n", "\r\n\r\n"),
         CLEAN.replace(",", " | "),
         CLEAN.replace("-", "−"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         SEXTRACTOR,
         SEXTRACTOR.encode("utf-16"),
         "sep=;\nID;X;Y\n7;1236,5;20,25\n;;\n8;-3,5;40\n",
