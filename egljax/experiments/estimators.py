@@ -43,5 +43,5 @@ def shapes_from(estimator: Estimator, image: np.ndarray, weight: Any, **data: An
             f"the estimator must return a FitResult or shapes ({len(image)}, 2), "
             f"but gave {type(result).__name__} of shape {np.shape(result)}"
         )
-    shapes = np.ma.filled(np.ma.asarray(result, float), np.nan)
+    shapes: np.ndarray = np.ma.filled(np.ma.asarray(result, float), np.nan)
     return np.where(np.isfinite(shapes).all(-1, keepdims=True), shapes, np.nan)

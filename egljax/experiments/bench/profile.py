@@ -87,7 +87,8 @@ def arithmetic() -> Iterator[Row]:
         for name, stage in (("pixel", stages.over_pixels), ("fourier", stages.over_modes)):
             ready = chunk.map(_prepared, given, static=(stage(settings),))
             one = jax.tree.map(lambda leaf: leaf[0], ready)
-            operations = jax.jit(_sums).lower(*one).cost_analysis()["flops"]
+            costs: Any = jax.jit(_sums).lower(*one).cost_analysis()
+            operations = costs["flops"]
             calls = (partial(chunk.map, _sums, *ready), partial(np.matmul, square, square))
             own, peer = np.median(race(*(partial(_finish, call) for call in calls))[1], 0)
             rate, peak = operations * _OBJECTS / own / 1e9, 2 * _PEAK_SIDE**3 / peer / 1e9
