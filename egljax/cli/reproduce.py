@@ -86,6 +86,7 @@ def _has(module: str, extra: str, otherwise: str) -> bool:
 
 def _run(folder: "Folder", chosen: dict[str, "Experiment"], quick: bool) -> None:
     from egljax.cli.show import progress_bar
+    from egljax.experiments.paper.ahead import compiling_ahead
     from egljax.experiments.paper.run import quickened
 
     can_draw = _has("matplotlib", "plot", "No plots will be drawn")
@@ -100,7 +101,7 @@ def _run(folder: "Folder", chosen: dict[str, "Experiment"], quick: bool) -> None
     largest = {point: point for point in folder.missing(p for ps in plans.values() for p in ps)}
     total = sum(point.fits for point in largest)
     print(f"{total:,} fits to do. Each new stamp size or setting first compiles.", flush=True)
-    with progress_bar(total) as advance:
+    with compiling_ahead(list(largest)), progress_bar(total) as advance:
         for name, experiment in chosen.items():
             points = [largest[point] for point in plans[name] if point in largest]
             folder.complete(name, experiment, points, advance)

@@ -61,7 +61,7 @@ _NATIVE = [
     *(Claim(f"Ring, ν = {nu:g}: mean m from the noise (%)", f"−{50 / nu:g}",
             native.RING.where(nu=(nu, native.NOISELESS)),
             difference("nu", (nu, average("m")), (native.NOISELESS, average("m"))),
-            **about(-50 / nu), varied_share=nu == 10)
+            **about(-50 / nu), varied_share=0.5 * (nu == 10))
       for nu in (10.0, 20.0, 50.0)),
     Claim("Ring, ν = 50: mean m, the pixel's rounding included (%)", "within 1",
           native.RING.where(nu=50.0), average("m"), **within(1)),
@@ -125,7 +125,7 @@ _RINGS = [
       for words, order in (("", 4), (", order 6", 6))),
     Claim("On the contour, e = 0.8: mean m (%)", "−2.5",
           rings.MULTIPLICATIVE.where(e=0.8, psf_e=0.0, **_FAINT), average("m"), **about(-2.5),
-          varied_share=16),
+          varied_share=32),
     Claim("On the contour: largest m (%)", "within 4",
           rings.MULTIPLICATIVE.where(psf_e=0.0, **_FAINT), largest("m"), **within(4)),
     Claim("Change in mean m from e_PSF = 0.1 (%)", "within 1",

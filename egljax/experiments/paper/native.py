@@ -81,7 +81,7 @@ ERRORS = Experiment(
 #: A bulge's cusp cannot be sampled, so these galaxies are integrated over pixels, which rounds them
 #: a little. The rings with next to no noise measure by how much.
 NOISELESS = 1000.0
-_RINGS = {10.0: 192, 20.0: 48, 50.0: 16, NOISELESS: 8}
+_RINGS = {10.0: 2048, 20.0: 48, 50.0: 16, NOISELESS: 8}
 _ASYMMETRIC = {"test": "ring", "galaxy": "asymmetric", "psf": "pixel", "size": 6.0}
 RING = Experiment(
     "Native fits: ring tests",

@@ -11,7 +11,7 @@ from egljax.experiments.paper.experiment import Experiment, Guide, Panel
 from egljax.experiments.paper.point import Point
 from egljax.experiments.paper.rings import ONE_PERCENT
 
-_MOST_DECONVOLVED = 128
+_MOST_DECONVOLVED = 512
 
 
 def _at_order(point: Point, order: int) -> Point:

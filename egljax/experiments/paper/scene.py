@@ -57,7 +57,7 @@ def scene(point: Point) -> Scene:
         galaxy = sim.exponential(sigma / EXPONENTIAL_SIGMA * EXPONENTIAL_HALF_LIGHT, e=e)
     # The small stamp must hold the 4σ mask. An Airy PSF widens a galaxy by about 1.7 σ_PSF.
     major = np.hypot(minor * axis_ratio, 0 if point.native else 1.7 * PSF_SIGMA)
-    small = 8 * major + 1 <= _SMALL_SIDE and point.size < _LARGE_GALAXY
+    small = 8 * major + 1 <= _SMALL_SIDE and (point.native or point.size < _LARGE_GALAXY)
     side = _SMALL_SIDE if small else _LARGE_SIDE
     return Scene(galaxy, e, side, {"pixel_response": point.psf != "none", "bandwidth": _BANDWIDTH})
 
