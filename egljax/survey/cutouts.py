@@ -15,7 +15,9 @@ from egljax.survey.stamps import cut_stamps, stamp_sides
 CUTOUT = np.dtype(
     [(name, object) for name in ("image", "weight", "psf")]
     + [("target", int), ("center", float, 2), ("jacobian", float, (2, 2))]
+    + [(name, float, 2) for name in ("room_below", "room_above")]  # to the CCD's edges, in x and y
     + [(name, float) for name in ("scale", "counts_per_electron", "sky_weight")]
+    + [("neighbour_distance", float)]
     + [(name, bool) for name in ("blended", "saturated", "sound")]
 )
 
@@ -84,7 +86,8 @@ class View:
         chip, psf = self.exposure.chip, self.exposure.psf
         cutouts = np.zeros(len(self.rows), CUTOUT)
         cutouts["target"], cutouts["jacobian"] = self.rows, self.jacobian
-        cutouts["scale"] = chip.scale
+        cutouts["scale"], cutouts["room_below"] = chip.scale, self.xy + 0.5
+        cutouts["room_above"] = chip.ccd.shape[::-1] - cutouts["room_below"]
         # A weight map may hold the objects' own noise already.
         gain = chip.ccd.gain if chip.ccd.weight is None else self.exposure.settings.gain
         cutouts["counts_per_electron"] = 1 / gain if gain else 0.0
@@ -114,6 +117,7 @@ class View:
             cutouts["image"][k], cutouts["weight"][k] = _each(stamps.image), _each(stamps.weight)
             cutouts["center"][k], cutouts["sky_weight"][k] = stamps.center, stamps.sky_weight
             cutouts["blended"][k], cutouts["saturated"][k] = stamps.blended, stamps.saturated
+            cutouts["neighbour_distance"][k] = stamps.neighbour_distance
             cutouts["sound"][k] = ~stamps.saturated & (stamps.coverage > least_coverage)
         return cutouts
 

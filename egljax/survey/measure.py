@@ -17,6 +17,7 @@ from egljax.survey.overlaps import found_better, margin
 from egljax.survey.pieces import Pieces
 from egljax.survey.settings import Settings
 from egljax.survey.shot_noise import add_shot_noise
+from egljax.survey.surroundings import surroundings
 
 
 def measure(batch: Batch, settings: Settings, pieces: Pieces) -> None:
@@ -41,10 +42,12 @@ def measure(batch: Batch, settings: Settings, pieces: Pieces) -> None:
     for warning in caught:
         _pass_on(warning.message, owner.chip.ccd.name)
 
-    moved = np.stack([table["x"], table["y"]], -1) - fitted.cutouts["center"][:, 0]
-    to_owner = np.linalg.solve(to_world[fitted.targets], fitted.cutouts["jacobian"][:, 0])
+    first, ok = fitted.cutouts[:, 0], np.asarray(table["ok"])
+    shift = np.stack([table["x"], table["y"]], -1) - first["center"]
+    moved = first["jacobian"] @ np.where(ok[:, None], shift, np.nan)[..., None]
+    table["flags"] |= surroundings(table, fitted.cutouts, moved[..., 0], settings.mask_sigma)
     xy = targets["xy"].copy()
-    xy[fitted.targets[table["ok"]]] += (to_owner @ moved[..., None])[table["ok"], :, 0]
+    xy[fitted.targets[ok]] += np.linalg.solve(to_world[fitted.targets[ok]], moved[ok])[..., 0]
     table["id"] = fitted.targets
     table = vstack([table, unmeasured(table, stacks.targets[saturated])])
     table.sort("id")

@@ -69,11 +69,16 @@ class Settings:
         egljax.fit(nothing, 1.0, psf=nothing if psf else None, **self.fit)
 
     @property
+    def mask_sigma(self) -> float:
+        """The radius of the fit's mask."""
+        order, given = self.fit.get("order", 4), self.fit.get("mask_sigma")
+        return FitSettings.checked(order, "pixel", given, False, None, False).mask_sigma
+
+    @property
     def reach(self) -> float:
         """How many σ of each object its stamp must hold."""
-        order, given = self.fit.get("order", 4), self.fit.get("mask_sigma")
-        mask = FitSettings.checked(order, "pixel", given, False, None, False).mask_sigma
-        return max(mask + 0.5, _FOURIER_REACH if self.fit.get("engine") == "fourier" else 0)
+        fourier = self.fit.get("engine") == "fourier"
+        return max(self.mask_sigma + 0.5, _FOURIER_REACH if fourier else 0)
 
     def _choice(self, name: str, *allowed: str) -> None:
         if (value := getattr(self, name)) not in (None, *allowed):

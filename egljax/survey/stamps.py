@@ -26,6 +26,8 @@ class Stamps(NamedTuple):
     center: np.ndarray
     """Where the position that was asked for lies in the stamp."""
     blended: np.ndarray
+    neighbour_distance: np.ndarray
+    """From there to the nearest pixel of another segment; infinite if the stamp has none."""
     saturated: np.ndarray
     coverage: np.ndarray
     """The share of the object's core that has a weight."""
@@ -87,13 +89,16 @@ def _cut_group(
     crowded = np.flatnonzero(others.any((1, 2)))
     mine, others, blended = mine[crowded], others[crowded], np.zeros(len(xy), bool)
     blended[crowded] = np.any(others & (grow(mine) | (radius2[crowded] < _BLEND_RADIUS**2)), (1, 2))
+    distance, (which, y, x) = np.full(len(xy), np.inf), np.nonzero(others)
+    np.minimum.at(distance, crowded[which], np.hypot(*((x, y) - center[crowded[which]].T)))
     for step in range(_MARGIN):
         mine = grow(mine, diagonal=step == 1) & ~others
         others = grow(others, diagonal=step == 1) & ~mine
     good[crowded] &= ~others
     coverage = np.count_nonzero(good & core, (1, 2)) / np.maximum(np.count_nonzero(core, (1, 2)), 1)
     weight = root_weight**2 * good
-    return Stamps(image * good, weight, center, blended, is_saturated, coverage, typical**2)
+    found = (blended, distance, is_saturated, coverage)
+    return Stamps(image * good, weight, center, *found, typical**2)
 
 
 def _cut(planes: tuple[np.ndarray, ...], corner: np.ndarray, side: int) -> list[np.ndarray]:

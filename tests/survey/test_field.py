@@ -111,6 +111,30 @@ def test_sextractors_pixels_count_from_one(images, scene, exposure):
     np.testing.assert_allclose([table["x"], table["y"]], [x - 1, y - 1], atol=0.15)
 
 
+def test_the_edges_of_the_ccd_are_flagged(tmp_path):
+    image, galaxy = galsim.ImageF(160, 120, scale=1), galsim.Gaussian(sigma=3, flux=1e6)
+    places = np.array([(80, 60), (145, 30), (150, 90), (40, 9), (80, 110), (-2, 60)], float)
+    for place in places:
+        galaxy.drawImage(image, center=place + 1, add_to_image=True)
+    fits.writeto(tmp_path / "a.fits", image.array)
+    given = Table(places.clip(1), names=("x", "y"))
+    table = measure_field(tmp_path / "a.fits", catalog=given, noise=10, sky=0, **NATIVE).catalog
+    assert table["flags"].tolist() == [0, 0, *[Flag.Edge] * 3, Flag.Edge | Flag.OutOfBounds]
+    assert table["ok"].tolist() == [True] * 5 + [False]
+
+
+def test_a_galaxy_that_is_detected_in_pieces_is_blended(tmp_path):
+    image = galsim.Gaussian(sigma=5, flux=1e6).drawImage(nx=96, ny=96, scale=1).array
+    segments = np.zeros(image.shape, np.int16)
+    segments[47:49, 43:45], segments[47:49, 51:53] = 1, 2
+    for name, pixels in (("a", image), ("segments", segments)):
+        fits.writeto(tmp_path / f"{name}.fits", pixels)
+    options = {"segmentation": tmp_path / "segments.fits", "noise": 10, "sky": 0}
+    table = measure_field(tmp_path / "a.fits", **options, **NATIVE).catalog
+    np.testing.assert_allclose(table["x"], [47.5, 47.5], atol=0.01)
+    assert np.all(table["flags"] & Flag.Blended)
+
+
 def test_errors_include_the_objects_own_photons(tmp_path):
     one = GAUSSIAN.withFlux(3e4).drawImage(nx=40, ny=40, scale=0.25).array
     electrons = np.random.default_rng(2).poisson(np.pad(np.tile(one, (20, 20)), 20) + 100)
