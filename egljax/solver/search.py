@@ -39,7 +39,7 @@ class Stage(NamedTuple):
     options: tuple[tuple[str, Any], ...]
     tolerance: float  # the last step, which is taken, is smaller than this
     slack: float  # how far the ellipse may move before the mask follows it
-    patience: int  # ill-defined steps in a row before an attempt is given up
+    patience: int  # ill-defined or roaming steps before an attempt is given up
     steps_per_round: int  # before a batch regroups its unfinished objects
     optimal: bool = False
     stand_in: bool = False  # its root only starts the next search
@@ -205,10 +205,13 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     length = abs(step).max()
     near = length < jnp.where(coarse, _COARSE_TOLERANCE, stage.tolerance)
     weak = response < _DEGENERATE
-    strikes = jnp.where(weak, search.strikes + 1, 0)
+    strayed = _distance(search.anchor, ellipse) > stage.slack
+    # Above order 2 a search begins near its root. One that roams there drags its mask about, and
+    # where it then ended would be decided by rounding.
+    roaming = search.strikes + (weak | strayed)
+    strikes = jnp.where(search.order > 2, roaming, jnp.where(weak, search.strikes + 1, 0))
     wild = ~(jnp.sum(ellipse.eta**2) < _LARGEST_ETA**2) | ~(length < 1) | (misplaced != 0)
     degenerate = singular | dark | wild | (strikes >= stage.patience) | (weak & near & ~coarse)
-    strayed = _distance(search.anchor, ellipse) > stage.slack
     converged = near & ~weak & ~degenerate & (coarse | ~strayed)
     exhausted = ~converged & (search.steps + 1 >= rules.max_iterations)
     failed = (degenerate | exhausted) & ~reducible

@@ -9,7 +9,7 @@ from egljax.solver.settings import Settings
 
 # Convergence is quadratic, so the error is about the square of the last step.
 SHAPE_TOLERANCE = 3e-3
-SIZE_TOLERANCE = 1e-2
+SIZE_TOLERANCE = 5e-3
 _STAND_IN_TOLERANCE = 0.1
 
 PSF_SIZE = Stage(

@@ -7,6 +7,7 @@ import pytest
 import egljax
 from egljax import Flag, InputError, InputWarning
 from egljax.batch import limits
+from egljax.experiments.bench.stamps import plain
 from tests.galaxies import at_snr, noisy, typical
 
 IMAGE, PSF = typical()
@@ -91,6 +92,14 @@ def test_float32_agrees_with_float64(options):
     assert single.ok.all()
     assert np.mean(abs(single.e - double.e).max(1) < 1e-4) >= 0.999
     assert abs(np.mean(single.e - double.e, 0)).max() < 1e-5
+
+
+def test_rounding_seldom_decides_where_a_hard_fit_ends():
+    stamps = plain(256).repeated(60)
+    images = np.float32(stamps.image + np.random.default_rng(0).normal(0, 0.5, stamps.image.shape))
+    one, other = (egljax.fit(images * unit, 1.0, psf=stamps.psf) for unit in (1.0, 1.3))
+    assert np.mean(one.flags & Flag.RaisedMu != 0) > 0.01
+    assert np.mean(abs(one.e - other.e).max(1) < 1e-4) >= 0.999
 
 
 @pytest.mark.parametrize("as_power", [False, pytest.param(True, marks=pytest.mark.slow)])
