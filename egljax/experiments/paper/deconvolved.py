@@ -23,7 +23,7 @@ def title(nu: float, size: float) -> str:
     return f"ν = {nu:g}, r_b = {size:g}"
 
 
-_PAIRS = {20.0: 640, 40.0: 640, 50.0: 384}
+_PAIRS = {20.0: 640, 40.0: 640, 50.0: 640}
 _FAINT = [
     point
     for nu, size in FAINT
@@ -54,7 +54,7 @@ CONVERGENCE = Experiment(
     ],
 )
 
-_BRIGHT = {0.5: 128, 1.0: 64, 2.0: 32, 5.0: 32}
+_BRIGHT = {0.5: 512, 1.0: 64, 2.0: 32, 5.0: 32}
 BRIGHT = Experiment(
     "Deconvolution fits at ν = 100: shape error, the Airy failure and its remedy",
     [

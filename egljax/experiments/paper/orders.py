@@ -7,7 +7,7 @@ from egljax.experiments.paper.rings import ONE_PERCENT, rings
 
 ORDERS, SIZES = (2, 4, 6, 8), (0.8, 1.2, 1.8, 2.5)
 #: Rings at each matched-filter S/N, which unlike ν does not depend on the order.
-RINGS = {20.0: 192, 40.0: 48, 80.0: 16, 160.0: 8}
+RINGS = {20.0: 576, 40.0: 48, 80.0: 16, 160.0: 8}
 _GOOD_ENOUGH = 0.01
 
 ORDER = Experiment(
