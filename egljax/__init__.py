@@ -40,7 +40,7 @@ _HOMES = {
     "fit_visibilities": "solver",
     "mean_shear": "io.mean_shear",
 }
-_PUBLIC_MODULES = ("basis", "geometry", "plot", "sim", "solver")
+_PUBLIC_MODULES = ("basis", "batch", "experiments", "geometry", "plot", "sim", "solver", "survey")
 
 
 def __getattr__(name: str) -> Any:
