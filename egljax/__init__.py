@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from egljax.basis import Expansion
     from egljax.batch import calibrate, fit
     from egljax.calibration import Calibration
-    from egljax.io.mean_shear import mean_shear
+    from egljax.lensing.mean_shear import mean_shear
     from egljax.solver import FitResult, fit_stamp, fit_visibilities
 
 __all__ = [
@@ -34,13 +34,25 @@ _HOMES = {
     "Calibration": "calibration",
     "Expansion": "basis",
     "FitResult": "solver",
+    "Observations": "data",
     "calibrate": "batch",
+    "calibrate_image": "calibration.image",
     "fit": "batch",
     "fit_stamp": "solver",
     "fit_visibilities": "solver",
-    "mean_shear": "io.mean_shear",
+    "mean_shear": "lensing.mean_shear",
 }
-_PUBLIC_MODULES = ("basis", "batch", "experiments", "geometry", "plot", "sim", "solver", "survey")
+_PUBLIC_MODULES = (
+    "basis",
+    "batch",
+    "experiments",
+    "geometry",
+    "lensing",
+    "plot",
+    "sim",
+    "solver",
+    "survey",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -26,6 +26,9 @@ class Flag(enum.IntFlag):
     NoPosition = 1 << 14
     Saturated = 1 << 15
     Blended = 1 << 16
+    Undersampled = 1 << 17
+    Masked = 1 << 18
+    Overfull = 1 << 19
 
     @property
     def meaning(self) -> str:
@@ -125,5 +128,17 @@ _WORDS = {
     Flag.Blended: (
         "A neighbour's light overlaps the object.",
         "Its pixels were masked, but its wings may pull the shape; cut on this flag to check.",
+    ),
+    Flag.Undersampled: (
+        "The PSF is too narrow for its pixels, and aliasing may bias the shape.",
+        "Give the PSF finely sampled, with its oversampling, and add dithered exposures.",
+    ),
+    Flag.Masked: (
+        "Masked pixels lie in the object's window.",
+        "Its weight allows for them; `masked_fraction` says how much of the window they take.",
+    ),
+    Flag.Overfull: (
+        "The object's cell has more peaks than its capacity, so some of them have no row.",
+        "Raise the capacity, as `calibrate_image` does by itself.",
     ),
 }

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from egljax.backend.kernel import in_kernel
 from egljax.basis.packing import labels, size
-from egljax.geometry.kernel import in_kernel
 
 _UNROLLED_UP_TO = 10
 #: In a kernel a loop costs nothing but the copying of its terms.

@@ -15,8 +15,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from egljax.batch.compilation import cached_kernel
-from egljax.batch.executable import Kernel
+from egljax.backend.compilation import cached_kernel
+from egljax.backend.executable import Kernel
 from egljax.batch.serial import one_by_one
 from egljax.batch.tiles import map_tiles, rows_of, solve_in_rounds
 from egljax.solver.runner import OneObject

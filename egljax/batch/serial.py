@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+from egljax.backend.kernel import in_kernel
 from egljax.batch.tiles import rows_of
-from egljax.geometry.kernel import in_kernel
 
 
 def one_by_one(function: Callable[..., Any], count: Array, data: Any) -> tuple[Any, Array]:

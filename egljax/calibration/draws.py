@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from egljax.backend.kernel import stored
 from egljax.calibration.filling import only_if
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import sine
 from egljax.observe.exposures import Exposures
 from egljax.solver.settings import MAX_EXPOSURES, MAX_STAMP_SIDE

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from egljax.geometry.kernel import stored
+from egljax.backend.kernel import stored
 from egljax.geometry.numerics import Tree, contract
 
 #: A masked pixel with more masked ones than this in the 5×5 around it is part of a hole.

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from egljax.backend.kernel import stored
 from egljax.basis.packing import size
 from egljax.geometry.ellipse import Ellipse, apply, inverse, product
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import contract, each, sine
 from egljax.geometry.shear import matrix
 from egljax.observe.lattice import Grid, Lattice, Modes

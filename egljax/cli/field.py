@@ -128,7 +128,7 @@ def field(
     with _lasting_objects():
         from egljax.batch import enable_compilation_cache
         from egljax.cli.finish import finish
-        from egljax.io.catalog_writer import write_catalog
+        from egljax.io.tables.catalog_writer import write_catalog
         from egljax.survey import measure_field
         from egljax.survey.pieces import Pieces
 
@@ -170,8 +170,8 @@ def _lasting_objects() -> Iterator[None]:
 def _check_outputs(
     images: tuple[str, ...], given: dict[str, Any], output: OutputOptions, star_output: Path | None
 ) -> None:
-    from egljax.io.catalog_writer import check_catalog_path
     from egljax.io.fits_file import split_hdu
+    from egljax.io.tables.catalog_writer import check_catalog_path
     from egljax.survey.inputs import OWN_STARS, for_each
 
     specs = list(images)

@@ -4,7 +4,7 @@ from astropy.table import Table
 
 from egljax.cli.options import OutputOptions
 from egljax.cli.show import print_flag_summary
-from egljax.io.catalog_writer import write_catalog
+from egljax.io.tables.catalog_writer import write_catalog
 
 
 def finish(table: Table, output: OutputOptions, psf_stars: Table | None = None) -> None:
@@ -22,6 +22,6 @@ def finish(table: Table, output: OutputOptions, psf_stars: Table | None = None) 
         print(f"Wrote {written}")
         print_flag_summary(table["flags"])
         if "cal_ok" in table.colnames:
-            from egljax.io.summary import shear_in_words
+            from egljax.lensing.summary import shear_in_words
 
             print(shear_in_words(table))

@@ -8,7 +8,7 @@ from egljax.cli.stamp_options import StampOptions
 from egljax.errors import InputError
 
 if TYPE_CHECKING:
-    from egljax.io.stamp_chunk import StampSource
+    from egljax.io.stamps.stamp_chunk import StampSource
 
 _CUTOUTS = {
     "skip": "from every cutout but the first, the coadd",

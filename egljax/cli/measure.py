@@ -16,7 +16,7 @@ from egljax.cli.options import CalibrationOptions, FitOptions
 from egljax.cli.preparation import Preparation
 from egljax.errors import BadObjectsWarning, InputError
 from egljax.flags import FATAL
-from egljax.io.stamp_chunk import StampChunk, StampSource
+from egljax.io.stamps.stamp_chunk import StampChunk, StampSource
 
 _SIZES = ("sigma", "observed_sigma", "psf_sigma")
 

@@ -126,7 +126,7 @@ class OutputOptions:
         """Refuse now, before any fitting, what could not be written at the end."""
         from egljax.errors import InputError, import_extra
         from egljax.io.atomic import check_writable
-        from egljax.io.catalog_writer import check_catalog_path
+        from egljax.io.tables.catalog_writer import check_catalog_path
 
         inputs = list(inputs)
         check_catalog_path(self.output, overwrite=self.overwrite, inputs=inputs)

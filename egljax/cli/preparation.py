@@ -11,7 +11,7 @@ from egljax.batch.pedestal import find_pedestals
 from egljax.cli.show import counted
 from egljax.cli.stamp_options import StampOptions
 from egljax.errors import InputWarning
-from egljax.io.stamp_chunk import StampChunk
+from egljax.io.stamps.stamp_chunk import StampChunk
 
 
 class Preparation:

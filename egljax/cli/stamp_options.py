@@ -12,7 +12,7 @@ from egljax.cli.options import Finite, FitOptions, Positive
 from egljax.errors import InputError
 
 if TYPE_CHECKING:
-    from egljax.io.stamp_chunk import StampSource
+    from egljax.io.stamps.stamp_chunk import StampSource
 
 _MEDS = Group("MEDS files", sort_key=4)
 
@@ -74,10 +74,10 @@ class StampOptions:
     def open(self, image: str, settings: FitOptions) -> Iterator["StampSource"]:
         """Open the files and check that they belong together."""
         from egljax.io.fits_file import open_fits, split_hdu
-        from egljax.io.meds import MedsFile
-        from egljax.io.meds_table import is_meds
-        from egljax.io.stamp_file import StampFile
-        from egljax.io.stamp_set import StampSet
+        from egljax.io.stamps.meds import MedsFile
+        from egljax.io.stamps.meds_table import is_meds
+        from egljax.io.stamps.stamp_file import StampFile
+        from egljax.io.stamps.stamp_set import StampSet
 
         for option, file in (("--weight", self.weight), ("--noise-image", self.noise_image)):
             if file is not None and self.noise is not None:

@@ -13,7 +13,7 @@ from astropy.table import Table
 import egljax
 from egljax.errors import import_extra
 from egljax.experiments.field_images import THREE_DITHERS, Scene, ShearField, make_scene
-from egljax.io.catalog_writer import write_catalog
+from egljax.io.tables.catalog_writer import write_catalog
 from egljax.survey import measure_field
 
 SHEAR = np.array([0.03, -0.03])

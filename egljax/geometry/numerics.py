@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from egljax.geometry.kernel import dot_in_blocks, in_kernel
+from egljax.backend.kernel import dot_in_blocks, in_kernel
 
 Tree = TypeVar("Tree")
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from egljax.backend.kernel import stored
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import power_of_two_below
 from egljax.observe.operator import Coverage
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from egljax.backend.kernel import stored
 from egljax.basis import hermite
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import each, total
 from egljax.observe.exposures import combined, pixel_axes
 from egljax.observe.lattice import Grid, Lattice, Modes

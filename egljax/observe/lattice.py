@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.geometry.kernel import stored
+from egljax.backend.kernel import stored
 from egljax.geometry.numerics import contract, cos_sin, sine
 from egljax.observe.exposures import Footprint
 from egljax.observe.operator import Frame

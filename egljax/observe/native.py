@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from egljax.backend.kernel import stored
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import contract, each, total
 from egljax.observe.exposures import Exposures, Footprint, combined
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments

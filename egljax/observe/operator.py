@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from egljax.backend.kernel import stored
 from egljax.basis import hermite
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse, product
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import column_sums, contract
 
 #: Marks a field of an operator as part of its structure, not of its data.

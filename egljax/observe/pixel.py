@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from egljax.backend.kernel import stored
 from egljax.basis import hermite
 from egljax.basis.packing import size
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import column_sums, contract, each, total
 from egljax.observe.exposures import combined, pixel_axes
 from egljax.observe.fourier import data_sums

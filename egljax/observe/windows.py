@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from egljax.geometry.kernel import in_kernel, stored
+from egljax.backend.kernel import in_kernel, stored
 from egljax.observe.exposures import Footprint
 
 _SIDE = 32

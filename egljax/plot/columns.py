@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from egljax.errors import InputError
 from egljax.flags import FATAL
-from egljax.io.table_reader import read_table
+from egljax.io.tables.table_reader import read_table
 
 
 def as_table(catalog: Any) -> Table:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from egljax._version import __version__
 from egljax.flags import FATAL, Flag
 from egljax.io.atomic import atomic_path
-from egljax.io.summary import shear_in_words
+from egljax.lensing.summary import shear_in_words
 from egljax.plot.canvas import png
 from egljax.plot.catalog_panels import flag_counts, psf_leakage, size_magnitude
 from egljax.plot.columns import as_table, flag_bits, galaxies, known_stars, valid, values

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from egljax.backend.kernel import stored
 from egljax.basis.generators import generators_with_rotation
 from egljax.basis.packing import labels, order_of
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import contract
 from egljax.geometry.shear import eta_to_g
 from egljax.observe.operator import Sums

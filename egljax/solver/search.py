@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from egljax.backend.kernel import stored
 from egljax.basis.packing import size
 from egljax.flags import FATAL, Flag
 from egljax.geometry.ellipse import Ellipse, apply, inverse
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import contract, each, select
 from egljax.observe.operator import Coverage, Operator
 from egljax.solver.linear import LinearFit, linear_fit

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from egljax.backend.kernel import stored
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
-from egljax.geometry.kernel import stored
 from egljax.geometry.numerics import contract, each, select, total
 from egljax.geometry.shear import e_to_eta, matrix
 from egljax.observe.exposures import Exposures, pixel_axes

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from egljax.io.psf_model import resample
+from egljax.data.psf_model import resample
 from egljax.survey.ellipses import transformed
 from egljax.survey.exposure import Exposure
 from egljax.survey.sky import Frame

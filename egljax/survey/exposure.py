@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from egljax.io.ccd_pixels import read_ccd, read_planes
-from egljax.io.psf_file import read_psf
-from egljax.io.psf_model import PolynomialPsf, PsfModel
+from egljax.data.psf_model import PolynomialPsf, PsfModel
+from egljax.io.images.ccd_pixels import read_ccd, read_planes
+from egljax.io.psf.psf_file import read_psf
 from egljax.survey.detection import Segmentation, detect
 from egljax.survey.inputs import NO_PSF, OWN_STARS, Chip
 from egljax.survey.pieces import Arrays, Pieces

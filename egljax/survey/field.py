@@ -10,7 +10,7 @@ from typing import Any, Literal
 from astropy.table import Table
 
 from egljax.errors import InputError
-from egljax.io.ccd import WeightType
+from egljax.io.images.ccd import WeightType
 from egljax.survey.inputs import NO_PSF, OWN_STARS, Files, Image, pair_files
 from egljax.survey.lists import Lists
 from egljax.survey.pieces import Pieces, file_stamp

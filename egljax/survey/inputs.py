@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from egljax.errors import InputError, InputWarning
-from egljax.io.ccd import Ccd, list_ccds
 from egljax.io.fits_file import split_hdu
+from egljax.io.images.ccd import Ccd, list_ccds
 from egljax.survey.settings import Settings
 
 File = str | Path

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from egljax.errors import InputError
-from egljax.io.source_catalog import Sources, read_sources
+from egljax.io.tables.source_catalog import Sources, read_sources
 from egljax.survey.inputs import Chip, Image, for_each
 from egljax.survey.placing import Placement, place_sources
 from egljax.survey.runners import in_words

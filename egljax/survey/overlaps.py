@@ -7,7 +7,7 @@ import numpy as np
 
 from egljax.batch.limits import MAX_EXPOSURES
 from egljax.errors import InputError, InputWarning
-from egljax.io.ccd import Ccd
+from egljax.io.images.ccd import Ccd
 from egljax.survey.exposure import Exposure
 from egljax.survey.inputs import Chip
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from egljax.errors import InputError, InputWarning
-from egljax.io.source_catalog import Sources
+from egljax.io.tables.source_catalog import Sources
 from egljax.survey.inputs import Chip
 from egljax.survey.overlaps import margin
 

@@ -10,7 +10,7 @@ import numpy as np
 import egljax
 from egljax.batch.limits import MAX_STAMP_SIDE
 from egljax.errors import InputError
-from egljax.io.ccd import WeightType
+from egljax.io.images.ccd import WeightType
 from egljax.solver.settings import Settings as FitSettings
 
 MAX_PSF_DEGREE = 5

@@ -10,7 +10,7 @@ import sep
 from numpy.lib.stride_tricks import sliding_window_view
 
 from egljax.errors import InputError, InputWarning
-from egljax.io.ccd_pixels import Pixels
+from egljax.io.images.ccd_pixels import Pixels
 
 #: A weight map is rescaled when the noise measured differs from its claim by more than this.
 _TRUSTED_FACTOR = 2.0

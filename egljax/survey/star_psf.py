@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial.hermite import hermvander
 
 from egljax.basis.hermite import powers
+from egljax.data.psf_model import PolynomialPsf, monomials, powers_up_to
 from egljax.errors import InputError, InputWarning
-from egljax.io.psf_model import PolynomialPsf, monomials, powers_up_to
 from egljax.survey.settings import Settings
 from egljax.survey.sky import Frame
 from egljax.survey.stars import (

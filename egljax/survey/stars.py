@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import egljax
-from egljax.io.psf_model import monomials, powers_up_to
+from egljax.data.psf_model import monomials, powers_up_to
 from egljax.survey.ellipses import to_shape
 from egljax.survey.sky import Frame
 from egljax.survey.stamps import Stamps, cut_stamps

@@ -6,7 +6,7 @@ from astropy.table import Table
 
 from egljax import mean_shear
 from egljax.experiments.field_images import THREE_DITHERS, make_scene
-from egljax.io.table_reader import read_table
+from egljax.io.tables.table_reader import read_table
 
 NATIVE = "--psf none --order 2"
 

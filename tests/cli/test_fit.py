@@ -9,8 +9,8 @@ from astropy.io import fits
 from astropy.table import Table
 
 from egljax import Flag, __version__, calibrate, mean_shear
-from egljax.io import stamp_chunk
-from egljax.io.table_reader import read_table
+from egljax.io.stamps import stamp_chunk
+from egljax.io.tables.table_reader import read_table
 from tests.cli.stamp_files import SHAPES, write, write_hdus
 from tests.io import meds_files
 

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from egljax.io.catalog_writer import write_catalog
+from egljax.io.tables.catalog_writer import write_catalog
 from tests.plot.conftest import made_up_catalog, made_up_stars
 
 

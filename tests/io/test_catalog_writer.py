@@ -8,9 +8,9 @@ from astropy.table import Table
 
 import egljax
 from egljax.io.atomic import atomic_path, check_writable
-from egljax.io.catalog_writer import write_catalog
-from egljax.io.source_catalog import read_sources
-from egljax.io.table_reader import read_table
+from egljax.io.tables.catalog_writer import write_catalog
+from egljax.io.tables.source_catalog import read_sources
+from egljax.io.tables.table_reader import read_table
 
 SUFFIXES = ["fits", "fits.gz", "ecsv", "csv", "parquet"]
 NAMES = ["=1+1", "Ωμέγα, «b»", "#3"]

@@ -3,8 +3,8 @@ import pytest
 from astropy.io import fits
 
 from egljax import InputError
-from egljax.io.ccd import list_ccds
-from egljax.io.ccd_pixels import read_ccd
+from egljax.io.images.ccd import list_ccds
+from egljax.io.images.ccd_pixels import read_ccd
 
 COUNTS = np.random.default_rng(2).integers(100, 40_000, (30, 20)).astype(np.float32)
 

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from egljax import Flag, InputError, InputWarning
 from egljax.io.fits_file import open_fits
-from egljax.io.meds import MedsFile
+from egljax.io.stamps.meds import MedsFile
 from tests.io import meds_files
 from tests.io.meds_files import meds_hdus
 

@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 
 from egljax import InputError, InputWarning
-from egljax.io.ccd import list_ccds
-from egljax.io.psf_file import read_psf
+from egljax.io.images.ccd import list_ccds
+from egljax.io.psf.psf_file import read_psf
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from egljax import InputError, InputWarning
-from egljax.io.source_catalog import read_sources
-from egljax.io.typed_values import sexagesimal_degrees
+from egljax.io.tables.source_catalog import read_sources
+from egljax.io.tables.typed_values import sexagesimal_degrees
 
 pytestmark = pytest.mark.filterwarnings("error::egljax.InputWarning")
 

@@ -7,8 +7,8 @@ from astropy.io import fits
 
 from egljax import InputError, InputWarning
 from egljax.io.fits_file import open_fits, split_hdu
-from egljax.io.stamp_chunk import chunk_ranges
-from egljax.io.stamp_file import StampFile
+from egljax.io.stamps.stamp_chunk import chunk_ranges
+from egljax.io.stamps.stamp_file import StampFile
 
 CUBE = np.arange(5 * 30 * 40).reshape(5, 30, 40)
 

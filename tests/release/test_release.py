@@ -12,7 +12,7 @@ from astropy.table import Table
 import egljax
 from egljax.cli import main
 from egljax.experiments.paper.store import read_rows
-from egljax.io.table_reader import read_table
+from egljax.io.tables.table_reader import read_table
 from tests.release import surface
 
 RELEASE = Path(__file__).parent / "d2aac44"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from egljax import InputError, InputWarning
-from egljax.io.ccd_pixels import Pixels
+from egljax.io.images.ccd_pixels import Pixels
 from egljax.survey.detection import Segmentation, detect
 from egljax.survey.ellipses import to_covariance, to_shape
 from egljax.survey.sky import refine_sky, rough_sky

@@ -5,8 +5,8 @@ from astropy.table import Table
 
 import egljax
 from egljax.cli import main
-from egljax.io.ccd import list_ccds
-from egljax.io.psf_file import read_psf
+from egljax.io.images.ccd import list_ccds
+from egljax.io.psf.psf_file import read_psf
 from egljax.survey import measure_field
 
 EDGE_ON, SATURATED = (236.6, 234.8), (462, 422)

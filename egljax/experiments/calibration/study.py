@@ -16,7 +16,7 @@ from egljax.experiments.calibration.images import Drawn, draw, observe
 from egljax.experiments.calibration.methods import METHODS
 from egljax.experiments.calibration.tally import CUTS, Tally
 from egljax.io.atomic import atomic_path
-from egljax.io.catalog_writer import write_catalog
+from egljax.io.tables.catalog_writer import write_catalog
 
 #: Raised when saved sums or stamps can no longer be added to.
 _FORMAT = 1

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from egljax.errors import InputError
-from egljax.io.stamp_chunk import StampChunk, chunk_ranges
-from egljax.io.stamp_file import StampFile, Stamps
-from egljax.io.stamp_wcs import StampWcs
+from egljax.io.stamps.stamp_chunk import StampChunk, chunk_ranges
+from egljax.io.stamps.stamp_file import StampFile, Stamps
+from egljax.io.stamps.stamp_wcs import StampWcs
 
 _WEIGHT_POWERS = {"ivar": 1, "variance": -1, "rms": -2}
 #: SExtractor and SWarp mark the bad pixels of a variance or RMS map with 1e30.

@@ -8,7 +8,7 @@ import numpy as np
 from egljax.calibration.means import calibrated_terms, classical_terms
 from egljax.calibration.selection import PREFIX, Selection
 from egljax.errors import InputError
-from egljax.io.table_reader import read_table
+from egljax.io.tables.table_reader import read_table
 
 
 def mean_shear(

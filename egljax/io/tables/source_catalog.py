@@ -12,7 +12,7 @@ from astropy import units
 from astropy.table import Table
 
 from egljax.errors import InputError, InputWarning
-from egljax.io.column_names import (
+from egljax.io.tables.column_names import (
     ID_KEYS,
     UNITS,
     counts_from_one,
@@ -20,8 +20,8 @@ from egljax.io.column_names import (
     find_positions,
     split_unit,
 )
-from egljax.io.table_reader import EXTENSION_COLUMN, read_table
-from egljax.io.typed_values import sexagesimal_degrees, tidy, to_numbers
+from egljax.io.tables.table_reader import EXTENSION_COLUMN, read_table
+from egljax.io.tables.typed_values import sexagesimal_degrees, tidy, to_numbers
 
 _UNIT_AFTER_NUMBER = re.compile(r"(?i)(?<=\d)\s*(°|deg(rees?)?|px|pix(els?)?)$")
 

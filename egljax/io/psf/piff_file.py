@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from egljax.errors import InputError, InputWarning, import_extra
-from egljax.io.ccd import Ccd
+from egljax.io.images.ccd import Ccd
 
 #: The share of a Gaussian's flux in its central pixel, at a FWHM of 3 pixels.
 _UNDERSAMPLED_PEAK = 0.098

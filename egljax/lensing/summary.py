@@ -4,7 +4,7 @@ import numpy as np
 from astropy.table import Table
 
 from egljax.errors import InputError
-from egljax.io.mean_shear import mean_shear
+from egljax.lensing.mean_shear import mean_shear
 
 
 def shear_in_words(table: Table) -> str:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from egljax.io.typed_values import tidy
+from egljax.io.tables.typed_values import tidy
 
 #: Units as people write them, and as astropy does.
 UNITS = {

@@ -13,7 +13,7 @@ from astropy.units import UnitsWarning
 from egljax._version import __version__
 from egljax.errors import InputError, import_extra
 from egljax.io.atomic import atomic_path, check_writable
-from egljax.io.plain_csv import write_csv
+from egljax.io.tables.plain_csv import write_csv
 
 #: Raised when a column or header key changes its meaning or goes away.
 FORMAT_VERSION = 1

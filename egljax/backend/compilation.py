@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import jaxlib
 
-from egljax.batch.executable import Kernel
+from egljax.backend.executable import Kernel
 
 #: The layers whose code is compiled here.
-_LAYERS = ("geometry", "basis", "observe", "solver", "calibration", "batch")
+_LAYERS = ("geometry", "basis", "observe", "solver", "calibration", "batch", "backend")
 _CACHE_FORMAT = 1
 
 

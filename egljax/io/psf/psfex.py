@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from egljax.data.psf_model import PolynomialPsf, resample
 from egljax.errors import InputError
-from egljax.io.psf_model import PolynomialPsf, resample
 
 #: PSFEx samples at about 4.7 points per FWHM, so a finer step means a FWHM under 3 pixels.
 _UNDERSAMPLED_STEP = 0.65

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from egljax.backend.executable import Kernel
 from egljax.batch import chunk
-from egljax.batch.executable import Kernel
 from egljax.geometry.numerics import contract
 
 

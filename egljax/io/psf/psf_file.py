@@ -8,12 +8,12 @@ import numpy as np
 
 from egljax.batch.limits import MAX_STAMP_SIDE
 from egljax.batch.pedestal import find_pedestals
+from egljax.data.psf_model import PolynomialPsf, PsfModel
 from egljax.errors import InputError, InputWarning
-from egljax.io.ccd import Ccd
 from egljax.io.fits_file import image_hdus, open_fits, read_pixels, select_hdu, split_hdu
-from egljax.io.piff_file import is_piff, read_piff
-from egljax.io.psf_model import PolynomialPsf, PsfModel
-from egljax.io.psfex import is_psfex, read_psfex
+from egljax.io.images.ccd import Ccd
+from egljax.io.psf.piff_file import is_piff, read_piff
+from egljax.io.psf.psfex import is_psfex, read_psfex
 
 
 def read_psf(

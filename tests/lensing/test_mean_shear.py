@@ -4,7 +4,7 @@ from astropy.table import Table
 
 import egljax
 from egljax import Calibration, InputError
-from egljax.io.catalog_writer import write_catalog
+from egljax.io.tables.catalog_writer import write_catalog
 
 
 @pytest.fixture(scope="module")

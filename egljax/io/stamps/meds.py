@@ -13,11 +13,11 @@ from astropy.io import fits
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
 from egljax.io.fits_file import read_pixels
-from egljax.io.meds_neighbours import neighbour_pixels, reprojected
-from egljax.io.meds_table import MedsTable
-from egljax.io.stamp_chunk import StampChunk, chunk_ranges
-from egljax.io.stamp_file import StampFile
-from egljax.io.stamp_set import check_count, matching
+from egljax.io.stamps.meds_neighbours import neighbour_pixels, reprojected
+from egljax.io.stamps.meds_table import MedsTable
+from egljax.io.stamps.stamp_chunk import StampChunk, chunk_ranges
+from egljax.io.stamps.stamp_file import StampFile
+from egljax.io.stamps.stamp_set import check_count, matching
 
 #: A coadd weighs about as much as its epochs together; one of three equal epochs weighs half.
 _COADD_WEIGHT_SHARE = 0.7

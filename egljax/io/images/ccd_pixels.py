@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from egljax.io.ccd import Ccd, Plane
 from egljax.io.fits_file import open_fits, read_pixels
+from egljax.io.images.ccd import Ccd, Plane
 
 _ALL_ROWS = slice(None)
 #: SExtractor and SWarp mark the bad pixels of a variance or RMS map with this value.

@@ -12,10 +12,10 @@ from astropy.table import MaskedColumn, Table, vstack
 from astropy.utils.exceptions import AstropyWarning
 
 from egljax.errors import InputError, InputWarning, import_extra
-from egljax.io.catalog_writer import FORMAT_VERSION
 from egljax.io.fits_file import HduKey, is_fits, open_fits, select_hdu, split_hdu
-from egljax.io.text_file import read_lines
-from egljax.io.typed_table import read_typed_table
+from egljax.io.tables.catalog_writer import FORMAT_VERSION
+from egljax.io.tables.text_file import read_lines
+from egljax.io.tables.typed_table import read_typed_table
 
 #: SExtractor's column for the image extension of a mosaic, counted from 1.
 EXTENSION_COLUMN = "EXT_NUMBER"

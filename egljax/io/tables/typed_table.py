@@ -12,9 +12,9 @@ import numpy as np
 from astropy.table import Table
 
 from egljax.errors import InputError, InputWarning
-from egljax.io import plain_csv
-from egljax.io.column_names import ID_KEYS, UNITS, Positions, find_positions, split_unit
-from egljax.io.typed_values import evident_decimal_mark, exact_integers, tidy, typed_column
+from egljax.io.tables import plain_csv
+from egljax.io.tables.column_names import ID_KEYS, UNITS, Positions, find_positions, split_unit
+from egljax.io.tables.typed_values import evident_decimal_mark, exact_integers, tidy, typed_column
 
 _SPACES = " "
 _SEPARATORS = (";", "\t", ",", "|", _SPACES)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from egljax.errors import InputError, InputWarning
-from egljax.io.stamp_file import StampFile
+from egljax.io.stamps.stamp_file import StampFile
 
 if TYPE_CHECKING:
     from egljax.io.wcs import SkyMapping

@@ -1,0 +1,1 @@
+"""The types that carry pixels, with their weights, PSFs and noise."""

@@ -1,0 +1,1 @@
+"""Whole images: one module for each kind of file."""

@@ -1,0 +1,1 @@
+"""PSF models: one module for each format."""

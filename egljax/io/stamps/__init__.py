@@ -1,0 +1,1 @@
+"""Files of stamps: plain FITS and MEDS."""

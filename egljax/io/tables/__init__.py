@@ -1,0 +1,1 @@
+"""Catalogues, read and written."""
