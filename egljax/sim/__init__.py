@@ -1,6 +1,7 @@
-"""Simulated galaxies and PSFs: pure JAX, batched, seeded and differentiable."""
+"""Simulated data: stamps in pure JAX, batched and differentiable, and whole blended scenes."""
 
 from egljax.sim.pixels import draw
+from egljax.sim.scenes import Scene, scene
 from egljax.sim.source import (
     Source,
     airy,
@@ -13,6 +14,7 @@ from egljax.sim.source import (
 from egljax.sim.stamps import Stamps, simulate
 
 __all__ = [
+    "Scene",
     "Source",
     "Stamps",
     "airy",
@@ -22,5 +24,6 @@ __all__ = [
     "exponential",
     "gaussian",
     "moffat",
+    "scene",
     "simulate",
 ]

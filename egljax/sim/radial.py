@@ -65,7 +65,7 @@ def _exponential_within(r2: Array, beta: Array) -> Array:
 
 
 _DE_VAUCOULEURS_KNEE, _DE_VAUCOULEURS_SPAN = 0.03, 11.0
-_DE_VAUCOULEURS_PEAK = DE_VAUCOULEURS_B**8 / (np.pi * math.factorial(8))
+DE_VAUCOULEURS_PEAK = DE_VAUCOULEURS_B**8 / (np.pi * math.factorial(8))
 
 
 @functools.cache
@@ -75,9 +75,17 @@ def _de_vaucouleurs_series() -> list[float]:
     step = 0.2
     s, t = np.exp(np.arange(-20, 9, step)), np.arange(step / 2, 32, step)
     bessel_k0 = step * np.exp(-np.multiply.outer(np.outer(k, s), np.cosh(t))).sum(-1)
-    profile = _DE_VAUCOULEURS_PEAK * np.exp(-DE_VAUCOULEURS_B * (1j * s) ** 0.25)
+    profile = DE_VAUCOULEURS_PEAK * np.exp(-DE_VAUCOULEURS_B * (1j * s) ** 0.25)
     transform = -4 * step * bessel_k0 @ (profile.imag * s**2)
     return (_TO_SERIES @ np.log(transform)).tolist()
+
+
+@functools.cache
+def de_vaucouleurs_table() -> tuple[np.ndarray, np.ndarray]:
+    """Wavenumbers and the transform there, close enough to interpolate linearly."""
+    t = np.linspace(0, 1, 1024)
+    transform = np.exp(np.polynomial.chebyshev.chebval(2 * t - 1, _de_vaucouleurs_series()))
+    return _DE_VAUCOULEURS_KNEE * np.expm1(_DE_VAUCOULEURS_SPAN * t), transform
 
 
 def _de_vaucouleurs_transform(k2: Array, beta: Array) -> Array:
@@ -86,7 +94,7 @@ def _de_vaucouleurs_transform(k2: Array, beta: Array) -> Array:
 
 
 def _de_vaucouleurs_brightness(r2: Array, beta: Array) -> Array:
-    return _DE_VAUCOULEURS_PEAK * jnp.exp(-DE_VAUCOULEURS_B * jnp.sqrt(jnp.sqrt(jnp.sqrt(r2))))
+    return DE_VAUCOULEURS_PEAK * jnp.exp(-DE_VAUCOULEURS_B * jnp.sqrt(jnp.sqrt(jnp.sqrt(r2))))
 
 
 def _de_vaucouleurs_within(r2: Array, beta: Array) -> Array:
@@ -97,7 +105,7 @@ def _de_vaucouleurs_within(r2: Array, beta: Array) -> Array:
     for n in range(20, 8, -1):
         tail = 1 + tail * jnp.minimum(z, 3) * (1 / n)
     # The incomplete gamma function P(8, z), by whichever part of exp(z)'s series is the smaller.
-    near = jnp.exp(-z) * tail * (np.pi * _DE_VAUCOULEURS_PEAK)
+    near = jnp.exp(-z) * tail * (np.pi * DE_VAUCOULEURS_PEAK)
     return jnp.where(z < 3, near, (1 - jnp.exp(-z) * head) / r2)
 
 
