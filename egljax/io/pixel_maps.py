@@ -1,0 +1,53 @@
+"""From the values of a weight map or a mask to what they mean."""
+
+import numpy as np
+
+from egljax.io.hdus import WeightType
+from egljax.io.mask_bits import ANY_BIT
+
+#: Pipelines mark a pixel without data by a huge RMS or variance: SExtractor by 1e30, Euclid by
+#: 1e16. So that no unit of flux is special, huge is judged against the rest of the data.
+_HUGE = 1e6
+_MARKED_RMS = (1e8, 1e15, 1e16, 1e30)
+_SAMPLE = 100_000
+
+
+def inverse_rms(
+    values: np.ndarray, weight_type: WeightType, counts: np.ndarray | None = None
+) -> np.ndarray:
+    """1/σ from a weight, variance or RMS map; 0 where the map has no usable value.
+
+    It is float32 if that can hold it. The image's ``counts`` settle whether a map that holds
+    nothing but a huge value has no data.
+    """
+    values = values if values.dtype.kind == "f" else values.astype(np.float32)
+    usable = (values > 0) & (values < np.inf)
+    with np.errstate(all="ignore"):
+        root = values if weight_type == "rms" else np.sqrt(values)
+        if weight_type != "ivar" and usable.any():
+            usable &= root / _HUGE <= _ordinary_rms(root[usable], counts)
+            root = 1 / root
+        exact = np.where(usable, root, 0)
+        single = exact.astype(np.float32, copy=False)
+    fits_single = single is exact or np.array_equal((single > 0) & (single < np.inf), usable)
+    return single if fits_single else exact
+
+
+def _ordinary_rms(rms: np.ndarray, counts: np.ndarray | None) -> float:
+    low = float(np.quantile(rms[:: (rms.size // _SAMPLE) | 1], 0.01, method="lower"))
+    if not np.isclose(low, _MARKED_RMS, rtol=1e-6).any():
+        return low
+    if (unmarked := rms[rms < low / _HUGE]).size:
+        return float(np.median(unmarked))
+    faint = counts is not None and not (np.abs(counts) > low / _HUGE).any()
+    return 0.0 if faint else low
+
+
+def flagged(mask: np.ndarray, bits: int) -> np.ndarray:
+    """Where a mask has any of these bits. NaN counts as every bit."""
+    if bits == ANY_BIT:
+        return mask != 0
+    if mask.dtype.kind == "f":
+        mask = np.nan_to_num(mask, nan=-1, posinf=-1, neginf=-1).astype(np.int64)
+    unsigned = mask.astype(f"u{mask.itemsize}", copy=False)
+    return unsigned & (bits & np.iinfo(unsigned.dtype).max) != 0
