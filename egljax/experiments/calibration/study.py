@@ -1,25 +1,20 @@
 """Running the cases, saving as they go, and their table."""
 
-import hashlib
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from astropy.table import Table
 
-from egljax._version import __version__
 from egljax.errors import InputError
+from egljax.experiments import saved
 from egljax.experiments.calibration.cases import CASES, Case
 from egljax.experiments.calibration.images import Drawn, draw, observe
 from egljax.experiments.calibration.methods import METHODS
 from egljax.experiments.calibration.tally import CUTS, Tally
-from egljax.io.atomic import atomic_path
 from egljax.io.tables.catalog_writer import write_catalog
 
-#: Raised when saved sums or stamps can no longer be added to.
-_FORMAT = 1
 _DRAWS_BETWEEN_SAVES = 20
 _FEWEST_GALAXIES = 10
 
@@ -77,10 +72,10 @@ def _measure(out: Path, name: str, case: Case, scale: float) -> dict[str, Tally]
     drawn = _drawn(out, case, galaxies)
     wanted = {"calibrate": case.stamps} | dict(case.peers)
     paths = {
-        method: _path(out, f"{name}-{method}", case._replace(stamps=0, peers=()), galaxies)
+        method: saved.path(out, f"{name}-{method}", case._replace(stamps=0, peers=()), galaxies)
         for method in wanted
     }
-    tallies = {method: Tally(*_load(path)) for method, path in paths.items() if path.exists()}
+    tallies = {method: Tally(*saved.load(path)) for method, path in paths.items() if path.exists()}
     draws = {method: math.ceil(scale * stamps / 4 / galaxies) for method, stamps in wanted.items()}
 
     def done(method: str) -> int:
@@ -96,29 +91,13 @@ def _measure(out: Path, name: str, case: Case, scale: float) -> dict[str, Tally]
             tally = Tally.of(METHODS[method](case, drawn, batch), batch.shares)
             tallies[method] = tally.plus(tallies.get(method))
             if number % _DRAWS_BETWEEN_SAVES == 0 or number + 1 == draws[method]:
-                _save(paths[method], tallies[method])
+                saved.save(paths[method], tallies[method])
     return {method: tallies[method] for method in wanted}
 
 
 def _drawn(out: Path, case: Case, galaxies: int) -> Drawn:
     settings = (case.exposures, case.component, case.shear, case.side, case.radius)
-    path = _path(out, "stamps", settings, galaxies)
+    path = saved.path(out, "stamps", settings, galaxies)
     if not path.exists():
-        _save(path, draw(case, galaxies))
-    return Drawn(*_load(path))
-
-
-def _path(out: Path, stem: str, *settings: Any) -> Path:
-    """A name that changes with the settings, so that unlike runs are never added up."""
-    digest = hashlib.sha256(repr((__version__, settings)).encode()).hexdigest()
-    return out / f"{stem}-v{_FORMAT}-{digest[:8]}.npz"
-
-
-def _save(path: Path, arrays: tuple[Any, ...]) -> None:
-    with atomic_path(path, overwrite=True) as partial, partial.open("wb") as file:
-        np.savez(file, *arrays)
-
-
-def _load(path: Path) -> list[Any]:
-    with np.load(path) as arrays:
-        return list(arrays.values())
+        saved.save(path, draw(case, galaxies))
+    return Drawn(*saved.load(path))
