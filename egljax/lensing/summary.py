@@ -1,23 +1,51 @@
-"""A calibrated catalogue in one sentence, for the terminal and the report."""
+"""A calibrated catalogue in a sentence or two, for the terminal and the report."""
 
 import numpy as np
-from astropy.table import Table
 
+from egljax.calibration.means import calibrated_terms
+from egljax.calibration.selection import Selection
 from egljax.errors import InputError
-from egljax.lensing.mean_shear import mean_shear
+from egljax.lensing.mean_shear import ShearSums
+from egljax.lensing.parts import Catalog, Part, Parts
+
+#: Weak shears are smaller than this, so a mean with a larger error says nothing of them.
+_LARGEST_ERROR = 0.1
+#: The response is linear, and no field has a mean shear beyond this.
+_LARGEST_SHEAR = 0.3
+#: With fewer objects, the error is itself too uncertain to quote.
+_FEWEST = 10
 
 
-def shear_in_words(table: Table) -> str:
-    """The mean shear of every calibrated object, or why there is none."""
-    count = np.count_nonzero(table["cal_ok"])
-    words = f"Calibrated: {count:,} of {len(table):,}"
-    if count < 2:
+def shear_in_words(catalog: Catalog) -> str:
+    """The mean shear of the calibrated objects that are not PSF stars, or why there is none."""
+    rows = calibrated = 0
+    sums = ShearSums()
+    for part in Parts(catalog):
+        rows += len(part)
+        calibrated += np.count_nonzero(part.true("cal_ok"))
+        sums.add(calibrated_terms(part.columns, _not_stars(part)))
+    words = f"Calibrated: {calibrated:,} of {rows:,}"
+    if sums.count < calibrated:
+        words += f", of which {sums.count:,} are not PSF stars"
+    if sums.count < 2:
         return f"{words}, too few for a mean shear. The column cal_flags says why any was left out."
     try:
-        (g1, g2), (error1, error2) = mean_shear(table)
-    except InputError as error:
-        return f"{words}, but {error}."
-    return (
-        f"{words}. Their mean shear, with no cuts, is g1 = {g1:+.5f} ± {error1:.5f}, "
-        f"g2 = {g2:+.5f} ± {error2:.5f}."
+        g, error = sums.solve()
+    except InputError as cause:
+        return f"{words}, but {cause}."
+    if sums.count < _FEWEST or not error.max() <= _LARGEST_ERROR:
+        return (
+            f"{words}. They are too few, too faint or too like stars to measure a mean shear: "
+            "an error of 0.01 takes about a thousand resolved galaxies."
+        )
+    words += (
+        f". Their mean shear, with no cuts, is g1 = {g[0]:+.5f} ± {error[0]:.5f}, "
+        f"g2 = {g[1]:+.5f} ± {error[1]:.5f}."
     )
+    if np.hypot(*g) > _LARGEST_SHEAR:
+        words += " That is too large for weak lensing: check the PSF, and that these are galaxies."
+    return words
+
+
+def _not_stars(part: Part) -> Selection:
+    return lambda _columns: ~part.true("star")

@@ -10,6 +10,8 @@ import_extra("matplotlib", "plot")
 from egljax.plot.basis_functions import basis  # noqa: E402
 from egljax.plot.canvas import save  # noqa: E402
 from egljax.plot.catalog_panels import flag_counts, psf_leakage, size_magnitude  # noqa: E402
+from egljax.plot.check_page import check_report  # noqa: E402
+from egljax.plot.lensing_panels import mass_map, null_test, tangential_shear  # noqa: E402
 from egljax.plot.one_fit import fit  # noqa: E402
 from egljax.plot.overview import catalog, recovery  # noqa: E402
 from egljax.plot.page import report  # noqa: E402
@@ -20,14 +22,18 @@ from egljax.plot.whisker_map import whiskers  # noqa: E402
 __all__ = [
     "basis",
     "catalog",
+    "check_report",
     "fit",
     "flag_counts",
+    "mass_map",
     "newton_path",
+    "null_test",
     "psf_leakage",
     "psf_residuals",
     "recovery",
     "report",
     "save",
     "size_magnitude",
+    "tangential_shear",
     "whiskers",
 ]

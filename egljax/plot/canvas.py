@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,6 +12,7 @@ from egljax.io.atomic import atomic_path
 
 # From the palette of Okabe and Ito, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#888888"
+PURPLE, SKY = "#CC79A7", "#56B4E9"
 PANEL = (5.2, 4.2)
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -33,8 +34,7 @@ def panel(ax: Axes | None, title: str) -> tuple[Figure, Axes]:
     ax = ax or new_figure(*PANEL).add_subplot()
     ax.set_title(title, loc="left", fontsize=11)
     ax.spines[["top", "right"]].set_visible(False)
-    figure: Any = ax.get_figure(root=True)
-    return figure, ax
+    return cast(Figure, ax.get_figure(root=True)), ax
 
 
 def say(ax: Axes, words: str) -> None:

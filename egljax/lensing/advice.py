@@ -1,0 +1,129 @@
+"""Each null test in words, in the order in which they are shown."""
+
+from typing import NamedTuple
+
+
+class Wording(NamedTuple):
+    """A test's title, its two verdicts, and what to try if it fails."""
+
+    title: str
+    passed: str
+    failed: str
+    advice: str
+    y_label: str = "mean shear"
+
+
+def _trend(title: str, of: str, advice: str) -> Wording:
+    return Wording(
+        f"Mean shear against {title}",
+        f"The shear does not depend on {of}.",
+        f"The shear depends on {of}.",
+        advice,
+    )
+
+
+_BETTER_MODEL = (
+    "Check that the PSF model belongs to this image; raise --psf-degree, or give a cleaner list "
+    "of --stars."
+)
+
+WORDS = {
+    "psf_shape": _trend(
+        "PSF shape",
+        "the PSF's shape",
+        "The PSF is not fully removed: α > 0 suggests a model that is too small or too round. "
+        "Look at the tests of the stars, and cut harder on size.",
+    ),
+    "psf_moments": _trend(
+        "PSF fourth moments",
+        "the PSF's fourth moments",
+        "The model misses the PSF's higher moments. Try a model with more freedom, such as Piff's.",
+    ),
+    "psf_size": _trend(
+        "PSF size",
+        "the PSF's size",
+        "Look for undersampling where the PSF is sharpest, and leave out the worst seeing.",
+    ),
+    "snr": _trend(
+        "S/N",
+        "the galaxies' S/N",
+        "Check the weights and the noise's correlations (give a noise image), and raise the cut "
+        "on S/N.",
+    ),
+    "size": _trend(
+        "size",
+        "the galaxies' size",
+        "An error in the PSF's shape biases small galaxies most, and so do stars in the sample. "
+        "Look at the tests of the stars, and raise the cut on size.",
+    ),
+    "magnitude": _trend(
+        "magnitude",
+        "the galaxies' magnitude",
+        "Check the sky subtraction and, in a CCD, charge-transfer trails. Behind a real lens, "
+        "fainter galaxies are sheared more.",
+    ),
+    "position": _trend(
+        "position in the tile",
+        "the position in the tile",
+        "Check the WCS's distortion and the PSF near the edges. Over only a few tiles, real "
+        "lensing can do this too.",
+    ),
+    "star_size": Wording(
+        "PSF size at reserved stars",
+        "The PSF model has the stars' size.",
+        "The PSF model has the wrong size, which scales every shear.",
+        "Check --psf-oversampling, that the model includes the pixel response, and that it "
+        "belongs to this image. Leave out bright stars, which a CCD fattens.",
+        "star − model",
+    ),
+    "star_shape": Wording(
+        "PSF shape at reserved stars",
+        "The PSF model has the stars' mean shape.",
+        "The PSF model has the wrong shape, which adds to every shear.",
+        "Check that the model is not turned, mirrored or transposed. " + _BETTER_MODEL,
+        "star − model",
+    ),
+    "rho": Wording(
+        "ρ statistics",
+        "The PSF model's errors are not correlated enough to matter.",
+        "The PSF model's errors are correlated, and add more to ξ₊ than its noise does.",
+        _BETTER_MODEL,
+        "correlation",
+    ),
+    "tau": Wording(
+        "τ statistics",
+        "The shear is not correlated with the PSF or its errors.",
+        "The shear is correlated with the PSF (τ0) or with the model's errors (τ2, τ5).",
+        _BETTER_MODEL + " Cut harder on size.",
+        "correlation",
+    ),
+    "around_stars": Wording(
+        "Shear about stars",
+        "Galaxies do not line up about stars.",
+        "Galaxies line up about stars.",
+        "The stars' light or the sky about them reaches the shapes: widen the stars' masks, or "
+        "measure the sky in larger boxes.",
+    ),
+    "around_tiles": Wording(
+        "Shear about tile centres",
+        "Galaxies do not line up about the tiles' centres.",
+        "Galaxies line up about the tiles' centres.",
+        "Check the WCS's distortion and the PSF near the edges. If the tiles are centred on "
+        "lenses, a tangential shear is real: skip this test.",
+    ),
+    "b_modes": Wording(
+        "B modes",
+        "The shear has no B modes, as lensing has none.",
+        "The shear has B modes, which lensing cannot make.",
+        "If they are as large as the E modes, the shapes are mirrored or turned against the "
+        "positions: check the WCS and the sign of g2. If not, look at the tests of the PSF.",
+        "variance of the aperture mass",
+    ),
+    "wcs": Wording(
+        "The WCS",
+        "No WCS shows a sign of being mirrored.",
+        "A WCS is mirrored or misplaced, or else a tile has east to the right.",
+        "Check the signs of the CD or CDELT keys. To test the positions themselves, give known "
+        "stars with --reference.",
+    ),
+}

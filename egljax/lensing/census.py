@@ -1,0 +1,167 @@
+"""The first pass over a catalogue: its size, its tiles, and a sample that sets bins and patches."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from egljax.lensing.galaxies import Galaxies, Selected, ShearScale, tile_labels
+from egljax.lensing.jackknife import Patches, groups
+from egljax.lensing.parts import Part
+from egljax.lensing.sphere import ARCMIN, normalized
+
+_SAMPLE = 20_000
+#: From this many tiles up, no tile is split between patches.
+_WHOLE_TILES = 20
+_NEIGHBOURS = 8
+#: Without a table of stars, objects this bright and this small are taken for stars.
+_STAR_SNR, _STAR_SIZE = 40.0, 0.1
+MOST_STARS = 100_000
+
+
+class Sample:
+    """At most so many rows, picked by a hash of their places, so in any order the same."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._keys = most, np.zeros(0, np.uint64)
+        self.columns: dict[str, np.ndarray] = {"places": np.zeros((0, 3))}
+
+    def add(self, rows: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
+        """Offer the true ``rows``. One of the columns is their ``places``."""
+        keys = np.zeros(np.count_nonzero(rows), np.uint64)
+        for bits in np.ascontiguousarray(columns["places"][rows].T).view(np.uint64):
+            keys = (keys ^ bits) * np.uint64(0x9E3779B97F4A7C15)
+            keys ^= keys >> np.uint64(29)
+        keys = np.concatenate([self._keys, keys])
+        kept = np.argsort(keys, kind="stable")[: self._most]
+        self._keys = keys[kept]
+        self.columns = {
+            name: np.concatenate([self.columns.get(name, new[:0]), new[rows]])[kept]
+            for name, new in columns.items()
+        }
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+
+@dataclass
+class TileExtent:
+    """Where a tile's rows lie, in its pixels and on the sky."""
+
+    low: np.ndarray = field(default_factory=lambda: np.full(2, np.inf))
+    high: np.ndarray = field(default_factory=lambda: np.full(2, -np.inf))
+    #: The normal equations of place = (1, x, y) @ affine: its matrix, then its right side.
+    normal: np.ndarray = field(default_factory=lambda: np.zeros((3, 6)))
+
+    def add(self, xy: np.ndarray, places: np.ndarray) -> None:
+        """Take in more rows."""
+        self.low, self.high = np.minimum(self.low, xy.min(0)), np.maximum(self.high, xy.max(0))
+        terms = np.column_stack([np.ones(len(xy)), xy])
+        self.normal += terms.T @ np.hstack([terms, places])
+
+    @property
+    def rows(self) -> int:
+        """How many it has."""
+        return round(self.normal[0, 0])
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """The tile's centre, and its whole width along x and along y, as three vectors."""
+        mean = self.normal[0] / self.rows
+        centered = self.normal[1:, 1:] / self.rows - np.outer(mean[1:3], mean[1:])
+        slopes = np.linalg.lstsq(centered[:, :2], centered[:, 2:])[0]
+        center = mean[3:] + ((self.low + self.high) / 2 - mean[1:3]) @ slopes
+        return np.vstack([normalized(center), (self.high - self.low)[:, None] * slopes])
+
+    def across(self, xy: np.ndarray) -> np.ndarray:
+        """Positions from 0 at one edge to 1 at the other."""
+        return (xy - self.low) / np.maximum(self.high - self.low, 1)
+
+
+class Census:
+    """What the tests must know before they begin."""
+
+    def __init__(self, galaxies: Galaxies, sampled: tuple[str, ...]) -> None:
+        self.layout, self.scale = galaxies.layout, ShearScale()
+        self.sample, self.point_sources = Sample(_SAMPLE), Sample(MOST_STARS)
+        self.tiles: dict[tuple[object, ...], TileExtent] = {}
+        #: In square arcminutes. NaN unless every part's header gives it.
+        self.stated_area = 0.0
+        names = [name for name in sampled if galaxies.parts.first.has(name)]
+        for rows in galaxies:
+            part, places = rows.part, {"places": rows.places}
+            self.scale.add(rows)
+            self.sample.add(rows.weight > 0, places | {name: part.numbers(name) for name in names})
+            self.point_sources.add(_like_stars(part) & np.isfinite(rows.places).all(1), places)
+            area = part.meta.get("AREA")
+            self.stated_area += area if isinstance(area, int | float) else np.nan
+            if self.layout.kind != "none" and part.has("x", "y"):
+                self._add_tiles(rows)
+
+    def _add_tiles(self, rows: Selected) -> None:
+        labels, index = tile_labels(rows.part)
+        xy = np.column_stack([rows.part.numbers("x"), rows.part.numbers("y")])
+        usable = np.isfinite(np.hstack([xy, rows.places])).all(1) & rows.part.true("cal_ok")
+        for tile, own in groups(np.where(usable, index, -1)):
+            if tile >= 0:
+                self.tiles.setdefault(labels[tile], TileExtent()).add(xy[own], rows.places[own])
+
+    @property
+    def has_one_frame(self) -> bool:
+        """Whether the distance between any two rows is known."""
+        return self.layout.kind == "sky" or (self.layout.kind == "pixel" and len(self.tiles) <= 1)
+
+    @cached_property
+    def spread(self) -> float:
+        """The solid angle over which the galaxies lie, from the distances between neighbours."""
+        places = np.unique(self.sample.columns["places"], axis=0)
+        count = min(_NEIGHBOURS, len(places) - 1)
+        distance = KDTree(places).query(places, [count + 1])[0]
+        # The median is little moved by edges. That of a gamma distribution is near k − 1/3.
+        return float(len(places) * np.pi * np.median(distance) ** 2 / (count - 1 / 3))
+
+    @property
+    def area(self) -> float:
+        """In square arcminutes, and NaN off the sky."""
+        if self.stated_area > 0:
+            return self.stated_area
+        return self.spread / ARCMIN**2 if self.layout.kind == "sky" else np.nan
+
+    @property
+    def _whole_tiles(self) -> bool:
+        return self.layout.kind == "sky" and len(self.tiles) >= _WHOLE_TILES
+
+    @cached_property
+    def patches(self) -> Patches:
+        """The jackknife's."""
+        if self._whole_tiles:
+            return Patches.of(np.array([tile.axes[0] for tile in self.tiles.values()]))
+        return Patches.of(self.sample.columns["places"])
+
+    @property
+    def patch_width(self) -> float:
+        """In radians. The jackknife's errors do not hold on larger scales."""
+        return float(np.sqrt(self.spread / len(self.patches)))
+
+    def locate(self, rows: Selected) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's patch, and its position across its tile."""
+        across, places = np.full((len(rows.part), 2), np.nan), rows.places.copy()
+        if self.tiles:
+            labels, index = tile_labels(rows.part)
+            xy = np.column_stack([rows.part.numbers("x"), rows.part.numbers("y")])
+            for label, own in groups(index):
+                if tile := self.tiles.get(labels[label]):
+                    across[own] = tile.across(xy[own])
+                    places[own] = tile.axes[0] if self._whole_tiles else places[own]
+        return self.patches.index(places), across
+
+
+def _like_stars(part: Part) -> np.ndarray:
+    stars = part.true("star")
+    if part.has("cal_snr", "cal_size"):
+        stars |= (part.numbers("cal_snr") > _STAR_SNR) & (
+            abs(part.numbers("cal_size")) < _STAR_SIZE
+        )
+    return stars

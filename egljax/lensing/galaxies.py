@@ -1,0 +1,122 @@
+"""The selected rows of a catalogue, as weights and calibrated shears."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from egljax.calibration.means import Terms, calibrated_terms
+from egljax.calibration.selection import PREFIX, Columns, Selection, selected
+from egljax.errors import InputError
+from egljax.lensing.mean_shear import ShearSums
+from egljax.lensing.parts import Catalog, Part, Parts
+from egljax.lensing.sphere import Layout
+
+
+@dataclass(frozen=True)
+class Selected:
+    """One part under the selection. Every array has all of its rows."""
+
+    part: Part
+    places: np.ndarray
+    selection: Selection
+    terms: Terms
+    #: Zero for the rows that are left out.
+    weight: np.ndarray
+
+
+@dataclass
+class ShearScale:
+    """The mean response of a selection, which turns each shape into an estimate of the shear."""
+
+    sums: ShearSums = field(default_factory=ShearSums)
+    weight: float = 0.0
+    weight_squared: float = 0.0
+
+    def add(self, rows: Selected) -> None:
+        """Take in a part."""
+        self.sums.add(rows.terms)
+        self.weight += rows.weight.sum()
+        self.weight_squared += rows.weight @ rows.weight
+
+    @property
+    def responds(self) -> bool:
+        """Whether the mean response is positive, as it is for any fair number of galaxies."""
+        response = self.sums.total[2:].reshape(2, 2)
+        return bool((np.linalg.eigvalsh(response + response.T) > 0).all())
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The inverse of the weighted mean response, with that of the cuts."""
+        inverse = self.sums.inverse_response()
+        if not self.responds:
+            raise InputError("the selected objects are too few or too like stars to give a shear")
+        return inverse * self.weight
+
+    def shear(self, rows: Selected) -> np.ndarray:
+        """g1 + i g2 of each row, whose weighted mean is that of ``mean_shear``."""
+        weighted = rows.terms.shape @ self.matrix.T @ [1, 1j]
+        return weighted / np.where(rows.weight > 0, rows.weight, np.inf)
+
+    @property
+    def effective_count(self) -> float:
+        """How many galaxies of equal weight would be as good."""
+        return self.weight**2 / self.weight_squared
+
+    @property
+    def shape_noise(self) -> float:
+        """The rms of each component of the shears, with the pixel noise in it."""
+        squares = np.trace(self.matrix @ self.sums.products[:2, :2] @ self.matrix.T)
+        return float(np.sqrt(squares / 2 / self.weight_squared))
+
+
+class Galaxies:
+    """A catalogue and a selection, part by part. Rows with no position are left out."""
+
+    def __init__(
+        self, catalog: Catalog, selection: Selection | str, *, with_stars: bool = True
+    ) -> None:
+        self.parts, self._with_stars = Parts(catalog), with_stars
+        self._selection = self.parts.selection(selection)
+        if not self.parts.first.has(PREFIX + "e1"):
+            raise InputError(
+                "the catalogue has no shear responses: make it with `egljax shear`, or with "
+                "`egljax field --calibrate`"
+            )
+        self.layout = Layout.of(self.parts.first)
+
+    def __iter__(self) -> Iterator[Selected]:
+        for part in self.parts:
+            places = self.layout.places(part)
+            usable = np.isfinite(places).all(1) & (self._with_stars | ~part.true("star"))
+            selection = narrowed(self._selection, usable)
+            terms = calibrated_terms(part.columns, selection)
+            weight = np.where(terms.kept, part.numbers(PREFIX + "weight"), 0)
+            yield Selected(part, places, selection, terms, weight)
+
+    def scale(self) -> ShearScale:
+        """One pass over the catalogue."""
+        scale = ShearScale()
+        for rows in self:
+            scale.add(rows)
+        return scale
+
+
+def narrowed(selection: Selection, usable: np.ndarray) -> Selection:
+    """The selection, less some rows whose loss does not depend on the shear."""
+
+    def both(columns: Columns) -> np.ndarray:
+        return selected(selection, columns, len(usable)) & usable
+
+    # A mask stays a mask, so that the warning against masks is still given.
+    return both if selection is None or callable(selection) else both(Columns({}, "", (0, 0)))
+
+
+def tile_labels(part: Part) -> tuple[list[tuple[object, ...]], np.ndarray]:
+    """The tiles or CCDs in a part, and each row's place in that list."""
+    names = next((names for names in (("tile",), ("image", "hdu")) if part.has(*names)), None)
+    if names is None:
+        return [()], np.zeros(len(part), int)
+    labels = np.rec.fromarrays([np.asarray(part.columns[name]) for name in names])
+    unique, index = np.unique(labels, return_inverse=True)
+    return unique.tolist(), index

@@ -1,0 +1,206 @@
+"""``check``: every null test of a calibrated catalogue, in two passes over its rows."""
+
+import warnings
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from egljax.calibration.selection import Selection
+from egljax.errors import InputError, import_extra
+from egljax.lensing.advice import WORDS
+from egljax.lensing.astrometry import ReferenceStars, handedness_test
+from egljax.lensing.b_modes import b_mode_test
+from egljax.lensing.cells import Cells
+from egljax.lensing.census import Census
+from egljax.lensing.cuts import USUAL_CUTS
+from egljax.lensing.galaxies import Galaxies
+from egljax.lensing.maps import map_of
+from egljax.lensing.pairs import PairBins
+from egljax.lensing.parts import Catalog, Part, Parts
+from egljax.lensing.sphere import ARCMIN
+from egljax.lensing.star_residuals import (
+    FEWEST_FOR_PAIRS,
+    StarResiduals,
+    mean_residual_tests,
+    rho_test,
+    too_few,
+)
+from egljax.lensing.surroundings import Surroundings, add_galaxies
+from egljax.lensing.trends import BINNED_COLUMNS, Trend, abscissae, trend_tests
+from egljax.lensing.verdicts import Checks, NullTest
+
+_FEWEST_GALAXIES = 300
+#: With fewer tiles, a real lens near a centre is not averaged out.
+_FEWEST_TILES = 4
+_BINS = 4
+_OF_PAIRS = ("rho", "tau", "around_stars", "around_tiles", "b_modes")
+
+
+def check(
+    catalog: Catalog,
+    selection: Selection | str = USUAL_CUTS,
+    *,
+    stars: Catalog | None = None,
+    reference: Catalog | None = None,
+    skip: Collection[str] = (),
+    rate: float = 0.01,
+) -> Checks:
+    """Run the null tests on a calibrated catalogue. Needs the ``lensing`` extra.
+
+    Args:
+        catalog: One of ``egljax shear`` or ``egljax field --calibrate``: a table, a file, or a
+            folder of Parquet files, which is read one file at a time.
+        selection: As for ``mean_shear``. Rows marked ``star`` are always left out.
+        stars: The PSF stars beside their model. By default, those kept with the catalogue's file.
+        reference: Stars with known ``ra`` and ``dec``, such as Gaia's, to test the WCS.
+        skip: Names of tests to leave out.
+        rate: The share of clean surveys that may fail one test or more.
+    """
+    names = wanted_tests(skip, rate)
+    import_extra("treecorr", "lensing")
+    galaxies = Galaxies(catalog, selection, with_stars=False)
+    star_parts = galaxies.parts.stars() if stars is None else Parts(stars)
+    residuals = StarResiduals.read(star_parts, galaxies.layout)
+    known = None if reference is None else ReferenceStars(reference)
+    census = Census(galaxies, BINNED_COLUMNS)
+    run = _Run(
+        census, residuals, galaxies.parts.first, known if census.layout.kind == "sky" else None
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "a (cut on|mask is)")  # the first pass has said it
+        run.read(galaxies)
+    tests = {test.name: test for test in run.tests()}
+    scale = census.scale
+    checks = Checks(
+        tuple(tests.get(name) or NullTest(name, note=run.missing[name]) for name in names),
+        rate,
+        scale.sums.count,
+        cut=" ".join(selection.split()) if isinstance(selection, str) else "",
+        header=galaxies.parts.first.meta,
+    )
+    if not run.enough:
+        return checks
+    return replace(
+        checks,
+        mean_shear=scale.sums.solve(),
+        shape_noise=scale.shape_noise,
+        area=census.area,
+        n_eff=scale.effective_count / census.area if census.area > 0 else np.nan,
+        mass_map=None if run.cells is None else map_of(run.cells, census),
+        area_is_estimated=not census.stated_area > 0,
+    )
+
+
+def wanted_tests(skip: Collection[str], rate: float) -> list[str]:
+    """The names of the tests to make, if these settings are sound."""
+    skipped = {skip} if isinstance(skip, str) else set(skip)
+    if unknown := sorted(skipped - WORDS.keys()):
+        raise InputError(f"there is no test {unknown[0]!r}: the tests are {', '.join(WORDS)}")
+    if skipped == WORDS.keys():
+        raise InputError("every test is skipped")
+    if not 0 < rate < 1:
+        raise InputError(f"the rate must lie between 0 and 1, not {rate}")
+    return [name for name in WORDS if name not in skipped]
+
+
+class _Run:
+    """The second pass: the sums of each test that the data allow, and why the rest are not made."""
+
+    def __init__(
+        self, census: Census, stars: StarResiduals | None, first: Part, known: ReferenceStars | None
+    ) -> None:
+        self._census, self._stars, self._known = census, stars, known
+        self._coadds = first.has("tile") or first.meta.get("COMMAND") == "shear"
+        self._trends: list[Trend] = []
+        self._around: dict[str, Surroundings] = {}
+        self.cells: Cells | None = None
+        self.missing = dict.fromkeys(WORDS, self._lack_of_galaxies())
+        self.enough = not self.missing["wcs"]
+        self.missing["wcs"] = "The shapes are not in the sky frame."
+        if not self.enough:
+            return
+        self._trends = [Trend(abscissa, census) for abscissa in abscissae(first)]
+        if census.has_one_frame and census.spread > 0:
+            self.cells = Cells.over(census.spread)
+            self._plan_pairs()
+        else:
+            lack = "It needs positions on the sky, or in the pixels of one image."
+            self.missing |= dict.fromkeys(_OF_PAIRS, lack)
+
+    def _lack_of_galaxies(self) -> str:
+        scale = self._census.scale
+        if scale.sums.count < _FEWEST_GALAXIES:
+            return f"It takes {_FEWEST_GALAXIES} galaxies, and {scale.sums.count} are selected."
+        return "" if scale.responds else "The selected objects do not respond to shear."
+
+    def _bins(self, smallest: float, patches: float) -> PairBins:
+        largest = min(patches * self._census.patch_width, 250 * ARCMIN)
+        return PairBins(min(smallest * ARCMIN, largest / 8), largest, _BINS)
+
+    def _plan_pairs(self) -> None:
+        census, stars = self._census, self._stars
+        placed = stars is not None and stars.in_frame
+        lack = too_few(stars, FEWEST_FOR_PAIRS)
+        lack = lack or "The stars' positions or shapes are not in the sky frame." * (not placed)
+        self.missing |= dict.fromkeys(("rho", "tau"), lack)
+        if stars is not None and not lack:
+            # Less their means, as the shear is: a real shear's mean is not zero in a small field.
+            fields = [f - np.average(f, weights=stars.weight) for f in stars.fields]
+            named = dict(zip(("τ0", "τ2", "τ5"), fields, strict=True))
+            self._around["tau"] = Surroundings(
+                census, self._bins(0.5, 1), stars.places, named, stars.weight
+            )
+        points = census.point_sources.columns["places"]
+        if stars is not None and placed and len(stars.all_places) > len(points) / 2:
+            points = stars.all_places
+        self.missing["around_stars"] = "The catalogue has no stars."
+        if len(points):
+            self._around["around_stars"] = Surroundings(census, self._bins(0.1, 0.5), points)
+        self.missing["around_tiles"] = "The catalogue has no x and y, to find its tiles by."
+        axes = np.array([tile.axes for tile in census.tiles.values()]).reshape(-1, 3, 3)
+        widths = np.linalg.norm(axes[:, 1:], axis=2).max(1)
+        if (widths > 0).any():
+            width = np.median(widths[widths > 0])
+            bins = PairBins(0.1 * width, 0.6 * width, _BINS)
+            self._around["around_tiles"] = Surroundings(census, bins, axes[:, 0])
+
+    def read(self, galaxies: Galaxies) -> None:
+        census = self._census
+        for rows in galaxies if self.enough or self._known else ():
+            if self._known:
+                self._known.add(rows)
+            if not self.enough:
+                continue
+            patch, across = census.locate(rows)
+            for trend in self._trends:
+                trend.add(rows, patch, across)
+            if self.cells is not None and (kept := rows.weight > 0).any():
+                places, shear = rows.places[kept], census.scale.shear(rows)[kept]
+                self.cells.add(places, shear, rows.weight[kept])
+                # The mean shear would show about any points that lie near an edge.
+                shear = shear - census.scale.sums.solve()[0] @ [1, 1j]
+                around = list(self._around.values())
+                add_galaxies(around, places, shear, rows.weight[kept], patch[kept])
+
+    def tests(self) -> list[NullTest]:
+        census, stars = self._census, self._stars
+        tests = [*trend_tests(self._trends), *mean_residual_tests(stars)]
+        for name, sums in self._around.items():
+            if name == "around_tiles" and len(census.tiles) < _FEWEST_TILES:
+                note = (
+                    "With so few tiles a lens may lie at a centre, so only cross shear is tested."
+                )
+                tests.append(sums.test(name, "tangential", note))
+            else:
+                tests.append(sums.test(name))
+        if stars is not None and "tau" in self._around:
+            error = float(census.scale.sums.solve()[1].mean())
+            tests.append(rho_test(stars, self._bins(0.5, 2), census.layout, error))
+        if self.cells is not None:
+            tests.append(b_mode_test(self.cells, census))
+        if self._known:
+            tests.append(self._known.test())
+        elif census.layout.kind == "sky":
+            tests.append(handedness_test(census, coadds=self._coadds))
+        return tests

@@ -1,0 +1,91 @@
+"""TreeCorr's sums over pairs, left undivided so that parts and patches can be added up."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from egljax.errors import import_extra
+from egljax.lensing.sphere import angles
+
+if TYPE_CHECKING:
+    import treecorr
+
+#: The rows of every array of sums: two components, then separation, weight and count.
+FIRST, SECOND, RADIUS, WEIGHT, PAIRS = range(5)
+#: The calls are many and small, so threads would only wait for each other.
+_QUIET = {"verbose": 0, "num_threads": 1}
+
+
+def as_catalog(
+    places: np.ndarray, shear: np.ndarray | None = None, weight: np.ndarray | None = None
+) -> "treecorr.Catalog":
+    """From unit vectors, and g1 + i g2 in each place's own axes."""
+    ra, dec = angles(places)
+    shears = {} if shear is None else {"g1": shear.real, "g2": shear.imag}
+    library = import_extra("treecorr", "lensing")
+    library.set_omp_threads(1)
+    return library.Catalog(
+        ra=ra, dec=dec, ra_units="rad", dec_units="rad", w=weight, config=_QUIET, **shears
+    )
+
+
+@dataclass(frozen=True)
+class PairBins:
+    """Logarithmic bins of separation, in radians."""
+
+    smallest: float
+    largest: float
+    count: int
+    #: The relative error that a pair's separation may have.
+    slop: float = 0.1
+
+    @property
+    def width(self) -> float:
+        """Of a bin, in the logarithm."""
+        return float(np.log(self.largest / self.smallest)) / self.count
+
+    @property
+    def centers(self) -> np.ndarray:
+        """The middles of the bins."""
+        return self.smallest * np.exp((np.arange(self.count) + 0.5) * self.width)
+
+    def nothing(self, *leading: int) -> np.ndarray:
+        """Sums of no pairs."""
+        return np.zeros((*leading, 5, self.count))
+
+    def around(self, centers: "treecorr.Catalog", shears: "treecorr.Catalog") -> np.ndarray:
+        """The sums of tangential and cross shear."""
+        sums = self._counts_with_shears
+        sums.clear()
+        sums.process_cross(centers, shears)
+        return np.array([sums.raw_xi, sums.raw_xi_im, sums.meanr, sums.weight, sums.npairs])
+
+    def between(self, one: "treecorr.Catalog", other: "treecorr.Catalog") -> np.ndarray:
+        """The sums of ξ₊ and ξ₋. Within one catalogue, each pair counts once."""
+        sums = self._shears_with_shears
+        sums.clear()
+        if one is other:
+            sums.process_auto(one)
+        else:
+            sums.process_cross(one, other)
+        return np.array([sums.xip, sums.xim, sums.meanr, sums.weight, sums.npairs])
+
+    @cached_property
+    def _counts_with_shears(self) -> "treecorr.NGCorrelation":
+        return import_extra("treecorr", "lensing").NGCorrelation(self._config)
+
+    @cached_property
+    def _shears_with_shears(self) -> "treecorr.GGCorrelation":
+        return import_extra("treecorr", "lensing").GGCorrelation(self._config)
+
+    @property
+    def _config(self) -> dict[str, float]:
+        return {
+            "min_sep": self.smallest,
+            "max_sep": self.largest,
+            "nbins": self.count,
+            "bin_slop": self.slop / self.width,
+            "angle_slop": self.slop,
+        } | _QUIET

@@ -1,0 +1,171 @@
+"""The PSF model against the stars that it was not fitted to: mean residuals and ρ statistics."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from egljax.errors import InputError
+from egljax.lensing.census import MOST_STARS, Sample
+from egljax.lensing.jackknife import Patches, correlate_by_patch, degrees_of_freedom, jackknife
+from egljax.lensing.pairs import FIRST, PAIRS, WEIGHT, PairBins
+from egljax.lensing.parts import Part
+from egljax.lensing.sphere import Layout
+from egljax.lensing.verdicts import Curve, NullTest, judged
+
+#: Mean residuals in σ and in distortion that bias a galaxy of the PSF's size by m = 0.004 and
+#: by c = 0.001. No model is exact, and with enough stars any residual would be significant.
+_SIZE_TOLERANCE, _SHAPE_TOLERANCE = 0.002, 0.002
+#: The square of that c. ρ may always be this large.
+_LEAST_RHO_TOLERANCE = 1e-6
+#: ρ2 and ρ5 reach ξ₊ only times the leakage, for which this much is allowed.
+_LEAKAGE = 0.05
+_FEWEST_FOR_MEANS, FEWEST_FOR_PAIRS = 5, 20
+#: Which two of ``StarResiduals.fields`` each ρ correlates, and its weight in the bias of ξ₊.
+_RHO = {
+    "ρ1": (1, 1, 1.0),
+    "ρ2": (0, 1, _LEAKAGE),
+    "ρ3": (2, 2, 1.0),
+    "ρ4": (1, 2, 1.0),
+    "ρ5": (0, 2, _LEAKAGE),
+}
+_SHAPES = ("e1", "e2", "model_e1", "model_e2")
+NO_STARS = "No table of stars was kept with the catalogue: give one with --stars."
+
+
+@dataclass(frozen=True)
+class StarResiduals:
+    """The reserved stars beside their model, and where all the stars are."""
+
+    places: np.ndarray
+    #: σ of the star over σ of the model, less 1.
+    size: np.ndarray
+    #: Distortions, as e1 + i e2.
+    shape: np.ndarray
+    model: np.ndarray
+    snr: np.ndarray
+    #: Reserved stars over those that the model was fitted to; 0 if it came from elsewhere.
+    reserved_per_used: float
+    all_places: np.ndarray
+    #: Whether places and shapes are in the galaxies' frame.
+    in_frame: bool
+
+    @classmethod
+    def read(cls, parts: Iterable[Part], layout: Layout) -> "StarResiduals | None":
+        """From a table of stars, of which a very long one is sampled."""
+        reserved, every, counts, in_frame = (
+            Sample(MOST_STARS),
+            Sample(MOST_STARS),
+            np.zeros(2),
+            True,
+        )
+        for part in filter(len, parts):
+            for name in ("sigma", "model_sigma", *_SHAPES, "reserved"):
+                if not part.has(name):
+                    raise InputError(f"this is not a table of PSF stars: it has no column {name}")
+            prefix = "sky_" if layout.kind == "sky" and part.has("sky_e1") else ""
+            own = layout if layout.kind == "sky" and part.has("ra", "dec") else Layout("pixel")
+            own = own if own.kind == "sky" or part.has("x", "y") else Layout("none")
+            # Only `egljax field` gives its stars' shapes in pixels beside a catalogue on the sky.
+            in_pixels = not prefix and part.meta.get("FRAME", own.kind) != "sky"
+            in_frame &= own == layout and in_pixels == (layout.kind == "pixel")
+            e = [part.numbers(prefix + name) for name in _SHAPES]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                size = part.numbers("sigma") / part.numbers("model_sigma") - 1
+            columns = {
+                "places": own.places(part),
+                "size": size,
+                "shape": e[0] + 1j * e[1],
+                "model": e[2] + 1j * e[3],
+                "snr": part.numbers("snr") if part.has("snr") else np.full(len(part), np.nan),
+            }
+            placed = np.isfinite(columns["places"]).all(1)
+            held = placed & part.true("reserved") & np.isfinite(size + sum(e))
+            reserved.add(held, columns)
+            every.add(placed, {"places": columns["places"]})
+            counts += held.sum(), part.true("used").sum()
+        if not len(every):
+            return None
+        ratio = counts[0] / counts[1] if counts[1] else 0.0
+        places = every.columns["places"]
+        return cls(
+            **reserved.columns, reserved_per_used=ratio, all_places=places, in_frame=in_frame
+        )
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    @property
+    def fields(self) -> list[np.ndarray]:
+        """As shears: the model's shape, its error, and the shape times the error in size."""
+        size = 1 - (1 + self.size) ** -2.0
+        return [self.model / 2, (self.shape - self.model) / 2, self.shape / 2 * size]
+
+    @property
+    def weight(self) -> np.ndarray:
+        """Inverse variances, levelled off so that a few bright stars do not decide."""
+        snr = np.where(self.snr > 0, self.snr, np.nan)
+        if np.isnan(snr).all():
+            return np.ones(len(self))
+        return 1 / (1 + np.nan_to_num(np.nanmedian(snr) / snr, nan=1) ** 2)
+
+
+def too_few(stars: StarResiduals | None, fewest: int) -> str:
+    """Why these stars will not do, or nothing."""
+    if stars is None:
+        return NO_STARS
+    return f"It takes {fewest} reserved stars, and there are {len(stars)}." * (len(stars) < fewest)
+
+
+def mean_residual_tests(stars: StarResiduals | None) -> list[NullTest]:
+    """Star minus model, in size and in shape."""
+    if (note := too_few(stars, _FEWEST_FOR_MEANS)) or stars is None:
+        return [NullTest(name, note=note) for name in ("star_size", "star_shape")]
+    patch, weight = Patches.of(stars.places).index(stars.places), stars.weight
+    error = stars.shape - stars.model
+    residuals = np.array([stars.size, error.real, error.imag, np.ones(len(stars))]) * weight
+    sums = np.array([np.bincount(patch, column) for column in residuals]).T
+    mean, scatter = jackknife(_means, sums)
+    # The noise of the stars behind the model is common to all residuals, so no jackknife sees it.
+    scatter = scatter * np.sqrt(1 + stars.reserved_per_used)
+    tolerance = np.array([_SIZE_TOLERANCE, _SHAPE_TOLERANCE, _SHAPE_TOLERANCE])
+    labels = ("Δσ/σ", "Δe1", "Δe2")
+    found = judged(labels, mean, scatter, degrees_of_freedom(sums[:, -1]), tolerance)
+    by_snr = bool((stars.snr > 0).all())
+    x = np.log10(stars.snr) if by_snr else np.arange(len(stars))
+    bins = np.array_split(np.argsort(x, kind="stable"), np.clip(len(stars) // 10, 1, 6))
+    binned = np.array([jackknife(_means, residuals.T[own]) for own in bins])
+    middles = np.array([np.median(x[own]) for own in bins])
+    curves = [Curve(label, middles, *binned[:, :, i].T) for i, label in enumerate(labels)]
+    x_label = "log₁₀ S/N of the stars" if by_snr else "stars, in random groups"
+    note = "" if found else "The reserved stars lie in too few patches."
+    return [
+        NullTest("star_size", found[:1], tuple(curves[:1]), x_label, note),
+        NullTest("star_shape", found[1:], tuple(curves[1:]), x_label, note),
+    ]
+
+
+def rho_test(stars: StarResiduals, bins: PairBins, layout: Layout, mean_error: float) -> NullTest:
+    """The correlations of the model's errors, beside the noise of the galaxies' ξ₊.
+
+    ``mean_error`` is that of each component of the galaxies' mean shear.
+    """
+    products = [(0, 0), *((a, b) for a, b, _ in _RHO.values())]
+    sums, lost = correlate_by_patch(bins, stars.places, stars.weight, stars.fields, products)
+    rho, error = jackknife(lambda s: s[..., FIRST, :] / s[..., WEIGHT, :], sums, lost)
+    # Galaxies and stars share a footprint, so each bin has the same share of their pairs.
+    share = sums[:, 0, PAIRS].sum(0) / (len(stars) ** 2 / 2)
+    noise = 2 * mean_error**2 / np.sqrt(np.where(share > 0, share, np.nan))
+    weights = np.array([weight for _, _, weight in _RHO.values()])
+    tolerance = np.maximum(noise, _LEAST_RHO_TOLERANCE) / weights[:, None]
+    radii = bins.centers / layout.radians
+    labels = [f"{name} at {radius:.2g} {layout.unit}" for name in _RHO for radius in radii]
+    freedom = degrees_of_freedom(lost[:, 0, WEIGHT])
+    found = judged(labels, rho[1:], error[1:], freedom, tolerance)
+    curves = tuple(Curve(f"ρ{i}", radii, rho[i], error[i]) for i in range(len(products)))
+    note = "" if found else "The reserved stars make too few pairs."
+    return NullTest("rho", found, curves, f"separation ({layout.unit})", note)
+
+
+def _means(sums: np.ndarray) -> np.ndarray:
+    return sums[..., :-1] / sums[..., -1:]

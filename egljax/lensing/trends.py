@@ -1,0 +1,160 @@
+"""Mean shear in bins of the PSF's properties, the galaxies' own, and position."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from egljax.calibration.means import Terms, calibrated_terms
+from egljax.calibration.selection import Columns, selected
+from egljax.lensing.census import Census
+from egljax.lensing.galaxies import Selected
+from egljax.lensing.jackknife import degrees_of_freedom, jackknife
+from egljax.lensing.parts import Part
+from egljax.lensing.verdicts import Curve, NullTest, Statistic, judged
+
+#: The columns whose quantiles set the bins.
+BINNED_COLUMNS = (
+    *("psf_e1", "psf_e2", "psf_m4_1", "psf_m4_2", "psf_sigma"),
+    *("cal_snr", "cal_size", "cal_flux"),
+)
+_BINS = 6
+#: A property that varies by less than this gives no lever for a slope.
+_LEAST_SPREAD = 1e-3
+#: A leakage that is known no better than this could be all of the PSF's shape.
+_LARGEST_LEAKAGE_ERROR = 1.0
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Abscissa:
+    """A property against which some components of the shear are binned."""
+
+    test: str
+    #: A column; or x or y, for the position across the tile.
+    column: str
+    label: str
+    components: tuple[int, ...] = (0, 1)
+    transform: Callable[[np.ndarray], np.ndarray] = np.asarray
+    slope: str = "slope of g{}"
+
+
+def abscissae(part: Part) -> list[Abscissa]:
+    """Those of all the tests."""
+    zero = part.meta.get("MAGZERO")
+    zero_point = zero if isinstance(zero, int | float) else 0.0
+
+    def log(values: np.ndarray) -> np.ndarray:
+        return np.log10(np.maximum(values, _TINY))
+
+    return [
+        # For a PSF, half of the distortion is the shear to a part in a hundred.
+        *(
+            Abscissa("psf_shape", f"psf_e{i + 1}", "PSF shear", (i,), lambda e: e / 2, "α{}")
+            for i in (0, 1)
+        ),
+        *(Abscissa("psf_moments", f"psf_m4_{i + 1}", "PSF fourth moment", (i,)) for i in (0, 1)),
+        Abscissa("psf_size", "psf_sigma", "log₁₀ PSF σ", transform=log),
+        Abscissa("snr", "cal_snr", "log₁₀ S/N", transform=lambda snr: log(np.maximum(snr, 1))),
+        Abscissa("size", "cal_size", "asinh size", transform=np.arcsinh),
+        Abscissa(
+            "magnitude",
+            "cal_flux",
+            "−2.5 log₁₀ flux" if zero is None else "magnitude",
+            transform=lambda flux: zero_point - 2.5 * log(flux),
+        ),
+        *(
+            Abscissa("position", axis, "position across the tile", slope="slope of g{} in " + axis)
+            for axis in "xy"
+        ),
+    ]
+
+
+class Trend:
+    """For each patch and bin, the sums of the two components of the shape and of the response."""
+
+    def __init__(self, abscissa: Abscissa, census: Census) -> None:
+        self.abscissa, self.missing = abscissa, ""
+        self._sums = np.zeros((len(census.patches), 4, _BINS))
+        values = census.sample.columns.get(abscissa.column, np.zeros(0))
+        if abscissa.test == "position" and census.tiles:
+            values = np.linspace(0, 1, 601)
+        values = values[np.isfinite(values)]
+        if not len(values):
+            named = "positions" if abscissa.test == "position" else abscissa.column
+            self.missing = f"The catalogue has no {named}."
+            return
+        # Each bin's median lies between its edges.
+        quantiles = np.quantile(values, np.arange(1, 2 * _BINS) / (2 * _BINS))
+        self._edges, self._x = quantiles[1::2], abscissa.transform(quantiles[::2])
+        if not np.ptp(self._x) > _LEAST_SPREAD:
+            self.missing = f"The {abscissa.label.removeprefix('log₁₀ ')} hardly varies."
+
+    def add(self, rows: Selected, patch: np.ndarray, across: np.ndarray) -> None:
+        """Take in a part."""
+        name = self.abscissa.column
+        if self.missing:
+            return
+        if rows.part.has(f"{name}_dg1"):
+            for index, terms in enumerate(self._corrected_bins(rows)):
+                self._sums[:, :, index] += _summed(terms, patch, len(self._sums)).T
+            return
+        values = across[:, "xy".index(name)] if name in ("x", "y") else rows.part.numbers(name)
+        cells = len(self._sums) * _BINS
+        cell = np.where(
+            np.isfinite(values), patch * _BINS + self._edges.searchsorted(values), cells
+        )
+        found = _summed(rows.terms, cell, cells + 1)[:, :-1]
+        self._sums += found.reshape(4, -1, _BINS).swapaxes(0, 1)
+
+    def _corrected_bins(self, rows: Selected) -> Iterator[Terms]:
+        """A shear moves galaxies between these bins, so each is a cut with its own response."""
+        for low, high in zip([-np.inf, *self._edges], [*self._edges, np.inf], strict=True):
+
+            def within(columns: Columns, low: float = low, high: float = high) -> np.ndarray:
+                values = columns[self.abscissa.column]
+                kept = selected(rows.selection, columns, len(values))
+                return kept & (values > low) & (values <= high)
+
+            yield calibrated_terms(rows.part.columns, within)
+
+    def results(self) -> Iterator[tuple[tuple[Statistic, ...], Curve]]:
+        """For each component: the slope, and the binned means."""
+        x = self._x - self._x.mean()
+        for component in self.abscissa.components:
+            sums = self._sums[:, [component, 2 + component]]
+
+            def slope(sums: np.ndarray) -> np.ndarray:
+                shape, response = np.moveaxis(sums, -2, 0)
+                lever = x - (response @ x / response.sum(-1))[..., None]
+                return np.sum(shape * lever, -1) / np.sum(response * lever**2, -1)
+
+            # The counts would do for the leverage, but the response holds the weights too.
+            freedom = degrees_of_freedom(np.maximum(sums[:, 1] @ x**2, 0))
+            label = self.abscissa.slope.format(component + 1)
+            means = jackknife(lambda sums: sums[..., 0, :] / sums[..., 1, :], sums)
+            axis = f" against {self.abscissa.column}" * (self.abscissa.test == "position")
+            curve = Curve(f"g{component + 1}{axis}", self._x, *means)
+            yield judged([label], *jackknife(slope, sums), freedom), curve
+
+
+def trend_tests(trends: list[Trend]) -> Iterator[NullTest]:
+    """One test from the trends that share its name."""
+    for name in dict.fromkeys(trend.abscissa.test for trend in trends):
+        own = [trend for trend in trends if trend.abscissa.test == name]
+        results = [result for trend in own if not trend.missing for result in trend.results()]
+        statistics = tuple(each for found, _ in results for each in found)
+        note = "" if results else own[0].missing
+        if name == "psf_shape":
+            statistics = tuple(
+                s for s in statistics if s.error < max(_LARGEST_LEAKAGE_ERROR, abs(s.value) / 3)
+            )
+        if results and not statistics:
+            note = "It varies too little, or over too few patches, for so few galaxies."
+        curves = tuple(curve for _, curve in results)
+        yield NullTest(name, statistics, curves, own[0].abscissa.label, note)
+
+
+def _summed(terms: Terms, index: np.ndarray, count: int) -> np.ndarray:
+    columns = *terms.shape.T, terms.response[:, 0, 0], terms.response[:, 1, 1]
+    return np.array([np.bincount(index, column, count) for column in columns])
