@@ -8,17 +8,12 @@ import math
 from collections.abc import Callable
 from functools import cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.kernel import in_kernel
+from egljax.backend.arrays import recurrence
 from egljax.basis.packing import labels, size
-
-_UNROLLED_UP_TO = 10
-#: In a kernel a loop costs nothing but the copying of its terms.
-_LARGE = 600
 
 
 def recur(
@@ -32,14 +27,7 @@ def recur(
 
     n = np.arange(order + 1)
     factors = np.stack([np.sqrt(2 / (n + 1)), np.sqrt(n / (n + 1))], -1).astype(u.dtype)
-    terms = (jnp.zeros_like(first), first)
-    if order > _UNROLLED_UP_TO or (in_kernel.value and u.size < _LARGE):
-        return jax.lax.scan(step, terms, jnp.asarray(factors))[1]
-    kept = []
-    for row in factors:
-        terms, value = step(terms, row)
-        kept.append(value)
-    return jnp.stack(kept)
+    return recurrence(step, (jnp.zeros_like(first), first), factors)
 
 
 def hermite_functions(order: int, u: Array) -> Array:

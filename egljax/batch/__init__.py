@@ -1,6 +1,6 @@
 """Many objects at once: checking, padding, bucketing, sharding and regrouping."""
 
-from egljax.backend.compilation import enable_compilation_cache
+from egljax.backend.cache import enable_compilation_cache
 from egljax.batch.calibrating import calibrate
 from egljax.batch.fitting import fit
 

@@ -4,7 +4,6 @@ A chunk has a fixed size and a count of the objects in it, so that one compilati
 number. An array whose first axis has length one is shared by all of them.
 """
 
-import threading
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -15,10 +14,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from egljax.backend.compilation import cached_kernel
-from egljax.backend.executable import Kernel
-from egljax.batch.serial import one_by_one
-from egljax.batch.tiles import map_tiles, rows_of, solve_in_rounds
+from egljax.backend.serial import kernel_for, rows_of
+from egljax.batch.tiles import map_tiles, solve_in_rounds
 from egljax.solver.runner import OneObject
 from egljax.solver.search import Search, Stage
 
@@ -83,8 +80,10 @@ class Chunk:
 
     def _run(self, schedule: Any, what: Any, static: tuple[Any, ...], data: Any) -> Any:
         if isinstance(self.count, jax.core.Tracer):
-            return _tiled(self.layout, schedule, what, static, self.count, data)[0]
-        return _compiled(self.layout, schedule, what, static)(self.count, data)[0]
+            return _tiled(self.layout, schedule, what, static, self.count, data)
+        if self.layout.tile is None and (kernel := kernel_for(what, static, self.count, data)):
+            return kernel(self.count, data)
+        return _compiled(self.layout, schedule, what, static)(self.count, data)
 
 
 def _alone(function: Callable[..., Any], static: tuple[Any, ...], *data: Any) -> Any:
@@ -120,36 +119,15 @@ def _sharded(layout: Layout, local: Callable[[Array, Any], Any], count: Array, d
 
 def _tiled(
     layout: Layout, schedule: Any, what: Any, static: tuple[Any, ...], count: Array, data: Any
-) -> tuple[Any, None]:
+) -> Any:
     def local(count: Array, data: Any) -> Any:
         return schedule(what, static, min(layout.tile or _CPU_TILE, rows_of(data)), count, data)
 
-    return _sharded(layout, local, count, data), None
+    return _sharded(layout, local, count, data)
 
 
 @cache
 def _compiled(
     layout: Layout, schedule: Any, what: Any, static: tuple[Any, ...]
 ) -> Callable[[Array, Any], Any]:
-    tiled = jax.jit(partial(_tiled, layout, schedule, what, static))
-    if layout.tile is not None:
-        return tiled
-    serial = partial(_sharded, layout, partial(one_by_one, partial(what, *static)))
-    kernels: dict[Any, Kernel | None] = {}
-    lock = threading.Lock()
-
-    def call(count: Array, data: Any) -> Any:
-        def build() -> Kernel | None:
-            lowered = jax.jit(serial, keep_unused=True).lower(count, data)
-            return Kernel.compile(lowered, layout.devices)
-
-        leaves, structure = jax.tree.flatten((count, data))
-        key = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-        with lock:
-            if key not in kernels:
-                kernels[key] = cached_kernel(build, (what, static, key), layout.devices)
-        if (kernel := kernels[key]) is None:
-            return tiled(count, data)
-        return kernel.run(leaves, layout.sharding(rows_of(data)))
-
-    return call
+    return jax.jit(partial(_tiled, layout, schedule, what, static))

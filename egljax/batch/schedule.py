@@ -41,7 +41,7 @@ def plan(pixels: int, exposures: int, coefficients: int, itemsize: int) -> Layou
     devices = tuple(jax.local_devices())
     stored = itemsize * (3 * pixels + 12 * coefficients**2)
     if devices[0].platform == "cpu":
-        return Layout(devices, _power_of_two(min(_CPU_CHUNK_BYTES // stored, _CPU_ROWS)), None)
+        return Layout(devices[:1], _power_of_two(min(_CPU_CHUNK_BYTES // stored, _CPU_ROWS)), None)
     # Two chunks are in flight, and a tile needs about ten times its own data to work in.
     working = 10 * itemsize * (pixels + exposures * coefficients**2 * 8)
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
@@ -68,7 +68,7 @@ def run_batch(
     """``work`` on every chunk: the results as numpy arrays, in the order of the input."""
     dtype = rules.f_psf.dtype
     on_cpu = jax.local_devices()[0].platform == "cpu"
-    workers = max(1, cores() // jax.local_device_count()) if on_cpu else 2
+    workers = cores() if on_cpu else 2
 
     def chunks() -> Iterator[tuple[int, np.ndarray, Layout]]:
         for number, bucket in enumerate(source.buckets):

@@ -9,12 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from egljax.backend.serial import rows_of
 from egljax.solver.search import Search, Stage, most_rounds, run_round
-
-
-def rows_of(tree: Any) -> int:
-    """The number of rows in a chunk, some of whose arrays are shared."""
-    return max(len(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def _on_tile(

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from egljax.backend.kernel import stored
 from egljax.calibration.draws import Seed, pixel_noise
 from egljax.calibration.filling import fill, holes, only_if
 from egljax.calibration.projection import CELL, GRID, K_SQUARED, Axes, as_waves
@@ -106,18 +105,18 @@ def make_copies(
 def _of_exposure(
     exposure: Exposures, psf: Psf, kernel: Array | None, unit: Array, window: Window, seed: Seed
 ) -> tuple[Copies, Variances, Faults]:
-    footprint = stored(window.footprint(exposure))
-    lattice, dtype = stored(Lattice.of(footprint)), exposure.image.dtype
+    footprint = window.footprint(exposure)
+    lattice, dtype = Lattice.of(footprint), exposure.image.dtype
     x, y = pixel_axes(exposure.image, footprint.center)
-    near = stored(footprint.covers(x, y, GRID.reach))  # light from further out would wrap round
+    near = footprint.covers(x, y, GRID.reach)  # light from further out would wrap round
     inverse, blind = _inverse(psf.transfer(GRID, footprint, exposure.jacobian, GRID.reach), lattice)
 
     def deconvolved(image: Array) -> Modes:
         return lattice.transform(GRID, jnp.where(near, image, 0), x, y).times(inverse)
 
     valid = exposure.weight > _LEAST_WEIGHT * exposure.weight.max(0).max()
-    valid, rms = stored((valid, jnp.where(valid, jax.lax.rsqrt(exposure.weight), 0)))
-    across, down = stored((jnp.exp(-x * x / footprint.xx), jnp.exp(-y * y / footprint.yy)))
+    rms = jnp.where(valid, jax.lax.rsqrt(exposure.weight), 0)
+    across, down = jnp.exp(-x * x / footprint.xx), jnp.exp(-y * y / footprint.yy)
 
     def in_window(image: Array) -> Array:
         return jnp.sum(contract("y,yx->x", down, image) * across)
@@ -126,7 +125,6 @@ def _of_exposure(
     power = inverse.power * (2 * variance / lattice.cell(GRID))
     if kernel is not None:
         power *= lattice.transform(GRID, kernel, *pixel_axes(kernel, middle(kernel))).power
-    power = stored(power)
     rounded = _LOUDER * jnp.maximum(power, _quarter_turn(power))
     amplitude = unit * jnp.sqrt(jnp.maximum(rounded - _LOUDER * power, 0) / 2)
     rounding = Modes(*seed.normal(1, 2, amplitude.size, dtype).reshape(2, *amplitude.shape))
@@ -137,11 +135,11 @@ def _of_exposure(
     masked = ~valid & near & (columns < exposure.extent[0]) & (rows < exposure.extent[1])[:, None]
 
     def repair(pixels: _Pixels) -> _Pixels:
-        hole = stored(holes(masked))
+        hole = holes(masked)
         spare = pixel_noise(seed, 2, image, kernel) * jnp.where(valid, rms, jnp.sqrt(variance))
         sides = jnp.sqrt(jnp.stack([footprint.xx, footprint.yy])) / window.sigma
         images = jnp.stack([pixels.first, pixels.second, jnp.where(valid, spare, 0)])
-        first, second, refilled = fill(images, stored(masked & ~hole), sides * window.psf_sigma)
+        first, second, refilled = fill(images, masked & ~hole, sides * window.psf_sigma)
         # A fill is noisier than the pixel was, along a column say: add as much at right angles.
         excess = deconvolved(jnp.where(masked & ~hole, refilled - spare, 0))
         turned = Modes(_quarter_turn(excess.real), _quarter_turn(excess.imag, odd=True))
@@ -151,8 +149,8 @@ def _of_exposure(
     first, second = image + _ADDED * noise, image - noise / _ADDED
     pixels = _Pixels(first, second, rounding.scaled(amplitude), jnp.zeros((), bool))
     pixels = only_if(total(masked) > 0, repair, pixels)
-    measured = stored(_sum(deconvolved(pixels.first), pixels.rounding))
-    sheared = stored(deconvolved(pixels.second))
+    measured = _sum(deconvolved(pixels.first), pixels.rounding)
+    sheared = deconvolved(pixels.second)
 
     def summed(power: Array, kernel_squared: np.ndarray) -> Array:
         return total(power * (CELL**2 / 2 * kernel_squared).astype(dtype))
@@ -179,7 +177,7 @@ def _inverse(transfer: Modes, lattice: Lattice) -> tuple[Modes, Array]:
     response = _GAUSSIAN * K_SQUARED
     dropped = total(jnp.where(kept, 0, (response / response.sum()).astype(kx.dtype)))
     inverse = transfer.conjugate.scaled(jnp.where(kept, 1 / transfer.power, 0))
-    return stored(inverse), dropped > _MOST_DROPPED
+    return inverse, dropped > _MOST_DROPPED
 
 
 def _quarter_turn(values: Array, odd: bool = False) -> Array:

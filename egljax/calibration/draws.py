@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from egljax.backend.kernel import stored
 from egljax.calibration.filling import only_if
 from egljax.geometry.numerics import sine
 from egljax.observe.exposures import Exposures
@@ -51,8 +50,8 @@ class Seed(NamedTuple):
             for half in (bits >> 16, bits & 0xFFFF)
         )
         radius = jnp.sqrt(-2 * jnp.log(high)) * self.sign.astype(dtype)
-        pairs = stored(radius) * sine(low + np.array([[0.25], [0]], dtype))
-        return stored(pairs).reshape(-1, width)[:height]
+        pairs = radius * sine(low + np.array([[0.25], [0]], dtype))
+        return pairs.reshape(-1, width)[:height]
 
     def _tweaked(self, bits: Array) -> "Seed":
         # Threefry is a cipher, so keys that differ at all give unrelated numbers.

@@ -13,7 +13,6 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from egljax.backend.kernel import stored
 from egljax.geometry.numerics import Tree, contract
 
 #: A masked pixel with more masked ones than this in the 5×5 around it is part of a hole.
@@ -33,8 +32,8 @@ def only_if(needed: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
 def holes(masked: Bool[Array, "height width"]) -> Bool[Array, "height width"]:
     """The masked pixels that have too few neighbours to be filled."""
     height, width = masked.shape
-    count = stored(jnp.pad(masked.astype(jnp.float32), 2))
-    rows: Any = stored(sum(count[shift : shift + height] for shift in range(5)))
+    count = jnp.pad(masked.astype(jnp.float32), 2)
+    rows: Any = sum(count[shift : shift + height] for shift in range(5))
     return masked & (
         sum(rows[:, shift : shift + width] for shift in range(5)) > _MOST_MASKED_NEARBY
     )
@@ -46,8 +45,6 @@ def fill(images: Float[Array, "copies height width"], missing: Array, psf_sigma:
         _low_pass(missing.shape[0], psf_sigma[1]),
         _low_pass(missing.shape[1], psf_sigma[0]),
     )
-
-    down, across = stored((down, across))
 
     def smoothed(image: Array) -> Array:
         return jnp.where(
@@ -70,4 +67,4 @@ def _low_pass(side: int, psf_sigma: Array) -> Float[Array, "side side"]:
     passed = 1 / (1 + (np.sin(k / 2).astype(edge.dtype) / edge) ** _STEEPNESS)
     kernel = contract("lk,k->l", np.cos(np.outer(np.arange(_LAGS), k)) / len(k), passed)
     lag = abs(np.subtract.outer(np.arange(side), np.arange(side)))
-    return stored(jnp.append(kernel, 0))[np.minimum(lag, _LAGS)]
+    return jnp.append(kernel, 0)[np.minimum(lag, _LAGS)]

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.kernel import stored
 from egljax.basis.packing import size
 from egljax.geometry.ellipse import Ellipse, apply, inverse, product
 from egljax.geometry.numerics import contract, each, sine
@@ -67,13 +66,13 @@ class Axes(NamedTuple):
 def _factors(order: int, scale: float, place: Array, transposed: bool = False) -> Array:
     """The real and then the imaginary parts of iᵃ h_a(scale κ) exp(iκ place): a row for each a."""
     kappa, centred = np.tile(GRID.positive, (1, 2)), _centred_factors(order, scale)
-    if transposed:  # the tables, since XLA would transpose the result one cosine at a time
+    if transposed:
         kappa, centred = kappa.T, centred.T
     rate, phase, height = (
         table.astype(place.dtype)
         for table in (kappa / (2 * math.pi), np.angle(1j * centred) / (2 * math.pi), abs(centred))
     )
-    return stored(height * sine(rate * place + phase))
+    return height * sine(rate * place + phase)
 
 
 @cache

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from egljax.backend.kernel import stored
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
 from egljax.geometry.numerics import power_of_two_below
 from egljax.observe.operator import Coverage
@@ -60,7 +59,7 @@ class Footprint(NamedTuple):
         step = power_of_two_below(0.23 * narrow)
         moments = jnp.round(moments / step) * step
         center = jnp.round(4 * (offset + apply(to_pixels, anchor.center))) / 4
-        return stored(cls(center, moments[0, 0], moments[0, 1], moments[1, 1]))
+        return cls(center, moments[0, 0], moments[0, 1], moments[1, 1])
 
     @property
     def determinant(self) -> Array:
@@ -70,8 +69,7 @@ class Footprint(NamedTuple):
     def covers(self, x: Array, y: Array, radius: float) -> Bool[Array, "y x"]:
         """Which points of a grid about the centre lie within ``radius`` σ."""
         across = self.yy * x * x - radius**2 * self.determinant
-        across, slope, down, y = stored((across, 2 * self.xy * x, self.xx * y, y))
-        return across + y[:, None] * (down[:, None] - slope) <= 0
+        return across + y[:, None] * ((self.xx * y)[:, None] - 2 * self.xy * x) <= 0
 
     def mask(self, image: Array, radius: float) -> Bool[Array, "height width"]:
         """Which pixels lie within ``radius`` σ."""

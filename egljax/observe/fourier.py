@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.kernel import stored
 from egljax.basis import hermite
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import each, total
@@ -29,7 +28,7 @@ _ALIASED = 1e-5
 def data_sums(order: int, data: Modes, inner: Array, outer: Array) -> Array:
     """Re Σ data × conj(transform of each Hermite product), to ``order``."""
     gaussian = jnp.exp(-inner * inner / 2)
-    real, imag = (moments(order, inner, part, outer) for part in stored(data.scaled(gaussian)))
+    real, imag = (moments(order, inner, part, outer) for part in data.scaled(gaussian))
     return by_power(order, turned(order, real, imag))
 
 
@@ -41,7 +40,7 @@ def turned(order: int, real: Array, imag: Array) -> Array:
 
 def mode_sums(order: int, data: Modes, weight: Array, inner: Array, outer: Array) -> Sums:
     """α̂ and β̂ over Hermite products, for weighted data about the basis's centre."""
-    weighted = stored(weight * jnp.exp(-inner * inner / 2) ** 2)
+    weighted = weight * jnp.exp(-inner * inner / 2) ** 2
     narrow = moments(2 * order + 2, _ROOT_2 * inner, weighted, _ROOT_2 * outer)
     # α̂ splits by parity.
     rows, columns = (sum(hermite.powers(top)) for top in (order + 2, order))

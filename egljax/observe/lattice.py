@@ -3,17 +3,16 @@
 Each object has its own lattice, square in the frame in which its convolved basis is round.
 The number of modes then depends on the order alone, not on the size of the stamp or galaxy.
 Modes lie at half-integer steps, so none is its own conjugate and half the plane holds them all.
-Complex arrays are pairs of real ones, which XLA vectorises far better.
+Complex arrays are pairs of real ones.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.kernel import stored
 from egljax.geometry.numerics import contract, cos_sin, sine
 from egljax.observe.exposures import Footprint
 from egljax.observe.operator import Frame
@@ -77,9 +76,9 @@ class Grid(NamedTuple):
         """κ₁ of each row."""
         return np.concatenate([self.positive, -self.positive])
 
-    def folded(self, modes: Any) -> Array:
-        """The modes with several rows side by side, which fills a CPU's vectors."""
-        return modes.reshape(-1, _FOLD * self.count)
+    def folded(self, modes: Array | np.ndarray) -> Array:
+        """The modes with several rows side by side: fewer and longer rows are summed sooner."""
+        return jnp.asarray(modes.reshape(-1, _FOLD * self.count))
 
 
 class Lattice(NamedTuple):
@@ -95,7 +94,7 @@ class Lattice(NamedTuple):
         """The lattice in which a footprint is the unit circle."""
         xx = jnp.sqrt(footprint.xx)
         yy = jnp.sqrt(footprint.determinant) / xx
-        return stored(cls(footprint.center, xx, footprint.xy / xx, yy))
+        return cls(footprint.center, xx, footprint.xy / xx, yy)
 
     def cell(self, grid: Grid) -> Array:
         """The factor that turns a sum over the half plane into one over pixels."""
@@ -108,16 +107,15 @@ class Lattice(NamedTuple):
 
     def in_frame(self, grid: Grid, frame: Frame) -> tuple[Array, Array, Modes]:
         """The folded wave vectors in a basis's frame, and exp(+i k·x) at its centre."""
-        first = grid.folded(np.repeat(grid.signed, grid.count)).astype(self.xx.dtype)
+        first = grid.folded(np.repeat(grid.signed, grid.count).astype(self.xx.dtype))
         second = np.tile(grid.positive, _FOLD).astype(first.dtype)
 
         def along(x: Array, y: Array) -> Array:
             """k·(x, y)."""
-            slopes = stored((x / self.xx, (y - x * self.yx / self.xx) / self.yy))
-            return first * slopes[0] + second * slopes[1]
+            return first * (x / self.xx) + second * ((y - x * self.yx / self.xx) / self.yy)
 
         phase = Modes(*cos_sin(along(*(frame.center - self.center))))
-        return stored((along(frame.xx, frame.yx), second * (frame.yy / self.yy), phase))
+        return along(frame.xx, frame.yx), second * (frame.yy / self.yy), phase
 
     def transform(self, grid: Grid, image: Array, x: Array, y: Array) -> Modes:
         """Σ image exp(−i k·x) at each mode, given x of each column and y of each row."""
@@ -125,14 +123,14 @@ class Lattice(NamedTuple):
         count = grid.count
         turns = (np.tile(grid.positive, 2) / (2 * math.pi)).astype(image.dtype)
         quarter = np.repeat([0.25, 0], count).astype(image.dtype)
-        u, v, slant = stored((x / self.xx, y / self.yy, x * (self.yx / self.xx / self.yy)))
+        u, v, slant = x / self.xx, y / self.yy, x * (self.yx / self.xx / self.yy)
         rows = contract("ky,yx->kx", sine(quarter[:, None] - turns[:, None] * v), image)
         slanted = Modes(rows[:count], rows[count:]).times(
-            stored(Modes(*(sine(start + turns[:count, None] * slant) for start in (0.25, 0))))
+            Modes(*(sine(start + turns[:count, None] * slant) for start in (0.25, 0)))
         )
         waves = sine(quarter + u[:, None] * turns)
-        real, imag = (stored(contract("kx,xj->kj", part, waves)).T for part in slanted)
+        real, imag = (contract("kx,xj->kj", part, waves).T for part in slanted)
         # The rows of −κ₁ have the same even part, and the opposite odd one.
         signs = np.array([1, -1], image.dtype)[:, None, None]
         real, imag = real[:count] + signs * imag[count:], imag[:count] - signs * real[count:]
-        return stored(Modes(real.reshape(-1, count), imag.reshape(-1, count)))
+        return Modes(real.reshape(-1, count), imag.reshape(-1, count))

@@ -3,17 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.kernel import stored
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import contract, each, total
+from egljax.geometry.numerics import Tree, contract, each, total
 from egljax.observe.exposures import Exposures, Footprint, combined
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments
 from egljax.observe.windows import sum_near
@@ -26,18 +24,17 @@ _NO_WEIGHT_LEFT = 7.0
 def _coordinates(frame: Frame, x: Array, y: Array) -> tuple[Array, Array]:
     """u of each column and v of each pixel."""
     u = (x - frame.center[0]) / frame.xx
-    u, down, across = stored((u, (y - frame.center[1]) / frame.yy, u * (frame.yx / frame.yy)))
-    return u, down[:, None] - across
+    return u, ((y - frame.center[1]) / frame.yy)[:, None] - u * (frame.yx / frame.yy)
 
 
 def _masked(
-    function: Callable[..., Any], exposure: Exposures, mask: Footprint, radius: float
-) -> Any:
+    function: Callable[..., Tree], exposure: Exposures, mask: Footprint, radius: float
+) -> Tree:
     """Σ function(x, y, image, weight), with no weight outside the mask."""
 
-    def window(x: Array, y: Array, owned: Array, image: Array, weight: Array) -> Any:
+    def window(x: Array, y: Array, owned: Array, image: Array, weight: Array) -> Tree:
         inside = owned & mask.covers(x - mask.center[0], y - mask.center[1], radius)
-        return function(x, y, image, stored(jnp.where(inside, weight, 0)))
+        return function(x, y, image, jnp.where(inside, weight, 0))
 
     return sum_near(window, mask, radius, exposure.image, exposure.weight)
 

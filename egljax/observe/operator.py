@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from egljax.backend.kernel import stored
 from egljax.basis import hermite
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse, product
@@ -71,13 +70,13 @@ class Frame(NamedTuple):
     def of(cls, ellipse: Ellipse, jacobian: Array, offset: Array) -> "Frame":
         """The frame of a world ellipse, where world = jacobian (pixel − offset)."""
         to_pixels = inverse(jacobian)
-        axes = stored(product(to_pixels, ellipse.matrix))
+        axes = product(to_pixels, ellipse.matrix)
         area = determinant(axes)
         xx = jnp.sqrt(axes[0, 0] ** 2 + axes[0, 1] ** 2)
         cos, sin = axes[0, 0] / xx, axes[0, 1] / xx
         yx = axes[1, 0] * cos + axes[1, 1] * sin
         center = offset + apply(to_pixels, ellipse.center)
-        return stored(cls(center, xx, yx, abs(area) / xx, cos, sin, jnp.where(area < 0, -1, 1)))
+        return cls(center, xx, yx, abs(area) / xx, cos, sin, jnp.where(area < 0, -1, 1))
 
     def to_laguerre(self, order: int) -> Float[Array, "n n"]:
         """The basis functions of the ellipse's own frame, from Hermite products in this one."""
@@ -92,7 +91,6 @@ class Frame(NamedTuple):
             cos, sin = cos * self.cos - sin * self.sin, sin * self.cos + cos * self.sin
         same = jnp.where(label.imaginary, same * self.parity, same)
         swapped = jnp.where(label.imaginary, -swapped, swapped * self.parity)
-        same, swapped = stored((same, swapped))
         return same[:, None] * convert + swapped[:, None] * convert[label.partner]
 
     def own(self, order: int, cartesian: Sums) -> Sums:
@@ -110,7 +108,7 @@ def moments(order: int, inner: Array, weighted: Array, outer: Array) -> Array:
     ``weighted`` is f h_0(inner).
     """
     columns = hermite.recur(order, inner, weighted, keep=column_sums)
-    return contract("ax,bx->ab", *stored((columns, hermite.hermite_functions(order, outer))))
+    return contract("ax,bx->ab", columns, hermite.hermite_functions(order, outer))
 
 
 def gram(order: int, narrow_moments: Array) -> Float[Array, "augmented n"]:

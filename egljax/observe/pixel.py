@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.kernel import stored
 from egljax.basis import hermite
 from egljax.basis.packing import size
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import column_sums, contract, each, total
+from egljax.geometry.numerics import contract, each, overlaps, total
 from egljax.observe.exposures import combined, pixel_axes
 from egljax.observe.fourier import data_sums
 from egljax.observe.lattice import Grid, Lattice, Modes
@@ -65,22 +64,25 @@ def _on_grid(grid: Grid, modes: Modes) -> Array:
 def _basis_on_grid(
     order: int, grid: Grid, points: int, kernel: Modes, inner: Array, outer: Array
 ) -> Float[Array, "n points points"]:
-    """Each Hermite product to ``order``, convolved with the kernel."""
+    """φ: each Hermite product to ``order``, convolved with the kernel.
+
+    Its transform is (−i)^(a+b) h_a(inner) h_b(outer) × kernel, and ``outer`` depends on κ₂ alone.
+    So the sum over κ₁ is needed only for each a.
+    """
+
+    def by_second(real: Array, imag: Array) -> Array:
+        """A row for each κ₂: the real parts along κ₁, and then the imaginary ones."""
+        return jnp.concatenate([part.reshape(-1, grid.count).T for part in (real, imag)], 1)
+
     first, second = _synthesis(grid, points)
-    kernel_t, inner_t = (
-        jnp.concatenate([part.reshape(-1, grid.count).T for part in parts], 1)
-        for parts in (kernel, (inner, inner))
-    )
-    kernel_t, inner_t = stored((kernel_t, inner_t))
-    modes = hermite.recur(order, inner_t, stored(kernel_t * jnp.exp(-inner_t * inner_t / 2)))
-    half = contract("akj,gj->akg", modes, first).reshape(order + 1, -1, points)
-    # The second sum takes in each product's other factor, and its phase (−i)^(a+b).
+    inner = by_second(inner, inner)
+    h_a = hermite.recur(order, inner, by_second(*kernel) * jnp.exp(-inner * inner / 2))
+    half = contract("akj,gj->akg", h_a, first).reshape(order + 1, -1, points)
     a, b = hermite.powers(order)
     waves = (second[: grid.count] - 1j * second[grid.count :]).T * (-1j) ** (a + b)[:, None, None]
     waves = np.stack([waves.real, -waves.imag], -1).reshape(len(a), points, -1)
-    along_v = hermite.hermite_functions(order, jnp.repeat(outer[: grid.count], 2))
-    along_v = stored(take(along_v, b))[:, None]
-    return contract("nhk,nkg->nhg", waves.astype(inner.dtype) * along_v, take(half, a))
+    h_b = take(hermite.hermite_functions(order, jnp.repeat(outer[: grid.count], 2)), b)
+    return contract("nhk,nkg->nhg", waves.astype(inner.dtype) * h_b[:, None], take(half, a))
 
 
 @jax.tree_util.register_dataclass
@@ -135,10 +137,6 @@ class PixelOperator:
             beta = data_sums(order + 2, sampled.data.times(phase), inner, outer)
             kernel = sampled.transfer.times(phase.conjugate)
             phi = _basis_on_grid(order + 2, grid, len(sampled.weight), kernel, inner, outer)
-            n = size(order)
-            weighted = phi[: n + -n % 8] * sampled.weight
-            rows = contract("ihg,jhg->hij", phi, stored(weighted))
-            alpha = column_sums(rows.reshape(len(rows), -1)).reshape(len(phi), -1)[:, :n]
-            return frame.own(order, Sums(alpha, beta))
+            return frame.own(order, Sums(overlaps(phi, sampled.weight, size(order)), beta))
 
         return each(one)(self.sampled).total()

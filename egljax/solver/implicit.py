@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import Tree, contract, each, select
-from egljax.solver.linear import LinearFit, invert, linear_fit
+from egljax.geometry.numerics import Tree, contract, each, invert, select
+from egljax.solver.linear import LinearFit, linear_fit
 from egljax.solver.newton import System
 from egljax.solver.runner import OneObject, Recording, Runner
 from egljax.solver.search import Search, Stage

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from egljax.basis.generators import generators
 from egljax.basis.packing import labels, order_of
 from egljax.geometry.ellipse import apply, inverse, product
-from egljax.geometry.numerics import contract
-from egljax.solver.linear import LinearFit, invert
+from egljax.geometry.numerics import contract, invert
+from egljax.solver.linear import LinearFit
 
 #: The coefficients that vanish for x, y, μ, η₁ and η₂: b10, b11 and b20.
 _TESTED = np.array([1, 2, 5, 3, 4])

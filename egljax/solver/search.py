@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from egljax.backend.kernel import stored
 from egljax.basis.packing import size
 from egljax.flags import FATAL, Flag
 from egljax.geometry.ellipse import Ellipse, apply, inverse
@@ -188,8 +187,8 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     """One linear fit and what follows from it. Also whether the anchor moved."""
     coverage, rules = operator.coverage, search.rules
     linear = linear_fit(operator.sums(search.ellipse), search.ellipse.eta, search.order)
-    step, response = stored(newton_step(stored(System.of(linear, stage.optimal, search.free))))
-    ellipse, coarse = stored(search.ellipse.step(step)), search.order < search.goal
+    step, response = newton_step(System.of(linear, stage.optimal, search.free))
+    ellipse, coarse = search.ellipse.step(step), search.order < search.goal
 
     supported = jnp.where(coverage.samples > size(2), linear.supported_order, 0)
     singular, reducible = supported < 2, (supported >= 2) & (supported < search.order)
@@ -215,8 +214,7 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     converged = near & ~weak & ~degenerate & (coarse | ~strayed)
     exhausted = ~converged & (search.steps + 1 >= rules.max_iterations)
     failed = (degenerate | exhausted) & ~reducible
-    verdict = stored((converged, failed, degenerate | (exhausted & weak), strayed, fatal))
-    converged, failed, degenerate, strayed, fatal = verdict
+    degenerate |= exhausted & weak
 
     stepped = search._replace(
         ellipse=ellipse,
@@ -275,7 +273,6 @@ def _after_failure(search: Search, degenerate: Array) -> Search:
     lower_order = (order - 1) // 2 * 2
     remedy = bit(steady & native, Flag.FrozeDilation) | bit(steady & ~native, Flag.RaisedMu)
     f_psf = jnp.where(steady, search.f_psf + _F_PSF_STEP, search.f_psf)
-    steady, lower, freeze, f_psf = stored((steady, lower, freeze, f_psf))
     again = search.restarted(
         f_psf=jnp.where(lower, search.origin.f_psf, f_psf),
         flags=jnp.where(

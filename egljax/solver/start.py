@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.kernel import stored
+from egljax.backend.arrays import convenient_length
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
 from egljax.geometry.numerics import contract, each, select, total
 from egljax.geometry.shear import e_to_eta, matrix
@@ -33,12 +33,12 @@ class _Filters(NamedTuple):
         counts = [int((side - 1) / 2 / (_STRIDE * width) + 0.5) for width in widths]
         steps = np.concatenate([np.arange(-count, count + 1) for count in counts])
         width = np.repeat(widths, [2 * count + 1 for count in counts]).astype(length.dtype)
-        spare = (0, -len(steps) % 16)  # to fill a CPU's vectors
+        spare = (0, convenient_length(len(steps)) - len(steps))
         steps, width = np.pad(steps, spare, constant_values=side), np.pad(width, spare, "edge")
         shift = (steps * _STRIDE * width).astype(length.dtype)
         exists = abs(shift) <= (length - 1 + _STRIDE * width) / 2
         exists &= (width == _FINEST) | (6 * width <= longest_length)
-        return cls(stored(jnp.where(exists, (length - 1) / 2 + shift, -1e4)), width)
+        return cls(jnp.where(exists, (length - 1) / 2 + shift, -1e4), width)
 
     def profiles(self, side: int, axis: int) -> Array:
         """Each filter at each pixel, with the pixels along ``axis``."""
@@ -57,7 +57,7 @@ def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Arra
     shape, dtype, extent = exposure.image.shape, exposure.image.dtype, exposure.extent
     down = _Filters.along(shape[0], max(shape), extent[1], extent.max())
     across = _Filters.along(shape[1], max(shape), extent[0], extent.max())
-    profiles = stored((down.profiles(shape[0], 1), across.profiles(shape[1], 0)))
+    profiles = down.profiles(shape[0], 1), across.profiles(shape[1], 0)
 
     def filtered(image: Array, power: int) -> Array:
         rows = contract("ay,yx->ax", profiles[0] ** power, image)
@@ -75,18 +75,14 @@ def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Arra
 
     x, y = across.position, down.position
     spread = exposure.extent.max() / 10 + 1
-    near_x, near_y, noise = stored(
-        (
-            *(jnp.exp(-(((at - expected[k]) / spread) ** 2) / 2) for k, at in enumerate((x, y))),
-            noise,
-        )
+    near_x, near_y = (
+        jnp.exp(-(((at - expected[k]) / spread) ** 2) / 2) for k, at in enumerate((x, y))
     )
     score = signal * (near_x * near_y[:, None] + floor) * is_round
     score = score * jnp.where(signal > _SIGNIFICANT * noise, 1, 1e-3)
-    score = stored(jnp.where(signal >= highest, score, 0))
+    score = jnp.where(signal >= highest, score, 0)
     column = jnp.argmax(score.max(0)).astype(jnp.uint32)
     row = jnp.argmax(score[:, column]).astype(jnp.uint32)
-    row, column = stored((row, column))
     best = score[row, column]
 
     # The logarithm of a Gaussian is a parabola, which gives its place and width.

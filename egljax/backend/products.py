@@ -1,38 +1,53 @@
-"""What code needs when XLA compiles it to a single CPU kernel (see ``egljax.batch.serial``)."""
+"""Sums of products, arranged as each device does them best."""
 
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
-Tree = TypeVar("Tree")
-
-#: Set while such code is traced. It changes how sums are arranged, and nothing else.
-in_kernel = jax.make_user_context(False)
+from egljax.backend.arrays import in_kernel
 
 # Inside a kernel, XLA has fast code only for products of at most (32 × 128) (128 × 128).
 _ROWS, _DEPTH, _COLUMNS, _VECTOR = 32, 128, 128, 8
 
 
-def stored(tree: Tree) -> Tree:
-    """The same values, worked out once. XLA would repeat the work in every loop that uses them.
+def contract(subscripts: str, *operands: Array | np.ndarray) -> Array:
+    """einsum at full precision, which a GPU does not use unasked. Tables take the data's type."""
+    dtype = jnp.result_type(float, *(x for x in operands if not isinstance(x, np.ndarray)))
+    # numpy does the casting, since JAX remembers a table as float32 once it has seen it so.
+    cast = [jnp.asarray(x.astype(dtype)) for x in operands]
+    dot = _dot_in_blocks if in_kernel.value else jax.lax.dot_general
+    return jnp.einsum(subscripts, *cast, precision=jax.lax.Precision.HIGHEST, _dot_general=dot)
 
-    It also keeps XLA from folding a transpose into a product, which it then cannot vectorise.
-    """
+
+def column_sums(values: Array) -> Array:
+    """The sum down each column. In a kernel, XLA vectorises it only as a product."""
+    if in_kernel.value:
+        return contract("y,yx->x", np.ones(len(values)), values)
+    return values.sum(0)
+
+
+def total(values: Array) -> Array:
+    """The sum of an image. Of a mask, its count in float32."""
+    return column_sums(values.astype(jnp.float32) if values.dtype == bool else values).sum()
+
+
+def overlaps(
+    images: Float[Array, "m h w"], weight: Float[Array, "h w"], n: int
+) -> Float[Array, "m n"]:
+    """Σ images[i] weight images[j], for j below ``n``."""
     if not in_kernel.value:
-        return tree
-    return set_xla_metadata(_pass_through(tree), inlineable="false")
+        return contract("ihw,jhw->ij", images, images[:n] * weight)
+    rows = contract("ihw,jhw->hij", images, images[: n + -n % _VECTOR] * weight)
+    return column_sums(rows.reshape(len(rows), -1)).reshape(len(images), -1)[:, :n]
 
 
-@jax.jit
-def _pass_through(tree: Tree) -> Tree:
-    return jax.lax.optimization_barrier(tree)
-
-
-def dot_in_blocks(left: Array, right: Array, axes: Any, *options: Any, **named: Any) -> Array:
+def _dot_in_blocks(
+    left: Array, right: Array, axes: jax.lax.DotDimensionNumbers, *options: Any, **named: Any
+) -> Array:
     """``dot_general``, as a batch of products that are small enough."""
     (left_summed, right_summed), (left_batch, right_batch) = axes
     left_free = [k for k in range(left.ndim) if k not in (*left_summed, *left_batch)]

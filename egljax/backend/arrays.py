@@ -1,0 +1,91 @@
+"""Loops and functions that a CPU kernel wants arranged otherwise than an accelerator does."""
+
+import math
+from collections.abc import Callable
+from functools import wraps
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+Tree = TypeVar("Tree")
+
+#: Set while a kernel is traced. It changes how sums are arranged, and nothing else.
+in_kernel = jax.make_user_context(False)
+
+_VECTOR = 16
+_UNROLLED_UP_TO = 11
+#: In a kernel a loop costs nothing but the copying of its terms.
+_LARGE = 600
+
+
+def loops_are_free() -> bool:
+    """Whether each object may loop as often as it needs to, at no cost to the others."""
+    return bool(in_kernel.value)
+
+
+def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """``function`` over an object's exposures: vmap, or a loop where that is quicker."""
+
+    def over(*data: PyTree) -> Tree:
+        if len(jax.tree.leaves(data)[0]) == 1:
+            only = jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), data)
+            return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), function(*only))
+        if in_kernel.value:
+            return jax.lax.map(lambda one: function(*one), data)
+        return jax.vmap(function)(*data)
+
+    return over
+
+
+def recurrence(
+    step: Callable[[Tree, Array], tuple[Tree, Array]], terms: Tree, factors: np.ndarray
+) -> Array:
+    """What ``jax.lax.scan`` stacks, written out where that is quicker."""
+    small = jax.tree.leaves(terms)[0].size < _LARGE
+    if len(factors) > _UNROLLED_UP_TO or (in_kernel.value and small):
+        return jax.lax.scan(step, terms, jnp.asarray(factors))[1]
+    kept = []
+    for row in factors:
+        terms, value = step(terms, row)
+        kept.append(value)
+    return jnp.stack(kept)
+
+
+def convenient_length(length: int) -> int:
+    """The length, raised to fill whole vectors, which is several times quicker on a CPU."""
+    return length + -length % _VECTOR if length > _VECTOR // 2 else length
+
+
+def ignores_zero_padding(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Marks a function of arrays whose results are only extended if its arguments are, by zeros."""
+
+    def padded(array: Array | np.ndarray) -> Array | np.ndarray:
+        widths = [(0, convenient_length(length) - length) for length in array.shape]
+        return np.pad(array, widths) if isinstance(array, np.ndarray) else jnp.pad(array, widths)
+
+    @wraps(function)
+    def call(*arrays: Array | np.ndarray) -> Tree:
+        if not in_kernel.value:
+            return function(*arrays)
+        return jax.tree.map(
+            lambda result, like: result[tuple(map(slice, like.shape))],
+            function(*map(padded, arrays)),
+            jax.eval_shape(lambda: function(*arrays)),
+        )
+
+    return call
+
+
+def sine(turns: Array) -> Array:
+    """sin(2π turns). In float32 by a series, since XLA's own does not vectorise on a CPU."""
+    if turns.dtype != jnp.float32:
+        return jnp.sin(2 * math.pi * turns)
+    nearest = jnp.floor(2 * turns + 0.5)
+    angle = 2 * math.pi * (turns - nearest / 2)
+    series: Array | float = 1 / math.factorial(11)
+    for power in range(9, 0, -2):
+        series = 1 / math.factorial(power) - angle * angle * series
+    return angle * series * (1 - 2 * (nearest - 2 * jnp.floor(nearest / 2)))

@@ -1,0 +1,127 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from egljax.backend import cache, fusion, native, serial
+from egljax.backend.arrays import ignores_zero_padding
+from egljax.backend.products import contract, overlaps
+from egljax.batch import chunk
+
+VALUES = np.random.default_rng(0).normal(size=(4, 9)).astype("f")
+
+
+def run(function, *data):
+    """As a new process would."""
+    serial._kernels.clear()
+    layout = chunk.Layout(tuple(jax.devices("cpu")[:1]), len(data[0]), None)
+    count, data = layout.place((np.int32(len(data[0])), data))
+    return chunk.Chunk(layout, count).map(function, *data)
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("EGLJAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(serial, "_kernels", {})
+    monkeypatch.setattr(serial, "_warned", False)
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """What has been traced and compiled."""
+    done, lowered, executable = [], serial._lowered, native.Executable
+
+    def compiled(code, device):
+        done.extend(["compile"] * isinstance(code, str))
+        return executable(code, device)
+
+    monkeypatch.setattr(serial, "_lowered", lambda *given: done.append("trace") or lowered(*given))
+    monkeypatch.setattr(native, "Executable", compiled)
+    return done
+
+
+def doubled(values):
+    return 2 * values
+
+
+def test_a_kernel_is_read_from_disk(work):
+    for _ in range(2):
+        np.testing.assert_array_equal(run(doubled, VALUES), 2 * VALUES)
+    assert work == ["trace", "compile"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "again"), [("kernel", ["trace", "compile"]), ("source", ["trace"])]
+)
+def test_a_damaged_entry_is_made_again(work, tmp_path, kind, again):
+    run(doubled, VALUES)
+    (entry,) = tmp_path.glob(f"v*-{kind}-*")
+    entry.write_bytes(entry.read_bytes()[:-10])
+    np.testing.assert_array_equal(run(doubled, VALUES), 2 * VALUES)
+    assert work[2:] == again
+
+
+def test_new_source_is_compiled_only_if_its_program_is_new(work, monkeypatch):
+    for edit, factor in enumerate((2, 2, 3)):
+        monkeypatch.setattr(cache, "source_fingerprint", lambda edit=edit: [edit])
+        np.testing.assert_array_equal(run(lambda x, k=factor: k * x, VALUES), factor * VALUES)
+    assert work == ["trace", "compile", "trace", "trace", "compile"]
+
+
+def test_a_large_table_stays_inside_the_kernel(work):
+    table = np.arange(9000.0).reshape(1000, 9)
+    result = run(lambda x: contract("ij,j->i", table, x), VALUES)
+    np.testing.assert_allclose(result, VALUES @ table.T, rtol=1e-4, atol=1e-2)
+    assert work == ["trace", "compile"]
+
+
+def test_what_cannot_be_a_kernel_still_runs_and_one_warning_says_why():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        np.testing.assert_array_equal(run(jnp.sort, VALUES), np.sort(VALUES))
+        np.testing.assert_array_equal(run(jnp.argsort, VALUES), np.argsort(VALUES))
+    assert [warning.category for warning in caught] == [serial.SlowPathWarning]
+    assert "sort needs a library" in str(caught[0].message)
+
+
+def test_a_jax_that_has_changed_costs_only_time(monkeypatch):
+    monkeypatch.delattr(native, "get_compile_options")
+    with pytest.warns(serial.SlowPathWarning, match="get_compile_options"):
+        np.testing.assert_array_equal(run(doubled, VALUES), 2 * VALUES)
+
+
+def test_an_option_that_xla_has_dropped_is_left_out(work, monkeypatch):
+    monkeypatch.setitem(native._OPTIONS, "xla_cpu_no_such_option", True)
+    monkeypatch.setattr(native, "_known_options", native._known_options.__wrapped__)
+    np.testing.assert_array_equal(run(doubled, VALUES), 2 * VALUES)
+    assert work == ["trace", "compile"] and not serial._warned
+
+
+def test_only_shared_or_repeated_work_is_kept():
+    def kept(function):
+        return fusion.as_one_kernel(jax.jit(function).lower(VALUES).as_text()).count("call @kept")
+
+    assert kept(lambda x: jnp.where(x > 0, jnp.exp(x) + 1, x)) == 0
+    assert kept(lambda x: x * jnp.exp(x[0, 0])) == 1
+    assert kept(lambda x: (jnp.exp(x) + 1, jnp.exp(x) * 2)) == 1
+
+
+@pytest.mark.parametrize(("m", "k", "n"), [(5, 7, 3), (70, 300, 45), (33, 129, 260), (200, 9, 17)])
+def test_products_in_blocks_equal_numpys(m, k, n):
+    rng = np.random.default_rng(1)
+    a, b = rng.normal(size=(2, 3, m, k)).astype("f"), rng.normal(size=(2, n, 3, k)).astype("f")
+    product = run(lambda a, b: contract("bmk,nbk->bmn", a, b), a, b)
+    np.testing.assert_allclose(product, np.einsum("obmk,onbk->obmn", a, b), atol=1e-4)
+
+
+def test_padding_changes_no_sum():
+    images = np.random.default_rng(2).normal(size=(2, 10, 5, 9)).astype("f")
+    found = run(lambda x: overlaps(x, x[0], 6), images)
+    expected = np.einsum("oihw,ohw,ojhw->oij", images, images[:, 0], images[:, :6])
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    outer = ignores_zero_padding(lambda x: (x[:, None] * x, x.sum()))
+    square, summed = run(outer, VALUES)
+    np.testing.assert_allclose(square, VALUES[:, :, None] * VALUES[:, None], rtol=1e-6)
+    np.testing.assert_allclose(summed, VALUES.sum(1), atol=1e-5)
