@@ -66,7 +66,7 @@ def kernel_for(
         with _lock:
             if key not in _kernels:
                 trace = partial(_lowered, partial(function, *static), count, data)
-                _kernels[key] = _found_or_made(cache.described(key), trace, device)
+                _kernels[key] = _found_or_made(key, trace, device)
     return _kernels[key]
 
 
@@ -74,7 +74,7 @@ def _found_or_made(
     key: object, trace: Callable[[], tuple[str, PyTreeDef]], device: jax.Device
 ) -> Kernel | None:
     """Tracing takes seconds, so the source is looked up first, and only then the program."""
-    by_source = cache.entry_name("source", cache.source_fingerprint(), native.SETTINGS, key)
+    by_source = cache.name_by_source(native.SETTINGS, key)
     with cache.making(by_source):
         # An entry that cannot be loaded, whatever it raises, is only made again.
         with contextlib.suppress(Exception):

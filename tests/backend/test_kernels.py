@@ -125,3 +125,15 @@ def test_padding_changes_no_sum():
     square, summed = run(outer, VALUES)
     np.testing.assert_allclose(square, VALUES[:, :, None] * VALUES[:, None], rtol=1e-6)
     np.testing.assert_allclose(summed, VALUES.sum(1), atol=1e-5)
+
+
+def test_closures_of_one_name_are_told_apart():
+    for factor in (2, 3):
+        np.testing.assert_array_equal(run(lambda x, k=factor: k * x, VALUES), factor * VALUES)
+
+
+def test_source_that_changed_after_the_import_names_no_kernel(monkeypatch):
+    assert cache.name_by_source(doubled)
+    monkeypatch.setattr(cache, "_digest", cache._digest.__wrapped__)
+    monkeypatch.setattr(cache, "_IMPORTED", 0)
+    assert cache.name_by_source(doubled) is None
