@@ -105,7 +105,7 @@ def test_only_shared_or_repeated_work_is_kept():
 
     assert kept(lambda x: jnp.where(x > 0, jnp.exp(x) + 1, x)) == 0
     assert kept(lambda x: x * jnp.exp(x[0, 0])) == 1
-    assert kept(lambda x: (jnp.exp(x) + 1, jnp.exp(x) * 2)) == 1
+    assert kept(lambda x: (jnp.exp(x) + 1) @ x[0] + (jnp.exp(x) * 2) @ x[1]) == 1
 
 
 @pytest.mark.parametrize(("m", "k", "n"), [(5, 7, 3), (70, 300, 45), (33, 129, 260), (200, 9, 17)])
