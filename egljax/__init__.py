@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from egljax.basis import Expansion
     from egljax.batch import calibrate, fit
     from egljax.calibration import Calibration
+    from egljax.data import Observations
     from egljax.lensing.mean_shear import mean_shear
     from egljax.solver import FitResult, fit_stamp, fit_visibilities
 
@@ -21,6 +22,7 @@ __all__ = [
     "Flag",
     "InputError",
     "InputWarning",
+    "Observations",
     "__version__",
     "calibrate",
     "fit",

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.batch.arguments import Argument, Census, Dense, Shape
-from egljax.solver.settings import check_size
+from egljax.data.stacks import Ragged, Shape, Stack, shapes_of
 
 _SIDES = (32, 48, 64, 80, 96, 128, 192, 256, 384, 512, 768, 1024)
 _EXPOSURES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
@@ -26,19 +25,17 @@ def _rung(ladder: tuple[int, ...], value: int) -> int:
     return next(rung for rung in ladder if rung >= value)
 
 
-def sort_into_buckets(images: Argument, census: Census) -> list[Bucket]:
-    """Group the objects by padded shape, refusing any that is past the limits."""
-    if isinstance(images, Dense):
-        check_size("each stamp", images.lead[1], *images.core)
-        side = _rung(_SIDES, max(images.core))
-        return [Bucket(np.arange(len(census)), images.lead[1], (side, side))]
+def sort_into_buckets(images: Stack) -> list[Bucket]:
+    """Group the objects by padded shape."""
+    if not len(images):
+        return []
+    if not isinstance(images, Ragged):
+        side = _rung(_SIDES, max(images.shape[2:]))
+        return [Bucket(np.arange(len(images)), images.shape[1], (side, side))]
     groups: dict[tuple[int, int], list[int]] = defaultdict(list)
-    for index, exposures in enumerate(census.exposures):
-        shapes = images.shapes(index, 1)
-        for shape in shapes or [(0, 0)]:
-            check_size(f"stamp {index}", exposures, *shape)
-        side = max(max(shape) for shape in shapes)
-        groups[_rung(_EXPOSURES, exposures), _rung(_SIDES, side)].append(index)
+    for index, row in enumerate(images):
+        side = max(max(image.shape) for image in row)
+        groups[_rung(_EXPOSURES, len(row)), _rung(_SIDES, side)].append(index)
 
     def pixels(key: tuple[int, int]) -> int:
         return key[0] * key[1] ** 2
@@ -52,11 +49,8 @@ def sort_into_buckets(images: Argument, census: Census) -> list[Bucket]:
     return [Bucket(np.sort(which), x, (side, side)) for (x, side), which in groups.items()]
 
 
-def padded_shape(images: Argument, bucket: Bucket) -> Shape:
+def padded_shape(images: Stack, bucket: Bucket) -> Shape:
     """The shape to which a bucket's PSFs or noise images are padded."""
-    objects = bucket.objects[:1] if isinstance(images, Dense) else bucket.objects
-    shapes = {shape for index in objects for shape in images.shapes(index, 1)}
-    for shape in shapes:
-        check_size(f"a {images.name}", 1, *shape)
-    side = _rung(_SIDES, max(max(shape) for shape in shapes))
+    objects = bucket.objects if isinstance(images, Ragged) else bucket.objects[:1]
+    side = _rung(_SIDES, max(max(shape) for k in objects for shape in shapes_of(images, k)))
     return side, side

@@ -2,45 +2,48 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from egljax.batch.chunk import Chunk
-from egljax.batch.fitting import checked_dtype
+from egljax.batch.reporting import report
 from egljax.batch.schedule import run_batch
-from egljax.batch.source import Source
+from egljax.batch.source import ChunkSource
 from egljax.calibration.draws import Seed
 from egljax.calibration.pipeline import Choices, measure
 from egljax.calibration.result import Calibration, no_results
-from egljax.calibration.window import DEFAULT_WINDOW, NARROWEST_WINDOW
+from egljax.calibration.settings import CalibrationSettings
+from egljax.calibration.window import DEFAULT_WINDOW
+from egljax.data.foreign import Given
+from egljax.data.observations import Observations, of_many
 from egljax.errors import InputError
-from egljax.solver import settings as limits
 from egljax.solver.observation import Observation
+from egljax.solver.settings import FitSettings, checked_dtype
 
-_WIDEST_WINDOW = 20
 #: Odd, so that multiplying by it keeps ids distinct while it spreads them over all the bits.
 _SCRAMBLE = 0x2545F4914F6CDD1D
 
 
 def calibrate(
-    image: Any,
-    weight: Any = None,
+    image: Given,
+    weight: Given = None,
     *,
-    psf: Any,
-    jacobian: Any = None,
-    offset: Any = None,
-    sky: Any = 0.0,
-    gain: Any = 1.0,
-    guess: Any = None,
-    psf_oversampling: float = 1.0,
-    noise: Any = None,
-    noise_power: Any = None,
+    psf: Given = None,
+    jacobian: Given = None,
+    offset: Given = None,
+    sky: Given = 0.0,
+    gain: Given = 1.0,
+    guess: Given = None,
+    psf_oversampling: Given = 1.0,
+    noise: Given = None,
+    noise_power: Given = None,
+    band: Given = None,
     window: float = DEFAULT_WINDOW,
     seed: int = 0,
-    ids: Any = None,
-    dtype: Any = "float32",
+    ids: ArrayLike | None = None,
+    dtype: DTypeLike = "float32",
     progress: Callable[[int, int], None] | None = None,
 ) -> Calibration:
     """Give each object a shape, a weight and a response to shear, for ``mean_shear``.
@@ -59,16 +62,10 @@ def calibrate(
             opposite of n's. No two objects of one mean shear should share one. By default each
             object is seeded from its own pixels.
     """
-    if psf is None:
-        raise InputError("calibrating needs a PSF, since a shear acts before the PSF does")
-    if noise is not None and noise_power is not None:
-        raise InputError("give noise or noise_power, not both")
-    window = limits.real_number("window", window, NARROWEST_WINDOW, _WIDEST_WINDOW)
-    seed = limits.whole_number("seed", seed, 0, 2**63 - 1)
-    dtype = checked_dtype(dtype)
-    source = Source(
+    settings = CalibrationSettings(window, seed)
+    observations = of_many(
         image,
-        weight,
+        weight=weight,
         psf=psf,
         jacobian=jacobian,
         offset=offset,
@@ -78,23 +75,39 @@ def calibrate(
         psf_oversampling=psf_oversampling,
         noise=noise,
         noise_power=noise_power,
+        band=band,
     )
+    result, problems = calibrate_objects(observations, settings, dtype, ids=ids, progress=progress)
+    report(problems, observations)
+    return result[0] if observations.single else result
+
+
+def calibrate_objects(
+    observations: Observations,
+    settings: CalibrationSettings,
+    dtype: DTypeLike = "float32",
+    *,
+    ids: ArrayLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> tuple[Calibration, np.ndarray]:
+    """A row for each object, and its problems. Nothing is said about them."""
+    source, dtype = ChunkSource(observations), checked_dtype(dtype)
+    if observations.psf is None and len(source):
+        raise InputError("calibrating needs a PSF, since a shear acts before the PSF does")
     numbers = np.zeros(len(source), np.int64) if ids is None else _numbered(ids, len(source))
     if not len(source):
-        return no_results(dtype)
-    salt = _hashed(str(seed))
+        return no_results(dtype), np.zeros(0, np.int32)
+    salt = _hashed(str(settings.seed))
 
     def work(runner: Chunk, given: Observation, which: np.ndarray) -> tuple[Calibration, jax.Array]:
-        own: Any = np.pad(numbers[which], (0, runner.layout.size - len(which)))
+        own = np.pad(numbers[which], (0, runner.layout.size - len(which)))
         words = ((abs(own) ^ salt) * _SCRAMBLE).astype("<i8").view("<u4").reshape(-1, 2)
         sign = np.where(own < 0, -1, 1).astype(np.int32) * (ids is not None)
-        choices = Choices(np.full(1, window, dtype), Seed(words, sign))  # type: ignore[arg-type]
+        choices = Choices(np.full(1, settings.window, dtype), Seed(words, sign))  # type: ignore[arg-type]
         return measure(runner, given, runner.layout.place(choices))
 
     # The rules of a search play no part, apart from carrying the type.
-    rules = limits.checked_rules(1.0, False, 1, 1, dtype)
-    result = run_batch(source, rules, work, 6, progress)
-    return result[0] if source.single else result
+    return run_batch(source, FitSettings(dtype=dtype.name).rules, work, 6, progress)
 
 
 def _hashed(text: str) -> int:
@@ -102,7 +115,7 @@ def _hashed(text: str) -> int:
     return int.from_bytes(digest, "little") >> 1
 
 
-def _numbered(ids: Any, count: int) -> np.ndarray:
+def _numbered(ids: ArrayLike, count: int) -> np.ndarray:
     ids = np.atleast_1d(ids)
     if ids.shape != (count,):
         raise InputError(f"ids has the shape {ids.shape}, but there are {count} objects")

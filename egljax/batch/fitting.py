@@ -2,59 +2,68 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from egljax.basis.packing import size
 from egljax.batch.chunk import Chunk
+from egljax.batch.reporting import report
 from egljax.batch.schedule import run_batch
-from egljax.batch.source import Source
-from egljax.errors import InputError
-from egljax.solver import settings as limits
+from egljax.batch.source import ChunkSource
+from egljax.data.foreign import Given
+from egljax.data.observations import Observations, of_many
 from egljax.solver.implicit import run_to_precision
 from egljax.solver.observation import Observation
 from egljax.solver.pipeline import measure
 from egljax.solver.result import FitResult, fill_unmeasured, no_results
-from egljax.solver.settings import Settings
+from egljax.solver.settings import (
+    DEFAULT_MAX_ITERATIONS,
+    DEFAULT_MAX_MASK_PIXELS,
+    FitSettings,
+    checked_dtype,
+)
 
 
 def fit(
-    image: Any,
-    weight: Any = None,
+    image: Given,
+    weight: Given = None,
     *,
-    psf: Any = None,
+    psf: Given = None,
     order: int = 4,
-    jacobian: Any = None,
-    offset: Any = None,
-    sky: Any = 0.0,
-    gain: Any = 1.0,
-    guess: Any = None,
-    psf_oversampling: float = 1.0,
+    jacobian: Given = None,
+    offset: Given = None,
+    sky: Given = 0.0,
+    gain: Given = 1.0,
+    guess: Given = None,
+    psf_oversampling: Given = 1.0,
     psf_order: int | None = None,
     engine: Literal["pixel", "fourier"] = "pixel",
-    noise: Any = None,
-    noise_power: Any = None,
+    noise: Given = None,
+    noise_power: Given = None,
+    band: Given = None,
     f_psf: float = 1.2,
     mask_sigma: float | None = None,
     fallback: bool = True,
     optimal_test: bool = False,
     blur: bool = False,
-    max_iterations: int = limits.DEFAULT_MAX_ITERATIONS,
-    max_mask_pixels: int = limits.DEFAULT_MAX_MASK_PIXELS,
-    dtype: Any = "float32",
+    max_iterations: int = DEFAULT_MAX_ITERATIONS,
+    max_mask_pixels: int = DEFAULT_MAX_MASK_PIXELS,
+    dtype: DTypeLike = "float32",
     progress: Callable[[int, int], None] | None = None,
 ) -> FitResult:
     """Measure the shapes of any number of objects. One that fails is a row with flags.
 
-    ``weight``, ``psf``, ``jacobian``, ``offset``, ``sky``, ``gain`` and the noise may each be
-    one for all, one for each object, or one for each exposure of each object.
+    ``weight``, ``psf``, ``jacobian``, ``offset``, ``sky``, ``gain``, ``band`` and the noise may
+    each be one for all, one for each object, or one for each exposure of each object.
 
     Args:
         image: (H, W), (objects, H, W), (objects, exposures, H, W), or a list of objects, each
             a stamp or a list of its exposures, of any sizes. A memory map is read in chunks.
-            NaN, infinite and masked pixels are left out.
+            NaN, infinite and masked pixels are left out. Or an ``Observations``, which holds
+            the other data too.
         weight: Inverse variances, as images or numbers. None takes an ``NDData``'s uncertainty,
             or else estimates the noise.
         psf: Images that include the pixel response, an ``Expansion``, or None for a native fit.
@@ -65,7 +74,8 @@ def fit(
         gain: See ``sky``.
         guess: Rows of (x, y), (x, y, sigma) or (x, y, sigma, e1, e2), as observed: the position
             in pixels of the first exposure, the rest in the world frame. NaN means "find it".
-        psf_oversampling: PSF pixels per image pixel, along each axis.
+        psf_oversampling: PSF pixels per image pixel, along each axis. Left at 1, it is taken
+            from the scales of GalSim's images.
         psf_order: Expand the PSF image to this order first, as the paper does.
         engine: "pixel" sums over pixels. "fourier" sums over modes, which is faster, and hands
             an object whose noise is not uniform to the pixel engine.
@@ -73,6 +83,8 @@ def fit(
             only mark the usable pixels. It needs the Fourier engine.
         noise_power: The same as a power spectrum, in the layout of ``numpy.fft.fft2`` and with
             the pixel variance as its mean.
+        band: The name of each exposure's filter. Each band gets its own flux, and all share
+            one shape.
         f_psf: The basis size is σ² = σ²(observed) − σ²(PSF) + f_psf σ²(PSF).
         mask_sigma: The radius of the mask, in σ. By default 4, and wider above order 4.
         fallback: Where the full order has no root, return that of a lower one.
@@ -84,12 +96,22 @@ def fit(
         dtype: "float32" or "float64".
         progress: Called with the number of objects done and their total.
     """
-    settings = Settings.checked(order, engine, mask_sigma, optimal_test, psf_order, blur)
-    dtype = checked_dtype(dtype)
-    rules = limits.checked_rules(f_psf, fallback, max_iterations, max_mask_pixels, dtype)
-    source = Source(
+    settings = FitSettings(
+        order=order,
+        psf_order=psf_order,
+        engine=engine,
+        f_psf=f_psf,
+        mask_sigma=mask_sigma,
+        fallback=fallback,
+        optimal_test=optimal_test,
+        blur=blur,
+        max_iterations=max_iterations,
+        max_mask_pixels=max_mask_pixels,
+        dtype=checked_dtype(dtype).name,
+    )
+    observations = of_many(
         image,
-        weight,
+        weight=weight,
         psf=psf,
         jacobian=jacobian,
         offset=offset,
@@ -99,26 +121,28 @@ def fit(
         psf_oversampling=psf_oversampling,
         noise=noise,
         noise_power=noise_power,
+        band=band,
     )
-    limits.check_combination(settings, source.psf is not None, noise, noise_power)
+    result, problems = fit_objects(observations, settings, progress)
+    report(problems, observations)
+    return result[0] if observations.single else result
+
+
+def fit_objects(
+    observations: Observations,
+    settings: FitSettings,
+    progress: Callable[[int, int], None] | None = None,
+) -> tuple[FitResult, np.ndarray]:
+    """A row for each object, and its problems. Nothing is said about them."""
+    settings.check_against(observations)
+    source, static = ChunkSource(observations), settings.static
     if not len(source):
-        return no_results(settings.order, dtype)
+        return no_results(static.order, np.dtype(settings.dtype)), np.zeros(0, np.int32)
 
     def work(runner: Chunk, given: Observation, _: np.ndarray) -> tuple[FitResult, jax.Array]:
-        if dtype == np.float64:
-            return run_to_precision(partial(measure, settings), runner, given, double=True)[0]
-        return measure(settings, runner, given)
+        if settings.dtype == "float64":
+            return run_to_precision(partial(measure, static), runner, given, double=True)[0]
+        return measure(static, runner, given)
 
-    result = run_batch(source, rules, work, size(settings.order), progress)
-    result = fill_unmeasured(result, np.nan, np)
-    return result[0] if source.single else result
-
-
-def checked_dtype(dtype: Any) -> np.dtype:
-    """float32 or float64."""
-    try:
-        if np.dtype(dtype) in (np.float32, np.float64):
-            return np.dtype(dtype)
-    except TypeError:
-        pass
-    raise InputError(f'dtype must be "float32" or "float64", not {dtype!r}')
+    result, problems = run_batch(source, settings.rules, work, size(static.order), progress)
+    return fill_unmeasured(result, np.nan, np), problems

@@ -1,5 +1,5 @@
 """The largest input that a fit takes."""
 
-from egljax.solver.settings import MAX_EXPOSURES, MAX_ORDER, MAX_STAMP_SIDE
+from egljax.data.limits import MAX_EXPOSURES, MAX_ORDER, MAX_STAMP_SIDE
 
 __all__ = ["MAX_EXPOSURES", "MAX_ORDER", "MAX_STAMP_SIDE"]

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,9 +11,8 @@ import jax
 import numpy as np
 
 from egljax.batch.chunk import Chunk, Layout
-from egljax.batch.source import Source
-from egljax.errors import BadObjectsWarning, InputError
-from egljax.solver.observation import Observation, Problem
+from egljax.batch.source import ChunkSource
+from egljax.solver.observation import Observation
 from egljax.solver.search import Rules
 
 #: A CPU chunk is small, since every core has its own.
@@ -22,15 +20,6 @@ _CPU_CHUNK_BYTES = 48 << 20
 _CPU_ROWS, _ACCELERATOR_ROWS = 512, 1 << 15
 #: Once most objects have finished, the rest fit in one of this many tiles.
 _TILES = 8
-
-_PROBLEMS = {
-    Problem.WEIGHT: "a negative weight",
-    Problem.PSF: "an empty PSF, or one with NaN or no positive flux",
-    Problem.GEOMETRY: "a singular or non-finite Jacobian or offset",
-    Problem.PHOTOMETRY: "a non-finite sky, or a gain that is not positive",
-    Problem.NOISE_LEVEL: "noise that cannot be estimated from the pixels (give a weight)",
-    Problem.NOISE_MODEL: "an empty noise image or power spectrum",
-}
 
 #: Given a runner, a chunk and the numbers of its objects: their results, and their problems.
 Work = Callable[[Chunk, Observation, np.ndarray], tuple[Any, Any]]
@@ -59,13 +48,13 @@ def cores() -> int:
 
 
 def run_batch(
-    source: Source,
+    source: ChunkSource,
     rules: Rules,
     work: Work,
     coefficients: int,
     progress: Callable[[int, int], None] | None,
 ) -> Any:
-    """``work`` on every chunk: the results as numpy arrays, in the order of the input."""
+    """``work`` on every chunk: results and problems as numpy arrays, in the order of the input."""
     dtype = rules.f_psf.dtype
     on_cpu = jax.local_devices()[0].platform == "cpu"
     workers = cores() if on_cpu else 2
@@ -117,25 +106,4 @@ def run_batch(
             for future in running:
                 future.cancel()
     assert whole is not None
-    _report(whole[1], source)
-    return whole[0]
-
-
-def _report(problems: np.ndarray, source: Source) -> None:
-    """Warn of objects with bad input; raise if the fault lies in what they all share."""
-    shared = {
-        Problem.WEIGHT: [source.weight],
-        Problem.PSF: source.expansion or [source.psf],
-        Problem.GEOMETRY: [source.jacobian, source.offset],
-        Problem.PHOTOMETRY: [source.sky, source.gain],
-        Problem.NOISE_MODEL: [source.noise or source.noise_power],
-    }
-    for problem, words in _PROBLEMS.items():
-        which = np.flatnonzero(problems & int(problem))
-        if not len(which):
-            continue
-        is_common = problem in shared and all(argument.shared for argument in shared[problem])
-        # One object in a batch is no more a wrong call than one among many.
-        if is_common and (source.single or len(source) > 1):
-            raise InputError(f"cannot fit with {words}")
-        warnings.warn(BadObjectsWarning(words, which.tolist(), len(source)), stacklevel=4)
+    return whole

@@ -1,95 +1,45 @@
-"""The data of a batch: checked once, then cut into padded chunks as they are needed."""
-
-from typing import Any
+"""Observations, cut into padded chunks as they are needed."""
 
 import numpy as np
 
 from egljax.basis.expansion import Expansion
-from egljax.basis.packing import order_of
-from egljax.batch.arguments import Argument, Core, Dense, read_argument, read_images, read_weight
 from egljax.batch.buckets import Bucket, padded_shape, sort_into_buckets
-from egljax.errors import InputError
+from egljax.data.foreign import as_array, within_float32
+from egljax.data.observations import Observations
+from egljax.data.stacks import Ragged, Shape, Stack, is_shared, rows_of, shapes_of
 from egljax.observe.psf import PsfImage
-from egljax.solver import settings as limits
-from egljax.solver.foreign import as_array, own_weight, within_float32
 from egljax.solver.observation import Observation, Pixels
 from egljax.solver.search import Rules
 
 
-class Source:
-    """The data arguments of ``fit``. No pixel is read until its chunk is asked for."""
+class ChunkSource:
+    """The objects of a batch, in buckets. No pixel is read until its chunk is asked for."""
 
-    def __init__(
-        self,
-        image: Any,
-        weight: Any,
-        *,
-        psf: Any,
-        jacobian: Any,
-        offset: Any,
-        sky: Any,
-        gain: Any,
-        guess: Any,
-        psf_oversampling: float,
-        noise: Any,
-        noise_power: Any,
-    ) -> None:
-        self.images, self.census, self.single = read_images(image)
-        self.buckets = sort_into_buckets(self.images, self.census) if len(self.census) else []
-
-        def read(name: str, value: Any, core: Core) -> Any:
-            return None if value is None else read_argument(name, value, core, self.census)
-
-        self.weight: Argument | None = None
-        weight = own_weight(image) if weight is None else weight
-        if weight is not None:
-            self.weight, self.weight_images = read_weight(weight, self.images, self.census)
-        self.jacobian = read("jacobian", np.eye(2) if jacobian is None else jacobian, (2, 2))
-        self.offset = read("offset", np.zeros(2) if offset is None else offset, (2,))
-        self.sky, self.gain = read("sky", sky, ()), read("gain", gain, ())
-        self.noise = read("noise", noise, (None, None))
-        self.noise_power = read("noise_power", noise_power, (None, None))
-        self.oversampling = limits.real_number("psf_oversampling", psf_oversampling, 0.1, 100)
-        self.psf = self.expansion = None
-        if isinstance(psf, list) and psf and all(isinstance(one, Expansion) for one in psf):
-            psf = Expansion._make(map(list, zip(*psf, strict=True)))
-        if isinstance(psf, Expansion):
-            cores: list[Core] = [(None,), (), (2,)]
-            parts = zip(Expansion._fields, psf, cores, strict=True)
-            self.expansion = [read(f"psf.{name}", value, core) for name, value, core in parts]
-            lengths = {
-                n for k in range(len(self.census)) for (n,) in self.expansion[0].shapes(k, 1)
-            }
-            self.coefficients = max(lengths, default=1)
-            for length in lengths:
-                limits.whole_number("the PSF's order", order_of(length), 0, limits.MAX_ORDER)
-        else:
-            self.psf = read("psf", psf, (None, None))
-        self.guess = _read_guess(guess, len(self.census))
-        self.psf_shapes = [padded_shape(self.psf, b) if self.psf else () for b in self.buckets]
-        if self.noise_power is not None and not isinstance(self.noise_power, Dense):
-            shapes = {s for k in range(len(self.census)) for s in self.noise_power.shapes(k, 1)}
-            if len(shapes) > 1:
-                raise InputError("the power spectra in noise_power must all have one shape")
+    def __init__(self, observations: Observations) -> None:
+        self.data = data = observations[None] if observations.single else observations
+        self.buckets = sort_into_buckets(data.image)
+        self._psf = None if isinstance(data.psf, Expansion) else data.psf
+        self._psf_shapes = [
+            () if self._psf is None else padded_shape(self._psf, bucket) for bucket in self.buckets
+        ]
 
     def __len__(self) -> int:
-        return len(self.census)
+        return len(self.data)
 
     def pixels_per_object(self, number: int) -> int:
         """How many pixels of image and PSF an object of a bucket has."""
-        bucket, psf = self.buckets[number], self.psf_shapes[number]
-        own_psf = 0 if self.psf is None or self.psf.shared else np.prod(psf)
+        bucket, psf = self.buckets[number], self._psf_shapes[number]
+        own_psf = 0 if self._psf is None or is_shared(self._psf) else np.prod(psf)
         return int(bucket.exposures * (np.prod(bucket.stamp) + own_psf))
 
     def chunk(
         self, number: int, which: np.ndarray, rows: int, rules: Rules, dtype: np.dtype
     ) -> Observation:
         """Some objects of a bucket, in arrays of ``rows`` rows, or of one where they are shared."""
-        bucket = self.buckets[number]
+        data, bucket = self.data, self.buckets[number]
         exposures = bucket.exposures
 
-        def finish(values: np.ndarray, shared: bool) -> Any:
-            shared = shared and len(values) == 1
+        def finish(values: np.ndarray, shared: bool = False) -> np.ndarray:
             if len(values) == (1 if shared else rows) and values.dtype == dtype:
                 return np.ascontiguousarray(values)
             filled = np.zeros((1 if shared else rows, *values.shape[1:]), dtype)
@@ -97,62 +47,91 @@ class Source:
                 filled[: len(which)] = values
             return filled
 
-        def take(argument: Argument, core: tuple[int, ...], fill: float, small: bool = True) -> Any:
-            values = argument.take(which, exposures, core, fill)
-            return finish(values, argument.shared and not small)
+        def numbers(stack: Stack, fill: float = 0.0) -> np.ndarray:
+            return finish(_padded(stack, which, exposures, shapes_of(stack, 0)[0], fill))
 
-        image = self.images.take(which, exposures, bucket.stamp, np.nan)
-        unused = np.arange(exposures) >= self.census.exposures[which, None]
-        if unused.any():
-            image[unused] = np.nan
-        weight: Any = None
-        unit = np.ones(1)
-        if self.weight is not None:
-            core = bucket.stamp if self.weight_images else ()
-            weight, unit = within_float32(self.weight.take(which, exposures, core, 0.0))
-            weight = finish(weight if core else weight[..., None, None], False)
+        def images(stack: Stack, shape: Shape, fill: float) -> np.ndarray:
+            return finish(_padded(stack, which, exposures, shape, fill), is_shared(stack))
+
+        image = _padded(data.image, which, exposures, bucket.stamp, np.nan)
+        if isinstance(data.image, Ragged):
+            counts = np.array([len(data.image[index]) for index in which])
+            image[np.arange(exposures) >= counts[:, None]] = np.nan
+        weight, unit = None, np.ones(1)
+        if data.weight is not None:
+            shape = (1, 1) if _is_one_number(data.weight) else bucket.stamp
+            weight, unit = within_float32(_padded(data.weight, which, exposures, shape, 0.0))
         pixels = Pixels(
-            image=finish(image, False),
-            weight=weight,
-            weight_unit=finish(unit, False),
-            extent=finish(self.images.extents(which, exposures), False),
-            jacobian=take(self.jacobian, (2, 2), 0.0),
-            offset=take(self.offset, (2,), 0.0),
-            sky=take(self.sky, (), 0.0),
-            gain=take(self.gain, (), 1.0),
+            image=finish(image),
+            weight=None if weight is None else finish(weight),
+            weight_unit=finish(unit),
+            extent=finish(_extents(data.image, which, exposures)),
+            jacobian=numbers(data.jacobian),
+            offset=numbers(data.offset),
+            sky=numbers(data.sky),
+            gain=numbers(data.gain, 1.0),
         )
-        psf: Any = None
-        if self.expansion is not None:
-            cores = [(self.coefficients,), (), (2,)]
-            psf = Expansion(*(take(*pair, 0.0) for pair in zip(self.expansion, cores, strict=True)))
-        elif self.psf is not None:
-            origin = (self.psf.extents(which, exposures) - 1) / 2
-            psf = PsfImage(
-                take(self.psf, self.psf_shapes[number], 0.0, small=False),
-                finish(origin, self.psf.shared),
-                finish(np.full((1, exposures), self.oversampling), self.psf.shared),
-            )
+        psf: PsfImage | Expansion | None = None
+        if isinstance(data.psf, Expansion):
+            psf = Expansion(*map(numbers, data.psf))
+        elif data.psf is not None:
+            shared = is_shared(data.psf) and is_shared(data.psf_oversampling)
+            image = _padded(data.psf, which, exposures, self._psf_shapes[number], 0.0)
+            origin = (_extents(data.psf, which, exposures) - 1) / 2
+            factor = _padded(data.psf_oversampling, which, exposures, (), 1.0)
+            psf = PsfImage(*(finish(part, shared) for part in (image, origin, factor)))
         noise, power = (
-            given and take(given, _noise_shape(given, bucket), np.nan, small=False)
-            for given in (self.noise, self.noise_power)
+            None if stack is None else images(stack, _noise_shape(stack, bucket), np.nan)
+            for stack in (data.noise, data.noise_power)
         )
-        guess = finish(self.guess[which] if len(self.guess) > 1 else self.guess, False)
+        guess = finish(np.asarray(data.guess)[which])
         return Observation(pixels, guess, psf, noise, power, Rules(*(r[None] for r in rules)))
 
 
-def _noise_shape(noise: Argument, bucket: Bucket) -> tuple[int, ...]:
+def _padded(
+    stack: Stack, which: np.ndarray, exposures: int, core: Shape, fill: float
+) -> np.ndarray:
+    """The values of some objects, padded. Shared ones come as a single row."""
+    rows = rows_of(stack, which[:1] if is_shared(stack) else which)
+    if isinstance(rows, Ragged):
+        double = any(image.dtype != np.float32 for row in rows for image in row)
+        padded = np.full((len(rows), exposures, *core), fill, float if double else np.float32)
+        for target, row in zip(padded, rows, strict=True):
+            for k, image in enumerate(row):
+                image = image if type(image) is np.ndarray else as_array(image[...], "an image")
+                target[(slice(None) if len(row) == 1 else k, *map(slice, image.shape))] = image
+        return padded
+    values = np.asarray(rows)[:, :exposures]
+    if values.shape[1:] == (exposures, *core):
+        return values
+    padded = np.full((len(values), exposures, *core), fill, np.promote_types(values.dtype, "f"))
+    padded[tuple(map(slice, values.shape))] = values
+    return padded
+
+
+def _extents(images: Stack, which: np.ndarray, exposures: int) -> np.ndarray:
+    """(width, height) of each image."""
+    if not isinstance(images, Ragged):
+        return np.broadcast_to(np.array(images.shape[:1:-1], float), (1, exposures, 2))
+    extents = np.ones((len(which), exposures, 2))
+    for row, index in zip(extents, which, strict=True):
+        shapes = [shape[::-1] for shape in shapes_of(images, index)]
+        row[: exposures if len(shapes) == 1 else len(shapes)] = shapes
+    return extents
+
+
+def _is_one_number(weight: Stack) -> bool:
+    return not isinstance(weight, Ragged) and weight.shape[2:] == (1, 1)
+
+
+def _noise_shape(noise: Stack, bucket: Bucket) -> Shape:
     # One noise image for all may be a whole CCD's, and a power spectrum cannot be padded.
-    if isinstance(noise, Dense) or noise.name == "noise_power":
-        return noise.shapes(0, 1)[0]
-    return padded_shape(noise, bucket)
+    objects = bucket.objects if isinstance(noise, Ragged) else bucket.objects[:1]
+    shapes = {shape for index in objects for shape in shapes_of(noise, index)}
+    return shapes.pop() if len(shapes) == 1 else padded_shape(noise, bucket)
 
 
-def _read_guess(guess: Any, count: int) -> np.ndarray:
-    """Rows of (x, y, σ, e1, e2), with NaN for what is to be found."""
-    rows = np.atleast_2d(as_array((np.nan, np.nan) if guess is None else guess, "guess"))
-    if rows.ndim != 2 or rows.shape[1] not in (2, 3, 5) or len(rows) not in (1, count):
-        raise InputError(
-            f"guess must be (x, y[, sigma[, e1, e2]]), for all or for each of {count} objects, "
-            f"not of shape {np.shape(guess)}"
-        )
-    return np.pad(rows.astype(float), ((0, 0), (0, 5 - rows.shape[1])), constant_values=np.nan)
+def Source(image, weight, *, psf, jacobian, offset, sky, gain, guess, psf_oversampling, noise, noise_power):  # noqa  # fmt: skip
+    source = ChunkSource(Observations(**locals()))
+    source.psf, source.noise, source.noise_power = source._psf, noise, noise_power
+    return source

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from egljax.calibration.filling import only_if
+from egljax.data.limits import MAX_EXPOSURES, MAX_STAMP_SIDE
 from egljax.geometry.numerics import sine
 from egljax.observe.exposures import Exposures
-from egljax.solver.settings import MAX_EXPOSURES, MAX_STAMP_SIDE
 
 #: The kernel that colours white noise reaches this many pixels.
 _KERNEL_REACH = 8

@@ -1,6 +1,6 @@
 """What ``calibrate`` returns."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from egljax._version import __version__
 from egljax.calibration.means import calibrated_terms
-from egljax.calibration.selection import CUT_COLUMNS, PREFIX, Selection
-from egljax.solver.result import CATALOG_FORMAT
+from egljax.calibration.selection import Selection
+from egljax.catalog import schema
 from egljax.solver.rows import Rows
 
 if TYPE_CHECKING:
@@ -51,6 +50,14 @@ class Calibration(Rows):
     """The bits of ``egljax.Flag``."""
     ok: Any
     """Whether the object has a shape and a response."""
+    band_flux: Any = field(default=None, kw_only=True)
+    """With several bands, ``flux`` in each, from the same window: their ratios are colours."""
+    band_flux_err: Any = field(default=None, kw_only=True)
+    """Its standard errors."""
+    band_flux_dg: Any = field(default=None, kw_only=True)
+    """Its derivatives by (g1, g2), of shape (bands, 2)."""
+    bands: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
+    """The names of the bands."""
 
     def mean_shear(self, selection: Selection = None) -> tuple[np.ndarray, np.ndarray]:
         """The mean reduced shear (g1, g2) and its errors, corrected for the selection.
@@ -65,20 +72,11 @@ class Calibration(Rows):
 
     def to_table(self) -> "Table":
         """The catalogue: one row for each object."""
-        from astropy.table import Table
-
-        return Table(self._columns(), meta={"EGLJAX": __version__, "EGLFMT": CATALOG_FORMAT})
+        return schema.new_table(self._columns(), self.bands)
 
     def _columns(self) -> dict[str, np.ndarray]:
         rows = self[None] if np.ndim(self.ok) == 0 else self
-        own = {"e1": rows.e[:, 0], "e2": rows.e[:, 1], "weight": rows.weight}
-        own |= {f"r{i + 1}{j + 1}": rows.response[:, i, j] for i in range(2) for j in range(2)}
-        own |= {name: getattr(rows, name) for name in CUT_COLUMNS}
-        for name in CUT_COLUMNS:
-            own |= {f"{name}_dg{j + 1}": getattr(rows, f"{name}_dg")[:, j] for j in range(2)}
-        own |= {"flags": rows.flags, "ok": rows.ok}
-        place = {"id": np.arange(len(rows)), "x": rows.centroid[:, 0], "y": rows.centroid[:, 1]}
-        return place | {PREFIX + name: values for name, values in own.items()}
+        return schema.columns_of(rows, (*schema.CALIBRATION, *schema.IMAGE))
 
     def __repr__(self) -> str:
         if not isinstance(self.ok, np.ndarray | np.generic):
@@ -98,5 +96,5 @@ def no_results(dtype: np.dtype) -> Calibration:
     pairs = ("e", "snr_dg", "size_dg", "flux_dg", "centroid")
     shapes = dict.fromkeys(pairs, (2,)) | {"response": (2, 2)}
     kinds = {"flags": np.int32, "ok": bool}
-    names = (field.name for field in fields(Calibration))
+    names = (member.name for member in fields(Calibration) if not member.kw_only)
     return Calibration(*(np.zeros((0, *shapes.get(k, ())), kinds.get(k, dtype)) for k in names))

@@ -65,7 +65,7 @@ def _fitted(
     if calibration.calibrate:
         calibrated = egljax.calibrate(
             **data,
-            **{name: keywords[name] for name in ("psf_oversampling", "dtype")},
+            **{name: keywords[name] for name in ("psf_oversampling", "dtype") if name in keywords},
             window=calibration.window,
             seed=calibration.seed,
             progress=lambda done, total: progress((total + done) // 2),

@@ -4,24 +4,28 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter, Token, validators
 
+if TYPE_CHECKING:
+    from egljax.calibration.settings import CalibrationSettings
+    from egljax.solver.settings import FitSettings
 
-def finite(_type: Any, value: float | None) -> None:
+
+def finite(_type: object, value: float | None) -> None:
     """A validator that refuses NaN and infinity."""
     if value is not None and not math.isfinite(value):
         raise ValueError("It must be a finite number.")
 
 
-def positive(_type: Any, value: float | None) -> None:
+def positive(_type: object, value: float | None) -> None:
     """A validator that takes only finite numbers above zero."""
     if value is not None and not 0 < value < math.inf:
         raise ValueError("It must be a number above zero.")
 
 
-def _whole(_type: Any, tokens: Sequence[Token]) -> int:
+def _whole(_type: object, tokens: Sequence[Token]) -> int:
     # The parser's own converter would round 2.5.
     try:
         return int(tokens[0].value)
@@ -75,8 +79,8 @@ class FitOptions:
     """Most Newton steps in one attempt."""
     max_mask_pixels: Annotated[int | None, Parameter(validator=positive)] = None
     """Most pixels in a fitting mask; an object with more is flagged TooLarge."""
-    psf_oversampling: Annotated[float, Parameter(validator=positive)] = 1.0
-    """PSF pixels per image pixel, along each axis."""
+    psf_oversampling: Positive = None
+    """PSF pixels per image pixel, along each axis. Without it: what the PSF's header says, or 1."""
     float64: bool = False
     """Compute in double precision."""
 
@@ -85,6 +89,12 @@ class FitOptions:
         given = {name: value for name, value in asdict(self).items() if value is not None}
         given["dtype"] = "float64" if given.pop("float64") else "float32"
         return given
+
+    def settings(self) -> "FitSettings":
+        """The same, checked. The PSF's sampling belongs to the data, and is left out."""
+        from egljax.solver.settings import FitSettings
+
+        return FitSettings(**{k: v for k, v in self.keywords().items() if k != "psf_oversampling"})
 
     def meta(self) -> dict[str, Any]:
         """These settings under the keys that they have in a catalogue's header."""
@@ -102,6 +112,12 @@ class CalibrationOptions:
     """Size of the calibration's weight, in PSF sizes. Raise it for far larger galaxies."""
     seed: Annotated[int, Parameter(validator=validators.Number(gte=0, lt=2**32))] = 0
     """Seed of the noise that --calibrate adds."""
+
+    def settings(self) -> "CalibrationSettings | None":
+        """The same, checked; None without --calibrate."""
+        from egljax.calibration.settings import CalibrationSettings
+
+        return CalibrationSettings(self.window, self.seed) if self.calibrate else None
 
     def meta(self) -> dict[str, Any]:
         """These settings under the keys that they have in a catalogue's header."""

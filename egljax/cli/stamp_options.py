@@ -125,7 +125,7 @@ class StampOptions:
         about_psf = {
             "--psf-sky": self.psf_sky is not None,
             "--psf-order": settings.psf_order is not None,
-            "--psf-oversampling": settings.psf_oversampling != 1,
+            "--psf-oversampling": settings.psf_oversampling not in (None, 1),
         }
         for option, given in about_psf.items():
             if given and not source.has_psf:
@@ -134,7 +134,7 @@ class StampOptions:
             raise InputError("--weight-type needs --weight")
         if self.noise_image is not None and settings.engine != "fourier":
             raise InputError("--noise-image needs --engine fourier")
-        from egljax.solver.settings import check_size
+        from egljax.data.limits import check_size
 
         check_size(f"the largest stamp of {path}", *source.largest())
 

@@ -1,1 +1,5 @@
-"""The types that carry pixels, with their weights, PSFs and noise."""
+"""What is measured: stamps and whole images, with their noise and PSF models."""
+
+from egljax.data.observations import Observations
+
+__all__ = ["Observations"]

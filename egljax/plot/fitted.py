@@ -26,7 +26,7 @@ class Stamp:
     @classmethod
     def of(cls, image: Any, weight: Any, **keywords: Any) -> "Stamp":
         """From the arguments of ``egljax.fit_stamp``."""
-        from egljax.solver.foreign import as_array, own_weight
+        from egljax.data.foreign import as_array, own_weight
 
         weight = own_weight(image) if weight is None else weight
         pixels = np.asarray(as_array(image, "image"))

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from egljax.basis import Expansion, fourier_transform
+from egljax.data.foreign import as_array
 from egljax.plot.fitted import Stamp
-from egljax.solver.foreign import as_array
 
 _MOST_FOLDS = 3
 

@@ -44,7 +44,7 @@ def fit_in_steps(arguments: dict[str, Any]) -> tuple[FitResult, list[Step]]:
     def work(runner: Runner, given: Any, _: np.ndarray) -> Any:
         return measure(settings, _Stepping(runner, path), given)
 
-    return run_batch(source, rules, work, size(settings.order), None)[0], path
+    return run_batch(source, rules, work, size(settings.order), None)[0][0], path
 
 
 class _Stepping:

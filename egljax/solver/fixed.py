@@ -5,21 +5,20 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from egljax.basis.expansion import Expansion
+from egljax.data.foreign import Given
+from egljax.data.observations import of_one
 from egljax.geometry.ellipse import Ellipse, apply
 from egljax.geometry.numerics import each
 from egljax.observe.psf import PsfImage
 from egljax.observe.scene import Scene
-from egljax.solver import settings as limits
 from egljax.solver import stages
 from egljax.solver.linear import linear_fit
 from egljax.solver.observation import Observation, clean_pixels, clean_psf
 from egljax.solver.pipeline import exact_stage, psfs_in_world
-from egljax.solver.settings import Settings
-from egljax.solver.stamp import observe_stamp
+from egljax.solver.settings import FitSettings, Settings
+from egljax.solver.stamp import as_observation
 from egljax.solver.start import psf_start
 
 
@@ -37,17 +36,17 @@ class LinearResult(NamedTuple):
 
 
 def fit_linear(
-    image: ArrayLike,
-    weight: ArrayLike | None = None,
+    image: Given,
+    weight: Given = None,
     *,
     ellipse: Ellipse,
-    psf: ArrayLike | Expansion | None = None,
+    psf: Given = None,
     order: int = 4,
-    jacobian: ArrayLike | None = None,
-    offset: ArrayLike | None = None,
-    sky: ArrayLike = 0.0,
-    gain: ArrayLike = 1.0,
-    psf_oversampling: float = 1.0,
+    jacobian: Given = None,
+    offset: Given = None,
+    sky: Given = 0.0,
+    gain: Given = 1.0,
+    psf_oversampling: Given = 1.0,
     engine: Literal["pixel", "fourier"] = "pixel",
     mask_sigma: float | None = None,
 ) -> LinearResult:
@@ -56,24 +55,20 @@ def fit_linear(
     ``ellipse`` is in the world frame, which by default is that of the pixels. The other
     arguments are those of ``fit_stamp``.
     """
-    settings = Settings.checked(order, engine, mask_sigma, False, None, False)
-    given = observe_stamp(
-        settings,
+    settings = FitSettings(order=order, engine=engine, mask_sigma=mask_sigma)
+    observations = of_one(
         image,
-        weight,
+        weight=weight,
         psf=psf,
         jacobian=jacobian,
         offset=offset,
         sky=sky,
         gain=gain,
-        guess=None,
         psf_oversampling=psf_oversampling,
-        noise=None,
-        noise_power=None,
-        rules=(1.0, False, 1, limits.DEFAULT_MAX_MASK_PIXELS),
     )
+    given = as_observation(observations, settings)
     ellipse = Ellipse(*(jnp.asarray(part, given.pixels.image.dtype) for part in ellipse))
-    return _fit(settings, given, ellipse)
+    return _fit(settings.static, given, ellipse)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -3,7 +3,6 @@
 Pixels and weights are scaled by powers of two to about one, so that float32 holds any units.
 """
 
-import enum
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from egljax.basis.expansion import Expansion
+from egljax.data.problems import Problem
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse
 from egljax.geometry.numerics import column_sums, contract, each, power_of_two_below, select, total
 from egljax.observe import noise as noises
@@ -21,17 +21,6 @@ from egljax.solver.search import Rules
 
 #: Shares of a PSF image's light.
 _LEAST_NET_FLUX, _MOST_MISSING_FLUX = 1e-3, 1e-4
-
-
-class Problem(enum.IntFlag):
-    """Why an object has the flag BadInput."""
-
-    WEIGHT = 1
-    PSF = 2
-    GEOMETRY = 4
-    PHOTOMETRY = 8
-    NOISE_LEVEL = 16
-    NOISE_MODEL = 32
 
 
 class Pixels(NamedTuple):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from egljax._version import __version__
 from egljax.basis.expansion import Expansion
 from egljax.basis.packing import flux_weights, order_of
+from egljax.catalog import schema
 from egljax.flags import FATAL, Flag
 from egljax.geometry.ellipse import Ellipse, apply, inverse, product
 from egljax.geometry.numerics import contract
@@ -23,8 +23,6 @@ from egljax.solver.search import Search, bit, has
 
 if TYPE_CHECKING:
     from astropy.table import Table
-
-CATALOG_FORMAT = 1
 
 #: With no other fatal flag than these, the position and flux were measured, if not the shape.
 _SHAPE_ONLY = Flag.FrozeShear | Flag.CoarseFailure
@@ -94,24 +92,7 @@ class FitResult(Rows):
 
     def to_table(self) -> "Table":
         """The catalogue: one row for each object."""
-        from astropy.table import Table
-
-        rows = self.concatenate([self])
-        columns = {
-            "id": np.arange(len(rows)),
-            "x": rows.centroid[:, 0],
-            "y": rows.centroid[:, 1],
-            "e1": rows.e[:, 0],
-            "e2": rows.e[:, 1],
-            "e1_err": rows.e_err[:, 0],
-            "e2_err": rows.e_err[:, 1],
-            "g1": rows.g[:, 0],
-            "g2": rows.g[:, 1],
-        }
-        plain = "sigma flux flux_err nu snr order flags ok chi2 dof observed_sigma psf_sigma"
-        columns |= {name: getattr(rows, name) for name in plain.split()}
-        columns |= {"psf_e1": rows.psf_e[:, 0], "psf_e2": rows.psf_e[:, 1]}
-        return Table(columns, meta={"EGLJAX": __version__, "EGLFMT": CATALOG_FORMAT})
+        return schema.new_table(schema.columns_of(self.concatenate([self]), schema.FIT))
 
     def __repr__(self) -> str:
         from egljax.solver.display import as_text

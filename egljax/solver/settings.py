@@ -1,17 +1,18 @@
-"""The settings of a fit, checked once, and the limits on its input."""
+"""The settings of a fit, checked once."""
 
 import math
-import numbers
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from egljax.basis.expansion import Expansion
+from egljax.data.limits import MAX_ORDER, real_number, whole_number
+from egljax.data.observations import Observations
 from egljax.errors import InputError
 from egljax.solver.search import Rules
 
-MAX_ORDER = 20
-MAX_STAMP_SIDE = 1024
-MAX_EXPOSURES = 1024
 MAX_MASK_SIGMA = 10.0
 
 DEFAULT_MAX_ITERATIONS = 20
@@ -56,7 +57,7 @@ class Settings(NamedTuple):
 
 
 def checked_rules(
-    f_psf: float, fallback: bool, max_iterations: int, max_mask_pixels: int, dtype: Any
+    f_psf: float, fallback: bool, max_iterations: int, max_mask_pixels: int, dtype: DTypeLike
 ) -> Rules:
     """The settings that are data, or an error that names the wrong one."""
     values = (
@@ -68,34 +69,59 @@ def checked_rules(
     return Rules(*values)  # type: ignore[arg-type]
 
 
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
-    """``value``, if it is an integer in range."""
-    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
-    return int(value)
+def checked_dtype(dtype: DTypeLike) -> np.dtype:
+    """float32 or float64."""
+    try:
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    except TypeError:
+        pass
+    raise InputError(f'dtype must be "float32" or "float64", not {dtype!r}')
 
 
-def real_number(name: str, value: Any, least: float, most: float) -> float:
-    """``value``, if it is a number in range."""
-    if not isinstance(value, numbers.Real) or not least <= float(value) <= most:
-        raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
-    return float(value)
+@dataclass(frozen=True, kw_only=True)
+class FitSettings:
+    """The arguments of ``fit`` that are not data."""
 
+    order: int = 4
+    psf_order: int | None = None
+    engine: str = "pixel"
+    f_psf: float = 1.2
+    mask_sigma: float | None = None
+    fallback: bool = True
+    optimal_test: bool = False
+    blur: bool = False
+    max_iterations: int = DEFAULT_MAX_ITERATIONS
+    max_mask_pixels: int = DEFAULT_MAX_MASK_PIXELS
+    dtype: str = "float32"
 
-def check_size(what: str, exposures: int, height: int, width: int) -> None:
-    """Refuse an empty stamp, or one past the limits."""
-    if min(exposures, height, width) < 1:
-        raise InputError(f"{what} is empty: {exposures} exposures of {height}×{width} pixels")
-    if max(height, width) > MAX_STAMP_SIDE:
-        raise InputError(
-            f"{what} is {height}×{width} pixels, and the limit is {MAX_STAMP_SIDE} on a side; "
-            "for a whole CCD, use `egljax field`"
+    def __post_init__(self) -> None:
+        vars(self)["dtype"] = checked_dtype(self.dtype).name
+        _ = self.static, self.rules
+
+    @property
+    def static(self) -> Settings:
+        """Those that are compiled in."""
+        return Settings.checked(
+            self.order, self.engine, self.mask_sigma, self.optimal_test, self.psf_order, self.blur
         )
-    if exposures > MAX_EXPOSURES:
-        raise InputError(f"{what} has {exposures} exposures, and the limit is {MAX_EXPOSURES}")
+
+    @property
+    def rules(self) -> Rules:
+        """Those that are data."""
+        return checked_rules(
+            self.f_psf, self.fallback, self.max_iterations, self.max_mask_pixels, self.dtype
+        )
+
+    def check_against(self, data: Observations) -> None:
+        """Refuse settings that these data would leave without effect."""
+        is_image = data.psf is not None and not isinstance(data.psf, Expansion)
+        check_combination(self.static, is_image, data.noise, data.noise_power)
 
 
-def check_combination(settings: Settings, psf_is_image: bool, noise: Any, noise_power: Any) -> None:
+def check_combination(
+    settings: Settings, psf_is_image: bool, noise: object, noise_power: object
+) -> None:
     """Refuse arguments that would be ignored."""
     if settings.psf_order is not None and not psf_is_image:
         raise InputError("psf_order expands a PSF image, and none was given")

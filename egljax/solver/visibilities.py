@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from egljax.data.foreign import as_array
 from egljax.errors import InputError
 from egljax.flags import Flag
 from egljax.geometry.ellipse import Ellipse
@@ -20,7 +21,6 @@ from egljax.observe.psf import PsfShape
 from egljax.observe.visibilities import Visibilities
 from egljax.solver import settings as limits
 from egljax.solver import stages
-from egljax.solver.foreign import as_array
 from egljax.solver.implicit import differentiable
 from egljax.solver.observation import Units, unit_of
 from egljax.solver.result import FitResult, summarise

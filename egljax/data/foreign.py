@@ -1,6 +1,6 @@
 """Other libraries' images, as plain arrays."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -8,28 +8,55 @@ import numpy as np
 
 from egljax.errors import InputError
 
+if TYPE_CHECKING:
+    import galsim
+
+#: An argument as a user may give it: numbers, arrays, other libraries' images, or lists of them.
+Given = object
+Numbers = np.ndarray | jax.Array
+
 #: Each of astropy's kinds of uncertainty is this power of the standard deviation.
 _POWERS = {"std": 1, "var": 2, "ivar": -2}
 
 
-def unwrap(value: Any) -> Any:
+class Sliceable(Protocol):
+    """An array, a memory map or a lazy reader."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
+
+    def __getitem__(self, which: int | slice, /) -> object: ...
+
+
+def is_array(value: object) -> TypeGuard[Sliceable]:
+    """Whether it has a shape and can be sliced."""
+    return hasattr(value, "shape") and hasattr(value, "__getitem__")
+
+
+def is_galsim_image(value: object) -> "TypeGuard[galsim.Image]":
+    """Told by its attributes, so that GalSim need not be installed."""
+    return hasattr(value, "bounds") and hasattr(value, "array")
+
+
+def unwrap(value: Given) -> Given:
     """The pixels of a ``galsim.Image``, ``NDData`` or masked array, with NaN where masked."""
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(np.promote_types(value.dtype, np.float32)), np.nan)
     if isinstance(value, np.ndarray) and hasattr(value, "unmasked"):  # astropy's Masked
-        masked: Any = value
-        return unwrap(np.ma.masked_array(np.asarray(masked.unmasked), masked.mask))
+        mask = getattr(value, "mask", False)
+        return unwrap(np.ma.masked_array(np.asarray(value.unmasked), mask))
     if isinstance(value, np.ndarray | jax.Array):
         return value
-    if hasattr(value, "bounds") and hasattr(value, "array"):
+    if is_galsim_image(value):
         return value.array
-    if hasattr(value, "uncertainty") and hasattr(value, "data"):
+    if hasattr(value, "uncertainty") and hasattr(value, "data") and hasattr(value, "mask"):
         mask = False if value.mask is None else np.asarray(value.mask) != 0
         return unwrap(np.ma.masked_array(value.data, mask))
     return value
 
 
-def own_weight(image: Any) -> Any:
+def own_weight(image: Given) -> Given:
     """The inverse variances that an ``NDData``, or a list of them, carries. None if it has none."""
     if isinstance(image, list | tuple):
         weights = [own_weight(entry) for entry in image]
@@ -47,14 +74,15 @@ def own_weight(image: Any) -> Any:
             "StdDevUncertainty, VarianceUncertainty or InverseVariance"
         )
     values = np.asarray(unwrap(uncertainty.array), float)
-    if image.unit is not None and uncertainty.unit is not None:
-        values = uncertainty.unit.to(image.unit**power, values)
+    unit, shape = getattr(image, "unit", None), np.shape(getattr(image, "data", values))
+    if unit is not None and uncertainty.unit is not None:
+        values = uncertainty.unit.to(unit**power, values)
     with np.errstate(all="ignore"):
         # The sign is kept, so that a negative uncertainty is reported.
-        return np.broadcast_to(np.sign(values) * abs(values) ** (-2 / power), np.shape(image.data))
+        return np.broadcast_to(np.sign(values) * abs(values) ** (-2 / power), shape)
 
 
-def as_array(value: Any, name: str) -> Any:
+def as_array(value: Given, name: str) -> Numbers:
     """A numpy array of real numbers in this machine's byte order, or a JAX one if it holds any."""
     value = unwrap(value)
     if isinstance(value, list | tuple):

@@ -1,0 +1,33 @@
+"""What ``fit`` and ``calibrate`` say about their input, once it has been measured."""
+
+import warnings
+
+import jax
+import numpy as np
+
+from egljax.data.observations import Observations
+from egljax.data.problems import Problem
+from egljax.data.stacks import Ragged, is_shared
+from egljax.errors import BadObjectsWarning, InputError
+
+
+def report(problems: np.ndarray, observations: Observations) -> None:
+    """Warn of objects with bad input; raise if the fault lies in what they all share."""
+    data = observations[None] if observations.single else observations
+    causes = {
+        Problem.WEIGHT: data.weight,
+        Problem.PSF: data.psf,
+        Problem.GEOMETRY: (data.jacobian, data.offset),
+        Problem.PHOTOMETRY: (data.sky, data.gain),
+        Problem.NOISE_MODEL: (data.noise, data.noise_power, data.correlation),
+    }
+    for problem in Problem:
+        which = np.flatnonzero(problems & int(problem))
+        if not len(which):
+            continue
+        stacks = jax.tree.leaves(causes.get(problem), lambda node: isinstance(node, Ragged))
+        is_common = bool(stacks) and all(map(is_shared, stacks))
+        # One object in a batch is no more a wrong call than one among many.
+        if is_common and (observations.single or len(data) > 1):
+            raise InputError(f"cannot fit with {problem.words}")
+        warnings.warn(BadObjectsWarning(problem.words, which.tolist(), len(data)), stacklevel=3)

@@ -1,0 +1,1 @@
+"""From observations to the rows of a catalogue, and what its columns are."""

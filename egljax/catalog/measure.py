@@ -1,0 +1,52 @@
+"""The one path from observations to the rows of a catalogue: fit, and then calibrate."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from egljax.batch.calibrating import calibrate_objects
+from egljax.batch.fitting import fit_objects
+from egljax.calibration.settings import CalibrationSettings
+from egljax.data.observations import Observations
+from egljax.solver.settings import FitSettings
+
+
+class Measured(NamedTuple):
+    """A row for each object, in order."""
+
+    table: Table
+    #: The bits of ``Problem``, which say why a row has the flag BadInput.
+    problems: np.ndarray
+
+
+def measure(
+    observations: Observations,
+    fit: FitSettings,
+    calibration: CalibrationSettings | None = None,
+    *,
+    to_calibrate: Observations | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Measured:
+    """Measure every object. Nothing is raised or warned about any one of them.
+
+    ``to_calibrate`` holds other stamps of the same objects, if the calibration needs its own.
+    ``progress`` is called with the number of objects done and their total.
+    """
+    passes = 1 if calibration is None else 2
+
+    def advance(passed: int) -> Callable[[int, int], None] | None:
+        if progress is None:
+            return None
+        return lambda done, total: progress((passed * total + done) // passes, total)
+
+    result, problems = fit_objects(observations, fit, advance(0))
+    table = result.to_table()
+    if calibration is not None:
+        stamps = observations if to_calibrate is None else to_calibrate
+        calibrated, more = calibrate_objects(stamps, calibration, fit.dtype, progress=advance(1))
+        own = calibrated.to_table()
+        table.add_columns([own[name] for name in own.colnames if name not in table.colnames])
+        problems = problems | more
+    return Measured(table, problems)
