@@ -1,9 +1,13 @@
 """A PSF that can be drawn anywhere on a CCD."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 _LANCZOS_LOBES = 5
 
@@ -46,6 +50,63 @@ class PolynomialPsf:
     def draw(self, xy: np.ndarray) -> np.ndarray:
         terms = monomials((xy - self.zero) / self.scale, self.powers)
         return np.tensordot(terms.astype(np.float32), self.images.astype(np.float32), 1)
+
+
+@dataclass(frozen=True)
+class GridPsf:
+    """Images that each hold for the pixels nearest to their place, as a coadd's cells do."""
+
+    images: np.ndarray
+    xy: np.ndarray
+    """(images, 2): the place of each."""
+    oversampling: float = 1.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.images.shape[1], self.images.shape[2]
+
+    def nearest(self, xy: np.ndarray) -> np.ndarray:
+        """Which image holds at each position."""
+        return self._tree.query(np.nan_to_num(xy))[1]
+
+    def draw(self, xy: np.ndarray) -> np.ndarray:
+        return self.images[self.nearest(xy)].astype(np.float32, copy=False)
+
+    @cached_property
+    def _tree(self) -> "KDTree":
+        from scipy.spatial import KDTree
+
+        return KDTree(self.xy)
+
+
+@dataclass(frozen=True)
+class BilinearPsf:
+    """Images at the nodes of a grid, interpolated between them and constant beyond."""
+
+    images: np.ndarray
+    """(len(y), len(x), H, W)."""
+    x: np.ndarray
+    y: np.ndarray
+    oversampling: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.images.shape[2], self.images.shape[3]
+
+    def draw(self, xy: np.ndarray) -> np.ndarray:
+        across, up = (
+            np.stack([np.interp(places, nodes, one) for one in np.eye(len(nodes))], -1)
+            for places, nodes in zip(xy.T, (self.x, self.y), strict=True)
+        )
+        shares = (up[:, :, None] * across[:, None, :]).astype(np.float32)
+        return np.tensordot(shares, self.images.astype(np.float32, copy=False), 2)
+
+
+def with_pixel_response(images: np.ndarray, oversampling: float) -> np.ndarray:
+    """Images binned into fine pixels, as if averaged over a whole pixel of the detector."""
+    ky, kx = np.fft.fftfreq(images.shape[-2])[:, None], np.fft.rfftfreq(images.shape[-1])
+    response = np.sinc(ky * oversampling) * np.sinc(kx * oversampling) / (np.sinc(ky) * np.sinc(kx))
+    return np.fft.irfft2(np.fft.rfft2(images) * response, images.shape[-2:]).astype(images.dtype)
 
 
 def powers_up_to(degree: int) -> np.ndarray:

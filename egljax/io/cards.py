@@ -66,6 +66,12 @@ def band(cards: Cards) -> str:
     return "VIS" if cards.text("INSTRUME").upper().startswith("VIS") else ""
 
 
+def may_be_one_band(first: str, second: str) -> bool:
+    """Whether two names may mean one filter, as DECAM_g and DES_G do. '' may be any."""
+    ours, theirs = (re.findall(r"[^\W_]+", name.upper()) for name in (first, second))
+    return not ours or not theirs or ours[-1] in theirs or theirs[-1] in ours
+
+
 def zero_point(cards: Cards) -> tuple[float | None, str]:
     """The magnitude of one count, and the cards that gave it."""
     unit, seconds = cards.text("BUNIT"), cards.number("EXPTIME")

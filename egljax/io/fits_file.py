@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, cast
 
 import numpy as np
 from astropy.io import fits
@@ -20,13 +20,15 @@ from astropy.utils.exceptions import AstropyWarning
 from egljax.errors import InputError
 
 HduKey = int | str | tuple[str, int]
+ImageHdu = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU
+Hdu = ImageHdu | fits.BinTableHDU | fits.TableHDU
+_Opener = Callable[[Path, str], IO[bytes]]
 
-_UNPACKERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+_UNPACKERS = cast(
+    dict[bytes, _Opener], {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+)
 _SELECTOR = re.compile(r"(.+)\[\s*([^\[\],]+?)\s*(?:,\s*(\d+)\s*)?\]")
+_FITS_SUFFIX = re.compile(r"(?i)(\.(fits?|fts|asdf))?(\.(fz|gz|bz2|xz))?$")
 _BLOCK = 2880
 
 
@@ -40,7 +42,12 @@ def split_hdu(spec: str | Path) -> tuple[Path, HduKey | None]:
     return Path(path).expanduser(), key
 
 
-def select_hdu(hdus: fits.HDUList, key: HduKey, path: Path) -> Any:
+def stem_of(spec: str) -> str:
+    """A file's path, less its HDU and the suffixes of its format."""
+    return _FITS_SUFFIX.sub("", str(split_hdu(spec)[0]), count=1)
+
+
+def select_hdu(hdus: fits.HDUList, key: HduKey, path: Path) -> Hdu:
     """The HDU that ``split_hdu`` named."""
     try:
         return hdus[key]
@@ -50,17 +57,28 @@ def select_hdu(hdus: fits.HDUList, key: HduKey, path: Path) -> Any:
         raise InputError(f"{path} has no HDU {key}; it has {', '.join(names)}{more}") from None
 
 
-def image_hdus(hdus: Iterable[Any]) -> list[Any]:
+def image_hdus(hdus: Iterable[Hdu]) -> list[ImageHdu]:
     """The HDUs that hold pixels, tile-compressed or not."""
     return [hdu for hdu in hdus if hdu.is_image and hdu.shape and all(hdu.shape)]
 
 
-def read_pixels(hdu: Any, rows: slice, name: str, *, raw: bool = False) -> np.ndarray:
+def has_columns(hdu: Hdu, *names: str) -> bool:
+    """Whether it is a table with these columns, in any case."""
+    if hdu.is_image or not hasattr(hdu, "columns"):
+        return False
+    return set(names) <= {name.lower() for name in hdu.columns.names}
+
+
+def read_pixels(
+    hdu: ImageHdu, rows: slice | tuple[int | slice, ...], name: str, *, raw: bool = False
+) -> np.ndarray:
     """Part of an image as floats, of 32 bits if that loses nothing. ``raw`` keeps integers."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyWarning)
             pixels = hdu.section[rows]
+    except MemoryError:
+        raise InputError(f"{name} is too large for the memory that is free") from None
     # The tile decompressors raise exceptions of their own, with no public base class.
     except Exception as error:
         raise InputError(f"{name} is damaged: {error}") from error
@@ -118,7 +136,21 @@ def open_fits(path: str | Path) -> Iterator[fits.HDUList]:
         yield hdus
 
 
-def _unpacker(path: Path) -> Callable[..., Any]:
+class OpenFiles(ExitStack):
+    """Opens each FITS file once, and closes them all at the end."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._opened: dict[Path, fits.HDUList] = {}
+
+    def hdus(self, path: Path) -> fits.HDUList:
+        """As ``open_fits`` gives it."""
+        if path not in self._opened:
+            self._opened[path] = self.enter_context(open_fits(path))
+        return self._opened[path]
+
+
+def _unpacker(path: Path) -> _Opener:
     with path.open("rb") as file:
         start = file.read(6)
     return next((opener for magic, opener in _UNPACKERS.items() if start.startswith(magic)), open)

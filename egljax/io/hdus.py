@@ -8,18 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from astropy.io import fits
 
 from egljax.errors import InputError, InputWarning
 from egljax.io import cards
 from egljax.io.cards import Cards
-from egljax.io.fits_file import HduKey, image_hdus, select_hdu
+from egljax.io.fits_file import Hdu, HduKey, ImageHdu, has_columns, image_hdus, select_hdu
 from egljax.io.mask_bits import MaskBits, mask_convention
-
-WeightType = Literal["ivar", "variance", "rms"]
-ImageHdu = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU
+from egljax.io.settings import WeightType
 
 
 class Role(StrEnum):
@@ -39,15 +37,16 @@ class Role(StrEnum):
 _WORDS = {
     "other": "WCSDVARR D2IMARR CON CTX CONTEXT AREA POISSON RNOISE FLAT SAMP TIME EXPMAP NEXP "
     "MFRAC MASKFRAC FRACTIONS MODEL BLOBMODEL RESID RESIDUAL CHI2 DEPTH GALDEPTH PSFSIZE",
-    "ivar": "WGT WHT WT WEIGHT WEIGHTS WTMAP WEIGHTMAP IVAR IVM INVVAR INVERSEVARIANCE INVMSE",
+    "ivar": "WGT WHT WT WEIGHT WEIGHTS WTMAP WEIGHTMAP IVAR IVM INVVAR INVERSEVARIANCE INVMSE "
+    "WEI OOW OKW OSW",
     "variance": "VAR VARIANCE VARIANCEUNCERTAINTY MSE",
     "rms": "ERR ERROR RMS RMSE SIGMA STD STDDEV STDDEVUNCERTAINTY UNC UNCERT NOISEMAP",
-    "mask": "MSK MASK MASKS BMASK DQ DQMASK FLG FLAG FLAGS BPM MASKBITS QUALITY",
+    "mask": "MSK MASK MASKS BMASK DQ DQMASK FLG FLAG FLAGS BPM MASKBITS QUALITY OOD OKD OSD",
     "segmentation": "SEG SEGM SEGMAP SEGMENTATION",
     "psf": "PSF PSFS EPSF MERPSF COPSF PSFEX PSFCAT PSFEXCAT PIFF OVERSAMP OVERDIST",
     "noise": "NOISE REALIZATIONS",
     "sky": "SKY BKG BG BGMOD BACKGROUND BACKGROUNDS",
-    "image": "SCI SCIENCE IMAGE IMG DATA FLUX BGSUB BKGSUB SKYSUB",
+    "image": "SCI SCIENCE IMAGE IMG DATA FLUX BGSUB BKGSUB SKYSUB OOI OKI OSI",
 }
 _KIND_OF_WORD = {word: kind for kind, words in _WORDS.items() for word in words.split()}
 #: Phrases that mean something else than their words.
@@ -68,6 +67,20 @@ _BAND_IN_NAME = re.compile(r"VIS|NIR_[YJH]|(DES|DECAM|HSC|LSST)_[UGRIZY]|[UGRIZY
 #: Pixel scales that differ by less are one: a header's scale is that of one place in the field.
 _SAME_SCALE = 0.02
 _PLAUSIBLE_OVERSAMPLING = (0.25, 32)
+_OVERSAMPLING_CARDS = ("OVERSAMP", "OVERSAMPLE", "OVERSAMPLING", "OSAMP", "OVERSMPL")
+
+
+@functools.lru_cache(maxsize=4096)
+def _words(name: str) -> tuple[str, ...]:
+    """Split at punctuation, and between letters and digits unless that breaks a known word."""
+    spaced = " ".join(re.findall(r"[^\W_]+", name.upper()))
+    for phrase, word in _PHRASES.items():
+        spaced = re.sub(rf"\b{phrase}\b", word, spaced)
+    return tuple(
+        part
+        for word in spaced.split()
+        for part in ([word] if word in _KIND_OF_WORD else re.findall(r"\d+|\D+", word))
+    )
 
 
 class Name(NamedTuple):
@@ -78,20 +91,15 @@ class Name(NamedTuple):
     """Its other words, which the planes of one image share."""
 
     @classmethod
-    @functools.lru_cache(maxsize=4096)
     def of(cls, name: str) -> "Name":
-        """Split at punctuation, and between letters and digits where that finds a known word."""
-        spaced = " ".join(re.findall(r"[^\W_]+", name.upper()))
-        for phrase, word in _PHRASES.items():
-            spaced = re.sub(rf"\b{phrase}\b", word, spaced)
-        words = [
-            part
-            for word in spaced.split()
-            for part in ([word] if word in _KIND_OF_WORD else re.findall(r"\d+|\D+", word))
-        ]
-        kinds = {_KIND_OF_WORD.get(word) for word in words}
-        kind = next((kind for kind in _WORDS if kind in kinds), None)
-        return cls(kind, tuple(word for word in words if word not in _KIND_OF_WORD))
+        """Its kind is the first of ``_WORDS`` that it has a word of."""
+        kind = next((kind for kind in _WORDS if kind in cls.kinds_in(name)), None)
+        return cls(kind, tuple(word for word in _words(name) if word not in _KIND_OF_WORD))
+
+    @staticmethod
+    def kinds_in(name: str) -> frozenset[str]:
+        """Every kind that it has a word of."""
+        return frozenset(_KIND_OF_WORD[word] for word in _words(name) if word in _KIND_OF_WORD)
 
     @property
     def role(self) -> Role | None:
@@ -133,6 +141,20 @@ class HduInfo:
         return cards.band(self.cards) or re.sub(r"_(\d+)_", r"\1", in_name)
 
     @property
+    def label(self) -> str:
+        """What it shares with the other planes of its image, in this file or another."""
+        return "_".join(self.group)
+
+    @property
+    def layer_bands(self) -> list[str]:
+        """The band of each image, if it is a cube of bands as the Legacy Surveys' cutouts are."""
+        names = [
+            self.cards.text(f"BAND{layer}")
+            for layer in range(self.hdu.shape[0] * (len(self.hdu.shape) == 3))
+        ]
+        return names if all(names) else []
+
+    @property
     def zero_point(self) -> float | None:
         return cards.zero_point(self.cards)[0]
 
@@ -165,7 +187,9 @@ class HduInfo:
         own = Cards(self.hdu.header)
         # A primary header with pixels of its own describes those.
         shared = own if self.primary.get("NAXIS") else self.cards
-        factor = shared.number("DET_SAMP", "OVERSAMP", "OVERSAMPLE", "OVERSAMPLING", "OSAMP")
+        # STPSF's OVERSAMP is that of its transforms, until it bins them and notes CALCSAMP.
+        keys = ("DET_SAMP",) * ("CALCSAMP" not in own) + _OVERSAMPLING_CARDS
+        factor = shared.number(*keys)
         scale = shared.number("PIXELSCL") or (None if factor else cards.pixel_scale(own))
         # GalSim writes a scale of 1 for an image that was given none.
         if scale is None or scale == own.number("GS_SCALE") == 1:
@@ -213,7 +237,8 @@ class FileLayout:
             best = next(name for name in _STPSF_PLANES if name in self.hdus)
             said.insert(0, (f"STPSF's {best} is its PSF", "psf" if hdu.name == best else "other"))
         for pattern, kind in rules:
-            if pattern == str(index) or fnmatch.fnmatchcase(hdu.name.upper(), pattern):
+            names = (str(index), hdu.name.upper(), self.path.name.upper())
+            if pattern in names or any(fnmatch.fnmatchcase(name, pattern) for name in names[1:]):
                 said.insert(0, ("--plane", kind))
         reason, found = next(((why, kind) for why, kind in said if kind), ("", "image"))
         kinds = (found, Name.of(self.path.name).kind)
@@ -226,7 +251,9 @@ class FileLayout:
         """The planes of one role."""
         return [plane for plane in self.planes if plane.role is role]
 
-    def select(self, role: Role, key: HduKey | None = None) -> list[HduInfo]:
+    def select(
+        self, role: Role, key: HduKey | None = None, weight_type: WeightType | None = None
+    ) -> list[HduInfo]:
         """The planes to use when the user gives this file, or these HDUs of it, for a role."""
         if key is not None:
             hdu = select_hdu(self.hdus, key, self.path)
@@ -234,7 +261,7 @@ class FileLayout:
                 return [plane for plane in self.planes if plane.name.upper() == key.upper()]
             return [plane for plane in self.planes if plane.hdu is hdu]
         if found := self._alternatives(role):
-            return found[0]
+            return next((each for each in found if each[0].weight_type == weight_type), found[0])
         if len({plane.role for plane in self.planes}) <= 1:
             return self.planes
         names = list(dict.fromkeys(plane.name or str(plane.index) for plane in self.planes))
@@ -290,6 +317,16 @@ def pair_planes(
     if shared and len(planes) == 1:
         return dict.fromkeys(images, planes[0])
     return dict(zip(images, planes, strict=True)) if len(planes) == len(images) else {}
+
+
+def is_piff(hdus: fits.HDUList) -> bool:
+    """Piff names the model's class in a table called PSF."""
+    return any(hdu.name.upper() == "PSF" and has_columns(hdu, "type") for hdu in hdus)
+
+
+def is_psfex(hdu: Hdu) -> bool:
+    """Whether it is PSFEx's table for one CCD, or several of those merged into one."""
+    return has_columns(hdu, "psf_mask")
 
 
 def parse_override(text: str) -> tuple[str, str]:

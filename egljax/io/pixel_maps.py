@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from egljax.io.hdus import WeightType
 from egljax.io.mask_bits import ANY_BIT
+from egljax.io.settings import WeightType
 
 #: Pipelines mark a pixel without data by a huge RMS or variance: SExtractor by 1e30, Euclid by
 #: 1e16. So that no unit of flux is special, huge is judged against the rest of the data.

@@ -6,17 +6,19 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from astropy import units
-from astropy.coordinates import FK5, ICRS, BarycentricMeanEcliptic, SkyCoord
+from astropy.coordinates import FK5, ICRS, BarycentricMeanEcliptic, BaseCoordinateFrame, SkyCoord
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
 from egljax.errors import InputWarning
+from egljax.io.cards import Cards
+from egljax.io.fits_file import Hdu
+from egljax.io.settings import SipChoice
 
 ARCSEC_PER_RADIAN = 180 * 3600 / np.pi
 
@@ -45,7 +47,7 @@ class SkyMapping:
     shape: tuple[int, int]
     lookup_tables: bytes | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return SkyMapping, (self.header, self.shape, self.lookup_tables)
 
     @cached_property
@@ -56,7 +58,7 @@ class SkyMapping:
             return WCS(fits.Header.fromstring(self.header), tables, naxis=2)
 
     @cached_property
-    def _foreign_frame(self) -> Any:
+    def _foreign_frame(self) -> BaseCoordinateFrame | None:
         """None for ICRS and FK5 at J2000, which catalogues do not tell apart."""
         if self._wcs.wcs.lngtyp == "ELON":
             return BarycentricMeanEcliptic()
@@ -138,11 +140,16 @@ def project(radec: np.ndarray, touch: np.ndarray) -> np.ndarray:
 
 
 def read_wcs(
-    header: fits.Header, shape: tuple[int, int], name: str, hdus: Sequence[Any] = ()
+    header: fits.Header,
+    shape: tuple[int, int],
+    name: str,
+    hdus: Sequence[Hdu] = (),
+    sip: SipChoice | None = None,
 ) -> SkyMapping | None:
     """The header's celestial WCS, if it has one. What cannot be applied is named in a warning.
 
-    ``hdus`` are those of the file, among which HST keeps its distortion tables.
+    ``hdus`` are those of the file, among which HST keeps its distortion tables. ``sip`` says what
+    to do with SIP terms; by default they are applied, unless they were left over by drizzling.
     """
     types = [str(header.get(f"CTYPE{axis}", "")).strip().upper() for axis in (1, 2)]
     if not any(kind.startswith(_LONGITUDES) for kind in types):
@@ -151,7 +158,13 @@ def read_wcs(
         _warn(name, "the WCS has no pixel scale (CD, PC or CDELT), so it is not used")
         return None
     header, tables = header.copy(), _lookup_tables(hdus)
-    types = _settle_distortion(header, types, name)
+    drizzled = _is_drizzled(Cards(header, *(hdu.header for hdu in hdus[:1])))
+    if sip == "ignore":
+        _remove(header, _SIP)
+        types = [kind.removesuffix("-SIP") for kind in types]
+    elif sip == "apply" and "A_ORDER" in header:
+        types = [f"{kind[:5]}TAN-SIP" if kind[5:] in ("TAN", "TPV") else kind for kind in types]
+    types = _settle_distortion(header, types, name, drizzled=drizzled)
     header["CTYPE1"], header["CTYPE2"] = types
     if tables is None and _remove(header, re.compile(r"D2IM.*")):
         _warn(name, "the D2IM distortion is not applied: its table is missing")
@@ -170,7 +183,16 @@ def read_wcs(
     return mapping
 
 
-def _settle_distortion(header: fits.Header, types: list[str], name: str) -> list[str]:
+def _is_drizzled(cards: Cards) -> bool:
+    """Whether it was resampled onto a grid without distortion, by HST's, JWST's or SWarp's code."""
+    # An exposure that went into a drizzled image has DRIZCORR = COMPLETE too, so that says nothing.
+    resampled = cards.text("S_RESAMP") == "COMPLETE" or cards.text("WCSNAME") == "DRZWCS"
+    return resampled or any(key in cards for key in ("NDRIZIM", "NDRIZ", "D001DATA", "RESAMPT1"))
+
+
+def _settle_distortion(
+    header: fits.Header, types: list[str], name: str, *, drizzled: bool
+) -> list[str]:
     """Make CTYPE and the distortion cards agree, and return the new CTYPE."""
     projection, suffix = types[0][5:8], types[0][9:]
     has_sip = "A_ORDER" in header and "B_ORDER" in header
@@ -186,11 +208,12 @@ def _settle_distortion(header: fits.Header, types: list[str], name: str) -> list
     if projection == "TPV" or (projection == "TAN" and has_pv):
         _remove(header, _SIP)
         return [f"{kind[:5]}TPV" for kind in types]
-    if has_sip and "NDRIZIM" not in header:
-        _warn(name, "the SIP distortion is applied, although CTYPE does not end in -SIP")
+    if has_sip and not drizzled:
+        _warn(name, "the SIP distortion is applied, although CTYPE does not end in -SIP: see --sip")
         return [f"{kind[:8]}-SIP" for kind in types]
     if _remove(header, _SIP):
-        _warn(name, "the SIP distortion is not applied: it is incomplete, or the image is drizzled")
+        why = "the image is drizzled (see --sip)" if has_sip else "it is incomplete"
+        _warn(name, f"the SIP distortion is not applied: {why}")
     return [kind[:8] for kind in types]
 
 
@@ -206,7 +229,7 @@ def _usable(
         return None
 
 
-def _lookup_tables(hdus: Sequence[Any]) -> bytes | None:
+def _lookup_tables(hdus: Sequence[Hdu]) -> bytes | None:
     tables = [hdu.copy() for hdu in hdus if hdu.name in _LOOKUP_TABLES]
     if not tables:
         return None

@@ -3,8 +3,9 @@ import pytest
 from astropy.io import fits
 
 from egljax import InputError
-from egljax.io.images.ccd import list_ccds
-from egljax.io.images.ccd_pixels import read_ccd
+from egljax.io.companions import ImageFiles
+from egljax.io.images import list_ccds, read_image
+from egljax.io.settings import ReadSettings
 
 COUNTS = np.random.default_rng(2).integers(100, 40_000, (30, 20)).astype(np.float32)
 
@@ -38,11 +39,11 @@ def scaled():
 )
 def test_every_storage_gives_the_same_counts(tmp_path, name, make):
     (ccd,) = list_ccds(write(tmp_path / name, make()))
-    pixels = read_ccd(ccd)
+    pixels = read_image(ccd)
     assert pixels.counts.dtype == np.float32
     assert pixels.good.all()
     np.testing.assert_array_equal(pixels.counts, COUNTS)
-    np.testing.assert_array_equal(read_ccd(ccd, slice(7, 19)).counts, COUNTS[7:19])
+    np.testing.assert_array_equal(read_image(ccd, slice(7, 19)).counts, COUNTS[7:19])
 
 
 def test_blank_and_clipped_integers_are_bad(tmp_path):
@@ -50,7 +51,7 @@ def test_blank_and_clipped_integers_are_bad(tmp_path):
     counts[0, :2] = 0, 65535
     hdu = fits.ImageHDU(counts)
     hdu.header["BLANK"] = -32768
-    pixels = read_ccd(*list_ccds(write(tmp_path / "a.fits", hdu)))
+    pixels = read_image(*list_ccds(write(tmp_path / "a.fits", hdu)))
     assert np.flatnonzero(~pixels.good).tolist() == [0, 1]
     assert np.flatnonzero(pixels.saturated).tolist() == [1]
 
@@ -61,7 +62,9 @@ def test_weight_types(tmp_path, kind, value):
     weight[0, :5] = 0, -1, np.nan, np.inf, 0 if kind == "ivar" else 1e30
     image = write(tmp_path / "a.fits", fits.ImageHDU(COUNTS))
     weights = write(tmp_path / "w.fits", fits.ImageHDU(weight))
-    pixels = read_ccd(*list_ccds(image, weight=weights, weight_type=kind))
+    pixels = read_image(
+        *list_ccds(ImageFiles(0, image, weight=weights), ReadSettings(weight_type=kind))
+    )
     assert np.flatnonzero(~pixels.good).tolist() == [0, 1, 2, 3, 4]
     assert (pixels.inverse_rms[pixels.good] == 0.5).all()
 
@@ -80,7 +83,7 @@ def test_a_mosaic_pairs_its_hdus_by_name(tmp_path):
     first, second = list_ccds(path)
     assert (first.gain, second.gain, second.saturation, second.zero_point) == (1, 2, 50_000, 31.5)
     assert list_ccds(f"{path}[SCI,2]") == [second]
-    pixels = read_ccd(second)
+    pixels = read_image(second)
     assert (pixels.inverse_rms == 0.25).all()
     assert np.flatnonzero(~pixels.good.all(1)).tolist() == [2]
 
@@ -90,7 +93,7 @@ def test_rubins_detected_plane_is_not_bad(tmp_path):
     mask[0, :3] = 32, 33, 2
     planes = fits.Header({"MP_BAD": 0, "MP_SAT": 1, "HIERARCH MP_DETECTED": 5})
     hdus = fits.ImageHDU(COUNTS, name="IMAGE"), fits.ImageHDU(mask, planes, name="MASK")
-    pixels = read_ccd(*list_ccds(write(tmp_path / "a.fits", *hdus)))
+    pixels = read_image(*list_ccds(write(tmp_path / "a.fits", *hdus)))
     assert np.flatnonzero(~pixels.good).tolist() == [1, 2]
 
 
@@ -98,9 +101,9 @@ def test_what_does_not_match_is_named(tmp_path):
     image = write(tmp_path / "a.fits", fits.ImageHDU(COUNTS), fits.ImageHDU(COUNTS))
     small = write(tmp_path / "w.fits", fits.ImageHDU(COUNTS[:10]))
     with pytest.raises(InputError, match="has 1 image HDUs for the 2 of"):
-        list_ccds(image, weight=small)
+        list_ccds(ImageFiles(0, image, weight=small))
     with pytest.raises(InputError, match=r"is 20×10, but .*a.fits\[1\] is 20×30"):
-        list_ccds(f"{image}[1]", mask=small)
+        list_ccds(ImageFiles(0, f"{image}[1]", mask=small))
     with pytest.raises(InputError, match="not a 2-D image"):
         list_ccds(write(tmp_path / "cube.fits", fits.ImageHDU(np.ones((3, 4, 5)))))
     with pytest.raises(InputError, match="holds no image"):

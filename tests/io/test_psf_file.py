@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import galsim
 import galsim.des
 import numpy as np
@@ -5,8 +7,10 @@ import pytest
 from astropy.io import fits
 
 from egljax import InputError, InputWarning
-from egljax.io.images.ccd import list_ccds
-from egljax.io.psf.psf_file import read_psf
+from egljax.io.ccd import PsfFile
+from egljax.io.images import list_ccds
+from egljax.io.psf import read_psf
+from egljax.io.settings import ReadSettings
 
 
 @pytest.fixture
@@ -15,6 +19,10 @@ def ccd(tmp_path):
         tmp_path / "image.fits", np.ones((200, 100), np.float32), fits.Header({"CCDNUM": 7})
     )
     return list_ccds(tmp_path / "image.fits")[0]
+
+
+def psf_of(path, ccd, **settings):
+    return read_psf(replace(ccd, psf=PsfFile(path), settings=ReadSettings.of(**settings)))
 
 
 def moments(psf, xy):
@@ -48,7 +56,7 @@ def psfex_hdu(vignets, step, contexts=(), degrees=()):
 )
 def test_the_des_psfex_model_matches_its_reference(data_dir, ccd, position, expected):
     path = data_dir / "des/DECam_00154912_12_psfcat.psf"
-    psf = read_psf(path, ccd)
+    psf = psf_of(path, ccd)
     np.testing.assert_allclose(moments(psf, np.subtract(position, 1))[:3], expected, atol=0.01)
     profile = galsim.des.DES_PSFEx(str(path)).getPSF(galsim.PositionD(*position))
     theirs = profile.drawImage(nx=32, ny=32, scale=1, method="no_pixel").array
@@ -60,7 +68,7 @@ def test_an_even_oversampled_psfex_model_is_centred(tmp_path, ccd):
     profile = galsim.Gaussian(sigma=1.0).shear(e1=0.1)
     vignet = profile.drawImage(nx=30, ny=30, scale=0.45, offset=(0.5, 0.5), method="no_pixel")
     psfex_hdu(vignet.array[None], 0.45).writeto(tmp_path / "a.psf")
-    psf = read_psf(tmp_path / "a.psf", ccd)
+    psf = psf_of(tmp_path / "a.psf", ccd)
     assert psf.oversampling == 2
     np.testing.assert_allclose(moments(psf, (5, 5)), [1, 0.1, 0, 0, 0], atol=2e-3)
 
@@ -71,27 +79,27 @@ def test_psfex_groups_have_their_own_degrees(tmp_path, ccd):
     contexts = [("YWIN_IMAGE", 1), ("XWIN_IMAGE", 2)]
     psfex_hdu(factors[:, None, None] * vignet, 1.0, contexts, (2, 1)).writeto(tmp_path / "a.psf")
     x, y = 2.0, 3.0
-    total = read_psf(tmp_path / "a.psf", ccd).draw(np.array([[10 + 10 * x, 10 + 10 * y]])).sum()
+    total = psf_of(tmp_path / "a.psf", ccd).draw(np.array([[10 + 10 * x, 10 + 10 * y]])).sum()
     assert total == pytest.approx(factors @ [1, y, y**2, x, x * y, x * y**2], rel=1e-4)
 
 
 def test_psfex_models_that_cannot_be_used(tmp_path, ccd):
     psfex_hdu(np.ones((2, 5, 5)), 1.0, [("MAG_AUTO", 1)], (1,)).writeto(tmp_path / "a.psf")
     with pytest.raises(InputError, match="varies with MAG_AUTO"):
-        read_psf(tmp_path / "a.psf", ccd)
+        psf_of(tmp_path / "a.psf", ccd)
     psfex_hdu(np.zeros((1, 5, 5)), 0.0).writeto(tmp_path / "b.psf")
     with pytest.raises(InputError, match="accepted no star"):
-        read_psf(tmp_path / "b.psf", ccd)
+        psf_of(tmp_path / "b.psf", ccd)
 
 
 def test_an_image_loses_its_pedestal(tmp_path, ccd):
     image = galsim.Gaussian(sigma=2.0, flux=5e4).drawImage(nx=31, ny=25, scale=1).array
     fits.writeto(tmp_path / "psf.fits", image + 1000)
     with pytest.warns(InputWarning, match="level of 1000: it is removed"):
-        psf = read_psf(tmp_path / "psf.fits", ccd)
+        psf = psf_of(tmp_path / "psf.fits", ccd)
     np.testing.assert_allclose(psf.draw(np.zeros((1, 2)))[0], image / 5e4, atol=1e-6)
     with pytest.raises(InputError, match="empty, negative"):
-        read_psf(tmp_path / "psf.fits", ccd, sky=5000)
+        psf_of(tmp_path / "psf.fits", ccd, psf_sky=5000)
 
 
 @pytest.mark.parametrize(("sigma", "oversampling"), [(2.0, 1), (0.8, 2)])
@@ -113,7 +121,7 @@ def test_a_piff_model_is_drawn_where_piff_has_it(tmp_path, ccd, sigma, oversampl
     model.fit(stars, wcs, None)
     model.write(str(tmp_path / "a.piff"))
 
-    psf = read_psf(tmp_path / "a.piff", ccd)
+    psf = psf_of(tmp_path / "a.piff", ccd)
     assert psf.oversampling == oversampling
     truth = galsim.Convolve(wcs[7].toImage(profile(61)), galsim.Pixel(1))
     found = truth.drawImage(nx=48, ny=48, scale=0.5, method="no_pixel").FindAdaptiveMom()

@@ -4,24 +4,32 @@ import itertools
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.io import fits
 
 from egljax.errors import InputError, InputWarning, import_extra
-from egljax.io.images.ccd import Ccd
+from egljax.io.ccd import Ccd, PsfFile
+from egljax.io.hdus import is_piff
+from egljax.io.psf.choosing import as_told
+from egljax.io.wcs import unit_vectors
+
+if TYPE_CHECKING:
+    import piff
 
 #: The share of a Gaussian's flux in its central pixel, at a FWHM of 3 pixels.
 _UNDERSAMPLED_PEAK = 0.098
 _SIDE = 48
+#: In units of a CCD's radius. A later astrometric solution may have moved it a little.
+_SAME_PLACE, _OTHER_PLACE = 1e-3, 0.3
 
 
 @dataclass(frozen=True)
 class PiffPsf:
     """One chip of a Piff model."""
 
-    model: Any
+    model: "piff.PSF"
     chip: int
     properties: dict[str, float]
     oversampling: int = 1
@@ -48,34 +56,56 @@ class PiffPsf:
         return images
 
 
-def is_piff(hdus: fits.HDUList) -> bool:
-    """Piff names the model's class in a table called PSF."""
-    return any(
-        hdu.name.upper() == "PSF" and not hdu.is_image and "type" in hdu.columns.names
-        for hdu in hdus
-    )
-
-
-def read_piff(path: Path, ccd: Ccd) -> PiffPsf:
-    """The chip whose number is the CCD's CCDNUM, or else its place in its file."""
-    piff = import_extra("piff", "piff")
+def read_piff(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PiffPsf | None:
+    """The chip that was fitted to this CCD."""
+    if not is_piff(hdus):
+        return None
+    reader = import_extra("piff", "piff")
     try:
-        model = piff.read(str(path))
+        model = reader.read(str(file.path))
     except Exception as error:  # Piff has no error class of its own.
-        raise InputError(f"{path} cannot be read by Piff: {error}") from error
-    chips = [int(chip) for chip in model.wcs]
-    if ccd.number in chips:
-        chip = ccd.number
-    elif len(chips) == ccd.siblings:
-        chip = sorted(chips)[ccd.place]
-    else:
-        raise InputError(f"{path} has chips {chips}, and none is the CCDNUM of {ccd.name}")
-    psf = PiffPsf(model, chip, _typical_properties(model, path))
+        raise InputError(f"{file.path} cannot be read by Piff: {error}") from error
+    psf = PiffPsf(model, _chip(model, file, ccd), _typical_properties(model, file.path))
     central = psf.draw(np.array([ccd.shape[::-1]]) / 2)[0]
     return replace(psf, oversampling=2) if central.max() > _UNDERSAMPLED_PEAK else psf
 
 
-def _typical_properties(model: Any, path: Path) -> dict[str, float]:
+def _chip(model: "piff.PSF", file: PsfFile, ccd: Ccd) -> int:
+    """Piff numbers its chips from 0 unless told otherwise, so their WCS is the surer guide."""
+    chips = sorted(int(chip) for chip in model.wcs)
+    if ccd.settings.psf_chip is not None:
+        return chips[as_told(chips, file, ccd)]
+    if len(chips) == ccd.siblings == 1:
+        return chips[0]
+    near = _chips_over(model, ccd)
+    by_place = chips[ccd.place] if len(chips) == ccd.siblings else None
+    by_number = ccd.number if ccd.number in chips else None
+    # Chips that do not count from 0 were numbered on purpose.
+    if by_number is not None and chips != list(range(len(chips))):
+        by_place = None
+    possible = near if len(near) == 1 else {by_place, by_number} & set(near)
+    if len(possible) != 1:
+        raise InputError(
+            f"{file} has the chips {chips}, and neither their WCS nor their numbers say which is "
+            f"that of {ccd.name}: give --psf-chip"
+        )
+    return int(possible.pop())  # type: ignore[arg-type]
+
+
+def _chips_over(model: "piff.PSF", ccd: Ccd) -> list[int]:
+    """The chips that put the CCD's middle where it does; all of them if there is no telling."""
+    chips = [int(chip) for chip in model.wcs]
+    if ccd.wcs is None or not all(wcs.isCelestial() for wcs in model.wcs.values()):
+        return chips
+    center, radius = ccd.wcs.circle
+    x, y = (np.array(ccd.shape[::-1]) + 1) / 2
+    places = np.array([wcs.xyToradec(x, y, units="deg") for wcs in model.wcs.values()])
+    apart = np.linalg.norm(unit_vectors(places) - center, axis=-1) / radius
+    near = apart < min(2 * apart.min() + _SAME_PLACE, _OTHER_PLACE)
+    return list(itertools.compress(chips, near))
+
+
+def _typical_properties(model: "piff.PSF", path: Path) -> dict[str, float]:
     names = sorted(set(model.interp_property_names) - {"u", "v", "x", "y", "chipnum"})
     typical = {name: float(np.median([star[name] for star in model.stars])) for name in names}
     for name, value in typical.items():

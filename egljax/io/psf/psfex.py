@@ -6,36 +6,65 @@ vignet, ``width // 2``, that of ``vignet_resample``.
 
 import itertools
 import math
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from astropy.io import fits
 
 from egljax.data.psf_model import PolynomialPsf, resample
 from egljax.errors import InputError
+from egljax.io.ccd import Ccd, PsfFile
+from egljax.io.fits_file import select_hdu
+from egljax.io.hdus import is_psfex
+from egljax.io.psf.choosing import Candidate, choose
 
 #: PSFEx samples at about 4.7 points per FWHM, so a finer step means a FWHM under 3 pixels.
 _UNDERSAMPLED_STEP = 0.65
 
 
-def is_psfex(hdu: Any) -> bool:
-    """Whether an HDU holds the model of one CCD."""
-    return "PSF_SAMP" in hdu.header and not hdu.is_image
+def read_psfex(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PolynomialPsf | None:
+    """The CCD's model, from a table for each CCD or from one table with a row for each."""
+    tables = hdus if file.key is None else [select_hdu(hdus, file.key, file.path)]
+    models = [model for hdu in tables if is_psfex(hdu) for model in _models(hdu)]
+    if not models:
+        return None
+    candidates = [
+        Candidate(str(model.get("CCDNAME", "")), model.get("CCDNUM"), model.get("EXPNUM"))
+        for model in models
+    ]
+    return _resampled(models[choose(candidates, file, ccd)], str(file))
 
 
-def read_psfex(hdu: Any, name: str) -> PolynomialPsf:
-    """The model in one PSF_DATA table, resampled to one or two samples a pixel."""
-    header = hdu.header
+def _models(table: fits.BinTableHDU) -> list[dict[str, np.ndarray]]:
+    """The Legacy Surveys merge models by turning PSFEx's header cards into columns."""
+    names = table.columns.names
+    return [dict(table.header) | {name.upper(): row[name] for name in names} for row in table.data]
+
+
+def _resampled(header: Mapping[str, np.ndarray], name: str) -> PolynomialPsf:
+    """One model, at one or two samples a pixel."""
     try:
-        axes = range(1, header["POLNAXIS"] + 1)
-        contexts = [_position_axis(header[f"POLNAME{axis}"], name) for axis in axes]
-        groups = [header[f"POLGRP{axis}"] for axis in axes]
-        degrees = {group: header[f"POLDEG{group}"] for group in groups}
+        # In a merged table, a constant model has a degree of 0 and no names for its axes.
+        varies = any(header[key] for key in header if key.startswith("POLDEG"))
+        axes = range(1, int(header["POLNAXIS"]) * varies + 1)
+        contexts = [_position_axis(str(header[f"POLNAME{axis}"]), name) for axis in axes]
+        groups = [int(header[f"POLGRP{axis}"]) for axis in axes]
+        degrees = {group: int(header[f"POLDEG{group}"]) for group in groups}
         zero, scale = np.zeros(2), np.ones(2)
         # SExtractor counts pixels from 1.
         zero[contexts] = [header[f"POLZERO{axis}"] - 1 for axis in axes]
         scale[contexts] = [header[f"POLSCAL{axis}"] for axis in axes]
-        step, height, width = header["PSF_SAMP"], header["PSFAXIS2"], header["PSFAXIS1"]
-        vignets = np.asarray(hdu.data["PSF_MASK"][0], float).reshape(-1, height, width)
+        step, height, width = (
+            float(header["PSF_SAMP"]),
+            int(header["PSFAXIS2"]),
+            int(header["PSFAXIS1"]),
+        )
+        vignets = np.asarray(header["PSF_MASK"], float)
+        if vignets.ndim < 2:
+            vignets = vignets.reshape(-1, height, width)
+        # Merging pads each model with zeros to the size of the largest.
+        terms = int(header.get("PSFAXIS3", 0)) or None
+        vignets = vignets.reshape(-1, *vignets.shape[-2:])[:terms, :height, :width]
     except InputError:
         raise
     except (KeyError, IndexError, ValueError, TypeError) as error:
@@ -44,8 +73,9 @@ def read_psfex(hdu: Any, name: str) -> PolynomialPsf:
         raise InputError(f"{name} is an empty PSFEx model: PSFEx accepted no star")
 
     exponents = _exponents(groups, degrees)
-    if len(exponents) != len(vignets):
+    if len(exponents) > len(vignets) or vignets[len(exponents) :].any():
         raise InputError(f"{name} has {len(vignets)} images for {len(exponents)} polynomial terms")
+    vignets = vignets[: len(exponents)]
     powers = np.zeros((len(exponents), 2), int)
     powers[:, contexts] = exponents
     oversampling = 2.0 if step < _UNDERSAMPLED_STEP else 1.0

@@ -1,0 +1,86 @@
+"""What every reader of whole images gives: where an image's planes are, and what is known of it."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from egljax.io.fits_file import HduKey, OpenFiles, read_pixels
+from egljax.io.mask_bits import MaskBits
+from egljax.io.settings import ReadSettings, WeightType
+from egljax.io.wcs import SkyMapping
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Pixels on disk: here an image HDU. A format that stores them otherwise overrides ``read``."""
+
+    path: Path
+    hdu: int
+    layer: int = 0
+    """Which image of a cube."""
+
+    def __str__(self) -> str:
+        return f"{self.path.name}[{self.hdu}]"
+
+    def read(self, files: OpenFiles, rows: slice) -> np.ndarray:
+        """A range of rows, scaled, with NaN for BLANK."""
+        hdu = files.hdus(self.path)[self.hdu]
+        layer = map(int, np.unravel_index(self.layer, hdu.shape[:-2])) if hdu.shape[:-2] else ()
+        values = read_pixels(hdu, (*layer, rows), f"{self.path}[{self.hdu}]", raw=True)
+        return values.reshape(-1, hdu.shape[-1])
+
+
+class PsfFile(NamedTuple):
+    """Where a PSF is."""
+
+    path: Path
+    key: HduKey | None = None
+
+    def __str__(self) -> str:
+        key = ",".join(map(str, self.key)) if isinstance(self.key, tuple) else self.key
+        return f"{self.path}" if key is None else f"{self.path}[{key}]"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ccd:
+    """All that is known of one CCD, or one band of a coadd, without reading its pixels."""
+
+    name: str
+    shape: tuple[int, int]
+    image: Plane
+    place: int = 0
+    """Its place among the CCDs of its file, from 0."""
+    siblings: int = 1
+    """How many CCDs its file has."""
+    label: str = ""
+    """What it shares with its planes in other files: its HDU's name, less words such as SCI."""
+    weight: Plane | None = None
+    weight_type: WeightType = "ivar"
+    mask: Plane | None = None
+    mask_bits: MaskBits = field(default_factory=MaskBits)
+    segmentation: Plane | None = None
+    noise: Plane | None = None
+    psf: PsfFile | None = None
+    wcs: SkyMapping | None = None
+    pixel_scale: float | None = None
+    """In arcseconds."""
+    saturation: float = math.inf
+    gain: float | None = None
+    """Electrons per count."""
+    unit: str = ""
+    zero_point: float | None = None
+    zero_point_source: str = ""
+    flux_scale: float | None = None
+    """FLXSCALE, the factor that brings its counts to a common scale."""
+    exposure_time: float | None = None
+    band: str = ""
+    number: int | None = None
+    """CCDNUM."""
+    detector: str = ""
+    """The detector's name, such as DECam's N2."""
+    exposure_number: int | None = None
+    settings: ReadSettings = field(default_factory=ReadSettings)
+    """Those that it was listed with. They also say how its PSF is read."""

@@ -1,0 +1,105 @@
+"""From the files of one image to its CCDs: the format, the companion files and the overrides."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from egljax.errors import InputError
+from egljax.io.ccd import Ccd, PsfFile
+from egljax.io.companions import NO_PSF, OWN_STARS, ImageFiles
+from egljax.io.fits_file import HduKey, OpenFiles, split_hdu
+from egljax.io.hdus import FileLayout, HduInfo, Role
+from egljax.io.images.fits_planes import list_fits_images, plane_for
+from egljax.io.mask_bits import MaskBits
+from egljax.io.settings import ReadSettings
+
+T = TypeVar("T")
+
+#: They are tried in order. Each gives the CCDs of a file, or none if it is of another format.
+FORMATS: list[Callable[[OpenFiles, Path, HduKey | None, ReadSettings], list[Ccd]]] = [
+    list_fits_images,
+]
+#: A mask on its own with such a name is the pipeline's. Any other may be the user's.
+_PIPELINE_MASK = re.compile(r"(?i)(?<![a-z])(dq|flg|flags?)(?![a-z])")
+
+
+def list_ccds(image: ImageFiles | str | Path, settings: ReadSettings | None = None) -> list[Ccd]:
+    """Describe each CCD of an image, or the one that ``file.fits[2]`` names. No pixel is read.
+
+    A companion file takes the place of the image's own plane of that kind.
+    """
+    settings = settings or ReadSettings()
+    if not isinstance(image, ImageFiles):
+        image = ImageFiles(0, str(image), bands=settings.band, zero_points=settings.zero_point)
+    path, key = split_hdu(image.image)
+    with OpenFiles() as files:
+        ccds = next(filter(None, (listed(files, path, key, settings) for listed in FORMATS)))
+        for role, spec in image.planes.items():
+            found = _planes_in(files, spec, role, ccds, settings)
+            ccds = [_with_plane(ccd, role, info) for ccd, info in zip(ccds, found, strict=True)]
+    if image.psf is not None:
+        file, part = split_hdu(image.psf)
+        psf = None if image.psf in (OWN_STARS, NO_PSF) else PsfFile(file.absolute(), part)
+        ccds = [replace(ccd, psf=psf) for ccd in ccds]
+    bands = _for_each_ccd(image.bands, ccds, "bands")
+    zero_points = _for_each_ccd(image.zero_points, ccds, "zero points")
+    return [_overridden(*row, settings) for row in zip(ccds, bands, zero_points, strict=True)]
+
+
+def _planes_in(
+    files: OpenFiles, spec: str, role: Role, ccds: list[Ccd], settings: ReadSettings
+) -> list[HduInfo]:
+    """Each CCD's HDU in a companion file: the one with its name, or else the one in its place."""
+    path, key = split_hdu(spec)
+    layout = FileLayout(files.hdus(path), path, settings.plane)
+    found = layout.select(role, key, settings.weight_type)
+    by_label = {info.label: info for info in found}
+    distinct = len(by_label) == len(found) and len({ccd.label for ccd in ccds}) == len(ccds)
+    if distinct and all(ccd.label and ccd.label in by_label for ccd in ccds):
+        return [by_label[ccd.label] for ccd in ccds]
+    if len(found) == ccds[0].siblings:
+        return [found[ccd.place] for ccd in ccds]
+    if len(found) == 1 and len({ccd.image.hdu for ccd in ccds}) == 1:
+        return found * len(ccds)
+    if len(found) != len(ccds):
+        raise InputError(
+            f"{spec} has {len(found)} image HDUs for the {len(ccds)} of {ccds[0].image.path.name}"
+        )
+    return found
+
+
+def _with_plane(ccd: Ccd, role: Role, info: HduInfo) -> Ccd:
+    plane = plane_for(ccd, info)
+    if role is Role.WEIGHT:
+        return replace(ccd, weight=plane, weight_type=info.weight_type)
+    if role is Role.MASK:
+        bits = info.mask_bits()
+        if not bits.source and _PIPELINE_MASK.search(f"{info.name} {info.path.name}"):
+            bits = ccd.mask_bits
+        return replace(ccd, mask=plane, mask_bits=bits)
+    return replace(ccd, noise=plane) if role is Role.NOISE else replace(ccd, segmentation=plane)
+
+
+def _for_each_ccd(values: Sequence[T], ccds: list[Ccd], what: str) -> Sequence[T | None]:
+    if len(values) not in (0, 1, len(ccds)):
+        raise InputError(
+            f"there are {len(values)} {what} for the {len(ccds)} images of "
+            f"{ccds[0].image.path.name}: give one for all, or one for each"
+        )
+    return values if len(values) > 1 else [values[0] if values else None] * len(ccds)
+
+
+def _overridden(ccd: Ccd, band: str | None, zero_point: float | None, given: ReadSettings) -> Ccd:
+    if zero_point is not None:
+        ccd = replace(ccd, zero_point=zero_point, zero_point_source="--zero-point")
+    return replace(
+        ccd,
+        band=ccd.band if band is None else band,
+        weight_type=given.weight_type or ccd.weight_type,
+        mask_bits=ccd.mask_bits.choosing(given.mask_bits) if ccd.mask else MaskBits(),
+        saturation=given.saturation or ccd.saturation,
+        gain=given.gain or ccd.gain,
+        settings=given,
+    )
