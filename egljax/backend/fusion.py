@@ -40,6 +40,12 @@ def as_one_kernel(program: str) -> str:
         return module.operation.get_asm(enable_debug_info=False)
 
 
+def without_locations(program: str) -> str:
+    """The same program, whatever the files and lines that it came from."""
+    with make_ir_context():
+        return ir.Module.parse(program).operation.get_asm(enable_debug_info=False)
+
+
 def _simplify(module: ir.Module) -> None:
     passmanager.PassManager.parse("builtin.module(symbol-dce,cse)").run(module.operation)
 

@@ -23,9 +23,9 @@ SETTINGS = (_OPTIONS, _EXTRA_OPTIONS)
 class Executable:
     """Machine code on one CPU device."""
 
-    def __init__(self, code: str | bytes, device: jax.Device) -> None:
+    def __init__(self, code: str | bytes, device: jax.Device, kernel: bool) -> None:
         """Compile a program's text, or load what ``serialised`` gave."""
-        client, options = device.client, _compile_options(device)
+        client, options = device.client, _compile_options(device, kernel)
         make = client.compile_and_load if isinstance(code, str) else client.deserialize_executable
         self._loaded = make(code, (device,), options)
 
@@ -55,10 +55,11 @@ def _known_options(device: jax.Device) -> dict[str, str | int | bool]:
     return {name: value for name, value in _OPTIONS.items() if accepted({name: value})}
 
 
-def _compile_options(device: jax.Device) -> object:
-    options = get_compile_options(
-        1, 1, np.array([[device.id]]), env_options_overrides=_known_options(device)
-    )
+def _compile_options(device: jax.Device, kernel: bool) -> object:
+    overrides = _known_options(device) if kernel else {}
+    options = get_compile_options(1, 1, np.array([[device.id]]), env_options_overrides=overrides)
+    if not kernel:
+        return options
     # jit's compiler_options cannot set a map, and XLA_FLAGS would change the user's programs too.
     # It is executable_build_options (3) . debug_options (3) . xla_backend_extra_options (500).
     entries = b"".join(

@@ -5,11 +5,7 @@ result is the same to the last bit in any batch. XLA would otherwise launch each
 hundreds of small operations as a kernel of its own.
 """
 
-import contextlib
-import logging
-import pickle
 import re
-import threading
 import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -20,14 +16,12 @@ import jax.numpy as jnp
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from egljax.backend import cache, native
 from egljax.backend.arrays import in_kernel
-from egljax.backend.fusion import as_one_kernel
-
-#: Says, at the level INFO, when code is being compiled.
-log = logging.getLogger("egljax.compiling")
+from egljax.backend.fusion import as_one_kernel, without_locations
+from egljax.backend.programs import Compiled, Recipe, compiled, exported
 
 _NEEDS_A_LIBRARY = re.compile(r"stablehlo\.(scatter|sort|custom_call|convolution)|chlo\.top_k")
+_warned = False
 
 
 class SlowPathWarning(RuntimeWarning):
@@ -35,13 +29,13 @@ class SlowPathWarning(RuntimeWarning):
 
 
 class Kernel(NamedTuple):
-    """A compiled loop over rows, and the layout of its results."""
+    """A compiled loop over rows."""
 
-    executable: native.Executable
-    structure: PyTreeDef
+    code: Compiled
 
     def __call__(self, count: Array, data: PyTree) -> PyTree:
-        return self.structure.unflatten(self.executable(jax.tree.leaves((count, data)))[:-1])
+        results = self.code.executable(jax.tree.leaves((count, data)))
+        return self.code.structure.unflatten(results[:-1])
 
 
 def rows_of(tree: PyTree) -> int:
@@ -49,62 +43,22 @@ def rows_of(tree: PyTree) -> int:
     return max(len(leaf) for leaf in jax.tree.leaves(tree))
 
 
-_kernels: dict[Hashable, Kernel | None] = {}
-_lock = threading.Lock()
-_warned = False
-
-
 def kernel_for(
     function: Callable[..., PyTree], static: tuple[Hashable, ...], count: Array, data: PyTree
 ) -> Kernel | None:
     """function(*static, *row) for the first ``count`` rows. None if it cannot be one kernel."""
-    leaves, structure = jax.tree.flatten(data)
-    (device,) = count.devices()
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = (function, static, structure, shapes, device.id, jax.config.values["jax_enable_x64"])
-    if key not in _kernels:
-        with _lock:
-            if key not in _kernels:
-                trace = partial(_lowered, partial(function, *static), count, data)
-                _kernels[key] = _found_or_made(key, trace, device)
-    return _kernels[key]
+    trace = partial(_lowered, partial(function, *static), count, data)
+    recipe = Recipe(trace, _as_kernel, _warn_of_slow_path)
+    code = compiled(("kernel", function, static), (count, data), recipe)
+    return code and Kernel(code)
 
 
-def _found_or_made(
-    key: object, trace: Callable[[], tuple[str, PyTreeDef]], device: jax.Device
-) -> Kernel | None:
-    """Tracing takes seconds, so the source is looked up first, and only then the program."""
-    by_source = cache.name_by_source(native.SETTINGS, key)
-    with cache.making(by_source):
-        # An entry that cannot be loaded, whatever it raises, is only made again.
-        with contextlib.suppress(Exception):
-            name, structure = pickle.loads(cache.read(by_source) or b"")
-            return Kernel(native.Executable(cache.read(name) or b"", device), structure)
-        program, structure = trace()
-        if "stablehlo.fft" in program:
-            return None  # the library's own transform is the fast path
-        try:
-            name, executable = _compiled(program, device)
-        except Exception as error:  # whatever a later JAX raises, the tiled schedule is right
-            _warn_of_slow_path(error)
-            return None
-        cache.write(by_source, pickle.dumps((name, structure)))
-        return Kernel(executable, structure)
-
-
-def _compiled(program: str, device: jax.Device) -> tuple[str, native.Executable]:
+def _as_kernel(program: str) -> tuple[str, bool]:
+    if "stablehlo.fft" in program:
+        return without_locations(program), False  # the library's own transform is the fast path
     if found := _NEEDS_A_LIBRARY.search(program):
         raise ValueError(f"{found[0]} needs a library")
-    program = as_one_kernel(program)
-    name = cache.entry_name("kernel", program, native.SETTINGS, device.id)
-    with cache.making(name):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            if code := cache.read(name):
-                return name, native.Executable(code, device)
-        log.info("Compiling for these settings and sizes; the code is kept for later runs.")
-        executable = native.Executable(program, device)
-        cache.write(name, executable.serialised())
-        return name, executable
+    return as_one_kernel(program), True
 
 
 def _warn_of_slow_path(error: Exception) -> None:
@@ -146,8 +100,5 @@ def _lowered(function: Callable[..., PyTree], count: Array, data: PyTree) -> tup
         read = sum(leaf.ravel()[0].astype(jnp.float32) for leaf in leaves)
         return [*jax.lax.fori_loop(jnp.int32(0), count, store, blank), jnp.reshape(read, 1)]
 
-    # Unlike lowering, exporting keeps every table inside the program.
     with in_kernel(True):
-        unplaced = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (count, leaves))
-        exported = jax.export.export(jax.jit(loop, keep_unused=True), platforms=["cpu"])(*unplaced)
-    return exported.mlir_module(), results[0]
+        return exported(loop, count, leaves)[0], results[0]

@@ -1,11 +1,13 @@
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from egljax.backend import cache, fusion, native, serial
+from egljax.backend import cache, fusion, native, programs, serial
 from egljax.backend.arrays import ignores_zero_padding
 from egljax.backend.products import contract, overlaps
 from egljax.batch import chunk
@@ -15,7 +17,7 @@ VALUES = np.random.default_rng(0).normal(size=(4, 9)).astype("f")
 
 def run(function, *data):
     """As a new process would."""
-    serial._kernels.clear()
+    programs._made.clear()
     layout = chunk.Layout(tuple(jax.devices("cpu")[:1]), len(data[0]), None)
     count, data = layout.place((np.int32(len(data[0])), data))
     return chunk.Chunk(layout, count).map(function, *data)
@@ -24,7 +26,7 @@ def run(function, *data):
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("EGLJAX_CACHE", str(tmp_path))
-    monkeypatch.setattr(serial, "_kernels", {})
+    monkeypatch.setattr(programs, "_made", {})
     monkeypatch.setattr(serial, "_warned", False)
 
 
@@ -33,9 +35,9 @@ def work(monkeypatch):
     """What has been traced and compiled."""
     done, lowered, executable = [], serial._lowered, native.Executable
 
-    def compiled(code, device):
+    def compiled(code, *where):
         done.extend(["compile"] * isinstance(code, str))
-        return executable(code, device)
+        return executable(code, *where)
 
     monkeypatch.setattr(serial, "_lowered", lambda *given: done.append("trace") or lowered(*given))
     monkeypatch.setattr(native, "Executable", compiled)
@@ -137,3 +139,30 @@ def test_source_that_changed_after_the_import_names_no_kernel(monkeypatch):
     monkeypatch.setattr(cache, "_digest", cache._digest.__wrapped__)
     monkeypatch.setattr(cache, "_IMPORTED", 0)
     assert cache.name_by_source(doubled) is None
+
+
+@partial(programs.program, static_argnames=("power",))
+def spectrum(values, power=2):
+    return {"power": abs(jnp.fft.fft(values)) ** power * np.ones((40, 9), "f").sum(0)}
+
+
+def test_a_whole_program_is_kept_and_says_when_it_compiles(work, caplog):
+    with caplog.at_level("INFO", "egljax.compiling"):
+        for power in (2, 2, 3):
+            programs._made.clear()
+            expected = 40 * abs(np.fft.fft(VALUES)) ** power
+            np.testing.assert_allclose(spectrum(VALUES, power)["power"], expected, rtol=1e-4)
+    assert work == ["compile"] * 2 and len(caplog.records) == 2
+    gradient = jax.grad(lambda x: spectrum(x)["power"].sum())(VALUES)
+    np.testing.assert_allclose(gradient, 40 * 18 * VALUES, rtol=1e-4, atol=1e-3)
+
+
+def test_workers_that_start_together_compile_once(work):
+    count, data = jax.device_put((np.int32(4), (VALUES,)))
+    trace = partial(serial._lowered, doubled, count, data)
+    recipe = programs.Recipe(trace, serial._as_kernel, serial._warn_of_slow_path)
+    with ThreadPoolExecutor(3) as pool:  # the lock on a file also holds between threads
+        made = pool.map(programs._found_or_made, [doubled] * 3, [recipe] * 3, jax.devices()[:1] * 3)
+    for code in made:
+        np.testing.assert_array_equal(serial.Kernel(code)(count, data), 2 * VALUES)
+    assert work == ["trace", "compile"]
