@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import logging
 import pickle
 import threading
 from collections.abc import Callable, Hashable
@@ -15,9 +14,7 @@ from jaxtyping import PyTree
 
 from egljax.backend import cache, native
 from egljax.backend.fusion import without_locations
-
-#: Says, at the level INFO, when code is being compiled.
-log = logging.getLogger("egljax.compiling")
+from egljax.backend.notice import say_compiling
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -62,13 +59,6 @@ def exported(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[str, 
     return result.mlir_module(), result.out_tree
 
 
-def say_compiling() -> None:
-    """Tell whoever listens why the wait is long."""
-    folder = cache.cache_folder()
-    kept = f" The code is kept in {folder} for later runs." if folder else ""
-    log.info("Compiling for these settings and sizes, which can take a minute.%s", kept)
-
-
 def program(
     function: Callable[Arguments, Result], static_argnames: tuple[str, ...] = ()
 ) -> Callable[Arguments, Result]:
@@ -111,7 +101,7 @@ def _found_or_made(key: object, recipe: Recipe, device: jax.Device) -> Compiled 
         with contextlib.suppress(Exception):
             name, kernel, structure = pickle.loads(cache.read(by_source) or b"")
             return Compiled(native.Executable(cache.read(name) or b"", device, kernel), structure)
-        say_compiling()
+        say_compiling(cache.cache_folder())
         try:
             text, structure = recipe.trace()
             text, kernel = recipe.finish(text)

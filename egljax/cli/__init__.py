@@ -9,6 +9,7 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from egljax._version import __version__
+from egljax.backend import notice
 from egljax.errors import InputError, InputWarning, MissingExtraError
 
 #: Command NAME is the function NAME in the module egljax.cli.NAME.
@@ -31,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. What a user can mend is told in one line."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), notice.shown(not {"-q", "--quiet"} & set(arguments)):
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = _show_warning
             status = _application()(arguments, exit_on_error=False, print_error=False)

@@ -1,7 +1,6 @@
 """What the commands print: progress, notes, and the count of each flag."""
 
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -15,8 +14,6 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 _LOG_STEPS = 10
-_PATIENCE_SECONDS = 6
-_COMPILING = "The first fit of a new size or setting compiles the fitter; later runs are quick."
 
 
 def counted(number: int, noun: str) -> str:
@@ -51,24 +48,6 @@ def progress_bar(
             yield lambda finished: bar.advance(task, finished)
     else:
         yield _progress_lines(total, description)
-
-
-@contextmanager
-def fitting_progress(total: int, *, quiet: bool) -> Iterator[Callable[[int], None]]:
-    """``progress_bar``, with a note if the first results are long in coming."""
-    timer = threading.Timer(_PATIENCE_SECONDS, lambda: print(_COMPILING, file=sys.stderr))
-
-    def advanced(finished: int) -> None:
-        timer.cancel()
-        advance(finished)
-
-    if not quiet:
-        timer.start()
-    try:
-        with progress_bar(total, quiet=quiet) as advance:
-            yield advanced
-    finally:
-        timer.cancel()
 
 
 def _progress_lines(total: int, description: str) -> Callable[[int], None]:
@@ -108,3 +87,6 @@ def print_flag_summary(flags: "ArrayLike") -> None:
     with console.capture() as capture:
         console.print(table)
     print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+fitting_progress = progress_bar
