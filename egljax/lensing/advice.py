@@ -16,7 +16,7 @@ class Wording(NamedTuple):
 def _trend(title: str, of: str, advice: str) -> Wording:
     return Wording(
         f"Mean shear against {title}",
-        f"The shear does not depend on {of}.",
+        f"No dependence on {of} is seen.",
         f"The shear depends on {of}.",
         advice,
     )
@@ -70,7 +70,7 @@ WORDS = {
     ),
     "star_size": Wording(
         "PSF size at reserved stars",
-        "The PSF model has the stars' size.",
+        "The PSF model's size agrees with the stars'.",
         "The PSF model has the wrong size, which scales every shear.",
         "Check --psf-oversampling, that the model includes the pixel response, and that it "
         "belongs to this image. Leave out bright stars, which a CCD fattens.",
@@ -78,7 +78,7 @@ WORDS = {
     ),
     "star_shape": Wording(
         "PSF shape at reserved stars",
-        "The PSF model has the stars' mean shape.",
+        "The PSF model's mean shape agrees with the stars'.",
         "The PSF model has the wrong shape, which adds to every shear.",
         "Check that the model is not turned, mirrored or transposed. " + _BETTER_MODEL,
         "star − model",
@@ -86,34 +86,34 @@ WORDS = {
     "rho": Wording(
         "ρ statistics",
         "The PSF model's errors are not correlated enough to matter.",
-        "The PSF model's errors are correlated, and add more to ξ₊ than its noise does.",
+        "The PSF model's errors are correlated enough to bias ξ₊.",
         _BETTER_MODEL,
         "correlation",
     ),
     "tau": Wording(
         "τ statistics",
-        "The shear is not correlated with the PSF or its errors.",
+        "No correlation with the PSF or its errors is seen.",
         "The shear is correlated with the PSF (τ0) or with the model's errors (τ2, τ5).",
         _BETTER_MODEL + " Cut harder on size.",
         "correlation",
     ),
     "around_stars": Wording(
         "Shear about stars",
-        "Galaxies do not line up about stars.",
+        "No alignment about stars is seen.",
         "Galaxies line up about stars.",
         "The stars' light or the sky about them reaches the shapes: widen the stars' masks, or "
         "measure the sky in larger boxes.",
     ),
     "around_tiles": Wording(
         "Shear about tile centres",
-        "Galaxies do not line up about the tiles' centres.",
+        "No alignment about the tiles' centres is seen.",
         "Galaxies line up about the tiles' centres.",
         "Check the WCS's distortion and the PSF near the edges. If the tiles are centred on "
         "lenses, a tangential shear is real: skip this test.",
     ),
     "b_modes": Wording(
         "B modes",
-        "The shear has no B modes, as lensing has none.",
+        "No B modes are seen.",
         "The shear has B modes, which lensing cannot make.",
         "If they are as large as the E modes, the shapes are mirrored or turned against the "
         "positions: check the WCS and the sign of g2. If not, look at the tests of the PSF.",

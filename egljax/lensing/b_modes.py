@@ -10,59 +10,100 @@ from scipy.special import chdtrc
 
 from egljax.lensing.cells import Cells
 from egljax.lensing.census import Census
-from egljax.lensing.jackknife import correlate_by_patch, jackknife
-from egljax.lensing.pairs import FIRST, PAIRS, SECOND, WEIGHT, PairBins
+from egljax.lensing.jackknife import correlate_by_patch, groups, jackknife
+from egljax.lensing.pairs import FIRST, PAIRS, SECOND, WEIGHT, PairBins, as_catalog
 from egljax.lensing.sphere import ARCMIN
 from egljax.lensing.verdicts import Curve, NullTest, Statistic
 
 #: An aperture of radius R takes in pairs from R/5 to 7R; the rest add under 0.3% of ξ₊.
 _INNER, _OUTER = 1 / 5, 7.0
 _SMALLEST, _LARGEST = 0.2 * ARCMIN, 30 * ARCMIN
+#: Where the cells are too coarse for these radii, they come from the pairs within each tile.
+_WITHIN_TILES = np.array([0.4, 0.8]) * ARCMIN
 _APERTURES = 4
 _BIN_WIDTH = 0.2
 #: The share of the E modes that a field's edges and the binning may turn into B modes.
 _LEAK = 0.15
 
 
-def b_mode_test(cells: Cells, census: Census) -> NullTest:
-    """⟨M×²⟩ in a few apertures."""
-    layout = census.layout
-    largest = min(np.sqrt(census.spread) / 2 / _OUTER, _LARGEST)
-    smallest = max(cells.side / _INNER, _SMALLEST)
-    if not largest >= smallest:
-        return NullTest("b_modes", note="The field is too small for an aperture.")
-    count = min(_APERTURES, 1 + int(np.log2(largest / smallest)))
-    radii = np.geomspace(largest, smallest, count)[::-1]
-    ends = radii[0] * _INNER, largest * _OUTER
-    bins = PairBins(*ends, round(np.log(ends[1] / ends[0]) / _BIN_WIDTH), slop=_BIN_WIDTH)
-    s2 = (bins.centers / radii[:, None]) ** 2
-    common = bins.width * s2 * np.exp(-s2 / 4) / 256
-    plus, minus = common * (s2**2 - 16 * s2 + 32), common * s2**2
+class Apertures:
+    """The filters that turn ξ± into ⟨M_ap²⟩ and ⟨M×²⟩ at some radii."""
 
-    def apertures(sums: np.ndarray) -> np.ndarray:
+    def __init__(self, radii: np.ndarray) -> None:
+        self.radii, ends = radii, (radii[0] * _INNER, radii[-1] * _OUTER)
+        self.bins = PairBins(*ends, round(np.log(ends[1] / ends[0]) / _BIN_WIDTH), slop=_BIN_WIDTH)
+        s2 = (self.bins.centers / radii[:, None]) ** 2
+        common = self.bins.width * s2 * np.exp(-s2 / 4) / 256
+        self._plus, self._minus = common * (s2**2 - 16 * s2 + 32), common * s2**2
+
+    def modes(self, sums: np.ndarray) -> np.ndarray:
+        """E and B, from the sums over pairs."""
         weight = np.where(sums[..., WEIGHT, :] > 0, sums[..., WEIGHT, :], np.inf)
-        both, apart = sums[..., FIRST, :] / weight @ plus.T, sums[..., SECOND, :] / weight @ minus.T
+        both = sums[..., FIRST, :] / weight @ self._plus.T
+        apart = sums[..., SECOND, :] / weight @ self._minus.T
         return np.stack([both + apart, both - apart], -2)
 
-    # A constant shear is neither E nor B, but the edges would turn it into both.
-    shear = cells.shear - np.average(cells.shear, weights=cells.weight)
-    sums, lost = correlate_by_patch(bins, cells.places, cells.weight, [shear], [(0, 0)])
-    (e, b), (e_error, b_error) = jackknife(apertures, sums[:, 0], lost[:, 0])
+    def judge(
+        self, sums: np.ndarray, lost: np.ndarray, cells: Cells, points: int, spread: float
+    ) -> np.ndarray:
+        """For each radius: it, E and its error, B and its error, the p-value and the tolerance.
 
-    pairs = sums[:, 0, PAIRS].sum(0)
-    each_cell = cells.noise.mean() / cells.weight.mean() ** 2
-    variance = (plus**2 + minus**2) @ (2 * each_cell**2 / np.where(pairs > 0, pairs, np.inf))
-    # With each galaxy's pair with itself put back, the statistic is a sum of squares: a χ².
-    own_pairs = each_cell * census.spread / len(cells.weight) / (8 * np.pi * radii**2)
-    freedom = 2 * own_pairs**2 / variance
-    tolerance = _LEAK * np.maximum(e, 0)
-    p = chdtrc(freedom, freedom * np.maximum(1 + (b - tolerance) / own_pairs, 0))
-    x = radii / layout.radians
-    statistics = tuple(
-        Statistic(f"⟨M×²⟩ at {radius:.2g} {layout.unit}", *map(float, numbers))
-        for radius, *numbers in zip(x, b, b_error, p, tolerance, strict=True)
-        if np.isfinite(numbers).all()
-    )
-    curves = Curve("E modes", x, e, e_error), Curve("B modes", x, b, b_error)
-    note = "" if statistics else "There are too few pairs."
-    return NullTest("b_modes", statistics, curves, f"aperture radius ({layout.unit})", note)
+        The pairs are among so many ``points``, which share the weight and noise of the cells.
+        """
+        (e, b), (e_error, b_error) = jackknife(self.modes, sums, lost)
+        pairs = sums[:, PAIRS].sum(0)
+        of_mean = cells.noise.sum() / cells.weight.sum() ** 2
+        of_bins = 2 * (points * of_mean) ** 2 / np.where(pairs > 0, pairs, np.inf)
+        # With each point's pair with itself put back, the statistic is a sum of squares: a χ².
+        own_pairs = of_mean * spread / (8 * np.pi * self.radii**2)
+        tolerance = _LEAK * np.maximum(e, 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            freedom = 2 * own_pairs**2 / ((self._plus**2 + self._minus**2) @ of_bins)
+            p = chdtrc(freedom, freedom * np.maximum(1 + (b - tolerance) / own_pairs, 0))
+        return np.column_stack([self.radii, e, e_error, b, b_error, p, tolerance])
+
+
+class BModes:
+    """The test: on the cells of the whole survey and, if those are coarse, within each tile."""
+
+    def __init__(self, cells: Cells, census: Census) -> None:
+        self._cells, self._census = cells, census
+        self._smallest = max(cells.side / _INNER, _SMALLEST)
+        self._fine = Apertures(_WITHIN_TILES) if self._smallest > ARCMIN else None
+        self._sums = Apertures(_WITHIN_TILES).bins.nothing(len(census.patches))
+
+    def add(
+        self, places: np.ndarray, shear: np.ndarray, weight: np.ndarray, piece: np.ndarray
+    ) -> None:
+        """Take in galaxies, less their mean shear. ``piece`` is tile × patches + patch."""
+        if self._fine is not None:
+            for index, own in groups(piece):
+                galaxies = as_catalog(places[own], shear[own], weight[own])
+                self._sums[index % len(self._sums)] += self._fine.bins.between(galaxies, galaxies)
+
+    def test(self) -> NullTest:
+        """⟨M×²⟩ in a few apertures."""
+        cells, census, layout = self._cells, self._census, self._census.layout
+        found = [np.zeros((0, 7))]
+        if self._fine is not None:
+            count = census.scale.sums.count
+            found.append(self._fine.judge(self._sums, self._sums, cells, count, census.spread))
+        largest = min(np.sqrt(census.spread) / 2 / _OUTER, max(_LARGEST, 2.1 * self._smallest))
+        if largest >= self._smallest:
+            count = min(_APERTURES, 1 + int(np.log2(largest / self._smallest)))
+            wide = Apertures(np.geomspace(largest, self._smallest, count)[::-1])
+            # A constant shear is neither E nor B, but the edges would turn it into both.
+            shear = cells.shear - np.average(cells.shear, weights=cells.weight)
+            by_patch = correlate_by_patch(wide.bins, cells.places, cells.weight, [shear], [(0, 0)])
+            sums, lost = (each[:, 0] for each in by_patch)
+            found.append(wide.judge(sums, lost, cells, len(shear), census.spread))
+        rows = np.vstack(found)
+        if not len(rows := rows[np.isfinite(rows).all(1)]):
+            return NullTest("b_modes", note="The field is too small, or has too few pairs.")
+        x = rows[:, 0] / layout.radians
+        statistics = tuple(
+            Statistic(f"⟨M×²⟩ at {layout.length(radius)}", *numbers)
+            for radius, _, _, *numbers in rows.tolist()
+        )
+        curves = Curve("E modes", x, *rows.T[1:3]), Curve("B modes", x, *rows.T[3:5])
+        return NullTest("b_modes", statistics, curves, f"aperture radius ({layout.unit})")

@@ -117,6 +117,9 @@ def tile_labels(part: Part) -> tuple[list[tuple[object, ...]], np.ndarray]:
     names = next((names for names in (("tile",), ("image", "hdu")) if part.has(*names)), None)
     if names is None:
         return [()], np.zeros(len(part), int)
-    labels = np.rec.fromarrays([np.asarray(part.columns[name]) for name in names])
-    unique, index = np.unique(labels, return_inverse=True)
-    return unique.tolist(), index
+    columns = [np.asarray(part.columns[name]) for name in names]
+    key = np.zeros(len(part), np.int64)
+    for column in columns:
+        key = key * len(part) + np.unique(column, return_inverse=True)[1]
+    _, first, index = np.unique(key, return_index=True, return_inverse=True)
+    return list(zip(*(column[first].tolist() for column in columns), strict=True)), index

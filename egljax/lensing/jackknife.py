@@ -12,6 +12,8 @@ from scipy.spatial import KDTree
 from egljax.lensing.pairs import PairBins, as_catalog
 
 MOST_PATCHES = 32
+#: With fewer points than this, most pairs would lie across two patches.
+_FEW = 500
 
 
 @dataclass(frozen=True)
@@ -21,14 +23,14 @@ class Patches:
     centers: np.ndarray
 
     @classmethod
-    def of(cls, places: np.ndarray) -> "Patches":
-        """Compact patches with about equal shares of these places."""
+    def of(cls, places: np.ndarray, count: int = MOST_PATCHES) -> "Patches":
+        """Compact patches with about equal shares of these places. ``count`` is a power of 2."""
         places = np.unique(places, axis=0)
-        if len(places) <= MOST_PATCHES:
+        if len(places) <= count:
             return cls(places)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of an empty patch, which is dropped
-            centers, index = kmeans2(places, _halved(places, MOST_PATCHES), minit="matrix")
+            centers, index = kmeans2(places, _halved(places, count), minit="matrix")
         return cls(centers[np.unique(index)])
 
     def __len__(self) -> int:
@@ -92,7 +94,8 @@ def correlate_by_patch(
     products: list[tuple[int, int]],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ``sums`` and ``lost`` of ξ± between spin-2 fields: (patches, products, 5, bins)."""
-    rows = [own for _, own in groups(Patches.of(places).index(places))]
+    patches = Patches.of(places, MOST_PATCHES // (2 if len(places) < _FEW else 1))
+    rows = [own for _, own in groups(patches.index(places))]
     catalogs = [[as_catalog(places[own], f[own], weight[own]) for f in fields] for own in rows]
     centers = np.array([places[own].mean(0) for own in rows])
     radii = [

@@ -20,7 +20,7 @@ _REACH = np.radians(10)
 _AVERAGED, _MOST_ACROSS = 200, 150
 _SAMPLES_PER_SIGMA, _MOST_SAMPLES = 3, 1024
 #: Where the smoothed weight is under this share of the usual, the map is outside the survey.
-_EDGE = 0.4
+_EDGE = 0.25
 _FEWEST = 20
 
 
@@ -98,9 +98,12 @@ def map_of(cells: Cells, census: Census, sigma: float | None = None) -> MassMap:
     step = max(min(sigma / _SAMPLES_PER_SIGMA, width / 64), width / _MOST_SAMPLES, cells.side / 4)
     low = plane.min(0) - step / 2
     index = ((plane - low) / step).astype(int)
-    shape = index.max(0)[::-1] + 1
+    inner = index.max(0)[::-1] + 1
     # Wider smoothing than the map only costs time.
-    samples = min(sigma / step, float(shape.max()))
+    samples = min(sigma / step, float(inner.max()))
+    # The smoothed shear must fade out past the edges, since a step there would ring.
+    margin = min(int(3 * samples) + 1, _MOST_SAMPLES // 8)
+    index, shape = index + margin, inner + 2 * margin
 
     def smoothed(values: np.ndarray, width: float = samples) -> np.ndarray:
         grid = np.zeros(shape, values.dtype)
@@ -119,7 +122,8 @@ def map_of(cells: Cells, census: Census, sigma: float | None = None) -> MassMap:
     e, b, noise = np.where(
         density > _EDGE * usual, [kappa.real, kappa.imag, noise / divisor], np.nan
     )
-    (left, bottom), (right, top) = np.array([low, low + step * shape[::-1]]) / layout.radians
+    e, b, noise = (each[margin:-margin, margin:-margin] for each in (e, b, noise))
+    (left, bottom), (right, top) = np.array([low, low + step * inner[::-1]]) / layout.radians
     extent = float(left), float(right), float(bottom), float(top)
     return MassMap(
         e, b, noise, extent, layout.coordinates(center), sigma / layout.radians, layout.unit

@@ -10,11 +10,11 @@ from egljax.calibration.selection import Selection
 from egljax.errors import InputError, import_extra
 from egljax.lensing.advice import WORDS
 from egljax.lensing.astrometry import ReferenceStars, handedness_test
-from egljax.lensing.b_modes import b_mode_test
+from egljax.lensing.b_modes import BModes
 from egljax.lensing.cells import Cells
 from egljax.lensing.census import Census
 from egljax.lensing.cuts import USUAL_CUTS
-from egljax.lensing.galaxies import Galaxies
+from egljax.lensing.galaxies import Galaxies, tile_labels
 from egljax.lensing.maps import map_of
 from egljax.lensing.pairs import PairBins
 from egljax.lensing.parts import Catalog, Part, Parts
@@ -115,6 +115,7 @@ class _Run:
         self._trends: list[Trend] = []
         self._around: dict[str, Surroundings] = {}
         self.cells: Cells | None = None
+        self._b_modes: BModes | None = None
         self.missing = dict.fromkeys(WORDS, self._lack_of_galaxies())
         self.enough = not self.missing["wcs"]
         self.missing["wcs"] = "The shapes are not in the sky frame."
@@ -123,6 +124,7 @@ class _Run:
         self._trends = [Trend(abscissa, census) for abscissa in abscissae(first)]
         if census.has_one_frame and census.spread > 0:
             self.cells = Cells.over(census.spread)
+            self._b_modes = BModes(self.cells, census)
             self._plan_pairs()
         else:
             lack = "It needs positions on the sky, or in the pixels of one image."
@@ -175,13 +177,15 @@ class _Run:
             patch, across = census.locate(rows)
             for trend in self._trends:
                 trend.add(rows, patch, across)
-            if self.cells is not None and (kept := rows.weight > 0).any():
+            if self.cells and self._b_modes and (kept := rows.weight > 0).any():
                 places, shear = rows.places[kept], census.scale.shear(rows)[kept]
                 self.cells.add(places, shear, rows.weight[kept])
                 # The mean shear would show about any points that lie near an edge.
                 shear = shear - census.scale.sums.solve()[0] @ [1, 1j]
                 around = list(self._around.values())
                 add_galaxies(around, places, shear, rows.weight[kept], patch[kept])
+                piece = tile_labels(rows.part)[1] * len(census.patches) + patch
+                self._b_modes.add(places, shear, rows.weight[kept], piece[kept])
 
     def tests(self) -> list[NullTest]:
         census, stars = self._census, self._stars
@@ -197,8 +201,8 @@ class _Run:
         if stars is not None and "tau" in self._around:
             error = float(census.scale.sums.solve()[1].mean())
             tests.append(rho_test(stars, self._bins(0.5, 2), census.layout, error))
-        if self.cells is not None:
-            tests.append(b_mode_test(self.cells, census))
+        if self._b_modes is not None:
+            tests.append(self._b_modes.test())
         if self._known:
             tests.append(self._known.test())
         elif census.layout.kind == "sky":

@@ -7,28 +7,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from egljax.errors import import_extra
-from egljax.lensing.sphere import angles
 
 if TYPE_CHECKING:
     import treecorr
 
 #: The rows of every array of sums: two components, then separation, weight and count.
 FIRST, SECOND, RADIUS, WEIGHT, PAIRS = range(5)
-#: The calls are many and small, so threads would only wait for each other.
-_QUIET = {"verbose": 0, "num_threads": 1}
 
 
 def as_catalog(
     places: np.ndarray, shear: np.ndarray | None = None, weight: np.ndarray | None = None
 ) -> "treecorr.Catalog":
     """From unit vectors, and g1 + i g2 in each place's own axes."""
-    ra, dec = angles(places)
     shears = {} if shear is None else {"g1": shear.real, "g2": shear.imag}
-    library = import_extra("treecorr", "lensing")
-    library.set_omp_threads(1)
-    return library.Catalog(
-        ra=ra, dec=dec, ra_units="rad", dec_units="rad", w=weight, config=_QUIET, **shears
-    )
+    # Given ra and dec, TreeCorr would start a thread on every core to find these.
+    vectors = dict(zip("xyz", places.T, strict=True))
+    return import_extra("treecorr", "lensing").Catalog(w=weight, verbose=0, **vectors, **shears)
 
 
 @dataclass(frozen=True)
@@ -88,4 +82,7 @@ class PairBins:
             "nbins": self.count,
             "bin_slop": self.slop / self.width,
             "angle_slop": self.slop,
-        } | _QUIET
+            "verbose": 0,
+            # The calls are many and small, so threads would only wait for each other.
+            "num_threads": 1,
+        }

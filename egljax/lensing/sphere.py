@@ -74,6 +74,10 @@ class Layout:
         """One such unit."""
         return ARCMIN if self.kind == "sky" else _PIXEL
 
+    def length(self, angle: float) -> str:
+        """In words: '0.25 arcmin', '120 pix'."""
+        return f"{float(f'{angle / self.radians:.2g}'):g} {self.unit}"
+
     def vectors(self, first: ArrayLike, second: ArrayLike) -> np.ndarray:
         """From (ra, dec) in degrees, or from (x, y)."""
         if self.kind == "sky":

@@ -16,8 +16,9 @@ from egljax.lensing.verdicts import Curve, NullTest, judged
 #: Mean residuals in σ and in distortion that bias a galaxy of the PSF's size by m = 0.004 and
 #: by c = 0.001. No model is exact, and with enough stars any residual would be significant.
 _SIZE_TOLERANCE, _SHAPE_TOLERANCE = 0.002, 0.002
-#: The square of that c. ρ may always be this large.
-_LEAST_RHO_TOLERANCE = 1e-6
+#: ρ may be as large as the noise of ξ₊, but always the square of that c, and never more than a
+#: tenth of the cosmic ξ₊ at an arcminute.
+_RHO_TOLERANCE = 1e-6, 1e-5
 #: ρ2 and ρ5 reach ξ₊ only times the leakage, for which this much is allowed.
 _LEAKAGE = 0.05
 _FEWEST_FOR_MEANS, FEWEST_FOR_PAIRS = 5, 20
@@ -157,9 +158,9 @@ def rho_test(stars: StarResiduals, bins: PairBins, layout: Layout, mean_error: f
     share = sums[:, 0, PAIRS].sum(0) / (len(stars) ** 2 / 2)
     noise = 2 * mean_error**2 / np.sqrt(np.where(share > 0, share, np.nan))
     weights = np.array([weight for _, _, weight in _RHO.values()])
-    tolerance = np.maximum(noise, _LEAST_RHO_TOLERANCE) / weights[:, None]
+    tolerance = np.clip(noise, *_RHO_TOLERANCE) / weights[:, None]
     radii = bins.centers / layout.radians
-    labels = [f"{name} at {radius:.2g} {layout.unit}" for name in _RHO for radius in radii]
+    labels = [f"{name} at {layout.length(radius)}" for name in _RHO for radius in bins.centers]
     freedom = degrees_of_freedom(lost[:, 0, WEIGHT])
     found = judged(labels, rho[1:], error[1:], freedom, tolerance)
     curves = tuple(Curve(f"ρ{i}", radii, rho[i], error[i]) for i in range(len(products)))

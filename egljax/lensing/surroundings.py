@@ -42,7 +42,7 @@ class Surroundings:
         value, error = jackknife(lambda sums: sums[..., :-1, :] / sums[..., -1:, :], sums)
         freedom = degrees_of_freedom(sums[:, -1])
         radii, unit = self._bins.centers / self._layout.radians, self._layout.unit
-        places = [*(f"at {radius:.2g} {unit}" for radius in radii), "over all bins"]
+        places = [*(f"at {self._layout.length(r)}" for r in self._bins.centers), "over all bins"]
         statistics, curves = [], []
         for label, y, scatter in zip(self._labels, value, error, strict=True):
             curves.append(Curve(label, radii, y[:-1], scatter[:-1]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class Abscissa:
     components: tuple[int, ...] = (0, 1)
     transform: Callable[[np.ndarray], np.ndarray] = np.asarray
     slope: str = "slope of g{}"
+    #: Empty where only a slope can be expected.
+    bend: str = "curvature of g{}"
 
 
 def abscissae(part: Part) -> list[Abscissa]:
@@ -50,10 +53,13 @@ def abscissae(part: Part) -> list[Abscissa]:
     return [
         # For a PSF, half of the distortion is the shear to a part in a hundred.
         *(
-            Abscissa("psf_shape", f"psf_e{i + 1}", "PSF shear", (i,), lambda e: e / 2, "α{}")
+            Abscissa("psf_shape", f"psf_e{i + 1}", "PSF shear", (i,), lambda e: e / 2, "α{}", "")
             for i in (0, 1)
         ),
-        *(Abscissa("psf_moments", f"psf_m4_{i + 1}", "PSF fourth moment", (i,)) for i in (0, 1)),
+        *(
+            Abscissa("psf_moments", f"psf_m4_{i + 1}", "PSF fourth moment", (i,), bend="")
+            for i in (0, 1)
+        ),
         Abscissa("psf_size", "psf_sigma", "log₁₀ PSF σ", transform=log),
         Abscissa("snr", "cal_snr", "log₁₀ S/N", transform=lambda snr: log(np.maximum(snr, 1))),
         Abscissa("size", "cal_size", "asinh size", transform=np.arcsinh),
@@ -64,7 +70,13 @@ def abscissae(part: Part) -> list[Abscissa]:
             transform=lambda flux: zero_point - 2.5 * log(flux),
         ),
         *(
-            Abscissa("position", axis, "position across the tile", slope="slope of g{} in " + axis)
+            Abscissa(
+                "position",
+                axis,
+                "position across the tile",
+                slope="slope of g{} in " + axis,
+                bend="curvature of g{} in " + axis,
+            )
             for axis in "xy"
         ),
     ]
@@ -119,23 +131,24 @@ class Trend:
             yield calibrated_terms(rows.part.columns, within)
 
     def results(self) -> Iterator[tuple[tuple[Statistic, ...], Curve]]:
-        """For each component: the slope, and the binned means."""
+        """For each component: the slope, the curvature, and the binned means."""
         x = self._x - self._x.mean()
+        bent = x**2 - np.polyval(np.polyfit(x, x**2, 1), x)
+        terms = {self.abscissa.slope: x}
+        if self.abscissa.bend and len(np.unique(x)) > 2:
+            terms[self.abscissa.bend] = bent
         for component in self.abscissa.components:
             sums = self._sums[:, [component, 2 + component]]
-
-            def slope(sums: np.ndarray) -> np.ndarray:
-                shape, response = np.moveaxis(sums, -2, 0)
-                lever = x - (response @ x / response.sum(-1))[..., None]
-                return np.sum(shape * lever, -1) / np.sum(response * lever**2, -1)
-
-            # The counts would do for the leverage, but the response holds the weights too.
-            freedom = degrees_of_freedom(np.maximum(sums[:, 1] @ x**2, 0))
-            label = self.abscissa.slope.format(component + 1)
+            statistics: tuple[Statistic, ...] = ()
+            for label, term in terms.items():
+                # The counts would do for the leverage, but the response holds the weights too.
+                freedom = degrees_of_freedom(np.maximum(sums[:, 1] @ term**2, 0))
+                fitted = jackknife(partial(_coefficient, term), sums)
+                statistics += judged([label.format(component + 1)], *fitted, freedom)
             means = jackknife(lambda sums: sums[..., 0, :] / sums[..., 1, :], sums)
             axis = f" against {self.abscissa.column}" * (self.abscissa.test == "position")
             curve = Curve(f"g{component + 1}{axis}", self._x, *means)
-            yield judged([label], *jackknife(slope, sums), freedom), curve
+            yield statistics, curve
 
 
 def trend_tests(trends: list[Trend]) -> Iterator[NullTest]:
@@ -153,6 +166,13 @@ def trend_tests(trends: list[Trend]) -> Iterator[NullTest]:
             note = "It varies too little, or over too few patches, for so few galaxies."
         curves = tuple(curve for _, curve in results)
         yield NullTest(name, statistics, curves, own[0].abscissa.label, note)
+
+
+def _coefficient(term: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Of a term in the shear, fitted to the bins beside a constant."""
+    shape, response = np.moveaxis(sums, -2, 0)
+    lever = term - (response @ term / response.sum(-1))[..., None]
+    return np.sum(shape * lever, -1) / np.sum(response * lever**2, -1)
 
 
 def _summed(terms: Terms, index: np.ndarray, count: int) -> np.ndarray:

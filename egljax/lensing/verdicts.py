@@ -33,7 +33,8 @@ class Statistic:
     tolerance: float = 0.0
 
     def __str__(self) -> str:
-        return f"{self.label} = {with_error(self.value, self.error)}"
+        allowed = f" ({self.tolerance:.2g} is allowed)" * (self.tolerance > self.error / 10)
+        return f"{self.label} = {with_error(self.value, self.error)}{allowed}"
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,8 @@ class NullTest:
 
     @property
     def worst(self) -> Statistic:
-        """The statistic that is least like zero."""
-        return min(self.statistics, key=lambda s: (s.p_value, -abs(s.value) / (s.error or 1)))
+        """The statistic that is nearest to failing."""
+        return min(self.statistics, key=lambda s: (s.p_value, -abs(s.value) / (s.tolerance or 1)))
 
     @property
     def verdict(self) -> Verdict:
@@ -202,7 +203,7 @@ class Checks:
             yield "sample", "summary", name, nan, *measured, nan, nan, "measured"
 
     def __str__(self) -> str:
-        lines = [*self.describe(), "", f"{'Test':<16}{'Verdict':<17}{'p':<9}Furthest from zero"]
+        lines = [*self.describe(), "", f"{'Test':<16}{'Verdict':<17}{'p':<9}Nearest to failing"]
         for test in self.tests:
             numbers = f"{test.p_value:<9.2g}{test.worst}" if test.statistics else test.note
             verdict = test.verdict.upper() if test.verdict == "failed" else test.verdict
@@ -240,8 +241,9 @@ def with_error(value: float, error: float) -> str:
     digits = max(1 - int(np.floor(np.log10(error))), 0)
     if digits <= 5:
         return f"{value:+.{digits}f} ± {error:.{digits}f}"
-    power = digits - 1
-    return f"({value * 10**power:+.1f} ± {error * 10**power:.1f})e-{power}"
+    power = -int(np.floor(np.log10(max(abs(value), error))))
+    digits -= power
+    return f"({value * 10**power:+.{digits}f} ± {error * 10**power:.{digits}f})e{-power}"
 
 
 def _any_of(count: float, chance: float) -> float:

@@ -22,7 +22,7 @@ def check_report(
         element("p", element("b", checks.headline(), class_=outcome)),
         element("p", " ".join(checks.describe())),
         element("h2", "Verdicts"),
-        grid(("Test", "Verdict", "p", "Furthest from zero", "In words"), map(_row, checks.tests)),
+        grid(("Test", "Verdict", "p", "Nearest to failing", "In words"), map(_row, checks.tests)),
     ]
     if checks.made:
         parts.append(element("p", checks.criterion()))

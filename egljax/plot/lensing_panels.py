@@ -24,7 +24,7 @@ _NUDGE = 0.08
 def mass_map(source: lensing.MassMap | Catalog) -> Figure:
     """The E and B modes of the convergence on one scale, from a ``MassMap`` or a catalogue."""
     found = source if isinstance(source, lensing.MassMap) else lensing.mass_map(source)
-    figure = new_figure(2.1 * PANEL[0], 1.1 * PANEL[1])
+    figure = new_figure(2.3 * PANEL[0], 1.1 * PANEL[1])
     limit = max(np.nanmax(np.abs([found.e, found.b])), 3 * np.nanmedian(found.noise))
     smoothing = f"smoothed by σ = {found.smoothing:.2g} {found.unit}"
     modes = {f"E modes, {smoothing}": found.e, "B modes": found.b}
