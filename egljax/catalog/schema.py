@@ -133,6 +133,10 @@ STARS = (
     Column("model_sigma", float, SIZE, "Size of the PSF model at the star"),
     Column("model_e1", float, None, "Distortion of the model"),
     Column("model_e2", float, None, "Distortion of the model"),
+    Column("sky_e1", float, None, "The star's distortion on the sky, in the sky frame"),
+    Column("sky_e2", float, None, "The star's distortion on the sky, in the sky frame"),
+    Column("sky_model_e1", float, None, "The same of the model"),
+    Column("sky_model_e2", float, None, "The same of the model"),
     Column("reserved", bool, None, "The star was held back, to test the model"),
     Column("used", bool, None, "The model was fitted to the star"),
 )

@@ -1,120 +1,112 @@
-"""The first pass over a CCD: its sky, its objects and its PSF, saved as one piece."""
+"""The first pass over a CCD: its sky, its objects and its PSF."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from egljax.data.psf_model import PolynomialPsf, PsfModel
-from egljax.io.images.ccd_pixels import read_ccd, read_planes
-from egljax.io.psf.psf_file import read_psf
-from egljax.survey.detection import Segmentation, detect
-from egljax.survey.inputs import NO_PSF, OWN_STARS, Chip
-from egljax.survey.pieces import Arrays, Pieces
+from egljax.errors import InputError
+from egljax.io.images import read_image, read_segmentation
+from egljax.io.psf import read_psf
+from egljax.survey.extraction import Extraction, Frame, extract
+from egljax.survey.extraction.detection import Segmentation
+from egljax.survey.extraction.sky import Sky
+from egljax.survey.extraction.weights import WeightReading
+from egljax.survey.inputs import Chip
+from egljax.survey.pieces import Pieces, from_arrays, to_arrays
 from egljax.survey.runners import noted
-from egljax.survey.settings import Settings
-from egljax.survey.sky import Frame, Sky, refine_sky, rough_sky
-from egljax.survey.star_psf import psf_from_stars
-from egljax.survey.stars import STAR
+from egljax.survey.settings import SurveySettings
+
+_SAVED_CLASSES = (Extraction, Sky, WeightReading, Segmentation, PolynomialPsf)
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """All that the fit needs of a CCD, but for its pixels."""
+    """All that is known of a CCD, but for its pixels."""
 
     chip: Chip
-    settings: Settings
-    sky: Sky
-    segmentation: Segmentation
-    objects: np.ndarray
-    stars: np.ndarray
-    star_psf: PolynomialPsf | None
+    found: Extraction
     seeing: float
     """Roughly the PSF's σ in pixels, or 0 with no PSF."""
     psf_pixels: int
     """In one drawing of the PSF."""
     notes: list[str]
-
-    @classmethod
-    def load(cls, chip: Chip, settings: Settings, pieces: Pieces) -> "Exposure":
-        """Read what ``prepare`` saved."""
-        saved = pieces.load(piece_name(chip))
-        return cls(
-            chip,
-            settings,
-            _unpacked(Sky, saved),
-            _unpacked(Segmentation, saved),
-            saved["objects"],
-            saved["stars"],
-            _unpacked(PolynomialPsf, saved) if chip.source.psf == OWN_STARS else None,
-            float(saved["seeing"]),
-            int(saved["psf_pixels"]),
-            saved["notes"].tolist(),
-        )
+    """What was assumed or repaired, each with the CCD's name."""
 
     @cached_property
     def psf(self) -> PsfModel | None:
-        """None for a native fit."""
-        return self.star_psf or _psf_from_file(self.chip, self.settings)
+        """None for shapes as observed."""
+        return read_psf(self.chip.ccd) if self.chip.psf_source == "file" else self.found.star_psf
 
     def read(self, low: int, high: int) -> tuple[Frame, np.ndarray]:
         """A range of rows, and their labels."""
-        height = self.chip.ccd.shape[0]
-        low, high = max(low, 0), min(high, height)
-        frame = self.sky.subtract(read_ccd(self.chip.ccd, slice(low, high)), height, low)
-        return frame, self.segmentation.rows(low, high - low)
+        low, high = max(low, 0), min(high, self.chip.ccd.shape[0])
+        frame = self.found.frame(read_image(self.chip.ccd, slice(low, high)))
+        return frame, self.found.segmentation.rows(low, high - low)
+
+    def save(self, pieces: Pieces) -> None:
+        """As the piece ``piece_name(chip)``."""
+        arrays = {name: np.array(getattr(self, name)) for name in ("seeing", "psf_pixels", "notes")}
+        pieces.save(piece_name(self.chip), arrays | to_arrays(self.found, "found"))
+
+    @classmethod
+    def load(cls, chip: Chip, pieces: Pieces) -> "Exposure":
+        """Read what ``save`` wrote."""
+        saved = pieces.load(piece_name(chip))
+        found = from_arrays(saved, "found", _SAVED_CLASSES)
+        assert isinstance(found, Extraction)
+        numbers = float(saved["seeing"]), int(saved["psf_pixels"])
+        return cls(chip, found, *numbers, saved["notes"].tolist())
 
 
 def piece_name(chip: Chip) -> str:
-    """The piece that ``prepare`` saves."""
+    """The piece that holds a CCD's first pass."""
     return "ccd-{}-{}".format(*chip.key)
 
 
-def prepare(chip: Chip, settings: Settings, star_xy: np.ndarray | None, pieces: Pieces) -> None:
-    """Make a CCD's first pass and save it. ``star_xy`` lists its stars, if the user did."""
-    ccd, height = chip.ccd, chip.ccd.shape[0]
-    with noted() as notes:
-        psf = _psf_from_file(chip, settings)
-        pixels = read_ccd(ccd)
-        sky = rough_sky(pixels, settings.sky_box, settings.sky, settings.noise, ccd.name)
-        frame = sky.subtract(pixels, height)
-        given = ccd.segmentation and read_planes([ccd.segmentation])[ccd.segmentation]
-        labels, objects = detect(frame, settings.threshold, ccd.name, given)
-        noise_unknown = settings.noise is None and ccd.weight is None
-        sky = refine_sky(sky, frame, labels > 0, level=settings.sky is None, noise=noise_unknown)
-        segmentation = Segmentation.of(labels)
-        saved = _packed(sky) | _packed(segmentation) | {"stars": np.zeros(0, STAR)}
-        if chip.source.psf == OWN_STARS:
-            listed = None if star_xy is None else segmentation.nearest(star_xy)
-            frame = sky.subtract(pixels, height)
-            psf, saved["stars"] = psf_from_stars(frame, labels, objects, listed, settings, ccd.name)
-            saved |= _packed(psf)
-    saved |= {"objects": objects, "seeing": _seeing(psf, ccd.shape), "notes": np.array(notes, str)}
-    saved["psf_pixels"] = np.prod(psf.shape) if psf else 0
-    pieces.save(piece_name(chip), saved)
+def first_pass(
+    chip: Chip,
+    settings: SurveySettings,
+    star_xy: np.ndarray | None = None,
+    *,
+    lean: bool = False,
+    check_psf: bool = False,
+) -> tuple[Exposure, Frame]:
+    """What is found on a CCD, and its pixels without their sky.
+
+    ``star_xy`` lists its stars, if the user did. A ``lean`` pass finds only the brighter objects.
+    ``check_psf`` measures the stars beside a PSF that comes from a file.
+    """
+    ccd = chip.ccd
+    with noted() as warned:
+        image = read_image(ccd)
+        psf = image.psf if chip.psf_source == "file" else None
+        try:
+            found, frame, notes = extract(
+                image,
+                settings.extraction,
+                segmentation=read_segmentation(ccd) if ccd.segmentation else None,
+                find_saturation=settings.reading.saturation is None,
+                lean=lean,
+            )
+            del image
+            if chip.psf_source == "stars":
+                found, more = found.with_star_psf(frame, settings.extraction, star_xy)
+                psf, notes = found.star_psf, notes + more
+            elif psf is not None and check_psf:
+                found = found.with_stars_beside(frame, psf, star_xy)
+        except InputError as error:
+            raise InputError(f"{ccd.name}: {error}") from error
+    notes = warned + [f"{ccd.name}: {note}" for note in notes]
+    exposure = Exposure(chip, found, 0.0, 0, notes)
+    if psf is not None:
+        seeing, pixels = _seeing(psf, ccd.shape), psf.shape[0] * psf.shape[1]
+        exposure = replace(exposure, seeing=seeing, psf_pixels=pixels)
+    vars(exposure)["psf"] = psf
+    return exposure, frame
 
 
-def _psf_from_file(chip: Chip, settings: Settings) -> PsfModel | None:
-    if chip.source.psf in (OWN_STARS, NO_PSF):
-        return None
-    return read_psf(
-        chip.source.psf, chip.ccd, oversampling=settings.psf_oversampling, sky=settings.psf_sky
-    )
-
-
-def _seeing(psf: PsfModel | None, shape: tuple[int, int]) -> float:
-    if psf is None:
-        return 0.0
-    image = psf.draw(np.array([shape[::-1]]) / 2)
+def _seeing(psf: PsfModel, shape: tuple[int, int]) -> float:
+    image = psf.draw(np.array([shape[::-1]]) / 2).astype(float)
     return float(image.sum() / np.sqrt(4 * np.pi * np.sum(image**2)) / psf.oversampling)
-
-
-def _packed(part: Any) -> Arrays:
-    kind = type(part).__name__
-    return {f"{kind}.{field.name}": getattr(part, field.name) for field in fields(part)}
-
-
-def _unpacked(kind: Any, saved: Arrays) -> Any:
-    arrays = (saved[f"{kind.__name__}.{field.name}"] for field in fields(kind))
-    return kind(*(array if array.ndim else array.item() for array in arrays))

@@ -1,18 +1,36 @@
 """The user's lists of objects or of stars: one for the whole field, or one for each image."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 from astropy.table import Table, vstack
 
 from egljax.errors import InputError
+from egljax.io.companions import ImageFiles, for_each
 from egljax.io.tables.source_catalog import Sources, read_sources
-from egljax.survey.inputs import Chip, Image, for_each
+from egljax.survey.inputs import Chip
 from egljax.survey.placing import Placement, place_sources
 from egljax.survey.runners import in_words
+
+#: One list for all images, or one for each.
+GivenLists = str | Path | Table | Sequence[str | Path | Table]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ListLayout:
+    """What a catalogue that does not explain itself needs, and the columns to keep."""
+
+    keep: Sequence[str] | str = ()
+    id_column: str | None = None
+    position_columns: Sequence[str] | None = None
+    encoding: str | None = None
+
+    def read(self, given: str | Path | Table) -> Sources:
+        """One catalogue."""
+        return read_sources(given, **vars(self))
 
 
 @dataclass(frozen=True)
@@ -24,16 +42,20 @@ class Lists:
 
     @classmethod
     def read(
-        cls, given: Any, images: list[Image], report: Callable[[str], None], **options: Any
+        cls,
+        given: GivenLists,
+        images: list[ImageFiles],
+        report: Callable[[str], None],
+        layout: ListLayout = ListLayout(),
     ) -> "Lists":
         """A shared list must be readable. One image's list is reported if it is not."""
         specs = for_each([image.image for image in images], given, "catalogues")
         if len({spec if isinstance(spec, str) else id(spec) for spec in specs}) == 1:
-            return cls({0: read_sources(specs[0], **options)}, shared=True)
+            return cls({0: layout.read(specs[0])}, shared=True)
         by_image = {}
         for index, spec in enumerate(specs):
             try:
-                by_image[index] = read_sources(spec, **options)
+                by_image[index] = layout.read(spec)
             except (InputError, OSError) as error:
                 report(in_words(error))
         if not by_image:

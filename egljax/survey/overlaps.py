@@ -1,20 +1,16 @@
-"""Which CCDs see the same sky, and which of them measures each object."""
+"""Which CCDs see the same sky, and in which bands."""
 
-import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from egljax.batch.limits import MAX_EXPOSURES
-from egljax.errors import InputError, InputWarning
-from egljax.io.images.ccd import Ccd
-from egljax.survey.exposure import Exposure
+from egljax.data.limits import MAX_EXPOSURES
+from egljax.errors import InputError
+from egljax.io.ccd import Ccd
 from egljax.survey.inputs import Chip
 
 _PROBES = np.stack(np.meshgrid(*[np.linspace(0, 1, 9)] * 2), -1).reshape(-1, 2)
-_FLUX_MATCH_SNR = 30
-_FLUX_MATCHES = 5
-_FLUX_TOLERANCE = 1.25
 
 
 class Overlap(NamedTuple):
@@ -55,7 +51,6 @@ def find_overlaps(chips: list[Chip], *, separate: bool) -> list[Overlap]:
                 for other in np.compress(seen.any(-1), near).tolist():
                     partners[k].add(other)
                     partners[other].add(k)
-    _warn_of_mixed_bands(chips, partners)
     return [
         Overlap(sorted(others), int(depth.max()))
         for others, depth in zip(partners, depths, strict=True)
@@ -71,50 +66,17 @@ def _refuse_too_deep(ccd: Ccd, probes: np.ndarray, others: list[Ccd]) -> None:
         )
 
 
-def _warn_of_mixed_bands(chips: list[Chip], partners: list[set[int]]) -> None:
-    for chip, others in zip(chips, partners, strict=True):
-        for other in (chips[k].ccd for k in sorted(others)):
-            if chip.ccd.band and other.band and chip.ccd.band != other.band:
-                warnings.warn(
-                    f"{chip.ccd.name} (FILTER {chip.ccd.band}) and {other.name} ({other.band}) "
-                    "are fitted together with one flux: add --separate to fit them apart",
-                    InputWarning,
-                    stacklevel=3,
-                )
-                return
-
-
-def found_better(own: Exposure, rows: np.ndarray, other: Exposure, xy: np.ndarray) -> np.ndarray:
-    """Which of a CCD's detections, at ``xy`` on the other CCD, are that one's to measure.
-
-    An object belongs to the first CCD that detects it whole, or else to the first that detects it.
-    """
-    inside = np.flatnonzero(margin(other.chip.ccd, xy) >= 0)
-    labels = other.segmentation.nearest(xy[inside])
-    matched = inside[labels > 0]
-    mine, theirs = own.objects[rows[matched]], other.objects[labels[labels > 0] - 1]
-    _warn_of_unequal_fluxes(own.chip, mine, other.chip, theirs)
-    better = np.zeros(len(rows), bool)
-    better[matched] = np.where(
-        mine["truncated"] == theirs["truncated"], other.chip.key < own.chip.key, mine["truncated"]
+def joint_bands(chips: Sequence[Chip], overlaps: Sequence[Overlap]) -> tuple[str, ...]:
+    """The run's bands as they first come, if any two are fitted together; or else none."""
+    bands = [chip.ccd.band for chip in chips]
+    pairs = (
+        (band, bands[k]) for band, own in zip(bands, overlaps, strict=True) for k in own.partners
     )
-    return better
-
-
-def _warn_of_unequal_fluxes(own: Chip, mine: np.ndarray, other: Chip, theirs: np.ndarray) -> None:
-    clean = np.minimum(mine["snr"], theirs["snr"]) > _FLUX_MATCH_SNR
-    for objects in (mine, theirs):
-        clean &= ~objects["truncated"] & ~objects["saturated"] & (objects["flux"] > 0)
-    if own.key > other.key or clean.sum() < _FLUX_MATCHES:
-        return
-    # Isophotal fluxes depend least on the depth and seeing for the brightest objects.
-    brightest = np.argsort(mine["snr"][clean])[-4 * _FLUX_MATCHES :]
-    ratio = np.median((theirs["flux"][clean] / mine["flux"][clean])[brightest])
-    ratio *= own.scale / other.scale
-    if not 1 / _FLUX_TOLERANCE < ratio < _FLUX_TOLERANCE:
-        warnings.warn(
-            f"objects are {ratio:.2g} times as bright in {other.ccd.name} as in {own.ccd.name}, "
-            "after their zero points: check --zero-point",
-            InputWarning,
-            stacklevel=3,
+    if not any(first and second and first != second for first, second in pairs):
+        return ()
+    if "" in bands:
+        raise InputError(
+            f"{chips[bands.index('')].ccd.name} names no band, though other images do: "
+            "give each its --band, or add --separate"
         )
+    return tuple(dict.fromkeys(bands))

@@ -3,9 +3,9 @@
 import contextlib
 import json
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from egljax.errors import InputError
 from egljax.io.atomic import atomic_path
 from egljax.io.fits_file import split_hdu
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-Arrays = dict[str, Any]
+Arrays = dict[str, np.ndarray]
+#: What must not change for a run to resume, each under the words that would name it.
+Fingerprint = dict[str, object]
 
 _MANIFEST = "run.json"
-_OURS = ("ccd-*.npz", "shapes-*.npz", ".partial-*")
+_OURS = ("ccd-*.npz", "shapes-*.npz", "tile-*.npz", ".partial-*")
 
 
 class SaveError(OSError):
@@ -32,7 +34,7 @@ class Pieces:
 
     folder: Path
 
-    def begin(self, run: dict[str, Any], images: list[Any], *, restart: bool) -> None:
+    def begin(self, run: Fingerprint, images: list[Fingerprint], *, restart: bool) -> None:
         """Refuse to go on from work that had other settings (``run``) or other ``images``.
 
         An image of which nothing was saved may change, so that a bad file can be mended.
@@ -40,12 +42,11 @@ class Pieces:
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder} is a file: the pieces need a folder")
         self.folder.mkdir(exist_ok=True)
-        now = {"format": FORMAT_VERSION, "run": {"version": __version__} | run, "images": images}
-        now = json.loads(json.dumps(now, default=str))
+        run, images = json.loads(json.dumps([{"version": __version__} | run, images], default=str))
         if restart:
             self._empty()
         used = self._images_begun()
-        if used and (change := self._change(now, used)):
+        if used and (change := self._change(run, images, used)):
             raise InputError(
                 f"cannot resume from {self.folder}: {change} since that run began; "
                 "add --restart to discard its work"
@@ -53,25 +54,24 @@ class Pieces:
         if not used:
             self._empty()
         with atomic_path(self.folder / _MANIFEST, overwrite=True) as partial:
-            partial.write_text(json.dumps(now, indent=1))
+            partial.write_text(
+                json.dumps({"format": FORMAT_VERSION, "run": run, "images": images}, indent=1)
+            )
 
     def _images_begun(self) -> set[int]:
-        return {int(path.name.split("-")[1]) for path in self.folder.glob("ccd-[0-9]*-*.npz")}
+        paths = (self.folder.glob(f"{kind}-[0-9]*-*.npz") for kind in ("ccd", "tile"))
+        return {int(path.name.split("-")[1]) for found in paths for path in found}
 
-    def _change(self, now: dict[str, Any], used: set[int]) -> str | None:
+    def _change(self, run: Fingerprint, images: list[Fingerprint], used: set[int]) -> str | None:
         try:
             then = json.loads((self.folder / _MANIFEST).read_text())
             if then["format"] != FORMAT_VERSION:
                 return "the format of the pieces has changed"
-            names = [
-                name
-                for name in then["run"] | now["run"]
-                if then["run"].get(name) != now["run"].get(name)
-            ]
+            names = [name for name in then["run"] | run if then["run"].get(name) != run.get(name)]
             if names:
                 return f"{', '.join(names)} changed"
             for index in sorted(used):
-                for name, value in now["images"][index].items():
+                for name, value in images[index].items():
                     if then["images"][index].get(name) != value:
                         return f"{name} changed"
         except (OSError, ValueError, LookupError, TypeError):
@@ -128,3 +128,22 @@ def file_stamp(spec: str | Path) -> list[int] | None:
     except OSError:
         return None
     return [status.st_size, status.st_mtime_ns]
+
+
+def to_arrays(value: object, name: str) -> Arrays:
+    """Nested dataclasses of arrays, numbers and tuples of text, as the arrays of a piece."""
+    if not is_dataclass(value):
+        return {} if value is None else {name: np.asarray(value)}
+    arrays = {f"{name}:class": np.array(type(value).__name__)}
+    for member in fields(value):
+        arrays |= to_arrays(getattr(value, member.name), f"{name}.{member.name}")
+    return arrays
+
+
+def from_arrays(arrays: Arrays, name: str, classes: Sequence[type]) -> object:
+    """The inverse of ``to_arrays``, for a value that is made of these ``classes``."""
+    if f"{name}:class" in arrays:
+        (kind,) = (kind for kind in classes if kind.__name__ == arrays[f"{name}:class"])
+        return kind(*(from_arrays(arrays, f"{name}.{one.name}", classes) for one in fields(kind)))
+    value = arrays.get(name)
+    return value if value is None or value.ndim else value.item()

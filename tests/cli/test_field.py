@@ -102,7 +102,7 @@ def test_a_psf_image_is_deconvolved_and_the_shear_calibrated(egljax):
         ("field a.fits a.fits -o out.fits", "listed twice"),
         ("field a.fits --order 21 -o out.fits", "from 2 to 20"),
         ("field a.fits --psf none --calibrate -o out.fits", "needs a PSF"),
-        ("field a.fits --psf b.fits b.fits -o out.fits", "2 values of --psf for 1 image"),
+        ("field a.fits --psf b.fits b.fits -o out.fits", "2 PSFs for 1 image"),
     ],
 )
 def test_a_wrong_call_is_one_line_and_leaves_nothing(egljax, files, tmp_path, line, cause):

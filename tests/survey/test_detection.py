@@ -4,13 +4,13 @@ import galsim
 import numpy as np
 import pytest
 
-from egljax import InputError, InputWarning
-from egljax.io.images.ccd_pixels import Pixels
-from egljax.survey.detection import Segmentation, detect
-from egljax.survey.ellipses import to_covariance, to_shape
-from egljax.survey.sky import refine_sky, rough_sky
-from egljax.survey.stamps import cut_stamps
-from egljax.survey.stars import candidates
+from egljax import InputError
+from egljax.data.image import Image
+from egljax.survey.extraction import ExtractionSettings, extract
+from egljax.survey.extraction.detection import Segmentation
+from egljax.survey.extraction.ellipses import to_covariance, to_shape
+from egljax.survey.extraction.stamps import Segmented, cut_stamps
+from egljax.survey.extraction.stars import candidates
 
 SIDE = 520
 Y, X = np.mgrid[:SIDE, :SIDE]
@@ -23,15 +23,12 @@ def blob(x, y, sigma=2.5, peak=50.0):
 
 def pixels_of(counts, good=True, inverse_rms=None):
     good = np.broadcast_to(good, counts.shape).copy()
-    return Pixels(counts.astype(np.float32), good, np.zeros(counts.shape, bool), inverse_rms)
+    return Image(counts.astype(np.float32), good, np.zeros(counts.shape, bool), inverse_rms)
 
 
 def first_pass(pixels):
-    sky = rough_sky(pixels, 64, None, None, "image")
-    frame = sky.subtract(pixels, SIDE)
-    labels, objects = detect(frame, 1.5, "image")
-    sky = refine_sky(sky, frame, labels > 0, level=True, noise=pixels.inverse_rms is None)
-    return sky.subtract(pixels, SIDE), labels, objects
+    found, frame, _ = extract(pixels, ExtractionSettings())
+    return frame, found.segmentation.rows(0, SIDE), found.objects
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-18, 1e12])
@@ -58,8 +55,9 @@ def test_faint_photon_counts_keep_their_zeros():
 
 
 def test_relative_weights_are_rescaled():
-    with pytest.warns(InputWarning, match="taken as relative"):
-        frame, _, _ = first_pass(pixels_of(30 * NOISE, inverse_rms=np.ones((SIDE, SIDE), "f4")))
+    pixels = pixels_of(30 * NOISE, inverse_rms=np.ones((SIDE, SIDE), "f4"))
+    _, frame, (note,) = extract(pixels, ExtractionSettings())
+    assert "taken as relative" in note
     np.testing.assert_allclose(frame.inverse_rms, 1 / 30, rtol=0.03)
 
 
@@ -95,7 +93,7 @@ def test_neighbours_are_masked_and_close_ones_flagged():
     frame, labels, _ = first_pass(pixels_of(NOISE + sum(blob(*place) for place in places)))
     own = Segmentation.of(labels).nearest(places)
     covariance = np.tile(2.5**2 * np.eye(2), (5, 1, 1))
-    stamps = cut_stamps(frame, labels, places, covariance, own, 48, uniform=True)
+    stamps = cut_stamps(Segmented(frame, labels), places, covariance, own, 48, uniform=True)
     assert stamps.blended.tolist() == [False, False, True, True, False]
     np.testing.assert_array_equal(stamps.center, np.full((5, 2), 23))
     assert (stamps.weight[:, 23, 23] > 0).all()

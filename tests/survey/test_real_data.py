@@ -5,8 +5,9 @@ from astropy.table import Table
 
 import egljax
 from egljax.cli import main
-from egljax.io.images.ccd import list_ccds
-from egljax.io.psf.psf_file import read_psf
+from egljax.io.companions import pair_files
+from egljax.io.images import list_ccds
+from egljax.io.psf import read_psf
 from egljax.survey import measure_field
 
 EDGE_ON, SATURATED = (236.6, 234.8), (462, 422)
@@ -54,7 +55,8 @@ def test_the_des_psf_images_fit(data_dir):
         (1.782, -0.037, 0.051),
     ]
     paths = sorted(data_dir.glob("des/HSM_fail_*.fits"))
-    images = [read_psf(path, *list_ccds(path)).draw(np.zeros((1, 2)))[0] for path in paths]
+    ccds = [list_ccds(*pair_files(path, psf=path))[0] for path in paths]
+    images = [read_psf(ccd).draw(np.zeros((1, 2)))[0] for ccd in ccds]
     weights = [np.full(fits.getdata(path).shape, 1e10, np.float32) for path in paths]
     fit = egljax.fit(images, weights, order=2)
     assert fit.ok.all()

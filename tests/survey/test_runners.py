@@ -10,7 +10,6 @@ import pytest
 
 from egljax import InputError
 from egljax.survey import measure_field
-from egljax.survey.runners import local_cluster
 from tests.survey.conftest import NATIVE, assert_same
 
 KILLED_MIDWAY = """
@@ -41,6 +40,8 @@ def test_local_workers_give_the_same_catalogue(images, expected):
 
 def test_a_cluster_survives_a_killed_worker(tmp_path, images, expected):
     distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
+    from egljax.survey.cluster import local_cluster
+
     with local_cluster(2) as cluster, distributed.Client(cluster) as client:
         workers = list(client.run(os.getpid).values())
         sockets = [

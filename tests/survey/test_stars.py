@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from egljax.survey.stars import STAR, consistent, supported_degree
+from egljax.survey.extraction.stars import STAR, consistent, supported_degree
 
 
 def population(seed, stars, galaxies):

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from egljax.data.neighbours import neighbour_mask
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
 from egljax.io.fits_file import read_pixels
-from egljax.io.stamps.meds_neighbours import neighbour_pixels, reprojected
+from egljax.io.stamps.meds_neighbours import reprojected
 from egljax.io.stamps.meds_table import MedsTable
 from egljax.io.stamps.stamp_chunk import StampChunk, chunk_ranges
 from egljax.io.stamps.stamp_file import StampFile
@@ -206,7 +207,7 @@ class MedsFile:
         blended = np.zeros(len(used), bool)
         for row, epochs in enumerate(images):
             found = [
-                neighbour_pixels(segments, centers[row, cutout], numbers[row] * (cutout == 0))
+                neighbour_mask(segments, centers[row, cutout], numbers[row] * (cutout == 0))
                 for segments, cutout in zip(maps[row], np.flatnonzero(mapped[row]), strict=True)
             ]
             blended[row] = any(touches for _, touches in found)

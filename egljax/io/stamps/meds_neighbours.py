@@ -1,30 +1,6 @@
-"""Masking the neighbours in a MEDS cutout, from its segmentation map."""
+"""Carrying the neighbours' mask of a MEDS coadd to its epochs."""
 
 import numpy as np
-
-#: A neighbour whose segment comes this close to the object's, in pixels, makes a blend.
-_BLEND_DISTANCE = 2
-
-
-def neighbour_pixels(
-    segments: np.ndarray, center: np.ndarray, number: int | None
-) -> tuple[np.ndarray, bool]:
-    """The pixels nearer to another segment than to the object's, and whether one touches it.
-
-    This is the 'überseg' mask of Jarvis et al. (2016). The object's segment is the one with its
-    ``number`` or, where the map has none such, the one under its ``center``.
-    """
-    x, y = _nearest_pixel(center, segments.shape)
-    own = number if number and (segments == number).any() else segments[y, x]
-    mine = (segments == own) & (segments > 0)
-    mine[y, x] = True
-    others = (segments > 0) & ~mine
-    if not others.any():
-        return others, False
-    from scipy.ndimage import distance_transform_edt
-
-    to_mine, to_others = distance_transform_edt(~mine), distance_transform_edt(~others)
-    return to_others < to_mine, bool(to_others[mine].min() <= _BLEND_DISTANCE)
 
 
 def reprojected(

@@ -6,24 +6,24 @@ alone, masked or undersampled, leaves some of them open.
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite import hermvander
 
 from egljax.basis.hermite import powers
-from egljax.data.psf_model import PolynomialPsf, monomials, powers_up_to
-from egljax.errors import InputError, InputWarning
-from egljax.survey.settings import Settings
-from egljax.survey.sky import Frame
-from egljax.survey.stars import (
+from egljax.data.psf_model import PolynomialPsf, PsfModel, monomials, powers_up_to, resample
+from egljax.errors import InputError
+from egljax.survey.extraction.moments import adaptive_moments
+from egljax.survey.extraction.settings import ExtractionSettings
+from egljax.survey.extraction.stars import (
+    STAR,
     STARS_PER_TERM,
-    Measured,
+    MeasuredStars,
+    StarField,
     candidates,
     consistent,
     measure_stars,
-    native_fit,
     supported_degree,
 )
 
@@ -35,6 +35,7 @@ _BASIS_STRETCH = 1.25
 _SNR_CAP = 300.0
 _FEWEST_TO_RESERVE = 10
 _UNDERSAMPLED_SIGMA = 1.25
+_FEWEST_PAST_NYQUIST = 20
 _SIDES = (32, 48, 64, 96, 128, 192)
 _RIDGE = 1e-6
 #: A star is dropped if the model misses more than this share of it, beyond its noise.
@@ -42,6 +43,7 @@ _MISFIT = 0.03
 _STARS_AT_ONCE = 64
 #: Shapes that scatter about the model by more than this, beyond their noise, are not a PSF's.
 _MOST_SHAPE_SCATTER = 0.04
+_MOST_STELLAR_SIZE = 1.15
 
 
 class _Basis(NamedTuple):
@@ -71,30 +73,17 @@ class _Normal(NamedTuple):
 
 
 def psf_from_stars(
-    frame: Frame,
-    labels: np.ndarray,
-    objects: np.ndarray,
-    listed: np.ndarray | None,
-    settings: Settings,
-    name: str,
-) -> tuple[PolynomialPsf, np.ndarray]:
-    """The model, and the STAR rows. ``listed`` holds the labels of the user's own stars."""
-    zero = scale = np.array(labels.shape[::-1]) / 2
-    rows = candidates(objects, listed)
-    found = measure_stars(frame, labels, objects, rows) if len(rows) else None
-    if found is None or not len(found.rows):
-        cause = (
-            "no star was found"
-            if listed is None
-            else f"of {len(listed)} listed stars, none is usable"
-        )
-        raise InputError(
-            f"{name}: {cause} for the PSF; give --psf FILE, --stars FILE or --psf none"
-        )
-    points = (np.stack([found.rows["x"], found.rows["y"]], -1) - zero) / scale
-    agreeing = consistent(found.rows, points, settings.psf_degree, listed=listed is not None)
-    if listed is None:
-        found, points, agreeing = found.take(agreeing), points[agreeing], agreeing[agreeing]
+    field: StarField, settings: ExtractionSettings
+) -> tuple[PolynomialPsf, np.ndarray, list[str]]:
+    """The model, the STAR rows, and what the user should know of them."""
+    zero = scale = np.array(field.labels.shape[::-1]) / 2
+    picked = _pick(field, settings.psf_degree)
+    if picked is None:
+        cause = "no star was found"
+        if field.listed is not None:
+            cause = f"of {len(field.listed)} listed stars, none is usable"
+        raise InputError(f"{cause} for the PSF; give --psf FILE, --stars FILE or --psf none")
+    found, points, agreeing = picked
     stars = found.rows
     if agreeing.sum() >= _FEWEST_TO_RESERVE:
         # Evenly spaced along the CCD, and the same in every run.
@@ -104,7 +93,7 @@ def psf_from_stars(
 
     basis = _choose_basis(stars[used])
     normal = _normal_equations(found, basis)
-    everywhere = (objects["xy"] - zero) / scale
+    everywhere = (field.objects["xy"] - zero) / scale
     for _ in range(3):
         stars["used"] = used
         degree = supported_degree(points[used], everywhere, settings.psf_degree)
@@ -113,30 +102,71 @@ def psf_from_stars(
         used = used & ~_misfits(normal, terms @ coefficients, stars["snr"], used)
         if np.array_equal(used, stars["used"]):
             break
-    _warn_of_few_stars(name, int(stars["used"].sum()), degree, settings.psf_degree)
+    notes = _note_few_stars(int(stars["used"].sum()), degree, settings.psf_degree)
 
-    oversampling = 2.0 if np.median(stars["sigma"]) < _UNDERSAMPLED_SIGMA else 1.0
+    # A model from too few stars stays on the image's pixels, where the fit flags its aliasing.
+    narrow = np.median(stars["sigma"]) < _UNDERSAMPLED_SIGMA
+    oversampling = 2.0 if narrow and stars["used"].sum() >= _FEWEST_PAST_NYQUIST else 1.0
     reach = oversampling * basis.sigma * math.sqrt(2 * basis.order + 2)
     side = int(np.take(_SIDES, np.searchsorted(_SIDES, 2 * reach), mode="clip"))
     functions = basis.at(np.full((1, 2), (side - 1) / 2), side, 1 / oversampling)[0]
     images = (coefficients @ functions.T).reshape(-1, side, side)
-    _measure_model(found, basis, terms @ coefficients)
-    _warn_of_scatter(name, stars[stars["used"] | stars["reserved"]])
-    return PolynomialPsf(images, powers_up_to(degree), zero, scale, oversampling), stars
+    _measure_model(found, _drawn(found, basis, terms @ coefficients))
+    notes += _note_scatter(stars[stars["used"] | stars["reserved"]])
+    stars["flux"] *= found.unit
+    return PolynomialPsf(images, powers_up_to(degree), zero, scale, oversampling), stars, notes
+
+
+def stars_beside(field: StarField, psf: PsfModel) -> np.ndarray:
+    """STAR rows that test a model which was made without them, so that all count as reserved."""
+    picked = _pick(field, 2)
+    if picked is None:
+        return np.zeros(0, STAR)
+    found = picked[0].take(picked[2])
+    stars, side = found.rows, found.stamps.image.shape[-1]
+    models, step = psf.draw(np.stack([stars["x"], stars["y"]], -1)), psf.oversampling
+    centers = (np.array(psf.shape) - 1) / 2 - step * (found.centroid[:, ::-1] - (side - 1) / 2)
+    drawn = np.array(
+        [
+            resample(model, step, (side, side), (row, column))
+            for model, (row, column) in zip(models, centers, strict=True)
+        ],
+        np.float32,
+    ).reshape(-1, side, side)
+    _measure_model(found, drawn * (stars["flux"] / drawn.sum((1, 2)))[:, None, None])
+    stars["flux"] *= found.unit
+    stars["reserved"] = True
+    # In a field without stars the smallest galaxies pile up instead, well above the PSF's size.
+    is_stellar = np.nanmedian([*stars["sigma"] / stars["model_sigma"], 1]) < _MOST_STELLAR_SIZE
+    return stars if is_stellar or field.listed is not None else stars[:0]
+
+
+def _pick(field: StarField, degree: int) -> tuple[MeasuredStars, np.ndarray, np.ndarray] | None:
+    """The stars, their places from -1 to 1, and which agree with the rest; None if it has none."""
+    rows = candidates(field.objects, field.listed)
+    found = measure_stars(field, rows) if len(rows) else None
+    if found is None or not len(found.rows):
+        return None
+    middle = np.array(field.labels.shape[::-1]) / 2
+    points = np.stack([found.rows["x"], found.rows["y"]], -1) / middle - 1
+    agreeing = consistent(found.rows, points, degree, listed=field.listed is not None)
+    if field.listed is None:
+        return found.take(agreeing), points[agreeing], agreeing[agreeing]
+    return found, points, agreeing
 
 
 def _choose_basis(stars: np.ndarray) -> _Basis:
     sigma = _BASIS_STRETCH * float(np.median(stars["sigma"]))
     order = next(order for least, order in _ORDERS if np.linalg.norm(stars["snr"]) >= least)
     # Order N reaches the wavenumber √(2N+1)/σ. Only many stars, at many phases, see past Nyquist.
-    wavenumber = np.pi * (1.6 if len(stars) >= 20 else 1.0)
+    wavenumber = np.pi * (1.6 if len(stars) >= _FEWEST_PAST_NYQUIST else 1.0)
     return _Basis(int(np.clip(((wavenumber * sigma) ** 2 - 1) // 4 * 2, 2, order)), sigma)
 
 
-def _normal_equations(found: Measured, basis: _Basis) -> _Normal:
+def _normal_equations(found: MeasuredStars, basis: _Basis) -> _Normal:
     parts = []
     for start in range(0, len(found.rows), _STARS_AT_ONCE):
-        stars, stamps, centroid = found.take(slice(start, start + _STARS_AT_ONCE))
+        stars, stamps, centroid, _ = found.take(slice(start, start + _STARS_AT_ONCE))
         root = np.sqrt(stamps.weight).reshape(len(stars), -1) / stars["snr"][:, None]
         data = stamps.image.reshape(len(stars), -1) * root
         design = basis.at(centroid, stamps.image.shape[-1])
@@ -169,42 +199,43 @@ def _misfits(normal: _Normal, b: np.ndarray, snr: np.ndarray, used: np.ndarray) 
     return excess > allowed + 6 * noise * np.sqrt(2 / normal.pixels)
 
 
-def _measure_model(found: Measured, basis: _Basis, b: np.ndarray) -> None:
-    """Fit the model at each star just as the star was fitted."""
-    stars, stamps, centroid = found
-    image = np.empty_like(stamps.image)
-    scaled = (b * stars["flux"][:, None]).astype(np.float32)[..., None]
-    for start in range(0, len(stars), _STARS_AT_ONCE):
+def _drawn(found: MeasuredStars, basis: _Basis, b: np.ndarray) -> np.ndarray:
+    """The model on each star's stamp."""
+    image = np.empty_like(found.stamps.image)
+    scaled = (b * found.rows["flux"][:, None]).astype(np.float32)[..., None]
+    for start in range(0, len(b), _STARS_AT_ONCE):
         part = slice(start, start + _STARS_AT_ONCE)
-        drawn = basis.at(centroid[part], image.shape[-1]) @ scaled[part]
+        drawn = basis.at(found.centroid[part], image.shape[-1]) @ scaled[part]
         image[part] = drawn.reshape(image[part].shape)
-    guess = np.column_stack([centroid, stars["sigma"], stars["e1"], stars["e2"]])
-    fit = native_fit(image, stamps.weight, guess)
-    stars["model_sigma"] = np.where(fit.ok, fit.sigma, np.nan)
-    stars["model_e1"], stars["model_e2"] = np.where(fit.ok, np.asarray(fit.e).T, np.nan)
+    return image
 
 
-def _warn_of_scatter(name: str, stars: np.ndarray) -> None:
+def _measure_model(found: MeasuredStars, image: np.ndarray) -> None:
+    """Fit the model at each star just as the star was fitted."""
+    stars = found.rows
+    guess = np.column_stack([stars["sigma"], stars["e1"], stars["e2"]])
+    fit = adaptive_moments(image, found.stamps.weight, found.centroid, guess)
+    stars["model_sigma"], stars["model_e1"], stars["model_e2"] = fit.shape.T
+
+
+def _note_scatter(stars: np.ndarray) -> list[str]:
     squares = (stars["e1"] - stars["model_e1"]) ** 2 + (stars["e2"] - stars["model_e2"]) ** 2
     excess = np.nan_to_num(squares / 2 - (2 / stars["snr"]) ** 2)
-    if (variance := np.median(excess) / np.log(2)) > _MOST_SHAPE_SCATTER**2:
-        warnings.warn(
-            f"{name}: the stars' shapes scatter by {np.sqrt(variance):.2f} about the PSF model, so "
-            "they may be galaxies; give --stars FILE or --psf FILE",
-            InputWarning,
-            stacklevel=3,
-        )
+    if (variance := np.median(excess) / np.log(2)) <= _MOST_SHAPE_SCATTER**2:
+        return []
+    return [
+        f"the stars' shapes scatter by {np.sqrt(variance):.2f} about the PSF model, so they may "
+        "be galaxies; give --stars FILE or --psf FILE"
+    ]
 
 
-def _warn_of_few_stars(name: str, count: int, degree: int, wanted: int) -> None:
+def _note_few_stars(count: int, degree: int, wanted: int) -> list[str]:
     stars = "1 star" if count == 1 else f"{count} stars"
     if count < STARS_PER_TERM:
-        message = (
+        return [
             f"the PSF rests on only {stars}, which may not be true stars, and is taken as "
             "constant; for lensing, give --psf FILE"
-        )
-    elif degree < wanted:
-        message = f"{stars} cannot fix a PSF of degree {wanted}, so it is lowered to {degree}"
-    else:
-        return
-    warnings.warn(f"{name}: {message}", InputWarning, stacklevel=3)
+        ]
+    if degree < wanted:
+        return [f"{stars} cannot fix a PSF of degree {wanted}, so it is lowered to {degree}"]
+    return []

@@ -2,20 +2,16 @@
 
 import json
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
+from egljax.catalog import schema
 from egljax.flags import FATAL, Flag
-from egljax.survey.inputs import NO_PSF, OWN_STARS, Chip, Image
 from egljax.survey.pieces import Arrays
-from egljax.survey.settings import Settings
 
 _SHAPES = ("e1", "e2", "e1_err", "e2_err", "g1", "g2")
 _FIRST = ("id", "x", "y", "ra", "dec")
-_SIZES = ("sigma", "observed_sigma", "psf_sigma")
 _OF_THE_FIELD = Flag.NoPosition | Flag.Saturated | Flag.Blended
 #: An object that looks less than this much larger than the PSF is a star, or a cosmic ray.
 _LEAST_RESOLVED = 1.1
@@ -25,13 +21,13 @@ _UNKNOWN_PLACE = {"image": -1, "hdu": -1}
 def pack_table(table: Table) -> Arrays:
     """A table as the arrays of a piece."""
     rows = table.as_array() if table.colnames else np.zeros(0)
-    return {"rows": rows, "meta": json.dumps(dict(table.meta), default=np.generic.item)}
+    return {"rows": rows, "meta": np.array(json.dumps(dict(table.meta), default=np.generic.item))}
 
 
 def join_pieces(pieces: Iterable[Arrays]) -> Table | None:
     """All their rows, if they have any."""
     parts = []
-    meta: dict[str, Any] = {}
+    meta: dict[str, object] = {}
     for piece in pieces:
         if len(piece["rows"]):
             parts.append(piece["rows"])
@@ -48,7 +44,7 @@ def unmeasured(like: Table, rows: np.ndarray) -> Table:
     return table
 
 
-def finished(table: Table, frame: str) -> Table:
+def finished(table: Table, frame: str, flux_unit: str | None) -> Table:
     """Give the rows their verdict and their units.
 
     A shape that is not ok is made NaN, so that no reader can average it by mistake.
@@ -64,10 +60,7 @@ def finished(table: Table, frame: str) -> Table:
         table["cal_weight"][~table["cal_ok"]] = 0
     if frame == "pixel" and np.isnan(table["ra"]).all():
         table.remove_columns(["ra", "dec"])
-    units = {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}
-    units |= dict.fromkeys(_SIZES, "arcsec" if frame == "sky" else "pix")
-    for name in units.keys() & table.colnames:
-        table[name].unit = units[name]
+    schema.add_units(table, frame, flux_unit)
     first = [name for name in _FIRST if name in table.colnames]
     rest = [name for name in table.colnames if name not in first]
     return Table([table[name] for name in first + rest], meta=table.meta, copy=False)
@@ -80,47 +73,3 @@ def add_kept(table: Table, extra: Table) -> None:
         while new.lower() in map(str.lower, table.colnames):
             new += "_input"
         table[new] = extra[name]
-
-
-def star_table(stars: np.ndarray, chip: Chip) -> Table:
-    """One CCD's PSF stars, with fluxes on the catalogue's scale."""
-    table = Table(stars)
-    table.remove_column("label")
-    table["flux"] /= chip.scale
-    table["image"], table["hdu"] = (np.int32(part) for part in chip.key)
-    for name in ("x", "y", "sigma", "model_sigma"):
-        table[name].unit = "pix"
-    return table
-
-
-def header(
-    settings: Settings, images: list[Image], zero_point: float | None, stars: Table | None
-) -> dict[str, Any]:
-    """The settings, the images by their number, and the mean residuals of the held-back stars."""
-    psfs = {image.psf if image.psf in (OWN_STARS, NO_PSF) else "file" for image in images}
-    meta = {
-        "COMMAND": "field",
-        "FRAME": settings.frame,
-        "MAGZERO": zero_point,
-        "PSF": " and ".join(sorted(psfs)),
-        "SEPARATE": settings.separate,
-        "THRESH": settings.threshold,
-        "SKY": settings.sky,
-        "SKYBOX": settings.sky_box if settings.sky is None else None,
-        "NOISE": settings.noise,
-        "STAMP": settings.stamp_size,
-    }
-    if stars is not None:
-        held = stars[stars["reserved"] & np.isfinite(stars["model_sigma"])]
-        meta |= {"PSFDEG": settings.psf_degree, "PSFUSED": int(stars["used"].sum())}
-        meta["PSFHELD"] = len(held)
-        residuals = {
-            "PSFDS": held["sigma"] / held["model_sigma"] - 1,
-            "PSFDE1": held["e1"] - held["model_e1"],
-            "PSFDE2": held["e2"] - held["model_e2"],
-        }
-        for key, values in residuals.items() if len(held) > 1 else ():
-            meta[key] = float(np.mean(values))
-            meta[f"{key}E"] = float(np.std(values, ddof=1) / np.sqrt(len(held)))
-    meta |= {f"IM{image.index}": Path(image.image).name for image in images}
-    return {key: value for key, value in meta.items() if value is not None}

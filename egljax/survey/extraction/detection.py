@@ -1,4 +1,4 @@
-"""Finding the objects on a CCD: its segmentation map, and each segment's rough ellipse."""
+"""Finding the objects on an image: its segmentation map, and each segment's rough ellipse."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,9 @@ import numpy as np
 import sep
 
 from egljax.errors import InputError
-from egljax.survey.sky import Frame
+from egljax.survey.extraction.correlations import noise_gain
+from egljax.survey.extraction.deblending import join_pieces, split_companions
+from egljax.survey.extraction.sky import Frame
 
 #: One row for each segment; segment k has the label k + 1.
 OBJECT = np.dtype(
@@ -22,6 +24,9 @@ OBJECT = np.dtype(
 )
 
 _LEAST_AREA = 5
+_MOST_COVERED = 0.7
+_SMOOTHING_SIGMA = 0.8
+_BAND = 32
 #: A Gaussian's area (Σf)²/Σf² is 4πσ², and a real PSF's is more. A cosmic ray's is about half.
 _WINGLESS_AREA = 0.75
 #: Below this many thresholds, a peak's wings are lost in the noise.
@@ -63,17 +68,31 @@ class Segmentation:
 
 
 def detect(
-    frame: Frame, threshold: float, name: str, labels: np.ndarray | None = None
+    frame: Frame,
+    threshold: float,
+    correlation: np.ndarray | None = None,
+    given: np.ndarray | None = None,
+    *,
+    deblend: bool = True,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The map of labels and its OBJECT rows. Given a map, number its segments and measure them."""
+    """The map of labels and its OBJECT rows. Of a ``given`` map, number and measure the segments.
+
+    Correlated noise raises the threshold, so that it makes no more false objects than white noise.
+    """
     significance = _significance(frame)
-    if labels is None:
-        labels = _segment(significance, threshold, name)
-    else:
-        given, occupied = labels, labels > 0
-        labels = np.zeros(given.shape, np.int32)
-        labels[occupied] = np.unique(given[occupied], return_inverse=True)[1] + 1
-    return labels, _measure(labels, frame, significance, threshold)
+    if correlation is not None:
+        significance /= np.float32(noise_gain(correlation, _SMOOTHING_SIGMA))
+    if given is None:
+        smooth = _smoothed(significance)
+        labels = _segment(smooth, threshold, deblend)
+        if deblend:
+            join_pieces(labels, smooth, threshold)
+            split_companions(labels, smooth, frame.good)
+    places = np.flatnonzero(labels if given is None else given > 0)
+    numbers = (labels if given is None else given).ravel()[places]
+    labels = labels if given is None else np.zeros(given.shape, np.int32)
+    labels.ravel()[places] = np.searchsorted(np.unique(numbers), numbers) + 1
+    return labels, _measure(labels, places, frame, significance, threshold)
 
 
 def _significance(frame: Frame) -> np.ndarray:
@@ -102,29 +121,50 @@ def _significance(frame: Frame) -> np.ndarray:
     return values
 
 
-def _segment(significance: np.ndarray, threshold: float, name: str) -> np.ndarray:
-    above = np.count_nonzero(significance > threshold)
-    if above > significance.size / 2:
+def _smoothed(image: np.ndarray) -> np.ndarray:
+    """By (1, 2, 1) / 4 along each axis, as sep would, in bands that stay in the cache."""
+    smooth = np.empty_like(image)
+    for start in range(0, len(image), _BAND):
+        edges = (int(start == 0), int(start + _BAND >= len(image)))
+        band = np.pad(image[max(start - 1, 0) : start + _BAND + 1], (edges, (1, 1)))
+        band = band[1:] + band[:-1]
+        band = band[1:] + band[:-1]
+        band = band[:, 1:] + band[:, :-1]
+        np.multiply(band[:, 1:] + band[:, :-1], 1 / 16, out=smooth[start : start + _BAND])
+    return smooth
+
+
+def _segment(smooth: np.ndarray, threshold: float, deblend: bool) -> np.ndarray:
+    above = np.count_nonzero(smooth > threshold)
+    if above > _MOST_COVERED * smooth.size:
         raise InputError(
-            f"{name}: over half of the pixels are above the detection threshold; "
+            "most of its pixels are above the detection threshold; "
             "check --sky, --noise and --threshold"
         )
-    sep.set_extract_pixstack(max(300_000, above))
+    sep.set_extract_pixstack(max(300_000, above + 1))
     sep.set_sub_object_limit(_MOST_SUB_OBJECTS)
     try:
-        return sep.extract(significance, threshold, minarea=_LEAST_AREA, segmentation_map=True)[1]
+        # sep's cleaning compares every object with every other; `join_pieces` does its job.
+        return sep.extract(
+            smooth,
+            threshold,
+            minarea=_LEAST_AREA,
+            filter_kernel=None,
+            deblend_nthresh=32 if deblend else 1,
+            clean=False,
+            segmentation_map=True,
+        )[1]
     except MemoryError:
         raise
     except Exception as error:  # sep raises plain Exception.
-        raise InputError(f"{name}: detection failed; raise --threshold ({error})") from error
+        raise InputError(f"detection failed; raise --threshold ({error})") from error
 
 
 def _measure(
-    labels: np.ndarray, frame: Frame, significance: np.ndarray, threshold: float
+    labels: np.ndarray, places: np.ndarray, frame: Frame, significance: np.ndarray, threshold: float
 ) -> np.ndarray:
     """Moments weighted by the squared light are close to adaptive ones, and need no iteration."""
     height, width = labels.shape
-    places = np.flatnonzero(labels > 0)
     owner = labels.ravel()[places].astype(np.intp) - 1
     objects = np.zeros(owner.max(initial=-1) + 1, OBJECT)
 

@@ -1,14 +1,15 @@
-"""Picking a CCD's stars on the size-magnitude plane, and measuring them natively."""
+"""Picking a CCD's stars on the size-magnitude plane, and measuring their moments."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-import egljax
 from egljax.data.psf_model import monomials, powers_up_to
-from egljax.survey.ellipses import to_shape
-from egljax.survey.sky import Frame
-from egljax.survey.stamps import Stamps, cut_stamps
+from egljax.survey.extraction.correlations import noise_gain
+from egljax.survey.extraction.ellipses import to_shape
+from egljax.survey.extraction.moments import adaptive_moments
+from egljax.survey.extraction.sky import Frame
+from egljax.survey.extraction.stamps import CutStamps, Segmented, cut_stamps
 
 #: One row for each star, in pixels of its CCD. ``label`` is its segment's.
 STAR = np.dtype(
@@ -28,6 +29,8 @@ _SNR_LIMITS = ((60.0, 40), (35.0, 10), (15.0, 0))
 #: Anything sharper or longer than this is a cosmic ray or a defect.
 _SMALLEST_SIGMA, _LARGEST_E = 0.62, 0.5
 _LEAST_COVERAGE = 0.85
+#: No other segment may come within so many σ of a star. Those further off are masked.
+_CLEAR_RADIUS = 3.5
 #: Widths in ln σ: of the stellar locus in one part of a CCD, and over all of it.
 _LOCUS_WIDTH, _LOCUS_RANGE = 0.05, 0.3
 _LEAST_SCATTER, _MOST_SCATTER = 0.004, 0.025
@@ -35,17 +38,30 @@ _CLIP = 3.5
 _ROUNDS = 12
 
 
-class Measured(NamedTuple):
+class StarField(NamedTuple):
+    """An image in which to look for stars."""
+
+    frame: Frame
+    labels: np.ndarray
+    objects: np.ndarray
+    listed: np.ndarray | None
+    """The labels of the user's own stars."""
+    correlation: np.ndarray | None
+
+
+class MeasuredStars(NamedTuple):
     """Candidate stars: their STAR rows, their stamps, and their centroids in those stamps."""
 
     rows: np.ndarray
-    stamps: Stamps
+    stamps: CutStamps
     centroid: np.ndarray
+    unit: float
+    """Of the stamps and the fluxes, in counts."""
 
-    def take(self, which: np.ndarray | slice) -> "Measured":
+    def take(self, which: np.ndarray | slice) -> "MeasuredStars":
         """Some of them."""
-        stamps = Stamps(*(part[which] for part in self.stamps))
-        return Measured(self.rows[which], stamps, self.centroid[which])
+        stamps = CutStamps(*(part[which] for part in self.stamps))
+        return MeasuredStars(self.rows[which], stamps, self.centroid[which], self.unit)
 
 
 def candidates(objects: np.ndarray, listed: np.ndarray | None) -> np.ndarray:
@@ -83,32 +99,32 @@ def _locus_size(size: np.ndarray, snr: np.ndarray, width: float) -> float:
     return float(grid[peaks[density[peaks] >= least][0]])
 
 
-def measure_stars(
-    frame: Frame, labels: np.ndarray, objects: np.ndarray, rows: np.ndarray
-) -> Measured:
-    """Fit these detections natively. Those that are blended, masked or fail are left out."""
-    xy, covariance = objects["xy"][rows], objects["covariance"][rows]
+def measure_stars(field: StarField, rows: np.ndarray) -> MeasuredStars:
+    """Measure these detections. Those that are blended, masked or fail are left out."""
+    xy, covariance = field.objects["xy"][rows], field.objects["covariance"][rows]
     guess = to_shape(covariance)
     side = np.take(
         _SIDES, np.searchsorted(_SIDES, 2 * _REACH * np.median(guess[:, 0])), mode="clip"
     )
     # Weights that follow a star's own light would make the PSF depend on its brightness.
-    stamps = cut_stamps(frame, labels, xy, covariance, rows + 1, int(side), uniform=True)
-    fit = native_fit(stamps.image, stamps.weight, np.hstack([stamps.center, guess]))
+    scene = Segmented(field.frame, field.labels)
+    stamps = cut_stamps(scene, xy, covariance, rows + 1, int(side), uniform=True)
+    # In units of the noise that a star's flux has, whatever the image's unit and correlations.
+    gain = noise_gain(field.correlation, float(np.median(guess[:, 0])))
+    unit = float(np.median(stamps.sky_weight) or 1) ** -0.5 * gain
+    stamps = stamps._replace(
+        image=stamps.image / np.float32(unit),
+        weight=(stamps.weight * (unit / gain) ** 2).astype(np.float32),
+    )
+    fit = adaptive_moments(stamps.image, stamps.weight, stamps.center, guess)
     stars = np.zeros(len(rows), STAR)
-    stars["label"] = rows + 1
+    stars["label"], stars["flux"], stars["snr"] = rows + 1, fit.flux, fit.snr
     stars["x"], stars["y"] = (xy + fit.centroid - stamps.center).T
-    stars["e1"], stars["e2"] = np.asarray(fit.e).T
-    for name in ("flux", "snr", "sigma"):
-        stars[name] = getattr(fit, name)
-    good = fit.ok & (fit.flags & egljax.Flag.FrozeDilation == 0) & (stars["flux"] > 0)
-    good &= ~stamps.blended & ~stamps.saturated & (stamps.coverage > _LEAST_COVERAGE)
-    return Measured(stars, stamps, np.asarray(fit.centroid, float)).take(np.asarray(good))
-
-
-def native_fit(image: np.ndarray, weight: np.ndarray, guess: np.ndarray) -> "egljax.FitResult":
-    """At order 2, which gives the adaptive moments."""
-    return egljax.fit(image, weight, order=2, guess=guess)
+    stars["sigma"], stars["e1"], stars["e2"] = fit.shape.T
+    good = np.linalg.norm(fit.centroid - stamps.center, axis=-1) < guess[:, 0]
+    good &= ~stamps.saturated & (stamps.coverage > _LEAST_COVERAGE)
+    good &= stamps.neighbour_distance > _CLEAR_RADIUS * guess[:, 0]
+    return MeasuredStars(stars, stamps, fit.centroid, unit).take(good)
 
 
 def supported_degree(stars: np.ndarray, everywhere: np.ndarray, wanted: int) -> int:

@@ -1,0 +1,80 @@
+"""The correlations of an image's noise, from the sky between its objects or from a noise image."""
+
+import numpy as np
+
+#: Correlations are measured out to so many pixels. Further out lies only the sky's unevenness.
+MAX_LAG = 8
+_FLOOR_LAG = 12
+_TILE, _MOST_TILES = 116, 64
+#: Undetected galaxies correlate the pixels of a deep image by less than this; resampling, by more.
+_LEAST_CORRELATION = 0.05
+_FAINTEST_KEPT = 0.01
+_FEWEST_PIXELS = 400
+_LAGS = np.arange(-_FLOOR_LAG, _FLOOR_LAG + 1)
+_RINGS = np.maximum(*np.abs(np.meshgrid(_LAGS, _LAGS)))
+
+
+def measure_correlation(
+    image: np.ndarray, inverse_rms: np.ndarray, free: np.ndarray
+) -> np.ndarray | None:
+    """That of two ``free`` pixels at each lag, with 1 in the middle; or None for white noise."""
+    products, pairs = _lag_sums(image, inverse_rms, free)
+    count, middle = pairs[_FLOOR_LAG, _FLOOR_LAG], (_FLOOR_LAG, _FLOOR_LAG)
+    if count < _FEWEST_PIXELS:
+        return None
+    covariance = products / np.maximum(pairs, 1)
+    covariance -= np.median(covariance[_RINGS > MAX_LAG])
+    if not covariance[middle] > 0:
+        return None
+    correlation = covariance / covariance[middle]
+    error = np.sqrt(np.sum(correlation[_RINGS <= 3] ** 2) / count)
+    # Galaxies are as wide as the PSF, so they add about as much at two pixels as at one.
+    nearest, beyond = correlation[_RINGS == 1], max(np.mean(correlation[_RINGS == 2]), 0)
+    if np.abs(nearest).max() < _LEAST_CORRELATION + min(beyond, 0.1) + 3 * error:
+        return None
+    rings = (np.abs(correlation[ring == _RINGS]).max() for ring in range(2, MAX_LAG + 1))
+    faint = [peak < max(_FAINTEST_KEPT, 3.5 * error) for peak in rings]
+    reach = 1 + [*faint, True].index(True)
+    kept = slice(_FLOOR_LAG - reach, _FLOOR_LAG + reach + 1)
+    return correlation[kept, kept]
+
+
+def padded(correlation: np.ndarray | None, reach: int = MAX_LAG) -> np.ndarray:
+    """The same out to a given lag. None is white noise."""
+    correlation = np.ones((1, 1)) if correlation is None else correlation
+    return np.pad(correlation, reach - len(correlation) // 2)
+
+
+def power_spectrum(correlation: np.ndarray) -> np.ndarray:
+    """In the layout of ``numpy.fft.fft2``, with a mean of 1."""
+    power = np.fft.fft2(np.fft.ifftshift(padded(correlation, 2 * MAX_LAG))).real.clip(0)
+    return power / power.mean()
+
+
+def noise_gain(correlation: np.ndarray | None, sigma: float) -> float:
+    """The noise of a sum under a Gaussian of this σ, over what white noise would give."""
+    if correlation is None:
+        return 1.0
+    overlap = np.exp(-((np.arange(len(correlation)) - len(correlation) // 2) ** 2) / (4 * sigma**2))
+    return float(np.sqrt(max(overlap @ correlation @ overlap, 0.1)))
+
+
+def _lag_sums(
+    image: np.ndarray, inverse_rms: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the products of two pixels, and of their number, over tiles spread across the image."""
+    tiles = [
+        np.s_[y : y + _TILE, x : x + _TILE]
+        for y in range(0, free.shape[0], _TILE)
+        for x in range(0, free.shape[1], _TILE)
+    ]
+    tiles = [tile for tile in tiles if free[tile][::4, ::4].any()]
+    side = _TILE + _FLOOR_LAG
+    power = np.zeros((2, side, side // 2 + 1))
+    for tile in tiles[:: 1 + len(tiles) // _MOST_TILES]:
+        used = free[tile]
+        values = np.where(used, image[tile] * inverse_rms[tile], 0)
+        values -= used * values.sum() / used.sum()
+        power += np.abs(np.fft.rfft2(np.array([values, used], np.float32), (side, side))) ** 2
+    products, pairs = np.fft.irfft2(power, (side, side))[:, _LAGS[:, None], _LAGS]
+    return products, np.rint(pairs)

@@ -1,0 +1,144 @@
+"""Mending a segmentation: pieces of one object are joined, and companions are split off."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+#: Positions this near each other are one object, listed twice.
+SAME_OBJECT_PIXELS = 1.5
+
+#: The noise of the smoothed image, in units of a pixel's.
+_SMOOTHED_NOISE = 0.375
+#: A peak is an object of its own if it stands so many thresholds above the way to its neighbour.
+_LEAST_PROMINENCE = 0.85
+#: A companion's peak, in units of the noise: above a ring around it, and above its mirror image.
+_LEAST_CURVATURE, _LEAST_EXCESS = 4.0, 5.0
+#: The share of the light at its place that is its own, and its least peak over its parent's.
+_LEAST_SHARE, _LEAST_CONTRAST = 0.4, 0.02
+_STEPS_BETWEEN = np.linspace(0, 1, 12)[:, None, None]
+_DIRECTIONS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if x or y])
+
+
+def near_pairs(points: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's number, beside that of every other point within its ``reach``."""
+    if len(points) < 2:
+        return np.zeros(0, int), np.zeros(0, int)
+    found = KDTree(points).query_ball_point(points, reach)
+    first = np.repeat(np.arange(len(points)), [len(near) for near in found])
+    second = np.concatenate(found).astype(int)
+    return first[first != second], second[first != second]
+
+
+def join_pieces(labels: np.ndarray, smooth: np.ndarray, threshold: float) -> None:
+    """Give a neighbour's label to each segment that only noise parts from it."""
+    places, owner, peaks = _segments(labels, smooth)
+    at = np.stack(np.unravel_index(peaks, labels.shape), -1)
+    heights, extent = smooth.ravel()[peaks], np.zeros(len(peaks))
+    y, x = np.divmod(places, labels.shape[1])
+    np.maximum.at(extent, owner, np.hypot(y - at[owner, 0], x - at[owner, 1]))
+    high, low = near_pairs(at, 1.3 * extent + 6)
+    ordered = (heights[high] > heights[low]) | ((heights[high] == heights[low]) & (high < low))
+    high, low = high[ordered], low[ordered]
+    way = np.rint(at[low] + _STEPS_BETWEEN * (at[high] - at[low])).astype(int)
+    prominence = heights[low] - smooth[way[..., 0], way[..., 1]].min(0, initial=np.inf)
+    joined = np.argsort(-prominence)
+    joined = joined[prominence[joined] < _LEAST_PROMINENCE * threshold]
+    parent = np.arange(len(peaks))
+    parent[low[joined]] = high[joined]
+    while (parent[parent] != parent).any():
+        parent = parent[parent]
+    labels.ravel()[places] = np.unique(parent, return_inverse=True)[1][owner] + 1
+
+
+def split_companions(labels: np.ndarray, smooth: np.ndarray, good: np.ndarray) -> None:
+    """Give a new label to each bump on one side of an object, though no saddle parts the two.
+
+    Discs, bars, pairs of arms and a star's spikes look the same from the opposite side.
+    """
+    places, owner, peaks = _segments(labels, smooth)
+    values, heights = smooth.ravel()[places], smooth.ravel()[peaks]
+    least = np.sqrt(2) * _SMOOTHED_NOISE * _LEAST_EXCESS
+    half_areas = np.bincount(owner, values > heights[owner] / 2, len(peaks))[heights > 2 * least]
+    if not len(half_areas):
+        return
+    # A little over the half width of the smaller objects, which is near the PSF's.
+    radius = max(1.2 * np.sqrt(np.quantile(half_areas, 0.25) / np.pi), 2)
+    lit = values > np.maximum(least, _LEAST_CONTRAST * heights[owner])
+    places, owner, values = places[lit], owner[lit], values[lit]
+    at, centers = (np.stack(np.unravel_index(p, labels.shape), -1) for p in (places, peaks[owner]))
+    mirror = 2 * centers - at
+    seen = np.all((mirror >= 0) & (mirror < labels.shape), -1)
+    opposite = tuple((mirror * seen[:, None]).T)
+    excess = (values - smooth[opposite]) * (seen & good[opposite])
+    lopsided = excess > np.maximum(least, _LEAST_SHARE * values)
+    lopsided &= np.hypot(*(at - centers).T) > 1.5 * radius
+    at, owner, centers, excess = (part[lopsided] for part in (at, owner, centers, excess))
+
+    ring = np.rint(radius * _DIRECTIONS / np.hypot(*_DIRECTIONS.T)[:, None]).astype(int)
+    curvature = np.array([_curvature(smooth, at + step, ring) for step in [(0, 0), *_DIRECTIONS]])
+    bumps = np.flatnonzero(
+        (curvature[0] > _LEAST_CURVATURE * _SMOOTHED_NOISE) & (curvature.argmax(0) == 0)
+    )
+    first, second = near_pairs(at[bumps], np.full(len(bumps), 1.5 * radius))
+    bumps = np.delete(bumps, first[curvature[0, bumps[first]] < curvature[0, bumps[second]]])
+    reach = int(8 * radius)
+    for label, k in enumerate(bumps, len(peaks) + 1):
+        box = tuple(slice(max(middle - reach, 0), middle + reach + 1) for middle in at[k])
+        part = labels[box]
+        y, x = np.indices(part.shape, sparse=True)
+        light = [
+            height / (radius**2 + (y + box[0].start - y0) ** 2 + (x + box[1].start - x0) ** 2) ** 2
+            for height, (y0, x0) in ((excess[k], at[k]), (heights[owner[k]], centers[k]))
+        ]
+        part[(part == owner[k] + 1) & (light[0] > light[1])] = label
+
+
+def split_shared(
+    labels: np.ndarray, first_row: int, objects: np.ndarray, known: np.ndarray, under: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Share out each segment that lies ``under`` several ``known`` objects, among them.
+
+    ``labels`` are rows of the map, and change in place. Returns all the OBJECT rows, and the label
+    of each known object.
+    """
+    shared = np.flatnonzero((under > 0) & (np.bincount(under)[under] > 1))
+    if not len(shared):
+        return objects, under
+    objects, own, added = objects.copy(), under.copy(), []
+    boxes = ndimage.find_objects(labels, under.max())
+    apart = np.hypot(*(known["xy"][shared] - objects["xy"][under[shared] - 1]).T)
+    shared = shared[np.lexsort([apart, under[shared]])]
+    for rows in np.split(shared, np.flatnonzero(np.diff(under[shared])) + 1):
+        label, xy = under[rows[0]], known["xy"][rows]
+        twin = np.argmax(np.linalg.norm(xy[:, None] - xy, axis=-1) < SAME_OBJECT_PIXELS, -1)
+        distinct, which = np.unique(twin, return_inverse=True)
+        if len(distinct) == 1 or (box := boxes[label - 1]) is None:
+            continue
+        parts = np.repeat(objects[label - 1 : label], len(distinct))
+        parts["xy"], parts["covariance"] = xy[distinct], known["covariance"][rows[distinct]]
+        parts["snr"][1:] /= len(distinct)
+        new = np.append(label, len(objects) + len(added) + np.arange(1, len(distinct)))
+        y, x = np.nonzero(labels[box] == label)
+        pixels = np.stack([x + box[1].start, y + box[0].start + first_row], -1)
+        labels[box][y, x] = new[np.linalg.norm(pixels[:, None] - parts["xy"], axis=-1).argmin(-1)]
+        objects[label - 1], own[rows] = parts[0], new[which]
+        added += list(parts[1:])
+    return np.append(objects, np.array(added, objects.dtype)), own
+
+
+def _segments(labels: np.ndarray, smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The flat places of all segments' pixels, each one's segment from 0, and their peaks."""
+    places = np.flatnonzero(labels)
+    owner, values = labels.ravel()[places] - 1, smooth.ravel()[places]
+    heights = np.full(owner.max(initial=-1) + 1, -np.inf, values.dtype)
+    np.maximum.at(heights, owner, values)
+    peaks, highest = np.zeros(len(heights), int), values == heights[owner]
+    peaks[owner[highest]] = places[highest]
+    return places, owner, peaks
+
+
+def _curvature(smooth: np.ndarray, at: np.ndarray, ring: np.ndarray) -> np.ndarray:
+    """The height of each place over the mean of a ring around it."""
+    y, x = np.clip(at + np.vstack([(0, 0), ring])[:, None], 0, np.array(smooth.shape) - 1).T
+    values = smooth[y, x]
+    return values[:, 0] - values[:, 1:].mean(1)

@@ -1,0 +1,112 @@
+"""The first pass over an image, from its pixels to its sky, objects and PSF."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from egljax.data.image import Image
+from egljax.data.psf_model import PolynomialPsf, PsfModel
+from egljax.survey.extraction.correlations import power_spectrum
+from egljax.survey.extraction.detection import Segmentation, detect
+from egljax.survey.extraction.saturation import clipped_pixels
+from egljax.survey.extraction.settings import ExtractionSettings
+from egljax.survey.extraction.sky import Frame, Sky, measure_sky
+from egljax.survey.extraction.star_psf import psf_from_stars, stars_beside
+from egljax.survey.extraction.stars import STAR, StarField
+
+#: A lean pass finds only what is this many times above the usual threshold.
+_LEAN_THRESHOLD = 1.6
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """What was found on an image. It is small beside the pixels."""
+
+    sky: Sky
+    segmentation: Segmentation
+    objects: np.ndarray
+    """OBJECT rows."""
+    clipped: np.ndarray
+    """The flat places of the saturated pixels that the header did not tell of."""
+    stars: np.ndarray
+    """STAR rows."""
+    star_psf: PolynomialPsf | None
+
+    @property
+    def correlation(self) -> np.ndarray | None:
+        """Of the noise of two pixels at each lag, with 1 in the middle; None if it is white."""
+        return self.sky.correlation
+
+    @property
+    def noise_power(self) -> np.ndarray | None:
+        """The same as a power spectrum with a mean of 1."""
+        return None if self.correlation is None else power_spectrum(self.correlation)
+
+    @property
+    def psf_degree(self) -> int | None:
+        """That of the stars' PSF, which may be lower than was asked for."""
+        return None if self.star_psf is None else int(self.star_psf.powers.max())
+
+    def frame(self, pixels: Image) -> Frame:
+        """Rows of the image, ready to be measured."""
+        frame = self.sky.subtract(pixels, self.segmentation.shape[0])
+        return _with_saturated(frame, self.clipped)
+
+    def with_star_psf(
+        self, frame: Frame, settings: ExtractionSettings, star_xy: np.ndarray | None
+    ) -> tuple["Extraction", list[str]]:
+        """Add the stars, which ``star_xy`` may list, and their PSF; with notes on them."""
+        model, stars, notes = psf_from_stars(self._star_field(frame, star_xy), settings)
+        return replace(self, stars=stars, star_psf=model), notes
+
+    def with_stars_beside(
+        self, frame: Frame, psf: PsfModel, star_xy: np.ndarray | None
+    ) -> "Extraction":
+        """Add the stars, beside a PSF that was made without them."""
+        return replace(self, stars=stars_beside(self._star_field(frame, star_xy), psf))
+
+    def _star_field(self, frame: Frame, star_xy: np.ndarray | None) -> StarField:
+        labels = self.segmentation.rows(0, len(frame.image))
+        listed = None if star_xy is None else self.segmentation.nearest(star_xy)
+        return StarField(frame, labels, self.objects, listed, self.correlation)
+
+
+def extract(
+    pixels: Image,
+    settings: ExtractionSettings,
+    *,
+    segmentation: np.ndarray | None = None,
+    find_saturation: bool = True,
+    lean: bool = False,
+) -> tuple[Extraction, Frame, list[str]]:
+    """The sky and the objects of a whole image, the image without its sky, and notes.
+
+    A ``lean`` pass finds only the brighter objects, and does not deblend them.
+    """
+    sky, notes = measure_sky(pixels, settings)
+    frame = sky.subtract(pixels, len(pixels.counts))
+    threshold = settings.threshold * (_LEAN_THRESHOLD if lean else 1)
+    labels, objects = detect(frame, threshold, sky.correlation, segmentation, deblend=not lean)
+    clipped = np.zeros(0, int)
+    if find_saturation:
+        clipped = clipped_pixels(frame, labels, objects, noisy=sky.noisy)
+        new = np.setdiff1d(labels.ravel()[clipped] - 1, np.flatnonzero(objects["saturated"]))
+        objects["saturated"][new] = True
+        if len(new):
+            notes.append(
+                f"{len(new)} of its objects look saturated, though the header gives no such "
+                "level, and are flagged; --saturation sets the level"
+            )
+    no_stars = np.zeros(0, STAR)
+    found = Extraction(sky, Segmentation.of(labels), objects, clipped, no_stars, None)
+    return found, _with_saturated(frame, clipped), notes
+
+
+def _with_saturated(frame: Frame, places: np.ndarray) -> Frame:
+    places = places - frame.first_row * frame.good.shape[1]
+    places = places[(places >= 0) & (places < frame.good.size)]
+    if not len(places):
+        return frame
+    saturated = frame.saturated.copy()
+    saturated.ravel()[places] = True
+    return frame._replace(good=frame.good & ~saturated, saturated=saturated)

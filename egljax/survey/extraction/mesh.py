@@ -1,0 +1,33 @@
+"""Values at the centres of equal cells of an image, interpolated linearly."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+
+def cell_centers(cells: int, side: int) -> np.ndarray:
+    """Along one axis, in pixels."""
+    return (np.arange(cells) + 0.5) * side / cells - 0.5
+
+
+def interpolation(cells: int, side: int) -> np.ndarray:
+    """(side, cells): linear between the cells' centres, and beyond the outer ones."""
+    if cells == 1:
+        return np.ones((side, 1), np.float32)
+    place = (np.arange(side) + 0.5) * cells / side - 0.5
+    left = np.clip(np.floor(place).astype(int), 0, cells - 2)
+    matrix = np.zeros((side, cells), np.float32)
+    matrix[np.arange(side), left] = 1 - (place - left)
+    matrix[np.arange(side), left + 1] = place - left
+    return matrix
+
+
+def median_filter(mesh: np.ndarray) -> np.ndarray:
+    """3×3. The odd reflection keeps a gradient up to the edge."""
+    padded = np.pad(mesh, 1, "reflect", reflect_type="odd")
+    return np.median(sliding_window_view(padded, (3, 3)), (-2, -1))
+
+
+def robust_scatter(values: np.ndarray) -> float:
+    """The σ of Gaussian values, from below their median, where objects add least."""
+    low, middle = np.percentile(values.ravel()[:: 1 + values.size // 100_000], [15.866, 50])
+    return float(middle - low)

@@ -1,0 +1,181 @@
+"""Smooth models of objects whose light overlaps, fitted together, to be subtracted from stamps.
+
+Each is a sum of concentric Gaussians on the object's adaptive ellipse, as observed, so it needs
+no PSF. In every round the image is shared out among the models in proportion to their light, and
+each is fitted to its share.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from egljax.survey.extraction.deblending import near_pairs
+from egljax.survey.extraction.sky import Frame
+
+#: The Gaussians' variances over the adaptive one, and the peaks that they have for a typical
+#: galaxy or star, with their spread.
+_VARIANCES = np.array([0.45, 1.0, 2.5, 8.0], np.float32)
+_TYPICAL, _SPREAD = np.array([0.35, 0.5, 0.14, 0.01]), np.array([0.3, 0.3, 0.08, 0.015])
+_ROUNDS = 8
+_SIDES = np.array([16, 24, 32, 48, 64, 96, 192, 384])
+#: An object's ellipse keeps half of its first guess at this S/N.
+_TRUSTED_SNR = 6.0
+_GROUP_PIXELS = 1 << 16
+
+
+@dataclass(frozen=True)
+class OverlapModels:
+    """The models of some of the objects in a frame, in its units."""
+
+    total: np.ndarray
+    """The light of them all."""
+    parts: dict[int, tuple[np.ndarray, np.ndarray]]
+    """By an object's label: the (x, y) of a square's corner in the frame, and its light there."""
+
+    def own(self, labels: np.ndarray, corner: np.ndarray, side: int) -> np.ndarray:
+        """Each object's light on a stamp with its ``corner`` in the frame; 0 if it has no model."""
+        stamps = np.zeros((len(labels), side, side), np.float32)
+        for stamp, label, (left, bottom) in zip(stamps, labels, corner.tolist(), strict=True):
+            if label in self.parts:
+                (x, y), light = self.parts[label]
+                x, y, size = x - left, y - bottom, len(light)
+                if -size < min(x, y) and max(x, y) < side:
+                    part = light[max(-y, 0) : side - y, max(-x, 0) : side - x]
+                    stamp[max(y, 0) : y + size, max(x, 0) : x + size] = part
+        return stamps
+
+
+def model_overlaps(frame: Frame, objects: np.ndarray, reach: float) -> OverlapModels | None:
+    """Model those of the OBJECT rows whose light comes within ``reach`` σ of another, if any."""
+    y = objects["xy"][:, 1] - frame.first_row
+    labels = 1 + np.flatnonzero((y >= -0.5) & (y < len(frame.image) - 0.5) & ~objects["wingless"])
+    objects = objects[labels - 1]
+    major = np.sqrt(np.linalg.eigvalsh(objects["covariance"])[:, -1])
+    extent = major * (2 + 1.5 * np.log10(np.maximum(objects["snr"], 10)))
+    first, second = near_pairs(objects["xy"], 2 * np.maximum(extent, reach * major))
+    apart = np.hypot(*(objects["xy"][first] - objects["xy"][second]).T)
+    close = (apart < extent[first] + reach * major[second]) | (
+        apart < extent[second] + reach * major[first]
+    )
+    rows = np.union1d(first[close], second[close])
+    if not len(rows):
+        return None
+
+    sides = _SIDES.take(np.searchsorted(_SIDES, 2 * extent[rows]), mode="clip")
+    margin = sides.max() // 2 + 1
+    unit = _typical_inverse_rms(frame)
+    # A pixel far noisier than the rest would throw an unweighted fit.
+    usable = frame.good & (frame.inverse_rms > unit / 4)
+    image, usable = np.pad(frame.image * np.float32(unit), margin), np.pad(usable, margin)
+    total, shift = np.zeros_like(image), (margin, margin - frame.first_row)
+    groups = []
+    for side in np.unique(sides)[::-1].tolist():
+        alike = rows[sides == side]
+        for part in np.array_split(
+            alike, min(1 + len(alike) * side**2 // _GROUP_PIXELS, len(alike))
+        ):
+            groups.append(_Group(objects[part], labels[part], shift, side, image, usable, total))
+    for _ in range(_ROUNDS):
+        for group in groups:
+            group.improve(total)
+    parts = {
+        label: (corner - margin, light / np.float32(unit))
+        for group in groups
+        for label, corner, light in zip(
+            group.labels.tolist(), group.corner, group.light, strict=True
+        )
+    }
+    return OverlapModels(total[margin:-margin, margin:-margin] / np.float32(unit), parts)
+
+
+def _typical_inverse_rms(frame: Frame) -> float:
+    sample = frame.inverse_rms[::7, ::7][frame.good[::7, ::7]]
+    return float(np.median(sample) if sample.size else frame.inverse_rms.max()) or 1.0
+
+
+class _Group:
+    """Models on squares of one size, in units of the noise."""
+
+    def __init__(
+        self,
+        objects: np.ndarray,
+        labels: np.ndarray,
+        shift: tuple[int, int],
+        side: int,
+        image: np.ndarray,
+        usable: np.ndarray,
+        total: np.ndarray,
+    ) -> None:
+        self.labels, self.side = labels, side
+        self.corner = np.floor(objects["xy"] + shift + 1 - side / 2).astype(int)
+        self.start = self.center = objects["xy"] + shift - self.corner - side // 2
+        self.guess = self.covariance = objects["covariance"] + 0.1 * np.eye(2)
+        self.image, self.usable = self._cut(image), self._cut(usable)
+        y, x = (np.indices((side, side), np.float32) - side // 2).reshape(2, -1)
+        self.powers = np.stack([x**0, x, y, x * x, x * y, y * y])
+        self.light = np.zeros((len(labels), side, side), np.float32)
+        gaussians = self._gaussians()
+        peak = objects["snr"] / np.sqrt(np.sum(gaussians[:, 1] ** 2, -1))
+        self._show(np.maximum(peak, 0.1)[:, None] * _TYPICAL, gaussians, total)
+
+    def improve(self, total: np.ndarray) -> None:
+        """Fit each model to its share of the image, and bring the ``total`` up to date."""
+        light, everything = self.light.reshape(len(self.light), -1), self._cut(total)
+        fraction = light / np.maximum(np.maximum(everything, light), np.float32(1e-20))
+        share = light + fraction * self.usable * (self.image - everything)
+        self._match_ellipse(share)
+        gaussians = self._gaussians()
+        self._show(_peaks(gaussians, share), gaussians, total)
+
+    def _match_ellipse(self, share: np.ndarray) -> None:
+        """One step towards the adaptive moments, which stays near the first guess."""
+        sums = ((share * self.window) @ self.powers.T).astype(float)
+        snr = np.maximum(sums[:, 0], 0) / np.sqrt(np.sum(self.window**2, -1))
+        moments = sums / np.maximum(sums[:, :1], 1e-9)
+        mean = moments[:, 1:3]
+        spread = moments[:, [[3, 4], [4, 5]]] - mean[:, :, None] * mean[:, None]
+        trust = (snr**2 / (snr**2 + _TRUSTED_SNR**2))[:, None]
+        sizes = np.linalg.eigvalsh(self.guess)
+        leash = 0.7 * np.sqrt(sizes[:, 1:])
+        self.center = self.start + np.clip(
+            trust * (2 * mean - self.center - self.start), -leash, leash
+        )
+        variances, axes = np.linalg.eigh(self.guess + trust[..., None] * (2 * spread - self.guess))
+        variances = np.clip(variances, np.maximum(0.3 * sizes[:, :1], 0.3), 2 * sizes[:, 1:] + 1)
+        self.covariance = axes * variances[:, None] @ axes.swapaxes(1, 2)
+
+    def _gaussians(self) -> np.ndarray:
+        """(objects, Gaussians, pixels), each with a peak of 1."""
+        inverse = np.linalg.inv(self.covariance)
+        slope = np.einsum("nij,nj->ni", inverse, self.center)
+        curvature = inverse[:, [0, 0, 1], [0, 1, 1]] * [1, 2, 1]
+        terms = np.column_stack([np.sum(slope * self.center, -1), -2 * slope, curvature])
+        # Floored, since arithmetic on denormal numbers is slow.
+        exponent = (terms.astype(np.float32) @ self.powers)[:, None] * (-0.5 / _VARIANCES[:, None])
+        gaussians = np.exp(np.maximum(exponent, -20, out=exponent), out=exponent)
+        self.window = gaussians[:, 1].copy()
+        return gaussians
+
+    def _show(self, peaks: np.ndarray, gaussians: np.ndarray, total: np.ndarray) -> None:
+        light = (peaks.astype(np.float32)[:, None] @ gaussians).reshape(self.light.shape)
+        for (x, y), change in zip(self.corner.tolist(), light - self.light, strict=True):
+            total[y : y + self.side, x : x + self.side] += change
+        self.light = light
+
+    def _cut(self, plane: np.ndarray) -> np.ndarray:
+        windows = sliding_window_view(plane, (self.side, self.side))
+        return windows[self.corner[:, 1], self.corner[:, 0]].reshape(len(self.corner), -1)
+
+
+def _peaks(gaussians: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """By least squares, with none below zero. A faint object keeps the typical profile."""
+    alpha = (gaussians @ gaussians.swapaxes(1, 2)).astype(float)
+    beta = (gaussians @ share[..., None]).astype(float)[..., 0]
+    scale = np.maximum(beta @ _TYPICAL / (alpha @ _TYPICAL @ _TYPICAL), 0.01)[:, None]
+    prior = (scale * _SPREAD) ** -2.0 + 1e-4
+    beta += prior * scale * _TYPICAL
+    for _ in range(3):
+        peaks = np.linalg.solve(alpha + prior[..., None] * np.eye(4), beta[..., None])[..., 0]
+        prior = np.where(peaks < 0, 1e12, prior)
+    return np.maximum(peaks, 0)

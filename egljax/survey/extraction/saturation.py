@@ -1,0 +1,67 @@
+"""Telling saturated objects by their pixels, whatever the header says."""
+
+import numpy as np
+
+from egljax.survey.extraction.sky import Frame
+
+#: No detector fills up at fewer times its sky noise than this.
+_LEAST_PEAK = 50.0
+#: A flat top is so many pixels this near the peak, and this share of those above half of it.
+#: A Gaussian's share is 0.07, and that of one clipped at half its height 0.5.
+_FEWEST_FLAT, _FLATNESS, _FLAT_SHARE = 5, 0.95, 0.3
+#: A cosmic ray or a hot patch may be flat too, but has no such wings.
+_FEWEST_IN_WINGS = 8
+#: Flat fields and amplifiers spread the level, so light this near to it counts as saturated.
+_NEAR_LEVEL = 0.9
+_CROSS = np.array([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0)])
+
+
+def clipped_pixels(
+    frame: Frame, labels: np.ndarray, objects: np.ndarray, *, noisy: bool
+) -> np.ndarray:
+    """The flat places of flat tops, bleed trails and hollow cores, and of all light as bright."""
+    places = np.flatnonzero(labels)
+    places = places[frame.good.ravel()[places]]
+    owner, light = labels.ravel()[places] - 1, frame.image.ravel()[places]
+    peak, significance = np.zeros((2, len(objects)), np.float32)
+    np.maximum.at(peak, owner, light)
+    np.maximum.at(significance, owner, light * frame.inverse_rms.ravel()[places])
+
+    def above(share: float) -> np.ndarray:
+        return np.bincount(owner, light > share * peak[owner], len(objects))
+
+    top, half = above(_FLATNESS), above(0.5)
+    bright = (significance > _LEAST_PEAK) & (above(0.05) - half >= _FEWEST_IN_WINGS)
+    if not bright.any():
+        return places[:0]
+    highest = peak[bright].max()
+    flat = bright & (top >= _FEWEST_FLAT) & (top >= _FLAT_SHARE * half)
+    level = peak[flat & (peak > highest / 2)].min(initial=np.inf)
+    if noisy:
+        level = min(level, _shared_ceiling(peak[bright]))
+
+    x, y = np.rint(objects["xy"][:, None] + _CROSS).astype(int).T
+    core = np.clip(y, 0, len(labels) - 1), np.clip(x, 0, labels.shape[1] - 1)
+    sunk = (frame.image[core] * frame.good[core] < peak / 4).all(0)
+    hollow = bright & sunk & (peak > highest / 3) & (significance > 4 * _LEAST_PEAK)
+    hollow &= _encircled(frame, objects["xy"], peak, hollow)
+    limit = np.minimum(np.where(flat | hollow, peak, np.inf), level)
+    return places[light >= _NEAR_LEVEL * limit[owner]]
+
+
+def _shared_ceiling(peaks: np.ndarray) -> float:
+    """The peak that the brightest objects all stop at, even if each has only a pixel there."""
+    ordered = np.sort(peaks)[::-1]
+    at_top = np.count_nonzero(ordered > 0.998 * ordered[0])
+    just_below = np.count_nonzero(ordered > 0.9 * ordered[0]) - at_top
+    return float(ordered[0]) if at_top >= 3 + 2 * just_below and at_top < len(peaks) else np.inf
+
+
+def _encircled(frame: Frame, xy: np.ndarray, peak: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """Whether each position has bright light on all four sides, as a bad column has not."""
+    found = np.zeros(len(xy), bool)
+    steps = _CROSS[1:, None] * np.arange(1, 25)[:, None]
+    x, y = np.moveaxis(np.rint(xy[which]).astype(int)[:, None, None] + steps, -1, 0)
+    rays = np.clip(y, 0, len(frame.image) - 1), np.clip(x, 0, frame.image.shape[1] - 1)
+    found[which] = (frame.image[rays] * frame.good[rays]).max(-1).min(-1) > peak[which] / 3
+    return found

@@ -1,0 +1,223 @@
+"""An image's sky level and noise, each on a coarse mesh, from the pixels between its objects."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import sep
+from scipy import ndimage
+
+from egljax.data.image import Image
+from egljax.errors import InputError
+from egljax.survey.extraction.correlations import measure_correlation, noise_gain
+from egljax.survey.extraction.mesh import cell_centers, interpolation, median_filter, robust_scatter
+from egljax.survey.extraction.settings import ExtractionSettings
+from egljax.survey.extraction.weights import WeightReading, read_weights
+
+#: A weight map is rescaled if it misses the noise by the first factor, and named past the second.
+_TRUSTED_FACTOR, _NAMED_FACTOR = 1.07, 1.3
+#: Neighbouring pixels of a noisy image differ by more than this share of its scatter.
+_LEAST_ROUGHNESS = 0.2
+_LEAST_FREE_SHARE = 0.2
+#: Objects are kept out of the sky by whole blocks of this many pixels, and one block more.
+_BLOCK, _BLOCK_SIGMAS = 4, 3.5
+#: Whole-image arithmetic goes by so many rows at a time, which stay in the cache.
+_BAND = 32
+
+
+class Frame(NamedTuple):
+    """Rows of an image, with the sky removed."""
+
+    image: np.ndarray
+    inverse_rms: np.ndarray
+    """Of the sky alone. Unlike a weight, it fits in float32 in any unit of flux."""
+    good: np.ndarray
+    saturated: np.ndarray
+    first_row: int
+
+
+@dataclass(frozen=True)
+class Sky:
+    """What lies under an image's objects."""
+
+    level: np.ndarray
+    precision: np.ndarray
+    """1/rms, or the factor on the weight map's relative 1/rms if there is one."""
+    weights: WeightReading | None
+    zero_is_blank: bool
+    noisy: bool
+    """False for an image that shows no noise of its own, such as a model."""
+    correlation: np.ndarray | None = None
+    """Of the noise of two pixels at each lag, or None if it is white."""
+
+    def subtract(self, pixels: Image, height: int) -> Frame:
+        """Remove the sky from rows of an image that has ``height`` rows in all."""
+        (rows, width), first_row = pixels.shape, pixels.first_row
+        down = interpolation(len(self.level), height)[first_row : first_row + rows]
+        across = interpolation(self.level.shape[1], width).T
+        # The bulk of the level goes first, so that float32 is enough for the rest.
+        bulk = np.float32(np.median(self.level))
+        level, precision = (
+            (down @ mesh).astype(np.float32) for mesh in (self.level - bulk, self.precision)
+        )
+        least = np.float32(self.precision.min() / 2)
+        image, inverse_rms = (np.empty((rows, width), np.float32) for _ in range(2))
+        for band in (slice(start, start + _BAND) for start in range(0, rows, _BAND)):
+            np.subtract(pixels.counts[band] - bulk, level[band] @ across, out=image[band])
+            np.maximum(precision[band] @ across, least, out=inverse_rms[band])
+            if self.weights is not None and pixels.inverse_rms is not None:
+                inverse_rms[band] *= self.weights.relative(
+                    pixels.inverse_rms[band], image[band], first_row + band.start
+                )
+        good = pixels.good & (pixels.counts != 0) if self.zero_is_blank else pixels.good
+        return Frame(image, inverse_rms, good, pixels.saturated, first_row)
+
+    @property
+    def counts_per_electron(self) -> float:
+        """As the shot noise in the weight map implies, or 0 if it has none."""
+        slope = self.weights.variance_per_count if self.weights else 0.0
+        return slope / float(np.median(self.precision)) ** 2
+
+
+def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[str]]:
+    """The sky, and what the user should know of it. A level or noise that is given is kept."""
+    sky, height = _rough_sky(pixels, settings), len(pixels.counts)
+    notes = []
+    if pixels.good.mean() < 0.1:
+        notes.append("over 90% of the pixels are bad; in a mask, zero marks the good ones")
+    frame = sky.subtract(pixels, height)
+    if pixels.inverse_rms is not None and settings.noise is None:
+        weights, fault = read_weights(pixels.inverse_rms, frame.image, frame.good, noisy=sky.noisy)
+        sky = replace(sky, weights=weights, precision=np.full(sky.level.shape, weights.unit))
+        frame = sky.subtract(pixels, height)
+        if fault:
+            notes.append(f"its weight map {fault}, and is read accordingly: check --weight-type")
+
+    free = _between_objects(frame)
+    shift, excess = _cell_statistics(frame, free, sky.level.shape)
+    if settings.sky is None:
+        sky = replace(sky, level=median_filter(sky.level + shift))
+    if (noise := pixels.noise) is not None:
+        usable = frame.good & np.isfinite(noise)
+        sky = replace(sky, correlation=measure_correlation(noise, frame.inverse_rms, usable))
+    elif sky.noisy:
+        sky = replace(sky, correlation=measure_correlation(frame.image, frame.inverse_rms, free))
+    if settings.noise is None and sky.weights is None:
+        precision = median_filter(sky.precision / np.nan_to_num(excess, nan=1.0))
+        return replace(sky, precision=precision), notes
+    if not sky.noisy:
+        return sky, notes
+
+    if np.isnan(excess).all():
+        excess = np.array(robust_scatter(frame.image[frame.good] * frame.inverse_rms[frame.good]))
+    factor = float(np.nanmedian(excess)) or 1.0
+    # A drizzled image's map gives the noise of large areas, not that of a pixel.
+    factors = (factor, factor * noise_gain(sky.correlation, np.inf))
+    wrong = min(abs(np.log(factors))) > np.log(_NAMED_FACTOR) and np.prod(np.log(factors)) > 0
+    if sky.weights is None:
+        return sky, notes + [f"its noise is {factor:.3g} times what --noise says"] * bool(wrong)
+    if wrong and sky.weights.power == 1:
+        notes.append(
+            f"its noise is {factor:.3g} times what its weight map says, so the weights are taken "
+            "as relative and rescaled; check --weight-type"
+        )
+    allowed = np.log(_TRUSTED_FACTOR) + 2 / np.sqrt(max(np.count_nonzero(free), 1))
+    if abs(np.log(factor)) > allowed:
+        sky = replace(sky, precision=sky.precision / factor)
+    return sky, notes
+
+
+def _rough_sky(pixels: Image, settings: ExtractionSettings) -> Sky:
+    """Good enough to tell where the objects are. It pays no heed to a weight map."""
+    stride = 2 if min(pixels.counts.shape) >= 512 else 1
+    counts, good = pixels.counts[::stride, ::stride], pixels.good[::stride, ::stride]
+    noise_unknown = settings.noise is None and pixels.inverse_rms is None
+    # Resampled images are padded with zeros. True counts of 0 come with counts of 1.
+    zero_is_blank = noise_unknown and (counts == 0).sum() > 100 * (counts == 1).sum()
+    good = good & (counts != 0) if zero_is_blank else good
+    if not good.any():
+        raise InputError("it has no usable pixel: all are blank, masked or of zero weight")
+
+    sample = counts[good]
+    low, middle, high = np.percentile(sample[:: 1 + sample.size // 20_000], [10, 50, 90])
+    unit = float(high - low) or float(np.abs(sample).max()) or 1.0
+    with np.errstate(over="ignore"):
+        scaled = np.ascontiguousarray(((counts - middle) / unit).clip(-1e12, 1e12), np.float32)
+    box = settings.sky_box // stride
+    background = sep.Background(scaled, mask=~good, bw=box, bh=box)
+    cells = [max(1, round(side / settings.sky_box)) for side in pixels.counts.shape]
+    nodes = np.ix_(
+        *(cell_centers(n, side).astype(int) for n, side in zip(cells, counts.shape, strict=True))
+    )
+    smooth = background.back()
+    level = middle + unit * smooth[nodes].astype(float)
+    level = level if settings.sky is None else np.full(cells, float(settings.sky))
+    noisy = _is_noisy(scaled - smooth, good, background.globalrms)
+
+    precision = np.full(cells, 1 / (settings.noise or unit))
+    if noise_unknown:
+        if not noisy:
+            raise InputError("it shows no noise to measure: give --noise or --weight")
+        rms = background.rms()[nodes].astype(float)
+        precision = 1 / (unit * np.maximum(rms, background.globalrms / 4))
+    return Sky(level, precision, None, bool(zero_is_blank), noisy)
+
+
+def _is_noisy(residual: np.ndarray, good: np.ndarray, rms: float) -> bool:
+    steps = np.abs(np.diff(residual[::4], axis=1))[good[::4, 1:] & good[::4, :-1]]
+    if not steps.size or not rms > 0:
+        return False
+    return bool(np.mean(steps < 3 * rms) > 0.5 and np.mean(steps > _LEAST_ROUGHNESS * rms) > 0.3)
+
+
+def _between_objects(frame: Frame) -> np.ndarray:
+    """Blocks are judged by their own scatter, so that neither the noise's level nor its
+    correlations need be known yet."""
+    height, width = frame.good.shape
+    sums = np.zeros((-(-height // _BLOCK), -(-width // _BLOCK)), np.float32)
+    padded = np.zeros((_BAND, sums.shape[1] * _BLOCK), np.float32)
+    for start in range(0, height, _BAND):
+        band, padded[height - start :] = slice(start, start + _BAND), 0
+        values = frame.image[band] * frame.inverse_rms[band]
+        np.multiply(
+            values, frame.good[band] | frame.saturated[band], out=padded[: len(values), :width]
+        )
+        rows = padded.reshape(-1, _BLOCK, padded.shape[1]).sum(1)
+        part = sums[start // _BLOCK : (start + _BAND) // _BLOCK]
+        part[:] = sum(rows[: len(part), column::_BLOCK] for column in range(_BLOCK))
+    sample = sums[frame.good[::_BLOCK, ::_BLOCK]]
+    if not sample.size:
+        return frame.good
+    middle = np.median(sample[:: 1 + sample.size // 100_000])
+    lit = sums > middle + _BLOCK_SIGMAS * robust_scatter(sample)
+    dark = ~ndimage.binary_dilation(lit, np.ones((3, 3), bool))
+    return frame.good & dark.repeat(_BLOCK, 1).repeat(_BLOCK, 0)[:height, :width]
+
+
+def _cell_statistics(
+    frame: Frame, free: np.ndarray, cells: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's mean, and its scatter over the frame's rms; 0 and NaN where it is crowded."""
+    edges = [
+        np.linspace(0, side, count + 1).astype(int)
+        for side, count in zip(free.shape, cells, strict=True)
+    ]
+    unit = float(frame.inverse_rms[::8, ::8].max()) or 1.0
+
+    def sums(band: slice) -> list[np.ndarray]:
+        root_weight = frame.inverse_rms[band] * free[band]
+        deviation = frame.image[band] * root_weight
+        root_weight /= unit
+        pairs = ((deviation, root_weight), (root_weight, root_weight), (deviation, deviation))
+        products = (np.einsum("yx,yx->x", *pair) for pair in pairs)
+        return [free[band].sum(0, np.int32), deviation.sum(0), *products]
+
+    bands = np.array([sums(slice(*edge)) for edge in itertools.pairwise(edges[0])], float)
+    in_cells = np.add.reduceat(bands, edges[1][:-1], 2)
+    count, total, weighted, weight, squares = in_cells.swapaxes(0, 1)
+    enough = count > _LEAST_FREE_SHARE * np.outer(*map(np.diff, edges))
+    with np.errstate(all="ignore"):
+        excess = np.sqrt(squares / count - (total / count) ** 2)
+        shift = np.where(enough, weighted / weight / unit, 0)
+    return shift, np.where(enough & (excess > 0), excess, np.nan)

@@ -1,0 +1,172 @@
+"""Cutting a batch's objects from every exposure that sees them, into ``Observations``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from egljax.data.observations import Observations
+from egljax.survey.exposure import Exposure
+from egljax.survey.extraction.correlations import padded
+from egljax.survey.extraction.deblending import split_shared
+from egljax.survey.extraction.overlap_models import model_overlaps
+from egljax.survey.extraction.stamps import Segmented, cut_stamps, stamp_sides
+from egljax.survey.field.settings import FieldSettings
+
+#: One row for each exposure of each object. ``sound`` is false for one that is saturated or masked.
+CUTOUT = np.dtype(
+    [(name, object) for name in ("image", "weight", "psf")]
+    + [("target", int), ("view", int), ("center", float, 2), ("jacobian", float, (2, 2))]
+    + [(name, float, 2) for name in ("room_below", "room_above")]  # to the CCD's edges, in x and y
+    + [(name, float) for name in ("scale", "counts_per_electron", "sky_weight")]
+    + [("neighbour_distance", float)]
+    + [(name, bool) for name in ("blended", "saturated", "sound")]
+)
+
+#: The share of an object's core that must be usable, for the fit and for the calibration.
+_LEAST_COVERAGE, _LEAST_CALIBRATED_COVERAGE = 0.3, 0.9
+#: In units of the PSF's σ: how far the calibration's stamps reach, and the σ of its core.
+_CALIBRATED_REACH, _CALIBRATED_SIGMA = 8.0, 3.5
+#: So many rows are read beyond the stamps, for the neighbours whose light reaches in.
+_NEIGHBOUR_ROWS = 40
+
+
+@dataclass(frozen=True)
+class View:
+    """The targets that one exposure sees."""
+
+    exposure: Exposure
+    targets: np.ndarray
+    """TARGET rows in its pixels, of which each ``row`` is the place in the batch."""
+    fitted: np.ndarray
+    """Which are cut out. The rest are only neighbours."""
+    jacobian: np.ndarray
+    """From its pixels to the world, at each that is cut out."""
+    as_detected: bool
+    """The targets are its own detections."""
+
+    def cut(self, number: int, settings: FieldSettings) -> tuple[np.ndarray, np.ndarray]:
+        """CUTOUT rows for the fit, and for the calibration if there is one."""
+        exposure, targets = self.exposure, self.targets[self.fitted]
+        sides = stamp_sides(targets["radius"], settings.stamp_size)
+        reach = np.full(len(sides), _CALIBRATED_REACH * exposure.seeing)
+        even_sides = stamp_sides(reach, settings.stamp_size)
+        y, half = targets["xy"][:, 1], np.maximum(sides, even_sides) / 2 + _NEIGHBOUR_ROWS
+        frame, labels = exposure.read(int(np.min(y - half)), int(np.max(y + half)))
+
+        objects, own = exposure.found.objects, self.targets["label"]
+        if not self.as_detected:
+            objects, own = split_shared(labels, frame.first_row, objects, self.targets, own)
+        targets["label"] = own[self.fitted]
+        models = model_overlaps(frame, objects, settings.reach)
+        # No smooth model follows a bleed trail or a cosmic ray.
+        masked = np.append(False, objects["saturated"] | objects["wingless"])
+        blank = self._blank(number, targets)
+        scene = Segmented(frame, labels, models, masked)
+        fitted = self._filled(blank, scene, targets, sides, _LEAST_COVERAGE)
+        if settings.calibration is None:
+            return fitted, blank[:0]
+        # Nothing here may depend on the objects' shapes, so the neighbours are left as they are.
+        targets["covariance"] = np.eye(2) * (_CALIBRATED_SIGMA * exposure.seeing) ** 2
+        scene = Segmented(frame, np.zeros_like(labels))
+        return fitted, self._filled(blank, scene, targets, even_sides, _LEAST_CALIBRATED_COVERAGE)
+
+    def _blank(self, number: int, targets: np.ndarray) -> np.ndarray:
+        chip, psf, sky = self.exposure.chip, self.exposure.psf, self.exposure.found.sky
+        cutouts = np.zeros(len(targets), CUTOUT)
+        cutouts["target"], cutouts["view"] = targets["row"], number
+        cutouts["jacobian"], cutouts["scale"] = self.jacobian, chip.scale
+        cutouts["room_below"] = targets["xy"] + 0.5
+        cutouts["room_above"] = chip.ccd.shape[::-1] - cutouts["room_below"]
+        # A header's gain is seldom that of a coadd, which is what a weight map comes with.
+        gain = chip.ccd.gain if chip.ccd.weight is None else chip.ccd.settings.gain
+        cutouts["counts_per_electron"] = 1 / gain if gain else sky.counts_per_electron
+        if psf is not None:
+            cutouts["psf"] = _each(psf.draw(targets["xy"]))
+        return cutouts
+
+    def _filled(
+        self,
+        blank: np.ndarray,
+        scene: Segmented,
+        targets: np.ndarray,
+        sides: np.ndarray,
+        least_coverage: float,
+    ) -> np.ndarray:
+        cutouts, uniform = blank.copy(), self.exposure.chip.ccd.weight is None
+        for side in np.unique(sides).tolist():
+            k = np.flatnonzero(sides == side)
+            xy, covariance, label = (targets[name][k] for name in ("xy", "covariance", "label"))
+            stamps = cut_stamps(scene, xy, covariance, label, side, uniform=uniform)
+            cutouts["image"][k], cutouts["weight"][k] = _each(stamps.image), _each(stamps.weight)
+            cutouts["center"][k], cutouts["sky_weight"][k] = stamps.center, stamps.sky_weight
+            cutouts["blended"][k], cutouts["saturated"][k] = stamps.blended, stamps.saturated
+            cutouts["neighbour_distance"][k] = stamps.neighbour_distance
+            cutouts["sound"][k] = ~stamps.saturated & (stamps.coverage > least_coverage)
+        return cutouts
+
+
+def _each(images: np.ndarray) -> np.ndarray:
+    return np.fromiter(images, object, len(images))
+
+
+@dataclass(frozen=True)
+class Cutouts:
+    """CUTOUT rows as (objects, exposures), in the order of the targets."""
+
+    rows: np.ndarray
+    """A place beyond an object's ``depth`` repeats its first exposure, with no sky weight."""
+    depth: np.ndarray
+
+    @classmethod
+    def of(cls, cutouts: np.ndarray) -> "Cutouts":
+        """Exposures that are not sound are left out, unless the object has no other."""
+        target, sound = cutouts["target"], cutouts["sound"]
+        kept = cutouts[sound | (np.bincount(target, sound)[target] == 0)]
+        kept = kept[np.argsort(kept["target"], kind="stable")]
+        _, first, depth = np.unique(kept["target"], return_index=True, return_counts=True)
+        places = np.arange(depth.max(initial=1))
+        real = places < depth[:, None]
+        stacked = kept[first[:, None] + places * real]
+        stacked["sky_weight"] *= real
+        return cls(stacked, depth)
+
+    @property
+    def targets(self) -> np.ndarray:
+        """Each object's place in the batch."""
+        return self.rows["target"][:, 0]
+
+    def only(self, which: np.ndarray) -> "Cutouts":
+        """Some of the objects."""
+        depth = self.depth[which]
+        return Cutouts(self.rows[which, : depth.max(initial=1)], depth)
+
+    def observations(
+        self,
+        exposures: Sequence[Exposure],
+        bands: tuple[str, ...],
+        shapes: np.ndarray | None = None,
+    ) -> Observations:
+        """``exposures`` are those of the views, and ``shapes`` the guesses of (σ, e1, e2)."""
+        rows, view = self.rows, self.rows["view"]
+
+        def ragged(images: np.ndarray) -> list[list[np.ndarray]]:
+            return [row[:count] for row, count in zip(images.tolist(), self.depth, strict=True)]
+
+        psfs = [exposure.psf for exposure in exposures if exposure.psf is not None]
+        correlations = [exposure.found.correlation for exposure in exposures]
+        white = all(correlation is None for correlation in correlations)
+        center = rows["center"][:, 0]
+        return Observations(
+            ragged(rows["image"]),
+            ragged(rows["weight"]),
+            psf=ragged(rows["psf"]) if psfs else None,
+            jacobian=rows["jacobian"].copy(),
+            offset=rows["center"].copy(),
+            gain=rows["scale"].copy(),
+            guess=center if shapes is None else np.hstack([center, shapes]),
+            psf_oversampling=np.array([psf.oversampling for psf in psfs])[view] if psfs else 1.0,
+            correlation=None if white else np.array([*map(padded, correlations)], np.float32)[view],
+            band=np.array([one.chip.ccd.band for one in exposures])[view] if bands else None,
+            bands=bands or None,
+        )

@@ -1,0 +1,132 @@
+"""The second pass: fit a batch of objects in every CCD that sees them, and save it as one piece."""
+
+import warnings
+
+import numpy as np
+from astropy.table import Table, vstack
+
+from egljax.catalog.measure import measure
+from egljax.data.observations import Observations
+from egljax.data.problems import in_words
+from egljax.errors import InputWarning
+from egljax.flags import Flag
+from egljax.survey.exposure import Exposure
+from egljax.survey.extraction.ellipses import to_shape, transformed
+from egljax.survey.field.batches import Batch
+from egljax.survey.field.columns import pack_table, unmeasured
+from egljax.survey.field.cutouts import Cutouts, View
+from egljax.survey.field.ownership import found_better
+from egljax.survey.field.settings import FieldSettings
+from egljax.survey.field.shot_noise import add_shot_noise
+from egljax.survey.field.surroundings import surroundings
+from egljax.survey.overlaps import margin
+from egljax.survey.pieces import Pieces
+from egljax.survey.settings import SurveySettings
+
+
+def measure_batch(
+    batch: Batch, settings: FieldSettings, survey: SurveySettings, pieces: Pieces
+) -> None:
+    """Fit a batch and save its rows."""
+    exposures = [Exposure.load(chip, pieces) for chip in batch.chips]
+    owner, targets = exposures[0], batch.targets
+    views, to_world = _views(batch, exposures, on_sky=survey.frame == "sky")
+    if not views:
+        pieces.save(batch.name, pack_table(Table()))
+        return
+    cut = zip(*(view.cut(number, settings) for number, view in enumerate(views)), strict=True)
+    cutouts, even = (Cutouts.of(np.concatenate(parts)) for parts in cut)
+    saturated = np.asarray(cutouts.rows["saturated"].any(1))
+    fitted, seen_in = cutouts.only(~saturated), [view.exposure for view in views]
+    if saturated.all():
+        table = _no_fits(settings, batch.bands)
+    else:
+        shapes = to_shape(transformed(targets["covariance"], to_world))[fitted.targets]
+        table, problems = measure(
+            fitted.observations(seen_in, batch.bands, shapes),
+            settings.fit,
+            settings.calibration,
+            to_calibrate=settings.calibration
+            and even.only(~saturated).observations(seen_in, batch.bands),
+        )
+        add_shot_noise(table, fitted.rows)
+        for words, _ in in_words(problems):
+            message = f"{owner.chip.ccd.name}: some objects are flagged BadInput for {words}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    first, ok = fitted.rows[:, 0], np.asarray(table["ok"])
+    shift = np.stack([table["x"], table["y"]], -1) - first["center"]
+    moved = first["jacobian"] @ np.where(ok[:, None], shift, np.nan)[..., None]
+    table["flags"] |= surroundings(table, fitted.rows, moved[..., 0], settings.mask_sigma)
+    xy = targets["xy"].copy()
+    xy[fitted.targets[ok]] += np.linalg.solve(to_world[fitted.targets[ok]], moved[ok])[..., 0]
+    table["id"] = fitted.targets
+    if saturated.any():
+        table = vstack([table, unmeasured(table, cutouts.targets[saturated])])
+        table.sort("id")
+
+    targets, xy, wcs = targets[cutouts.targets], xy[cutouts.targets], owner.chip.ccd.wcs
+    _identify(table, targets["row"], xy, wcs.to_sky(xy) if wcs else xy * np.nan, owner.chip.key)
+    table["flags"][cutouts.rows["blended"].any(1)] |= Flag.Blended
+    table["flags"][saturated] |= Flag.Saturated
+    table["exposures"][:] = cutouts.depth * ~saturated
+    if owner.found.star_psf is not None:
+        table["star"][:] = np.isin(targets["label"], owner.found.stars["label"])
+    pieces.save(batch.name, pack_table(table))
+
+
+def no_rows(settings: FieldSettings, bands: tuple[str, ...]) -> Table:
+    """The columns that ``measure_batch`` saves, for a run that found nothing to fit."""
+    table, pairs = _no_fits(settings, bands), np.zeros((0, 2))
+    _identify(table, np.zeros(0, np.int64), pairs, pairs, (0, 0))
+    return table
+
+
+def _no_fits(settings: FieldSettings, bands: tuple[str, ...]) -> Table:
+    nothing = np.zeros((0, 1, 16, 16), np.float32)
+    band = bands[0] if bands else None
+    observations = Observations(nothing, 1.0, psf=nothing, band=band, bands=bands or None)
+    return measure(observations, settings.fit, settings.calibration).table
+
+
+def _views(
+    batch: Batch, exposures: list[Exposure], *, on_sky: bool
+) -> tuple[list[View], np.ndarray]:
+    """What each exposure sees of this CCD's targets, and their pixels' map to the world."""
+    owner, targets, wcs = exposures[0], batch.targets.copy(), batch.chips[0].ccd.wcs
+    to_world = np.tile(np.eye(2), (len(targets), 1, 1))
+    mine, elsewhere = np.zeros(len(targets), bool), []
+    mine[batch.own] = True
+    if wcs is not None:
+        radec = wcs.to_sky(targets["xy"])
+        to_sky = wcs.jacobian(targets["xy"], radec)
+        to_world = to_sky if on_sky else to_world
+        maps = [(other, other.chip.ccd.wcs) for other in exposures[1:] if other.chip.ccd.wcs]
+        elsewhere = [(other, mapping, mapping.to_pixel(radec)) for other, mapping in maps]
+    for other, _, xy in elsewhere if batch.detected else ():
+        mine &= ~found_better(owner, targets["row"], other, xy, batch.sharpest_first)
+
+    targets["row"] = np.arange(len(targets))
+    views = [View(owner, targets, mine, to_world[mine], batch.detected)]
+    for other, mapping, xy in elsewhere:
+        inside = margin(other.chip.ccd, xy) >= 0
+        seen, fitted = targets[inside], mine[inside]
+        to_owner = np.linalg.solve(to_sky[inside], mapping.jacobian(xy[inside], radec[inside]))
+        scale = np.sqrt(np.abs(np.linalg.det(to_owner)))
+        # Worse seeing widens an object. Better seeing is not counted on.
+        blur = np.maximum(other.seeing**2 - (owner.seeing / scale) ** 2, 0)[:, None, None]
+        covariance = transformed(seen["covariance"], np.linalg.inv(to_owner))
+        seen["covariance"], seen["radius"] = covariance + blur * np.eye(2), seen["radius"] / scale
+        seen["xy"], seen["label"] = xy[inside], other.found.segmentation.nearest(xy[inside])
+        views.append(View(other, seen, fitted, (to_world[inside] @ to_owner)[fitted], False))
+    return [view for view in views if view.fitted.any()], to_world
+
+
+def _identify(
+    table: Table, rows: np.ndarray, xy: np.ndarray, radec: np.ndarray, key: tuple[int, int]
+) -> None:
+    table["id"] = rows
+    table["x"], table["y"], table["ra"], table["dec"] = *xy.T, *radec.T
+    for name, value in zip(("image", "hdu", "exposures"), (*key, 0), strict=True):
+        table[name] = np.full(len(table), value, np.int32)
+    table["star"] = np.zeros(len(table), bool)
