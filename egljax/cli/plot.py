@@ -19,8 +19,11 @@ _OF_CATALOGS = {
     "flags": "flag_counts",
     "leakage": "psf_leakage",
     "stars": "psf_residuals",
+    "mass": "mass_map",
 }
-Kind = Literal["catalog", "whiskers", "sizes", "flags", "leakage", "stars", "fit", "path", "basis"]
+Kind = Literal[
+    "catalog", "whiskers", "sizes", "flags", "leakage", "stars", "mass", "fit", "path", "basis"
+]
 
 
 def plot(
@@ -44,7 +47,7 @@ def plot(
         The picture to write: .png, .pdf or .svg; or .html, for a catalogue's report.
     show
         What to draw. Without it: `catalog` for a catalogue, and `fit` for stamps.
-        `path` is the fit's Newton path, and `basis` needs no file.
+        `mass` is the E- and B-mode maps, `path` the fit's Newton path, and `basis` needs no file.
     id
         Which stamp to fit: the id that it has in the catalogue. Without it: the first.
     overwrite
@@ -80,7 +83,7 @@ def _holds_pixels(file: str) -> bool:
     from egljax.io.fits_file import image_hdus, is_fits, open_fits, select_hdu, split_hdu
 
     path, key = split_hdu(file)
-    if not is_fits(path):
+    if path.is_dir() or not is_fits(path):
         return False
     with open_fits(path) as hdus:
         return bool(image_hdus(hdus if key is None else [select_hdu(hdus, key, path)]))

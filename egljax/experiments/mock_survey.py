@@ -70,6 +70,7 @@ class MockSurvey:
             own |= {name: value, f"{name}_dg1": change.real, f"{name}_dg2": change.imag}
         rows.update({f"cal_{name}": values for name, values in own.items() if name != "ok"})
         rows["cal_ok"], rows["psf_e1"], rows["psf_e2"] = True, model.real, model.imag
+        rows["cal_flags"] = 0
         rows["psf_m4_1"], rows["psf_m4_2"] = 0.3 * model.imag, -0.3 * model.real
         rows["psf_sigma"] *= self.psf_size_ratio
         rows.meta = {"COMMAND": "shear", "FRAME": "sky", "MAGZERO": 30.0, "AREA": self.side**2}

@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 from scipy.special import bdtr
 
 from egljax.errors import InputError
-from egljax.lensing.census import Census
 from egljax.lensing.galaxies import Selected, tile_labels
 from egljax.lensing.jackknife import groups
+from egljax.lensing.overview import Overview
 from egljax.lensing.parts import Catalog, Part
-from egljax.lensing.sphere import ARCMIN, Layout
+from egljax.lensing.sphere import ARCMIN, Placing
 from egljax.lensing.verdicts import NullTest, Statistic
 
 #: A known star is in a tile if it is this near to one of its rows, and found if this near.
@@ -32,7 +32,7 @@ class ReferenceStars:
         reference = Part.of(catalog)
         if not reference.has("ra", "dec"):
             raise InputError("the reference stars need the columns ra and dec, in degrees")
-        places = Layout("sky").places(reference)
+        places = Placing("sky").places(reference)
         self._stars = KDTree(places[np.isfinite(places).all(1)])
         self._counts: dict[tuple[object, ...], np.ndarray] = defaultdict(lambda: np.zeros(2, int))
 
@@ -60,10 +60,10 @@ class ReferenceStars:
         return NullTest("wcs", tuple(statistics), note=note)
 
 
-def handedness_test(census: Census, *, coadds: bool) -> NullTest:
+def handedness_test(overview: Overview, *, coadds: bool) -> NullTest:
     """Coadds are made with east to the left. A camera's CCD may be either way, but never both."""
     east_right: dict[tuple[object, ...], dict[tuple[object, ...], bool]] = defaultdict(dict)
-    for label, tile in census.tiles.items():
+    for label, tile in overview.tiles.items():
         if tile.rows >= _FEWEST_ROWS:
             east_right[label[1:]][label] = bool(np.linalg.det(tile.axes) > 0)
     compared = [ccd for ccd in east_right.values() if coadds or len(ccd) > 1]

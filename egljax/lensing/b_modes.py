@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from egljax.lensing.cells import Cells
-from egljax.lensing.census import Census
 from egljax.lensing.jackknife import correlate_by_patch, groups, jackknife
+from egljax.lensing.overview import Overview
 from egljax.lensing.pairs import FIRST, PAIRS, SECOND, WEIGHT, PairBins, as_catalog
 from egljax.lensing.sphere import ARCMIN
 from egljax.lensing.verdicts import Curve, NullTest, Statistic
@@ -66,11 +66,11 @@ class Apertures:
 class BModes:
     """The test: on the cells of the whole survey and, if those are coarse, within each tile."""
 
-    def __init__(self, cells: Cells, census: Census) -> None:
-        self._cells, self._census = cells, census
+    def __init__(self, cells: Cells, overview: Overview) -> None:
+        self._cells, self._overview = cells, overview
         self._smallest = max(cells.side / _INNER, _SMALLEST)
         self._fine = Apertures(_WITHIN_TILES) if self._smallest > ARCMIN else None
-        self._sums = Apertures(_WITHIN_TILES).bins.nothing(len(census.patches))
+        self._sums = Apertures(_WITHIN_TILES).bins.nothing(len(overview.patches))
 
     def add(
         self, places: np.ndarray, shear: np.ndarray, weight: np.ndarray, piece: np.ndarray
@@ -83,12 +83,12 @@ class BModes:
 
     def test(self) -> NullTest:
         """⟨M×²⟩ in a few apertures."""
-        cells, census, layout = self._cells, self._census, self._census.layout
+        cells, overview, placing = self._cells, self._overview, self._overview.placing
         found = [np.zeros((0, 7))]
         if self._fine is not None:
-            count = census.scale.sums.count
-            found.append(self._fine.judge(self._sums, self._sums, cells, count, census.spread))
-        largest = min(np.sqrt(census.spread) / 2 / _OUTER, max(_LARGEST, 2.1 * self._smallest))
+            count = overview.scale.sums.count
+            found.append(self._fine.judge(self._sums, self._sums, cells, count, overview.spread))
+        largest = min(np.sqrt(overview.spread) / 2 / _OUTER, max(_LARGEST, 2.1 * self._smallest))
         if largest >= self._smallest:
             count = min(_APERTURES, 1 + int(np.log2(largest / self._smallest)))
             wide = Apertures(np.geomspace(largest, self._smallest, count)[::-1])
@@ -96,14 +96,14 @@ class BModes:
             shear = cells.shear - np.average(cells.shear, weights=cells.weight)
             by_patch = correlate_by_patch(wide.bins, cells.places, cells.weight, [shear], [(0, 0)])
             sums, lost = (each[:, 0] for each in by_patch)
-            found.append(wide.judge(sums, lost, cells, len(shear), census.spread))
+            found.append(wide.judge(sums, lost, cells, len(shear), overview.spread))
         rows = np.vstack(found)
         if not len(rows := rows[np.isfinite(rows).all(1)]):
             return NullTest("b_modes", note="The field is too small, or has too few pairs.")
-        x = rows[:, 0] / layout.radians
+        x = rows[:, 0] / placing.radians
         statistics = tuple(
-            Statistic(f"⟨M×²⟩ at {layout.length(radius)}", *numbers)
+            Statistic(f"⟨M×²⟩ at {placing.length(radius)}", *numbers)
             for radius, _, _, *numbers in rows.tolist()
         )
         curves = Curve("E modes", x, *rows.T[1:3]), Curve("B modes", x, *rows.T[3:5])
-        return NullTest("b_modes", statistics, curves, f"aperture radius ({layout.unit})")
+        return NullTest("b_modes", statistics, curves, f"aperture radius ({placing.unit})")

@@ -16,6 +16,9 @@ from egljax.lensing.parts import Catalog
 if TYPE_CHECKING:
     import treecorr
 
+#: About more centres than this, galaxies near the edge of a ring may be counted in the next.
+_MOST_EXACT = 100
+
 
 def treecorr_catalog(
     catalog: Catalog, selection: Selection | str = None, **options: object
@@ -34,7 +37,7 @@ def treecorr_catalog(
     """
     library = import_extra("treecorr", "lensing")
     galaxies = Galaxies(catalog, selection)
-    scale, on_sky = galaxies.scale(), galaxies.layout.kind == "sky"
+    scale, on_sky = galaxies.scale(), galaxies.placing.kind == "sky"
     names = ("ra", "dec") if on_sky else ("x", "y")
     found = []
     for rows in in_one_frame(galaxies):
@@ -69,13 +72,14 @@ def tangential_shear(
     if not (0 < min_sep < max_sep < np.inf and nbins >= 1):
         raise InputError("the rings need 0 < min_sep < max_sep, and at least one bin")
     galaxies = Galaxies(catalog, selection)
-    layout, scale = galaxies.layout, galaxies.scale()
+    placing, scale = galaxies.placing, galaxies.scale()
     if len(centers) != 2 or np.shape(centers[0]) != np.shape(centers[1]):
         raise InputError("centers must be (ra, dec) or (x, y): two numbers, or two equal arrays")
-    places = layout.vectors(*centers).reshape(-1, 3)
+    places = placing.vectors(*centers).reshape(-1, 3)
     if not len(places) or not np.isfinite(places).all():
         raise InputError("centers must hold at least one position, and only finite ones")
-    bins = PairBins(min_sep * layout.radians, max_sep * layout.radians, nbins, slop=0.02)
+    slop = 0.02 if len(places) > _MOST_EXACT else 0.0
+    bins = PairBins(min_sep * placing.radians, max_sep * placing.radians, nbins, slop)
     lenses, total = as_catalog(places), bins.nothing()
     for rows in in_one_frame(galaxies):
         if (kept := rows.weight > 0).any():
@@ -85,22 +89,22 @@ def tangential_shear(
     weight = np.where(pairs > 0, weight, np.nan)
     share = scale.effective_count / scale.sums.count
     columns = {
-        "radius": np.where(pairs > 0, radius / weight, bins.centers) / layout.radians,
+        "radius": np.where(pairs > 0, radius / weight, bins.centers) / placing.radians,
         "tangential": tangential / weight,
         "cross": cross / weight,
         "error": scale.shape_noise / np.sqrt(share * np.where(pairs > 0, pairs, np.nan)),
         "pairs": pairs.astype(np.int64),
     }
-    return Table(columns, units={"radius": layout.unit})
+    return Table(columns, units={"radius": placing.unit})
 
 
 def in_one_frame(galaxies: Galaxies) -> Iterator[Selected]:
     """The parts, as long as their positions can be compared."""
-    if galaxies.layout.kind == "none":
+    if galaxies.placing.kind == "none":
         raise InputError("the catalogue has no positions in the frame of its shapes")
     tiles: set[tuple[object, ...]] = set()
     for rows in galaxies:
-        if galaxies.layout.kind == "pixel":
+        if galaxies.placing.kind == "pixel":
             labels, index = tile_labels(rows.part)
             tiles |= {labels[tile] for tile in np.unique(index[rows.terms.kept])}
         if len(tiles) > 1:

@@ -10,7 +10,7 @@ from egljax.calibration.selection import PREFIX, Columns, Selection, selected
 from egljax.errors import InputError
 from egljax.lensing.mean_shear import ShearSums
 from egljax.lensing.parts import Catalog, Part, Parts
-from egljax.lensing.sphere import Layout
+from egljax.lensing.sphere import Placing
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,11 @@ class Galaxies:
                 "the catalogue has no shear responses: make it with `egljax shear`, or with "
                 "`egljax field --calibrate`"
             )
-        self.layout = Layout.of(self.parts.first)
+        self.placing = Placing.of(self.parts.first)
 
     def __iter__(self) -> Iterator[Selected]:
         for part in self.parts:
-            places = self.layout.places(part)
+            places = self.placing.places(part)
             usable = np.isfinite(places).all(1) & (self._with_stars | ~part.true("star"))
             selection = narrowed(self._selection, usable)
             terms = calibrated_terms(part.columns, selection)
@@ -112,10 +112,14 @@ def narrowed(selection: Selection, usable: np.ndarray) -> Selection:
     return both if selection is None or callable(selection) else both(Columns({}, "", (0, 0)))
 
 
-def tile_labels(part: Part) -> tuple[list[tuple[object, ...]], np.ndarray]:
-    """The tiles or CCDs in a part, and each row's place in that list."""
-    names = next((names for names in (("tile",), ("image", "hdu")) if part.has(*names)), None)
-    if names is None:
+def tile_columns(part: Part) -> tuple[str, ...]:
+    """Those that tell which tile or CCD a row is in."""
+    return next((names for names in (("tile",), ("image", "hdu")) if part.has(*names)), ())
+
+
+def tile_labels(part: Part, *more: str) -> tuple[list[tuple[object, ...]], np.ndarray]:
+    """The tiles or CCDs in a part, split by ``more`` columns, and each row's place in that list."""
+    if not (names := (*tile_columns(part), *more)):
         return [()], np.zeros(len(part), int)
     columns = [np.asarray(part.columns[name]) for name in names]
     key = np.zeros(len(part), np.int64)

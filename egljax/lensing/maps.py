@@ -9,10 +9,10 @@ from scipy.ndimage import gaussian_filter
 from egljax.calibration.selection import Selection
 from egljax.errors import InputError
 from egljax.lensing.cells import Cells
-from egljax.lensing.census import Census
 from egljax.lensing.galaxies import Galaxies
+from egljax.lensing.overview import Overview
 from egljax.lensing.parts import Catalog
-from egljax.lensing.sphere import Layout, normalized, on_tangent_plane, turn_to_plane
+from egljax.lensing.sphere import Placing, normalized, on_tangent_plane, turn_to_plane
 
 #: A flat map reaches this far from its centre.
 _REACH = np.radians(10)
@@ -45,9 +45,9 @@ class MassMap:
 
     def offsets(self, first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Where (ra, dec), or (x, y), lie on the map."""
-        layout = Layout("sky" if self.unit == "arcmin" else "pixel")
-        plane = on_tangent_plane(layout.vectors(first, second), layout.vectors(*self.center))
-        return plane[..., 0] / layout.radians, plane[..., 1] / layout.radians
+        placing = Placing("sky" if self.unit == "arcmin" else "pixel")
+        plane = on_tangent_plane(placing.vectors(first, second), placing.vectors(*self.center))
+        return plane[..., 0] / placing.radians, plane[..., 1] / placing.radians
 
     def __repr__(self) -> str:
         return f"<MassMap of {self.e.shape} samples, smoothed by {self.smoothing:.3g} {self.unit}>"
@@ -69,21 +69,27 @@ def mass_map(
     if smoothing is not None and not 0 < smoothing < np.inf:
         raise InputError(f"the smoothing must be a number above zero, not {smoothing}")
     galaxies = Galaxies(catalog, selection)
-    census = Census(galaxies, ())
-    if not census.has_one_frame:
+    overview = Overview(galaxies, ())
+    if not overview.has_one_frame:
         raise InputError("a map needs positions on the sky, or in the pixels of one image")
-    if len(census.sample) < _FEWEST or not census.spread > 0:
-        raise InputError(f"a map needs {_FEWEST} galaxies, and {len(census.sample)} are selected")
-    cells = Cells.over(census.spread)
+    if len(overview.sample) < _FEWEST or not overview.spread > 0:
+        raise InputError(f"a map needs {_FEWEST} galaxies, and {len(overview.sample)} are selected")
+    sigma = smoothing and smoothing * overview.placing.radians
+    return map_of(cells_of(galaxies, overview), overview, sigma)
+
+
+def cells_of(galaxies: Galaxies, overview: Overview) -> Cells:
+    """One pass over the catalogue."""
+    cells = Cells.over(overview.spread)
     for rows in galaxies:
         kept = rows.weight > 0
-        cells.add(rows.places[kept], census.scale.shear(rows)[kept], rows.weight[kept])
-    return map_of(cells, census, smoothing and smoothing * census.layout.radians)
+        cells.add(rows.places[kept], overview.scale.shear(rows)[kept], rows.weight[kept])
+    return cells
 
 
-def map_of(cells: Cells, census: Census, sigma: float | None = None) -> MassMap:
+def map_of(cells: Cells, overview: Overview, sigma: float | None = None) -> MassMap:
     """From the cells of a catalogue, with a smoothing in radians."""
-    places, layout = cells.places, census.layout
+    places, placing = cells.places, overview.placing
     center = normalized(places.mean(0))
     if (places @ center < np.cos(_REACH)).any():
         center = places[np.argmax(places @ center)]
@@ -93,7 +99,7 @@ def map_of(cells: Cells, census: Census, sigma: float | None = None) -> MassMap:
     shear = cells.shear[near] * turn_to_plane(places[near], center)
     width = np.ptp(plane, axis=0).max()
     if sigma is None:
-        each_galaxy = census.spread / census.scale.effective_count
+        each_galaxy = overview.spread / overview.scale.effective_count
         sigma = max(np.sqrt(_AVERAGED * each_galaxy / (4 * np.pi)), width / _MOST_ACROSS)
     step = max(min(sigma / _SAMPLES_PER_SIGMA, width / 64), width / _MOST_SAMPLES, cells.side / 4)
     low = plane.min(0) - step / 2
@@ -123,8 +129,8 @@ def map_of(cells: Cells, census: Census, sigma: float | None = None) -> MassMap:
         density > _EDGE * usual, [kappa.real, kappa.imag, noise / divisor], np.nan
     )
     e, b, noise = (each[margin:-margin, margin:-margin] for each in (e, b, noise))
-    (left, bottom), (right, top) = np.array([low, low + step * inner[::-1]]) / layout.radians
+    (left, bottom), (right, top) = np.array([low, low + step * inner[::-1]]) / placing.radians
     extent = float(left), float(right), float(bottom), float(top)
     return MassMap(
-        e, b, noise, extent, layout.coordinates(center), sigma / layout.radians, layout.unit
+        e, b, noise, extent, placing.coordinates(center), sigma / placing.radians, placing.unit
     )

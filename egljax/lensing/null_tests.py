@@ -1,4 +1,4 @@
-"""``check``: every null test of a calibrated catalogue, in two passes over its rows."""
+"""``check``: every null test of a calibrated catalogue, in two or three passes over its rows."""
 
 import warnings
 from collections.abc import Collection
@@ -12,10 +12,11 @@ from egljax.lensing.advice import WORDS
 from egljax.lensing.astrometry import ReferenceStars, handedness_test
 from egljax.lensing.b_modes import BModes
 from egljax.lensing.cells import Cells
-from egljax.lensing.census import Census
 from egljax.lensing.cuts import USUAL_CUTS
-from egljax.lensing.galaxies import Galaxies, tile_labels
-from egljax.lensing.maps import map_of
+from egljax.lensing.galaxies import Galaxies, Selected, tile_labels
+from egljax.lensing.lenses import Lenses
+from egljax.lensing.maps import cells_of, map_of
+from egljax.lensing.overview import FEWEST_TILES, Overview
 from egljax.lensing.pairs import PairBins
 from egljax.lensing.parts import Catalog, Part, Parts
 from egljax.lensing.sphere import ARCMIN
@@ -31,8 +32,6 @@ from egljax.lensing.trends import BINNED_COLUMNS, Trend, abscissae, trend_tests
 from egljax.lensing.verdicts import Checks, NullTest
 
 _FEWEST_GALAXIES = 300
-#: With fewer tiles, a real lens near a centre is not averaged out.
-_FEWEST_TILES = 4
 _BINS = 4
 _OF_PAIRS = ("rho", "tau", "around_stars", "around_tiles", "b_modes")
 
@@ -61,17 +60,15 @@ def check(
     import_extra("treecorr", "lensing")
     galaxies = Galaxies(catalog, selection, with_stars=False)
     star_parts = galaxies.parts.stars() if stars is None else Parts(stars)
-    residuals = StarResiduals.read(star_parts, galaxies.layout)
+    residuals = StarResiduals.read(star_parts, galaxies.placing)
     known = None if reference is None else ReferenceStars(reference)
-    census = Census(galaxies, BINNED_COLUMNS)
-    run = _Run(
-        census, residuals, galaxies.parts.first, known if census.layout.kind == "sky" else None
-    )
+    overview = Overview(galaxies, BINNED_COLUMNS)
+    run = _Suite(overview, residuals, galaxies.parts.first, known, names)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "a (cut on|mask is)")  # the first pass has said it
         run.read(galaxies)
     tests = {test.name: test for test in run.tests()}
-    scale = census.scale
+    scale = overview.scale
     checks = Checks(
         tuple(tests.get(name) or NullTest(name, note=run.missing[name]) for name in names),
         rate,
@@ -85,10 +82,11 @@ def check(
         checks,
         mean_shear=scale.sums.solve(),
         shape_noise=scale.shape_noise,
-        area=census.area,
-        n_eff=scale.effective_count / census.area if census.area > 0 else np.nan,
-        mass_map=None if run.cells is None else map_of(run.cells, census),
-        area_is_estimated=not census.stated_area > 0,
+        area=overview.area,
+        n_eff=scale.effective_count / overview.area if overview.area > 0 else np.nan,
+        mass_map=None if run.cells is None else map_of(run.cells, overview),
+        lenses=len(run.lenses.centers) if run.lenses else 0,
+        area_is_estimated=not overview.stated_area > 0,
     )
 
 
@@ -104,13 +102,20 @@ def wanted_tests(skip: Collection[str], rate: float) -> list[str]:
     return [name for name in WORDS if name not in skipped]
 
 
-class _Run:
-    """The second pass: the sums of each test that the data allow, and why the rest are not made."""
+class _Suite:
+    """The sums of each test that the data allow, and why the rest are not made."""
 
     def __init__(
-        self, census: Census, stars: StarResiduals | None, first: Part, known: ReferenceStars | None
+        self,
+        overview: Overview,
+        stars: StarResiduals | None,
+        first: Part,
+        known: ReferenceStars | None,
+        wanted: list[str],
     ) -> None:
-        self._census, self._stars, self._known = census, stars, known
+        self._overview, self._stars, self._wanted = overview, stars, wanted
+        self._known = known if overview.placing.kind == "sky" else None
+        self.lenses: Lenses | None = None
         self._coadds = first.has("tile") or first.meta.get("COMMAND") == "shear"
         self._trends: list[Trend] = []
         self._around: dict[str, Surroundings] = {}
@@ -121,27 +126,32 @@ class _Run:
         self.missing["wcs"] = "The shapes are not in the sky frame."
         if not self.enough:
             return
-        self._trends = [Trend(abscissa, census) for abscissa in abscissae(first)]
-        if census.has_one_frame and census.spread > 0:
-            self.cells = Cells.over(census.spread)
-            self._b_modes = BModes(self.cells, census)
+        self._trends = [
+            Trend(abscissa, overview)
+            for abscissa in abscissae(first, len(overview.tiles))
+            if abscissa.test in wanted
+        ]
+        if overview.has_one_frame and overview.spread > 0:
+            self.cells = Cells.over(overview.spread)
+            self._b_modes = BModes(self.cells, overview) if "b_modes" in wanted else None
             self._plan_pairs()
+            self._around = {name: sums for name, sums in self._around.items() if name in wanted}
         else:
             lack = "It needs positions on the sky, or in the pixels of one image."
             self.missing |= dict.fromkeys(_OF_PAIRS, lack)
 
     def _lack_of_galaxies(self) -> str:
-        scale = self._census.scale
+        scale = self._overview.scale
         if scale.sums.count < _FEWEST_GALAXIES:
             return f"It takes {_FEWEST_GALAXIES} galaxies, and {scale.sums.count} are selected."
         return "" if scale.responds else "The selected objects do not respond to shear."
 
     def _bins(self, smallest: float, patches: float) -> PairBins:
-        largest = min(patches * self._census.patch_width, 250 * ARCMIN)
+        largest = min(patches * self._overview.patch_width, 250 * ARCMIN)
         return PairBins(min(smallest * ARCMIN, largest / 8), largest, _BINS)
 
     def _plan_pairs(self) -> None:
-        census, stars = self._census, self._stars
+        overview, stars = self._overview, self._stars
         placed = stars is not None and stars.in_frame
         lack = too_few(stars, FEWEST_FOR_PAIRS)
         lack = lack or "The stars' positions or shapes are not in the sky frame." * (not placed)
@@ -151,60 +161,72 @@ class _Run:
             fields = [f - np.average(f, weights=stars.weight) for f in stars.fields]
             named = dict(zip(("τ0", "τ2", "τ5"), fields, strict=True))
             self._around["tau"] = Surroundings(
-                census, self._bins(0.5, 1), stars.places, named, stars.weight
+                overview, self._bins(0.5, 1), stars.places, named, stars.weight
             )
-        points = census.point_sources.columns["places"]
+        points = overview.point_sources.columns["places"]
         if stars is not None and placed and len(stars.all_places) > len(points) / 2:
             points = stars.all_places
         self.missing["around_stars"] = "The catalogue has no stars."
         if len(points):
-            self._around["around_stars"] = Surroundings(census, self._bins(0.1, 0.5), points)
+            self._around["around_stars"] = Surroundings(overview, self._bins(0.1, 0.5), points)
         self.missing["around_tiles"] = "The catalogue has no x and y, to find its tiles by."
-        axes = np.array([tile.axes for tile in census.tiles.values()]).reshape(-1, 3, 3)
+        axes = np.array([tile.axes for tile in overview.tiles.values()]).reshape(-1, 3, 3)
         widths = np.linalg.norm(axes[:, 1:], axis=2).max(1)
         if (widths > 0).any():
             width = np.median(widths[widths > 0])
-            bins = PairBins(0.1 * width, 0.6 * width, _BINS)
-            self._around["around_tiles"] = Surroundings(census, bins, axes[:, 0])
+            bins = PairBins(0.1 * width, 0.6 * width, _BINS, slop=0)
+            self._around["around_tiles"] = Surroundings(overview, bins, axes[:, 0])
 
     def read(self, galaxies: Galaxies) -> None:
-        census = self._census
+        overview = self._overview
+        if self.cells is not None and not overview.whole_tiles:
+            cells = cells_of(galaxies, overview)
+            self.lenses = Lenses.fit(cells, map_of(cells, overview), overview.placing)
         for rows in galaxies if self.enough or self._known else ():
             if self._known:
                 self._known.add(rows)
-            if not self.enough:
-                continue
-            patch, across = census.locate(rows)
-            for trend in self._trends:
-                trend.add(rows, patch, across)
-            if self.cells and self._b_modes and (kept := rows.weight > 0).any():
-                places, shear = rows.places[kept], census.scale.shear(rows)[kept]
-                self.cells.add(places, shear, rows.weight[kept])
-                # The mean shear would show about any points that lie near an edge.
-                shear = shear - census.scale.sums.solve()[0] @ [1, 1j]
-                around = list(self._around.values())
-                add_galaxies(around, places, shear, rows.weight[kept], patch[kept])
-                piece = tile_labels(rows.part)[1] * len(census.patches) + patch
-                self._b_modes.add(places, shear, rows.weight[kept], piece[kept])
+            if self.enough:
+                self._add(rows)
+
+    def _add(self, rows: Selected) -> None:
+        overview, kept = self._overview, rows.weight > 0
+        patch, across = overview.locate(rows)
+        lensing = self.lenses.shear(rows.places) if self.lenses else np.zeros(len(kept), complex)
+        for trend in self._trends:
+            trend.add(rows, patch, across, lensing)
+        if self.cells is None or not kept.any():
+            return
+        places, weight = rows.places[kept], rows.weight[kept]
+        shear = overview.scale.shear(rows)[kept]
+        self.cells.add(places, shear, weight)
+        # The mean shear would show about any points that lie near an edge.
+        shear = shear - overview.scale.sums.solve()[0] @ [1, 1j]
+        around = dict(self._around)
+        if self.lenses and "tau" in around:
+            add_galaxies([around.pop("tau")], places, shear - lensing[kept], weight, patch[kept])
+        add_galaxies(list(around.values()), places, shear, weight, patch[kept])
+        if self._b_modes is not None:
+            piece = tile_labels(rows.part)[1] * len(overview.patches) + patch
+            self._b_modes.add(places, shear, weight, piece[kept])
 
     def tests(self) -> list[NullTest]:
-        census, stars = self._census, self._stars
+        overview, stars = self._overview, self._stars
         tests = [*trend_tests(self._trends), *mean_residual_tests(stars)]
         for name, sums in self._around.items():
-            if name == "around_tiles" and len(census.tiles) < _FEWEST_TILES:
+            if name == "around_tiles" and len(overview.tiles) < FEWEST_TILES:
                 note = (
                     "With so few tiles a lens may lie at a centre, so only cross shear is tested."
                 )
                 tests.append(sums.test(name, "tangential", note))
             else:
                 tests.append(sums.test(name))
-        if stars is not None and "tau" in self._around:
-            error = float(census.scale.sums.solve()[1].mean())
-            tests.append(rho_test(stars, self._bins(0.5, 2), census.layout, error))
+        if stars is not None and "rho" in self._wanted and not self.missing["rho"]:
+            error = float(overview.scale.sums.solve()[1].mean())
+            tests.append(rho_test(stars, self._bins(0.5, 2), overview.placing, error))
         if self._b_modes is not None:
             tests.append(self._b_modes.test())
         if self._known:
             tests.append(self._known.test())
-        elif census.layout.kind == "sky":
-            tests.append(handedness_test(census, coadds=self._coadds))
+        elif overview.placing.kind == "sky":
+            tests.append(handedness_test(overview, coadds=self._coadds))
         return tests

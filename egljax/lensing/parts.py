@@ -90,7 +90,7 @@ class Parts:
             return
         self._files = _parquet_files(self._folder)
         if not self._files:
-            raise InputError(f"{self._folder} is a folder with no .parquet file in it")
+            raise InputError(f"{self._folder} is a folder with no Parquet file in it")
         self.first = self._read(self._files[0])
 
     def __iter__(self) -> Iterator[Part]:
@@ -143,8 +143,10 @@ def _parquet_files(folder: Path) -> list[Path]:
     """As pyarrow does, this passes over every name that starts with _ or a dot."""
     return sorted(
         file
-        for file in folder.rglob("*.parquet")
-        if file.is_file() and not any(name[0] in "_." for name in file.relative_to(folder).parts)
+        for file in folder.rglob("*")
+        if file.suffix.lower() in (".parquet", ".parq", ".pq")
+        and file.is_file()
+        and not any(name[0] in "_." for name in file.relative_to(folder).parts)
     )
 
 

@@ -50,13 +50,13 @@ def turn_to_plane(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Placing:
     """Which columns place a catalogue's rows in the frame of its shapes."""
 
     kind: Literal["sky", "pixel", "none"]
 
     @classmethod
-    def of(cls, part: Part) -> "Layout":
+    def of(cls, part: Part) -> "Placing":
         """From the header; or from the columns, if the header was lost."""
         if part.has("ra", "dec") and part.meta.get("FRAME", "sky") == "sky":
             return cls("sky")

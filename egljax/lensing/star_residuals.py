@@ -6,16 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from egljax.errors import InputError
-from egljax.lensing.census import MOST_STARS, Sample
-from egljax.lensing.jackknife import Patches, correlate_by_patch, degrees_of_freedom, jackknife
+from egljax.lensing.galaxies import tile_columns, tile_labels
+from egljax.lensing.jackknife import (
+    Patches,
+    correlate_by_patch,
+    degrees_of_freedom,
+    groups,
+    jackknife,
+)
+from egljax.lensing.overview import MOST_STARS, Sample
 from egljax.lensing.pairs import FIRST, PAIRS, WEIGHT, PairBins
 from egljax.lensing.parts import Part
-from egljax.lensing.sphere import Layout
+from egljax.lensing.sphere import Placing
 from egljax.lensing.verdicts import Curve, NullTest, judged
 
 #: Mean residuals in σ and in distortion that bias a galaxy of the PSF's size by m = 0.004 and
 #: by c = 0.001. No model is exact, and with enough stars any residual would be significant.
 _SIZE_TOLERANCE, _SHAPE_TOLERANCE = 0.002, 0.002
+#: One tile's model, in one band, may be this much worse than the mean of all.
+_SINGLE_MODEL = 4
 #: ρ may be as large as the noise of ξ₊, but always the square of that c, and never more than a
 #: tenth of the cosmic ξ₊ at an arcminute.
 _RHO_TOLERANCE = 1e-6, 1e-5
@@ -45,6 +54,9 @@ class StarResiduals:
     shape: np.ndarray
     model: np.ndarray
     snr: np.ndarray
+    #: Each star's place in ``model_names``: there is a model for each tile and band.
+    owner: np.ndarray
+    model_names: list[str]
     #: Reserved stars over those that the model was fitted to; 0 if it came from elsewhere.
     reserved_per_used: float
     all_places: np.ndarray
@@ -52,7 +64,7 @@ class StarResiduals:
     in_frame: bool
 
     @classmethod
-    def read(cls, parts: Iterable[Part], layout: Layout) -> "StarResiduals | None":
+    def read(cls, parts: Iterable[Part], placing: Placing) -> "StarResiduals | None":
         """From a table of stars, of which a very long one is sampled."""
         reserved, every, counts, in_frame = (
             Sample(MOST_STARS),
@@ -60,20 +72,23 @@ class StarResiduals:
             np.zeros(2),
             True,
         )
+        owners: dict[str, int] = {}
         for part in filter(len, parts):
             for name in ("sigma", "model_sigma", *_SHAPES, "reserved"):
                 if not part.has(name):
                     raise InputError(f"this is not a table of PSF stars: it has no column {name}")
-            prefix = "sky_" if layout.kind == "sky" and part.has("sky_e1") else ""
-            own = layout if layout.kind == "sky" and part.has("ra", "dec") else Layout("pixel")
-            own = own if own.kind == "sky" or part.has("x", "y") else Layout("none")
+            prefix = "sky_" if placing.kind == "sky" and part.has("sky_e1") else ""
+            own = placing if placing.kind == "sky" and part.has("ra", "dec") else Placing("pixel")
+            own = own if own.kind == "sky" or part.has("x", "y") else Placing("none")
             # Only `egljax field` gives its stars' shapes in pixels beside a catalogue on the sky.
             in_pixels = not prefix and part.meta.get("FRAME", own.kind) != "sky"
-            in_frame &= own == layout and in_pixels == (layout.kind == "pixel")
+            in_frame &= own == placing and in_pixels == (placing.kind == "pixel")
             e = [part.numbers(prefix + name) for name in _SHAPES]
             with np.errstate(divide="ignore", invalid="ignore"):
                 size = part.numbers("sigma") / part.numbers("model_sigma") - 1
+            names, index = _model_names(part)
             columns = {
+                "owner": np.array([owners.setdefault(name, len(owners)) for name in names])[index],
                 "places": own.places(part),
                 "size": size,
                 "shape": e[0] + 1j * e[1],
@@ -90,7 +105,11 @@ class StarResiduals:
         ratio = counts[0] / counts[1] if counts[1] else 0.0
         places = every.columns["places"]
         return cls(
-            **reserved.columns, reserved_per_used=ratio, all_places=places, in_frame=in_frame
+            **reserved.columns,
+            model_names=list(owners),
+            reserved_per_used=ratio,
+            all_places=places,
+            in_frame=in_frame,
         )
 
     def __len__(self) -> int:
@@ -109,6 +128,13 @@ class StarResiduals:
         if np.isnan(snr).all():
             return np.ones(len(self))
         return 1 / (1 + np.nan_to_num(np.nanmedian(snr) / snr, nan=1) ** 2)
+
+
+def _model_names(part: Part) -> tuple[list[str], np.ndarray]:
+    band = ("band",) * part.has("band")
+    labels, index = tile_labels(part, *band)
+    keys = (*tile_columns(part), *band)
+    return [", ".join(map("{} {}".format, keys, label)) for label in labels], index
 
 
 def too_few(stars: StarResiduals | None, fewest: int) -> str:
@@ -132,6 +158,16 @@ def mean_residual_tests(stars: StarResiduals | None) -> list[NullTest]:
     tolerance = np.array([_SIZE_TOLERANCE, _SHAPE_TOLERANCE, _SHAPE_TOLERANCE])
     labels = ("Δσ/σ", "Δe1", "Δe2")
     found = judged(labels, mean, scatter, degrees_of_freedom(sums[:, -1]), tolerance)
+    sizes, shapes = list(found[:1]), list(found[1:])
+    for owner, own in groups(stars.owner) if len(stars.model_names) > 1 else ():
+        mean, scatter = jackknife(_means, residuals.T[own])
+        named = [f"{label} in {stars.model_names[owner]}" for label in labels]
+        scatter *= np.sqrt(1 + stars.reserved_per_used)
+        one = judged(
+            named, mean, scatter, degrees_of_freedom(weight[own]), _SINGLE_MODEL * tolerance
+        )
+        sizes += one[:1]
+        shapes += one[1:]
     by_snr = bool((stars.snr > 0).all())
     x = np.log10(stars.snr) if by_snr else np.arange(len(stars))
     bins = np.array_split(np.argsort(x, kind="stable"), np.clip(len(stars) // 10, 1, 6))
@@ -139,14 +175,14 @@ def mean_residual_tests(stars: StarResiduals | None) -> list[NullTest]:
     middles = np.array([np.median(x[own]) for own in bins])
     curves = [Curve(label, middles, *binned[:, :, i].T) for i, label in enumerate(labels)]
     x_label = "log₁₀ S/N of the stars" if by_snr else "stars, in random groups"
-    note = "" if found else "The reserved stars lie in too few patches."
+    note = "" if sizes else "The reserved stars lie in too few patches."
     return [
-        NullTest("star_size", found[:1], tuple(curves[:1]), x_label, note),
-        NullTest("star_shape", found[1:], tuple(curves[1:]), x_label, note),
+        NullTest("star_size", tuple(sizes), tuple(curves[:1]), x_label, note),
+        NullTest("star_shape", tuple(shapes), tuple(curves[1:]), x_label, note),
     ]
 
 
-def rho_test(stars: StarResiduals, bins: PairBins, layout: Layout, mean_error: float) -> NullTest:
+def rho_test(stars: StarResiduals, bins: PairBins, placing: Placing, mean_error: float) -> NullTest:
     """The correlations of the model's errors, beside the noise of the galaxies' ξ₊.
 
     ``mean_error`` is that of each component of the galaxies' mean shear.
@@ -159,13 +195,13 @@ def rho_test(stars: StarResiduals, bins: PairBins, layout: Layout, mean_error: f
     noise = 2 * mean_error**2 / np.sqrt(np.where(share > 0, share, np.nan))
     weights = np.array([weight for _, _, weight in _RHO.values()])
     tolerance = np.clip(noise, *_RHO_TOLERANCE) / weights[:, None]
-    radii = bins.centers / layout.radians
-    labels = [f"{name} at {layout.length(radius)}" for name in _RHO for radius in bins.centers]
+    radii = bins.centers / placing.radians
+    labels = [f"{name} at {placing.length(radius)}" for name in _RHO for radius in bins.centers]
     freedom = degrees_of_freedom(lost[:, 0, WEIGHT])
     found = judged(labels, rho[1:], error[1:], freedom, tolerance)
     curves = tuple(Curve(f"ρ{i}", radii, rho[i], error[i]) for i in range(len(products)))
     note = "" if found else "The reserved stars make too few pairs."
-    return NullTest("rho", found, curves, f"separation ({layout.unit})", note)
+    return NullTest("rho", found, curves, f"separation ({placing.unit})", note)
 
 
 def _means(sums: np.ndarray) -> np.ndarray:

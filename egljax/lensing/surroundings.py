@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from egljax.lensing.census import Census
 from egljax.lensing.jackknife import degrees_of_freedom, groups, jackknife
+from egljax.lensing.overview import Overview
 from egljax.lensing.pairs import FIRST, SECOND, WEIGHT, PairBins, as_catalog
 from egljax.lensing.verdicts import Curve, NullTest, judged
 
@@ -23,26 +23,26 @@ class Surroundings:
 
     def __init__(
         self,
-        census: Census,
+        overview: Overview,
         bins: PairBins,
         places: np.ndarray,
         fields: Mapping[str, np.ndarray] | None = None,
         weight: np.ndarray | None = None,
     ) -> None:
-        self._bins, self._layout = bins, census.layout
+        self._bins, self._placing = bins, overview.placing
         self._labels = list(fields or ("tangential", "cross"))
         self._points = None if fields else as_catalog(places)
         self._fields = [as_catalog(places, field, weight) for field in (fields or {}).values()]
         # The last of the rows is the weight.
-        self._sums = np.zeros((len(census.patches), len(self._labels) + 1, bins.count))
+        self._sums = np.zeros((len(overview.patches), len(self._labels) + 1, bins.count))
 
     def test(self, name: str, without: str = "", note: str = "") -> NullTest:
         """Each bin and all bins together must be zero, in every curve but ``without``."""
         sums = np.concatenate([self._sums, self._sums.sum(-1, keepdims=True)], -1)
         value, error = jackknife(lambda sums: sums[..., :-1, :] / sums[..., -1:, :], sums)
         freedom = degrees_of_freedom(sums[:, -1])
-        radii, unit = self._bins.centers / self._layout.radians, self._layout.unit
-        places = [*(f"at {self._layout.length(r)}" for r in self._bins.centers), "over all bins"]
+        radii, unit = self._bins.centers / self._placing.radians, self._placing.unit
+        places = [*(f"at {self._placing.length(r)}" for r in self._bins.centers), "over all bins"]
         statistics, curves = [], []
         for label, y, scatter in zip(self._labels, value, error, strict=True):
             curves.append(Curve(label, radii, y[:-1], scatter[:-1]))

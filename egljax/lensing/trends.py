@@ -8,9 +8,9 @@ import numpy as np
 
 from egljax.calibration.means import Terms, calibrated_terms
 from egljax.calibration.selection import Columns, selected
-from egljax.lensing.census import Census
 from egljax.lensing.galaxies import Selected
 from egljax.lensing.jackknife import degrees_of_freedom, jackknife
+from egljax.lensing.overview import FEWEST_TILES, Overview
 from egljax.lensing.parts import Part
 from egljax.lensing.verdicts import Curve, NullTest, Statistic, judged
 
@@ -42,7 +42,7 @@ class Abscissa:
     bend: str = "curvature of g{}"
 
 
-def abscissae(part: Part) -> list[Abscissa]:
+def abscissae(part: Part, tiles: int) -> list[Abscissa]:
     """Those of all the tests."""
     zero = part.meta.get("MAGZERO")
     zero_point = zero if isinstance(zero, int | float) else 0.0
@@ -75,7 +75,7 @@ def abscissae(part: Part) -> list[Abscissa]:
                 axis,
                 "position across the tile",
                 slope="slope of g{} in " + axis,
-                bend="curvature of g{} in " + axis,
+                bend=f"curvature of g{{}} in {axis}" * (tiles >= FEWEST_TILES),
             )
             for axis in "xy"
         ),
@@ -85,11 +85,11 @@ def abscissae(part: Part) -> list[Abscissa]:
 class Trend:
     """For each patch and bin, the sums of the two components of the shape and of the response."""
 
-    def __init__(self, abscissa: Abscissa, census: Census) -> None:
+    def __init__(self, abscissa: Abscissa, overview: Overview) -> None:
         self.abscissa, self.missing = abscissa, ""
-        self._sums = np.zeros((len(census.patches), 4, _BINS))
-        values = census.sample.columns.get(abscissa.column, np.zeros(0))
-        if abscissa.test == "position" and census.tiles:
+        self._sums = np.zeros((len(overview.patches), 4, _BINS))
+        values = overview.sample.columns.get(abscissa.column, np.zeros(0))
+        if abscissa.test == "position" and overview.tiles:
             values = np.linspace(0, 1, 601)
         values = values[np.isfinite(values)]
         if not len(values):
@@ -102,8 +102,10 @@ class Trend:
         if not np.ptp(self._x) > _LEAST_SPREAD:
             self.missing = f"The {abscissa.label.removeprefix('log₁₀ ')} hardly varies."
 
-    def add(self, rows: Selected, patch: np.ndarray, across: np.ndarray) -> None:
-        """Take in a part."""
+    def add(
+        self, rows: Selected, patch: np.ndarray, across: np.ndarray, lensing: np.ndarray
+    ) -> None:
+        """Take in a part. A smooth shear, ``lensing``, is left out where it could mimic a trend."""
         name = self.abscissa.column
         if self.missing:
             return
@@ -116,7 +118,9 @@ class Trend:
         cell = np.where(
             np.isfinite(values), patch * _BINS + self._edges.searchsorted(values), cells
         )
-        found = _summed(rows.terms, cell, cells + 1)[:, :-1]
+        expected = rows.terms.response @ np.stack([lensing.real, lensing.imag], -1)[..., None]
+        terms = rows.terms._replace(shape=rows.terms.shape - expected[..., 0])
+        found = _summed(terms, cell, cells + 1)[:, :-1]
         self._sums += found.reshape(4, -1, _BINS).swapaxes(0, 1)
 
     def _corrected_bins(self, rows: Selected) -> Iterator[Terms]:

@@ -122,6 +122,8 @@ class Checks:
     """(Σw)² / Σw², per square arcminute."""
     mass_map: "MassMap | None" = None
     """The E and B modes of the convergence."""
+    lenses: int = 0
+    """How many peaks of that map were taken out for the tests against the PSF and position."""
     area_is_estimated: bool = False
     """The header gave no area, so it was estimated from the galaxies' spacing."""
 
@@ -170,6 +172,11 @@ class Checks:
                 f"{'about ' * self.area_is_estimated}{self.area:,.0f} arcmin², which is as good "
                 f"as {self.n_eff * (0.26 / self.shape_noise) ** 2:.1f} at a shape noise of 0.26."
             )
+        if self.lenses:
+            lines.append(
+                f"Lenses above 5σ: {self.lenses}. Their shear is taken out for the tests against "
+                "the PSF and position."
+            )
         return lines
 
     def criterion(self) -> str:
@@ -209,7 +216,10 @@ class Checks:
             verdict = test.verdict.upper() if test.verdict == "failed" else test.verdict
             lines.append(f"{test.name:<16}{verdict:<17}{numbers}")
         for name in self.failed:
-            lines += ["", textwrap.fill(f"{name}: {self[name].explain()}", 100)]
+            lines += [
+                "",
+                textwrap.fill(f"{name}: {self[name].explain()}", 100, break_on_hyphens=False),
+            ]
         return "\n".join([*lines, "", self.headline(), *[self.criterion()] * bool(self.made)])
 
     def __repr__(self) -> str:

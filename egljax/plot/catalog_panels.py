@@ -1,20 +1,19 @@
 """Checks on a catalogue, one panel each."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from egljax.flags import FATAL, Flag
+from egljax.lensing.parts import Catalog
 from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, panel, say
 from egljax.plot.columns import (
     as_table,
     dot_size,
     flag_bits,
     galaxies,
-    known_stars,
+    point_like,
     thinned,
     unit_label,
     valid,
@@ -27,7 +26,7 @@ _MOST_BINS = 8
 _SMALLEST_PSF_SPREAD = 1e-3
 
 
-def size_magnitude(catalog: Any, ax: Axes | None = None) -> Figure:
+def size_magnitude(catalog: Catalog, ax: Axes | None = None) -> Figure:
     """Observed size against magnitude. Stars lie on a flat line at the size of the PSF."""
     table = as_table(catalog)
     figure, ax = panel(ax, "Size against magnitude")
@@ -38,8 +37,12 @@ def size_magnitude(catalog: Any, ax: Axes | None = None) -> Figure:
         say(ax, "No object has a size and a flux")
         return figure
     zero_point = table.meta.get("MAGZERO")
-    star = known_stars(table)
-    kinds = (good & ~star, "valid", BLUE), (~good & ~star, "no shape", RED), (star, "star", ORANGE)
+    star = point_like(table)
+    kinds = (
+        (good & ~star, "galaxy", BLUE),
+        (~good & ~star, "no shape", RED),
+        (star, "star-like", GREEN),
+    )
     for rows, label, color in kinds:
         if (picked := thinned(shown & rows)).size:
             magnitude = (zero_point or 0) - 2.5 * np.log10(flux[picked])
@@ -48,7 +51,7 @@ def size_magnitude(catalog: Any, ax: Axes | None = None) -> Figure:
     if "psf_sigma" in table.colnames:
         psf = values(table, "psf_sigma")[0]
         if (psf > 0).any():
-            ax.axhline(float(np.median(psf[psf > 0])), color=GREEN, lw=1, label="median PSF")
+            ax.axhline(float(np.median(psf[psf > 0])), color="black", lw=0.8, label="median PSF")
     ax.set(
         xlabel="−2.5 log₁₀ flux" if zero_point is None else "magnitude",
         ylabel=f"{size_name.replace('_sigma', ' ').removesuffix('sigma')}σ"
@@ -69,16 +72,22 @@ def size_magnitude(catalog: Any, ax: Axes | None = None) -> Figure:
     return figure
 
 
-def flag_counts(catalog: Any, ax: Axes | None = None) -> Figure:
-    """How many objects have each flag, and whether it costs them their shape."""
+def flag_counts(catalog: Catalog, ax: Axes | None = None) -> Figure:
+    """How many objects have each flag, and whether it costs them their shape.
+
+    Star-like objects have no shape to lose, so they are counted apart.
+    """
     table = as_table(catalog)
-    bits = flag_bits(table)
-    figure, ax = panel(ax, f"Flags: {valid(table).sum():,} of {len(bits):,} valid")
-    bars = [("no flag", np.count_nonzero(bits == 0), BLUE)]
+    star = point_like(table)
+    bits = flag_bits(table)[~star]
+    others = " not star-like" if star.any() else ""
+    figure, ax = panel(ax, f"Flags: {galaxies(table).sum():,} valid of {len(bits):,}{others}")
+    bars = [("star-like", np.count_nonzero(star), GREEN)] * bool(star.any())
+    bars.append(("no flag", np.count_nonzero(bits == 0), BLUE))
     for flag in sorted(Flag, key=lambda flag: bool(flag & FATAL)):
         if count := np.count_nonzero(bits & int(flag)):
             bars.append((str(flag.name), count, RED if flag & FATAL else ORANGE))
-    for color, label in ((BLUE, None), (ORANGE, "shape kept"), (RED, "shape lost")):
+    for color, label in ((GREEN, None), (BLUE, None), (ORANGE, "shape kept"), (RED, "shape lost")):
         if rows := [row for row, bar in enumerate(bars) if bar[2] == color]:
             counts = [bars[row][1] for row in rows]
             drawn = ax.barh(rows, counts, color=color, label=label)
@@ -87,12 +96,12 @@ def flag_counts(catalog: Any, ax: Axes | None = None) -> Figure:
     ax.set(ylim=(max(len(bars), 4) + 0.2, -0.6), xlabel="objects")
     ax.set_xlim(0, 1.2 * max(1, *(int(bar[1]) for bar in bars)))
     ax.locator_params("x", nbins=4, integer=True)
-    if len(bars) > 1:
+    if bits.any():
         ax.legend(loc="lower right", fontsize=9, ncols=2, frameon=False, columnspacing=1)
     return figure
 
 
-def psf_leakage(catalog: Any, ax: Axes | None = None) -> Figure:
+def psf_leakage(catalog: Catalog, ax: Axes | None = None) -> Figure:
     """Mean shape in bins of PSF shape. A slope means that the PSF was not fully removed."""
     table = as_table(catalog)
     figure, ax = panel(ax, "Mean shape against PSF shape")

@@ -1,7 +1,7 @@
 """Taking plain arrays from a catalogue, or from a result that can make one."""
 
+import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -9,13 +9,29 @@ from astropy.table import Table
 from egljax.errors import InputError
 from egljax.flags import FATAL
 from egljax.io.tables.table_reader import read_table
+from egljax.lensing.parts import Catalog, Tabular
+
+#: An object that looks less than this much larger than the PSF cannot be told from a star.
+_LEAST_RESOLVED = 1.1
 
 
-def as_table(catalog: Any) -> Table:
-    """A table, from a table, its file, or the result of ``egljax.fit``."""
-    if isinstance(catalog, str | Path):
-        return read_table(catalog)
-    return catalog.to_table() if hasattr(catalog, "to_table") else Table(catalog, copy=False)
+def as_table(catalog: Catalog) -> Table:
+    """A table, from a table, its file, or a result. One with no fit shows its ``cal_`` columns."""
+    if isinstance(catalog, str | os.PathLike):
+        if Path(catalog).is_dir():
+            raise InputError(f"{catalog} is a folder: draw one of its files, or run `egljax check`")
+        catalog = read_table(os.fspath(catalog))
+    table = Table(catalog.to_table() if isinstance(catalog, Tabular) else catalog, copy=False)
+    if "e1" in table.colnames or "cal_e1" not in table.colnames:
+        return table
+    for name in ("e1", "e2", "flux", "flags"):
+        if f"cal_{name}" in table.colnames:
+            table.add_column(table[f"cal_{name}"], name=name, copy=False, rename_duplicate=True)
+    if "cal_size" in table.colnames:
+        ratio = np.sqrt(np.maximum(1 + values(table, "cal_size")[0], 0))
+        known = "psf_sigma" in table.colnames
+        table["observed_sigma"] = table["psf_sigma"] * ratio if known else ratio
+    return table
 
 
 def values(table: Table, *names: str) -> np.ndarray:
@@ -38,14 +54,20 @@ def valid(table: Table) -> np.ndarray:
     return (flag_bits(table) & int(FATAL) == 0) & np.isfinite(values(table, "e1", "e2")).all(0)
 
 
-def known_stars(table: Table) -> np.ndarray:
-    """Which rows ``egljax field`` took for stars. Their deconvolved shapes are only noise."""
-    return values(table, "star")[0] > 0 if "star" in table.colnames else np.zeros(len(table), bool)
+def point_like(table: Table) -> np.ndarray:
+    """Which rows are PSF stars, or as small as the PSF. Their deconvolved shapes are only noise."""
+    found = np.zeros(len(table), bool)
+    if "star" in table.colnames:
+        found |= values(table, "star")[0] > 0
+    if {"observed_sigma", "psf_sigma"} <= set(table.colnames):
+        size, psf = values(table, "observed_sigma", "psf_sigma")
+        found |= (size > 0) & (size < _LEAST_RESOLVED * psf)
+    return found
 
 
 def galaxies(table: Table) -> np.ndarray:
     """Which rows count in a mean shape."""
-    return valid(table) & ~known_stars(table)
+    return valid(table) & ~point_like(table)
 
 
 def unit_label(table: Table, name: str, default: str = "") -> str:

@@ -1,57 +1,58 @@
 """One object and its fit, as a picture needs them."""
 
-import inspect
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-import egljax
-from egljax.errors import InputError
+from egljax.batch.fitting import fit_objects
+from egljax.batch.reporting import report
+from egljax.data.foreign import Given
+from egljax.data.observations import Observations, of_one
+from egljax.data.stacks import Stack
 from egljax.flags import Flag
+from egljax.solver.result import FitResult
+from egljax.solver.settings import FitSettings
 
 
 @dataclass(frozen=True)
 class Stamp:
-    """One object's data. Arrays have an axis of exposures, and images are less the sky."""
+    """One object's data. Its members have an axis of exposures."""
 
-    #: All the arguments of ``egljax.fit``, for a batch of this one object.
-    arguments: dict[str, Any]
-    #: NaN marks the pixels that are left out.
-    image: np.ndarray
+    #: A batch of this one object.
+    observations: Observations
+    settings: FitSettings
+    #: Less the sky. NaN marks the pixels that are left out.
+    images: list[np.ndarray]
     jacobian: np.ndarray
     offset: np.ndarray
-    gain: np.ndarray
 
     @classmethod
-    def of(cls, image: Any, weight: Any, **keywords: Any) -> "Stamp":
+    def of(cls, image: Given, weight: Given = None, **keywords: Given) -> "Stamp":
         """From the arguments of ``egljax.fit_stamp``."""
-        from egljax.data.foreign import as_array, own_weight
+        names = keywords.keys() & {field.name for field in fields(FitSettings)}
+        settings = FitSettings(**{name: keywords.pop(name) for name in names})  # type: ignore[arg-type]
+        keywords.pop("progress", None)
+        data = of_one(image, weight=weight, **keywords)[None]
+        settings.check_against(data)
+        images = []
+        for exposure in range(len(data.image[0:1][0])):
+            pixels = own_image(data.image, exposure) - float(data.sky[0, exposure])
+            usable = True if data.weight is None else own_image(data.weight, exposure) > 0
+            images.append(np.where(np.isfinite(pixels) & usable, pixels, np.nan))
+        return cls(data, settings, images, np.asarray(data.jacobian[0]), np.asarray(data.offset[0]))
 
-        weight = own_weight(image) if weight is None else weight
-        pixels = np.asarray(as_array(image, "image"))
-        if pixels.ndim not in (2, 3):
-            raise InputError(f"image must be (H, W) or (exposures, H, W), not {pixels.shape}")
-        pixels = pixels.reshape(-1, *pixels.shape[-2:])
-        if isinstance(keywords.get("psf"), list):
-            keywords["psf"] = [keywords["psf"]]
-        bound = inspect.signature(egljax.fit).bind(pixels[None], weight, **keywords)
-        bound.apply_defaults()
+    def fit(self) -> FitResult:
+        """Its result."""
+        result, problems = fit_objects(self.observations, self.settings)
+        report(problems, self.observations)
+        return result[0]
 
-        def each(name: str, default: Any) -> np.ndarray:
-            value = default if keywords.get(name) is None else keywords[name]
-            shape = (len(pixels), *np.shape(default))
-            try:
-                return np.broadcast_to(np.asarray(value, float), shape)
-            except ValueError:
-                raise InputError(f"{name} must have the shape {shape[1:]} or {shape}") from None
-
-        usable = np.isfinite(pixels)
-        if weight is not None and as_array(weight, "weight").shape[-2:] == pixels.shape[1:]:
-            usable = usable & (np.asarray(as_array(weight, "weight")) > 0)
-        shown = np.where(usable, pixels - each("sky", 0)[:, None, None], np.nan)
-        frames = each("jacobian", np.eye(2)), each("offset", np.zeros(2))
-        return cls(bound.arguments, shown, *frames, each("gain", 1))
+    def gain(self, result: FitResult, exposure: int) -> float:
+        """From the model's flux to an exposure's counts."""
+        gain, band = float(self.observations.gain[0, exposure]), self.observations.band
+        if band is None or (fluxes := getattr(result, "band_flux", None)) is None:
+            return gain
+        return gain * float(fluxes[int(band[0, exposure])] / result.flux)
 
     def place(self, xy: np.ndarray, exposure: int) -> np.ndarray:
         """A pixel of the first exposure, in the pixels of another."""
@@ -67,7 +68,13 @@ class Stamp:
         return (np.linalg.pinv(self.jacobian[exposure]) @ world).T + self.place(xy, exposure)
 
 
-def headline(result: Any) -> str:
+def own_image(stack: Stack, exposure: int) -> np.ndarray:
+    """One exposure's image, from a batch of one that has one for all or one for each."""
+    images = stack[0:1][0]
+    return np.ma.filled(np.ma.asarray(images[exposure % len(images)], float), np.nan)
+
+
+def headline(result: FitResult) -> str:
     """The outcome of one fit, on one line."""
     parts = ["No valid shape"]
     if result.ok:

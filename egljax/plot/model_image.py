@@ -2,34 +2,34 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from egljax.basis import Expansion, fourier_transform
-from egljax.data.foreign import as_array
-from egljax.plot.fitted import Stamp
+from egljax.plot.fitted import Stamp, own_image
+from egljax.solver.result import FitResult
 
 _MOST_FOLDS = 3
 
 
-def galaxy(stamp: Stamp, result: Any, exposure: int, fine: int = 1) -> np.ndarray:
+def galaxy(stamp: Stamp, result: FitResult, exposure: int, fine: int = 1) -> np.ndarray:
     """The model without the PSF, in an exposure's units, with ``fine`` samples to a pixel."""
-    height, width = stamp.image.shape[1:]
+    height, width = stamp.images[exposure].shape
     center = (stamp.place(result.centroid, exposure) + 0.5) * fine - 0.5
     drawn = jax.jit(Expansion.draw, static_argnums=1)(
         result.expansion, (height * fine, width * fine), center, stamp.jacobian[exposure] / fine
     )
-    return np.asarray(drawn) * fine**2 * stamp.gain[exposure]
+    return np.asarray(drawn) * fine**2 * stamp.gain(result, exposure)
 
 
-def observed(stamp: Stamp, result: Any, exposure: int) -> np.ndarray:
+def observed(stamp: Stamp, result: FitResult, exposure: int) -> np.ndarray:
     """The model as an exposure shows it."""
-    psf, oversampling = stamp.arguments["psf"], stamp.arguments["psf_oversampling"]
+    psf = stamp.observations.psf
+    oversampling = float(stamp.observations.psf_oversampling[0, exposure])
     if psf is None:
         return galaxy(stamp, result, exposure)
-    height, width = stamp.image.shape[1:]
+    height, width = stamp.images[exposure].shape
     # A finely sampled PSF has modes past the image's Nyquist limit, which fold back.
     folds = 2 if isinstance(psf, Expansion) else min(math.ceil(oversampling), _MOST_FOLDS)
     k = 2 * np.pi * np.fft.fftfreq(2 * max(height, width) * folds, 1 / folds)
@@ -38,26 +38,18 @@ def observed(stamp: Stamp, result: Any, exposure: int) -> np.ndarray:
     modes = np.asarray(_transform(int(result.expansion.order), result.expansion, k_world))
     modes = modes * np.exp(-1j * k_pixel @ stamp.place(result.centroid, exposure))
     if isinstance(psf, Expansion):
-        own = Expansion(*(_own(v, rank, exposure) for v, rank in zip(psf, (1, 0, 1), strict=True)))
+        own = Expansion(*(np.asarray(member)[0, exposure] for member in psf))
         transfer = np.asarray(_transform(own.order, own, k_world))
     else:
-        image = np.nan_to_num(_own(psf[0] if isinstance(psf, list) else psf, 2, exposure))
+        image = np.nan_to_num(own_image(psf, exposure))
         y, x = ((np.arange(side) - (side - 1) / 2) / oversampling for side in image.shape)
         sampled = (np.abs(k) < np.pi * oversampling)[:, None]
         rows, columns = (np.exp(-1j * np.outer(k, axis)) * sampled for axis in (y, x))
         transfer = rows @ image @ columns.T
     model = np.fft.ifft2(modes * transfer / transfer[0, 0]).real[::folds, ::folds] * folds**2
-    return model[:height, :width] * stamp.gain[exposure]
-
-
-def _own(value: Any, rank: int, exposure: int) -> np.ndarray:
-    """One exposure's value, from one for all or one for each."""
-    if isinstance(value, list) and rank == 2:
-        value = value[exposure % len(value)]
-    array = np.asarray(as_array(value, "psf"), float)
-    return array if array.ndim == rank else array[exposure % len(array)]
+    return model[:height, :width] * stamp.gain(result, exposure)
 
 
 @partial(jax.jit, static_argnums=0)
-def _transform(order: int, expansion: Expansion, k: Any) -> jax.Array:
+def _transform(order: int, expansion: Expansion, k: np.ndarray) -> jax.Array:
     return (fourier_transform(order, k, expansion.ellipse) * expansion.b).sum(-1)

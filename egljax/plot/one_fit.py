@@ -1,7 +1,5 @@
 """One object's pixels beside its model."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -10,9 +8,11 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 
-import egljax
+from egljax.data.foreign import Given
+from egljax.plot import model_image
 from egljax.plot.canvas import GREEN, ORANGE, RED, new_figure, say
 from egljax.plot.fitted import Stamp, headline
+from egljax.solver.result import FitResult
 
 _MOST_ROWS = 4
 _ROW_INCHES = 2.9
@@ -21,26 +21,25 @@ _FINE_SAMPLES = 200
 _NO_MODEL = "The fit failed. To see why, use\nnewton_path, or --show path."
 
 
-def fit(image: Any, weight: Any = None, **keywords: Any) -> Figure:
+def fit(image: Given, weight: Given = None, **keywords: Given) -> Figure:
     """Fit one object, and show its data, model, residual and deconvolved galaxy.
 
-    The arguments are those of ``egljax.fit_stamp``. Each of the first four exposures has a row.
+    The arguments are those of ``egljax.fit_stamp``, or one object's ``Observations``. Each of the
+    first four exposures has a row.
     """
     stamp = Stamp.of(image, weight, **keywords)
-    figure = new_figure(13, _ROW_INCHES * min(len(stamp.image), _MOST_ROWS) + 0.9)
+    figure = new_figure(13, _ROW_INCHES * min(len(stamp.images), _MOST_ROWS) + 0.9)
     draw_fit(figure, stamp)
     return figure
 
 
 def draw_fit(figure: Figure | SubFigure, stamp: Stamp) -> None:
     """The panels of ``fit``."""
-    from egljax.solver.settings import Settings
-
-    result, count = egljax.fit(**stamp.arguments)[0], len(stamp.image)
-    radius = Settings.checked(*(stamp.arguments[name] for name in Settings._fields)).mask_sigma
+    result, count = stamp.fit(), len(stamp.images)
+    radius = stamp.settings.static.mask_sigma
     rows = figure.subplots(min(count, _MOST_ROWS), 4, squeeze=False)
     for exposure, axes in enumerate(rows):
-        norm = show_pixels(axes[0], stamp.image[exposure])
+        norm = show_pixels(axes[0], stamp.images[exposure])
         if result.ok:
             _draw_model(axes, stamp, result, exposure, radius, norm)
         else:
@@ -48,7 +47,7 @@ def draw_fit(figure: Figure | SubFigure, stamp: Stamp) -> None:
                 say(ax, _NO_MODEL if ax is rows[0, 1] else "")
         if count > 1:
             axes[0].set_ylabel(f"exposure {exposure + 1} of {count}")
-    last = "Model, on finer pixels" if stamp.arguments["psf"] is None else "Deconvolved galaxy"
+    last = "Model, on finer pixels" if stamp.observations.psf is None else "Deconvolved galaxy"
     titles = ("Data", "Model", "Data − model", last)[: 4 if result.ok else 1]
     for ax, title in zip(rows[0], titles, strict=False):
         ax.set_title(title, loc="left", fontsize=11)
@@ -57,19 +56,17 @@ def draw_fit(figure: Figure | SubFigure, stamp: Stamp) -> None:
         Line2D([], [], color=RED, label="basis ellipse, at 1σ"),
         Line2D([], [], color=GREEN, ls="--", label=f"mask, at {radius:g}σ"),
     ] * bool(result.ok)
-    if np.isnan(stamp.image[:_MOST_ROWS]).any():
+    if any(np.isnan(image).any() for image in stamp.images[:_MOST_ROWS]):
         keys.append(Line2D([], [], color=ORANGE, alpha=0.5, ls="", marker="s", label="left out"))
     if keys:
         figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
 
 
 def _draw_model(
-    axes: np.ndarray, stamp: Stamp, result: Any, exposure: int, radius: float, norm: Normalize
+    axes: np.ndarray, stamp: Stamp, result: FitResult, exposure: int, radius: float, norm: Normalize
 ) -> None:
-    from egljax.plot import model_image
-
     _, model, residual, galaxy = axes
-    image, fitted = stamp.image[exposure], model_image.observed(stamp, result, exposure)
+    image, fitted = stamp.images[exposure], model_image.observed(stamp, result, exposure)
     basis, mask = (
         stamp.outline(exposure, result.centroid, sigmas * result.sigma, result.eta)
         for sigmas in (1, radius)
@@ -103,7 +100,9 @@ def _stretch(values: np.ndarray, linear: float) -> Normalize:
     return AsinhNorm(linear, max(min(values.min(), 0), -linear), max(values.max(), linear))
 
 
-def _show(ax: Axes, image: np.ndarray, colors: str, norm: Normalize, shape: Any = None) -> None:
+def _show(
+    ax: Axes, image: np.ndarray, colors: str, norm: Normalize, shape: tuple[int, ...] = ()
+) -> None:
     height, width = shape or image.shape
     extent = (-0.5, width - 0.5, -0.5, height - 0.5)
     palette = colormaps[colors].with_extremes(bad=(ORANGE, 0.5))

@@ -1,13 +1,13 @@
 """Several panels on one figure: a catalogue at a glance, and a simulation's outcome."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
+from egljax.data.foreign import Given
 from egljax.errors import InputError
+from egljax.lensing.parts import Catalog
 from egljax.plot.canvas import BLUE, GREY, ORANGE, PANEL, new_figure, panel, say
 from egljax.plot.catalog_panels import flag_counts, psf_leakage, size_magnitude
 from egljax.plot.columns import as_table, dot_size, thinned, valid, values
@@ -18,7 +18,7 @@ from egljax.plot.whisker_map import whiskers
 _COMPONENTS = (("e₁", BLUE), ("e₂", ORANGE))
 
 
-def catalog(catalog: Any) -> Figure:
+def catalog(catalog: Catalog) -> Figure:
     """The whisker map, size against magnitude, flag counts and mean shape against PSF shape."""
     table = as_table(catalog)
     figure = new_figure(2 * PANEL[0], 2 * PANEL[1])
@@ -28,7 +28,9 @@ def catalog(catalog: Any) -> Figure:
     return figure
 
 
-def recovery(catalog: Any, true_e: ArrayLike, example: tuple[Any, ...] | None = None) -> Figure:
+def recovery(
+    catalog: Catalog, true_e: ArrayLike, example: tuple[Given, Given, Given] | None = None
+) -> Figure:
     """Measured against true shapes, their errors and the flags.
 
     ``example`` is one object's (image, weight, psf), whose fit is shown above them.
@@ -37,7 +39,7 @@ def recovery(catalog: Any, true_e: ArrayLike, example: tuple[Any, ...] | None = 
     if true.shape != (len(table), 2):
         raise InputError(f"true_e has the shape {true.shape}, not ({len(table)}, 2)")
     figure = new_figure(13, 4 if example is None else 7.8)
-    lower: Any = figure
+    lower: Figure | SubFigure = figure
     if example is not None:
         upper, lower = figure.subfigures(2, height_ratios=(3.8, 4), squeeze=False)[:, 0]
         image, weight, psf = example

@@ -1,9 +1,9 @@
 """The plots of ``egljax reproduce``."""
 
 import itertools
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
@@ -11,7 +11,7 @@ from matplotlib.ticker import NullFormatter
 from egljax.experiments.paper.experiment import Experiment, Panel
 from egljax.experiments.paper.results import Row, quantity, select
 from egljax.experiments.paper.statistics import contour
-from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, new_figure, panel, say
+from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, new_figure, panel, say
 
 _MODES = {
     "paper": ("as the paper", ORANGE),
@@ -20,7 +20,7 @@ _MODES = {
     "optimal": ("optimal test", RED),
     "regauss": ("REGAUSS", GREEN),
 }
-_COLORS = (GREEN, BLUE, ORANGE, RED, "#CC79A7", "#56B4E9", "black")
+_COLORS = (GREEN, BLUE, ORANGE, RED, PURPLE, SKY, "black")
 _STYLES = (("o", "-"), ("s", "--"), ("^", ":"), ("D", "-."))
 _AXES = {
     "e": "galaxy e",
@@ -51,7 +51,7 @@ def experiment_figure(experiment: Experiment, rows: list[Row]) -> Figure:
     height, width = len(experiment.panels), len(experiment.panels[0])
     figure = new_figure(max(3.3 * width, 8.5), 2.7 * height + 1.2)
     figure.suptitle(experiment.title)
-    legend: dict[str, Any] = {}
+    legend: dict[str, Artist] = {}
     cells = figure.subplots(height, width, squeeze=False).flat
     specs = list(itertools.chain(*experiment.panels))
     shown = [select(rows, **spec.where) for spec in specs]
@@ -68,7 +68,7 @@ def experiment_figure(experiment: Experiment, rows: list[Row]) -> Figure:
     return figure
 
 
-def _draw(spec: Panel, rows: list[Row], variants: list[tuple[Any, ...]], ax: Axes) -> None:
+def _draw(spec: Panel, rows: list[Row], variants: list[tuple[str | float, ...]], ax: Axes) -> None:
     if not rows:
         say(ax, "Not measured")
         return
@@ -87,10 +87,10 @@ def _draw(spec: Panel, rows: list[Row], variants: list[tuple[Any, ...]], ax: Axe
         else:
             words = [name, *(word for word in words if word != "order 4")]
         marker, line = _STYLES[index % len(_STYLES)]
-        style: dict[str, Any] = {"marker": marker, "ls": line, "color": color, "ms": 4, "lw": 1.1}
+        label = ", ".join(filter(None, words))
         # A small shift keeps curves that coincide from hiding each other.
         shift = 0.006 * span * drawn
-        ax.errorbar(x + shift, y, error, label=", ".join(filter(None, words)), **style)
+        ax.errorbar(x + shift, y, error, label=label, marker=marker, ls=line, c=color, ms=4, lw=1.1)
         drawn += 1
     if spec.guide:
         x = np.linspace(*ax.get_xlim())
@@ -118,13 +118,13 @@ def _curve(spec: Panel, rows: list[Row]) -> np.ndarray:
     return np.transpose(sorted(points))
 
 
-def _words(key: str, value: Any) -> str:
+def _words(key: str, value: str | float) -> str:
     if key == "diagonal":
         return "diagonal" if value else "along x"
     if key == "psf":
         return "integrated over pixels" if value == "pixel" else "sampled at their centres"
     if key == "nu_is":
-        return {"flux": "ν of the flux", "b00": "ν of b₀₀", "snr": "ν is the S/N"}[value]
+        return {"flux": "ν of the flux", "b00": "ν of b₀₀", "snr": "ν is the S/N"}[str(value)]
     if key == "order":
         return f"order {value}"
     return f"{'r_b' if key == 'size' else key} = {value:g}"

@@ -1,11 +1,10 @@
 """How well the PSF model matches the stars."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from egljax.lensing.parts import Catalog
 from egljax.plot.canvas import BLUE, GREY, ORANGE, PANEL, new_figure, panel, say
 from egljax.plot.columns import as_table, dot_size, thinned, values
 from egljax.plot.whisker_map import draw_sticks, map_axes
@@ -13,7 +12,7 @@ from egljax.plot.whisker_map import draw_sticks, map_axes
 _MOST_STICKS = 600
 
 
-def psf_residuals(stars: Any) -> Figure:
+def psf_residuals(stars: Catalog) -> Figure:
     """Star minus model, in shape and size, with the stars that were held back set apart.
 
     ``stars`` has the columns x, y, sigma, e1, e2, model_sigma, model_e1, model_e2 and reserved.
@@ -23,7 +22,7 @@ def psf_residuals(stars: Any) -> Figure:
     return figure
 
 
-def draw_psf_residuals(figure: Figure | SubFigure, stars: Any) -> None:
+def draw_psf_residuals(figure: Figure | SubFigure, stars: Catalog) -> None:
     """The three panels of ``psf_residuals``."""
     table = as_table(stars)
     titles = ("Star − model", "PSF shape residuals", "PSF size residuals")

@@ -1,7 +1,6 @@
 """The steps of one fit, which show why it failed."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,13 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from egljax.data.foreign import Given
 from egljax.flags import FATAL, Flag
 from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, new_figure, panel, say
 from egljax.plot.fitted import Stamp, headline
 from egljax.plot.one_fit import frame, show_pixels
-
-if TYPE_CHECKING:
-    from egljax.plot.steps import Step
+from egljax.plot.steps import Step, fit_in_steps
 
 _TITLES = ("The basis ellipse, at 2σ", "Its shape", "The length of each step")
 #: The share of the colour map that is used; the rest is too pale.
@@ -23,15 +21,13 @@ _DARK = 0.88
 _ROUNDING = 1e-6
 
 
-def newton_path(image: Any, weight: Any = None, **keywords: Any) -> Figure:
+def newton_path(image: Given, weight: Given = None, **keywords: Given) -> Figure:
     """Fit one object, and show its basis ellipse at every step, with what its flags mean.
 
     The arguments are those of ``egljax.fit_stamp``.
     """
-    from egljax.plot.steps import fit_in_steps
-
     stamp = Stamp.of(image, weight, **keywords)
-    result, path = fit_in_steps(stamp.arguments)
+    result, path = fit_in_steps(stamp)
     flags = Flag(int(result.flags)) & (~Flag(0) if result.ok else FATAL)
     advice = flags.explain().splitlines() if flags else []
     lines = [part for line in advice for part in textwrap.wrap(line, 170)]
@@ -41,7 +37,7 @@ def newton_path(image: Any, weight: Any = None, **keywords: Any) -> Figure:
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=9)
     axes = zip(figure.subplots(1, 3), _TITLES, strict=True)
     pixels, plane, lengths = (panel(*pair)[1] for pair in axes)
-    show_pixels(pixels, stamp.image[0])
+    show_pixels(pixels, stamp.images[0])
     path = [step for step in path if np.isfinite([*step.xy, step.sigma, *step.eta]).all()]
     if all(step.begins for step in path):
         for ax in (plane, lengths):
@@ -51,13 +47,13 @@ def newton_path(image: Any, weight: Any = None, **keywords: Any) -> Figure:
     colors = colormaps["plasma"](np.linspace(0, _DARK, len(path)))
     for outline, color in zip(outlines, colors, strict=True):
         pixels.plot(*outline.T, color=color, lw=1 if len(path) < 15 else 0.5)
-    frame(pixels, stamp.image.shape[1:], np.concatenate(outlines))
+    frame(pixels, stamp.images[0].shape, np.concatenate(outlines))
     _draw_shapes(plane, path, bool(result.ok))
     _draw_lengths(lengths, path, stamp.jacobian[0])
     return figure
 
 
-def _draw_shapes(ax: Axes, path: list["Step"], ok: bool) -> None:
+def _draw_shapes(ax: Axes, path: list[Step], ok: bool) -> None:
     eta, begins = np.array([step.eta for step in path]), np.array([step.begins for step in path])
     size = np.maximum(np.hypot(*eta.T), 1e-12)
     e = eta * (np.tanh(size) / size)[:, None]
@@ -77,7 +73,7 @@ def _draw_shapes(ax: Axes, path: list["Step"], ok: bool) -> None:
     ax.legend(fontsize=9, markerscale=0.7)
 
 
-def _draw_lengths(ax: Axes, path: list["Step"], jacobian: np.ndarray) -> None:
+def _draw_lengths(ax: Axes, path: list[Step], jacobian: np.ndarray) -> None:
     xy, sigma, eta, order, deconvolving, begins = map(np.array, zip(*path, strict=True))
     changes = {
         "centre, in σ": (np.hypot(*jacobian @ np.diff(xy, axis=0).T) / sigma[1:], BLUE),

@@ -1,22 +1,25 @@
 """One fit, run a step at a time to record where the solver goes."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from egljax.basis.packing import size
-from egljax.batch.fitting import checked_dtype
 from egljax.batch.schedule import run_batch
-from egljax.batch.source import Source
+from egljax.batch.source import ChunkSource
 from egljax.observe.scene import Scene
+from egljax.plot.fitted import Stamp
 from egljax.solver import stages
+from egljax.solver.observation import Observation
 from egljax.solver.pipeline import measure
 from egljax.solver.result import FitResult
 from egljax.solver.runner import Runner
 from egljax.solver.search import Rules, Search, Stage, most_rounds, run_round
-from egljax.solver.settings import Settings, check_combination, checked_rules
+
+Made = TypeVar("Made")
 
 
 class Step(NamedTuple):
@@ -32,19 +35,16 @@ class Step(NamedTuple):
     begins: bool
 
 
-def fit_in_steps(arguments: dict[str, Any]) -> tuple[FitResult, list[Step]]:
-    """The result and the path, from all the arguments of ``egljax.fit`` for one object."""
-    settings = Settings.checked(**{name: arguments[name] for name in Settings._fields})
-    limits = {name: arguments[name] for name in Rules._fields}
-    rules = checked_rules(**limits, dtype=checked_dtype(arguments["dtype"]))
-    source = Source(**{name: arguments[name] for name in inspect.signature(Source).parameters})
-    check_combination(settings, source.psf is not None, source.noise, source.noise_power)
+def fit_in_steps(stamp: Stamp) -> tuple[FitResult, list[Step]]:
+    """One object's result, and the path to it."""
+    settings, rules = stamp.settings.static, stamp.settings.rules
     path: list[Step] = []
 
-    def work(runner: Runner, given: Any, _: np.ndarray) -> Any:
+    def work(runner: Runner, given: Observation, _: np.ndarray) -> tuple[FitResult, jax.Array]:
         return measure(settings, _Stepping(runner, path), given)
 
-    return run_batch(source, rules, work, size(settings.order), None)[0][0], path
+    results, _ = run_batch(ChunkSource(stamp.observations), rules, work, size(settings.order), None)
+    return results[0], path
 
 
 class _Stepping:
@@ -53,16 +53,20 @@ class _Stepping:
     def __init__(self, runner: Runner, path: list[Step]) -> None:
         self._runner, self._path = runner, path
 
-    def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+    def map(
+        self, function: Callable[..., Made], *data: object, static: tuple[object, ...] = ()
+    ) -> Made:
         return self._runner.map(function, *data, static=static)
 
-    def group(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+    def group(
+        self, function: Callable[..., Made], *data: object, static: tuple[object, ...] = ()
+    ) -> Made:
         return function(*static, self, *data)
 
-    def solve(self, stage: Stage, data: Any, search: Search) -> Search:
+    def solve(self, stage: Stage, data: object, search: Search) -> Search:
         if stage is stages.PSF_SIZE:
             return self._runner.solve(stage, data, search)
-        exposures = data.exposure if isinstance(data, Scene) else data
+        exposures = getattr(data, "exposure", data)
         to_pixels = np.linalg.pinv(_first(exposures.jacobian)[0])
         deconvolving = isinstance(data, Scene) and data.psf is not None
 
@@ -84,9 +88,9 @@ class _Stepping:
         return search
 
 
-def _first(values: Any) -> Any:
+def _first(values: ArrayLike) -> np.ndarray:
     return np.asarray(values)[0]
 
 
-def _one_step(stage: Stage, data: Any, search: Search) -> Search:
+def _one_step(stage: Stage, data: object, search: Search) -> Search:
     return run_round(stage, data, search, 1)

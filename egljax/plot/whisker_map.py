@@ -1,30 +1,29 @@
 """Shapes as sticks on a map."""
 
-from typing import Any
-
 import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
+from egljax.lensing.parts import Catalog
 from egljax.plot.canvas import BLUE, panel, say
-from egljax.plot.columns import as_table, galaxies, values
+from egljax.plot.columns import as_table, galaxies, valid, values
 
 _MOST_STICKS = 400
 _OBJECTS_PER_CELL = 20
 _MOST_CELLS_ACROSS = 20
 
 
-def whiskers(catalog: Any, ax: Axes | None = None) -> Figure:
-    """A stick along each valid shape's major axis; in a large catalogue, along the local mean."""
+def whiskers(catalog: Catalog, ax: Axes | None = None) -> Figure:
+    """A stick along each galaxy's major axis; in a large catalogue, along the local mean."""
     table = as_table(catalog)
     figure, ax = panel(ax, "Shapes")
     x, y = map_axes(ax, table)
     e1, e2 = values(table, "e1", "e2")
     x, y, e1, e2 = np.compress(galaxies(table) & np.isfinite(x + y), [x, y, e1, e2], 1)
     if not len(x):
-        say(ax, "No valid shape")
+        say(ax, "Every valid shape is star-like" if valid(table).any() else "No valid shape")
     elif len(x) <= _MOST_STICKS:
         draw_sticks(ax, x, y, e1, e2, BLUE)
     else:
@@ -72,7 +71,7 @@ def _in_file_order(ax: Axes, count: int) -> np.ndarray:
 
 
 def draw_sticks(
-    ax: Axes, x: np.ndarray, y: np.ndarray, e1: np.ndarray, e2: np.ndarray, color: Any
+    ax: Axes, x: np.ndarray, y: np.ndarray, e1: np.ndarray, e2: np.ndarray, color: str | np.ndarray
 ) -> None:
     """Sticks of length |e|, at the angle that they have on the page, with a key."""
     size, angle = np.hypot(e1, e2), np.arctan2(e2, e1) / 2

@@ -20,7 +20,7 @@ def made_up_catalog(count=4000):
         "e1": 0.1 * psf_e1 + rng.normal(0, 0.02, count),
         "e2": 0.1 * psf_e2 + rng.normal(0, 0.02, count),
         "flux": 10 ** rng.uniform(2, 5, count),
-        "observed_sigma": np.hypot(0.4, rng.lognormal(-1, 0.7, count)),
+        "observed_sigma": np.hypot(0.45, rng.lognormal(-1, 0.7, count)),
         "psf_sigma": np.full(count, 0.4),
         "psf_e1": psf_e1,
         "psf_e2": psf_e2,

@@ -82,3 +82,19 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(catalog, stars, tmp
     assert tags.count("img") == 5 and "script" not in tags
     assert all(link.startswith("data:") for link in links)
     assert texts.count(name) == 3 and Flag.FrozeShear.advice in texts
+
+
+def test_stars_are_neither_galaxies_nor_failures(catalog, tmp_path):
+    catalog["observed_sigma"], catalog["star"] = 0.8, False
+    # Most stars are not PSF stars, and deconvolving them finds no shape.
+    catalog["observed_sigma"][:1000], catalog["star"][:100] = 0.41, True
+    catalog["flags"][:500] = Flag.DidNotConverge
+    points = {dots.get_label(): dots for dots in plot.size_magnitude(catalog).axes[0].collections}
+    counts = {label: len(dots.get_offsets()) for label, dots in points.items()}
+    assert counts == {"galaxy": 2940, "no shape": 60, "star-like": 1000}
+    red, green, _, _ = points["star-like"].get_facecolor()[0]
+    assert green > red
+    (ax,) = plot.flag_counts(catalog).axes
+    assert "DidNotConverge" not in [label.get_text() for label in ax.get_yticklabels()]
+    plot.report(catalog, tmp_path / "page.html")
+    assert "valid shape: <b>2,940</b>" in (tmp_path / "page.html").read_text("utf-8")

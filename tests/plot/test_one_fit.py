@@ -46,7 +46,7 @@ def test_the_panels_show_the_data_the_model_and_the_galaxy(data):
 @pytest.mark.slow
 def test_every_kind_of_psf_draws_the_same_model(data):
     stamp = Stamp.of(**data)
-    result = egljax.fit(**stamp.arguments)[0]
+    result = stamp.fit()
     with_pixel = galsim.Convolve(PSF, WCS.toWorld(galsim.Pixel(1)))
     halves = galsim.JacobianWCS(*WCS.getMatrix().ravel() / 2)
     fine = {"psf": draw(with_pixel, wcs=halves, method="no_pixel"), "psf_oversampling": 2}
@@ -70,8 +70,7 @@ def test_a_failed_fit_is_drawn_with_its_flag(data):
 @pytest.mark.slow
 def test_the_path_ends_where_the_fit_does(data):
     keywords = {name: data[name] for name in ("image", "weight", "jacobian", "offset", "sky")}
-    arguments = Stamp.of(**keywords, order=2, guess=(19, 24, 2)).arguments
-    result, path = fit_in_steps(arguments)
+    result, path = fit_in_steps(Stamp.of(**keywords, order=2, guess=(19, 24, 2)))
     moments = galsim.Image(data["image"] - SKY, wcs=WCS).FindAdaptiveMom().observed_shape
     expected = WCS.shearToWorld(moments)
     np.testing.assert_allclose(result.e, (expected.e1, expected.e2), atol=1e-3)

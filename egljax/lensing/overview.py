@@ -19,6 +19,8 @@ _NEIGHBOURS = 8
 #: Without a table of stars, objects this bright and this small are taken for stars.
 _STAR_SNR, _STAR_SIZE = 40.0, 0.1
 MOST_STARS = 100_000
+#: With fewer tiles, a real lens near a tile's centre is not averaged out.
+FEWEST_TILES = 4
 
 
 class Sample:
@@ -80,11 +82,11 @@ class TileExtent:
         return (xy - self.low) / np.maximum(self.high - self.low, 1)
 
 
-class Census:
+class Overview:
     """What the tests must know before they begin."""
 
     def __init__(self, galaxies: Galaxies, sampled: tuple[str, ...]) -> None:
-        self.layout, self.scale = galaxies.layout, ShearScale()
+        self.placing, self.scale = galaxies.placing, ShearScale()
         self.sample, self.point_sources = Sample(_SAMPLE), Sample(MOST_STARS)
         self.tiles: dict[tuple[object, ...], TileExtent] = {}
         #: In square arcminutes. NaN unless every part's header gives it.
@@ -97,7 +99,7 @@ class Census:
             self.point_sources.add(_like_stars(part) & np.isfinite(rows.places).all(1), places)
             area = part.meta.get("AREA")
             self.stated_area += area if isinstance(area, int | float) else np.nan
-            if self.layout.kind != "none" and part.has("x", "y"):
+            if self.placing.kind != "none" and part.has("x", "y"):
                 self._add_tiles(rows)
 
     def _add_tiles(self, rows: Selected) -> None:
@@ -111,7 +113,7 @@ class Census:
     @property
     def has_one_frame(self) -> bool:
         """Whether the distance between any two rows is known."""
-        return self.layout.kind == "sky" or (self.layout.kind == "pixel" and len(self.tiles) <= 1)
+        return self.placing.kind == "sky" or (self.placing.kind == "pixel" and len(self.tiles) <= 1)
 
     @cached_property
     def spread(self) -> float:
@@ -127,16 +129,17 @@ class Census:
         """In square arcminutes, and NaN off the sky."""
         if self.stated_area > 0:
             return self.stated_area
-        return self.spread / ARCMIN**2 if self.layout.kind == "sky" else np.nan
+        return self.spread / ARCMIN**2 if self.placing.kind == "sky" else np.nan
 
     @property
-    def _whole_tiles(self) -> bool:
-        return self.layout.kind == "sky" and len(self.tiles) >= _WHOLE_TILES
+    def whole_tiles(self) -> bool:
+        """Whether there are so many tiles that each goes whole into one patch."""
+        return self.placing.kind == "sky" and len(self.tiles) >= _WHOLE_TILES
 
     @cached_property
     def patches(self) -> Patches:
         """The jackknife's."""
-        if self._whole_tiles:
+        if self.whole_tiles:
             return Patches.of(np.array([tile.axes[0] for tile in self.tiles.values()]))
         return Patches.of(self.sample.columns["places"])
 
@@ -154,7 +157,7 @@ class Census:
             for label, own in groups(index):
                 if tile := self.tiles.get(labels[label]):
                     across[own] = tile.across(xy[own])
-                    places[own] = tile.axes[0] if self._whole_tiles else places[own]
+                    places[own] = tile.axes[0] if self.whole_tiles else places[own]
         return self.patches.index(places), across
 
 
