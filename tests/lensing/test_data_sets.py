@@ -22,8 +22,12 @@ def test_a_data_set_gives_the_numbers_of_its_table(survey, tmp_path):
     np.testing.assert_allclose(*(egljax.mean_shear(c, "snr > 12") for c in (folder, catalog)))
     one, other = lensing.check(folder), lensing.check(catalog, stars=stars)
     assert one.made == 15
+    first, second = one.to_table(), other.to_table()
+    # TreeCorr's trees, and so its approximations, depend on which galaxies come together.
+    by_trees = np.isin(first["test"], ["tau", "around_stars"])
     for name in ("value", "error", "p_value"):
-        np.testing.assert_allclose(one.to_table()[name], other.to_table()[name], 0.02, 1e-3)
+        np.testing.assert_allclose(first[name][~by_trees], second[name][~by_trees], 1e-6)
+    assert np.nanmax((abs(first["value"] - second["value"]) / first["error"])[by_trees]) < 0.4
     np.testing.assert_allclose(one.mass_map.e, other.mass_map.e, atol=1e-9)
     with pytest.raises(InputError, match="must be a function"):
         egljax.mean_shear(folder, np.ones(len(catalog), bool))
