@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from egljax.data.psf_model import PolynomialPsf, PsfModel
+from egljax.data.weights import WeightReading
 from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
 from egljax.io.psf import read_psf
 from egljax.survey.extraction import Extraction, Frame, extract
 from egljax.survey.extraction.detection import Segmentation
 from egljax.survey.extraction.sky import Sky
-from egljax.survey.extraction.weights import WeightReading
 from egljax.survey.inputs import Chip
 from egljax.survey.pieces import Pieces, from_arrays, to_arrays
 from egljax.survey.runners import noted

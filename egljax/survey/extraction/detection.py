@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import sep
 
+from egljax.data.correlations import noise_gain
 from egljax.errors import InputError
-from egljax.survey.extraction.correlations import noise_gain
 from egljax.survey.extraction.deblending import join_pieces, split_companions
 from egljax.survey.extraction.sky import Frame
 

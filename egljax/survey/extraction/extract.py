@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from egljax.data.correlations import power_spectrum
 from egljax.data.image import Image
 from egljax.data.psf_model import PolynomialPsf, PsfModel
-from egljax.survey.extraction.correlations import power_spectrum
 from egljax.survey.extraction.detection import Segmentation, detect
 from egljax.survey.extraction.saturation import clipped_pixels
 from egljax.survey.extraction.settings import ExtractionSettings

@@ -25,9 +25,3 @@ def median_filter(mesh: np.ndarray) -> np.ndarray:
     """3×3. The odd reflection keeps a gradient up to the edge."""
     padded = np.pad(mesh, 1, "reflect", reflect_type="odd")
     return np.median(sliding_window_view(padded, (3, 3)), (-2, -1))
-
-
-def robust_scatter(values: np.ndarray) -> float:
-    """The σ of Gaussian values, from below their median, where objects add least."""
-    low, middle = np.percentile(values.ravel()[:: 1 + values.size // 100_000], [15.866, 50])
-    return float(middle - low)

@@ -8,12 +8,12 @@ import numpy as np
 import sep
 from scipy import ndimage
 
+from egljax.data.correlations import measure_correlation, noise_gain
 from egljax.data.image import Image
+from egljax.data.weights import WeightReading, read_weights, robust_scatter
 from egljax.errors import InputError
-from egljax.survey.extraction.correlations import measure_correlation, noise_gain
-from egljax.survey.extraction.mesh import cell_centers, interpolation, median_filter, robust_scatter
+from egljax.survey.extraction.mesh import cell_centers, interpolation, median_filter
 from egljax.survey.extraction.settings import ExtractionSettings
-from egljax.survey.extraction.weights import WeightReading, read_weights
 
 #: A weight map is rescaled if it misses the noise by the first factor, and named past the second.
 _TRUSTED_FACTOR, _NAMED_FACTOR = 1.07, 1.3

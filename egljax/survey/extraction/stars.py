@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from egljax.data.correlations import noise_gain
 from egljax.data.psf_model import monomials, powers_up_to
-from egljax.survey.extraction.correlations import noise_gain
 from egljax.survey.extraction.ellipses import to_shape
 from egljax.survey.extraction.moments import adaptive_moments
 from egljax.survey.extraction.sky import Frame

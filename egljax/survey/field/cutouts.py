@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from egljax.data.correlations import padded
 from egljax.data.observations import Observations
 from egljax.survey.exposure import Exposure
-from egljax.survey.extraction.correlations import padded
 from egljax.survey.extraction.deblending import split_shared
 from egljax.survey.extraction.overlap_models import model_overlaps
 from egljax.survey.extraction.stamps import Segmented, cut_stamps, stamp_sides

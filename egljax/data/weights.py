@@ -3,9 +3,6 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import ndimage
-
-from egljax.survey.extraction.mesh import robust_scatter
 
 #: What a map holds if the true 1/rms is this power of the 1/rms that it was read as.
 _MISREADINGS = {
@@ -165,5 +162,13 @@ def _sky_variance(variance: np.ndarray, shot_noise: np.ndarray, good: np.ndarray
     known = (sky > 0) & (lit < 0.5 * sky)
     if not known.any():
         return np.full(sky.shape, np.percentile(variance[good], 5), np.float32)
+    from scipy import ndimage
+
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
     return sky[tuple(nearest)].astype(np.float32)
+
+
+def robust_scatter(values: np.ndarray) -> float:
+    """The σ of Gaussian values, from below their median, where objects add least."""
+    low, middle = np.percentile(values.ravel()[:: 1 + values.size // 100_000], [15.866, 50])
+    return float(middle - low)
