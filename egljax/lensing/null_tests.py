@@ -148,7 +148,7 @@ class _Suite:
 
     def _bins(self, smallest: float, patches: float) -> PairBins:
         largest = min(patches * self._overview.patch_width, 250 * ARCMIN)
-        return PairBins(min(smallest * ARCMIN, largest / 8), largest, _BINS)
+        return PairBins(min(smallest * ARCMIN, largest / 8), largest, _BINS, slop=0.03)
 
     def _plan_pairs(self) -> None:
         overview, stars = self._overview, self._stars

@@ -93,7 +93,7 @@ def flag_counts(catalog: Catalog, ax: Axes | None = None) -> Figure:
             drawn = ax.barh(rows, counts, color=color, label=label)
             ax.bar_label(drawn, [f"{count:,}" for count in counts], padding=3, fontsize=9)
     ax.set_yticks(range(len(bars)), [name for name, _, _ in bars])
-    ax.set(ylim=(max(len(bars), 4) + 0.2, -0.6), xlabel="objects")
+    ax.set(ylim=(1.12 * max(len(bars), 4), -0.6), xlabel="objects")
     ax.set_xlim(0, 1.2 * max(1, *(int(bar[1]) for bar in bars)))
     ax.locator_params("x", nbins=4, integer=True)
     if bits.any():

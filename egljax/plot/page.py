@@ -51,7 +51,7 @@ def _summary(table: Table) -> Iterator[Markup]:
     good, stars = galaxies(table), np.count_nonzero(point_like(table))
     words = f" of {len(table):,} objects."
     if stars:
-        words += f" Star-like objects, as small as the PSF, are counted apart: {stars:,}."
+        words += f" Star-like objects, hardly larger than the PSF, are counted apart: {stars:,}."
     if good.sum() >= _FEWEST:
         e = values(table, "e1", "e2")[:, good]
         mean, error = e.mean(1), e.std(1, ddof=1) / np.sqrt(good.sum())

@@ -27,7 +27,8 @@ def test_a_data_set_gives_the_numbers_of_its_table(survey, tmp_path):
     by_trees = np.isin(first["test"], ["tau", "around_stars"])
     for name in ("value", "error", "p_value"):
         np.testing.assert_allclose(first[name][~by_trees], second[name][~by_trees], 1e-6)
-    assert np.nanmax((abs(first["value"] - second["value"]) / first["error"])[by_trees]) < 0.4
+    first, second = first[by_trees], second[by_trees]
+    assert np.nanmax(abs(first["value"] - second["value"]) / first["error"]) < 0.4
     np.testing.assert_allclose(one.mass_map.e, other.mass_map.e, atol=1e-9)
     with pytest.raises(InputError, match="must be a function"):
         egljax.mean_shear(folder, np.ones(len(catalog), bool))
