@@ -4,6 +4,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from egljax.cli.options import CalibrationOptions, FitOptions, OutputOptions
+from egljax.cli.read_options import ReadOptions
 from egljax.cli.stamp_options import StampOptions
 from egljax.errors import InputError
 
@@ -20,8 +21,9 @@ _CUTOUTS = {
 def fit(
     image: str,
     /,
-    *,
+    *others: str,
     data: StampOptions = StampOptions(),
+    reading: ReadOptions = ReadOptions(),
     settings: FitOptions = FitOptions(),
     calibration: CalibrationOptions = CalibrationOptions(),
     output: OutputOptions,
@@ -32,9 +34,13 @@ def fit(
     ----------
     image
         One image, a cube, one stamp per HDU, or a MEDS file. `file.fits[2]` picks an HDU.
+    others
+        Its weights, masks and PSFs, if their names or headers say what they are; or the same
+        objects in other bands.
     """
-    output.check(data.paths(image))
-    with data.open(image, settings) as source:
+    output.check(data.paths(image, *others))
+    images = data.images([image, *others], reading)
+    with data.open(images, reading, settings) as source:
         if calibration.calibrate and not source.has_psf:
             raise InputError("--calibrate needs a PSF: give --psf")
         from egljax.batch import enable_compilation_cache
@@ -47,8 +53,9 @@ def fit(
         if not output.quiet:
             print(_plan(source), file=sys.stderr, flush=True)
         with fitting_progress(len(source.ids), quiet=output.quiet) as advance:
-            table = measure(source, Preparation(data), settings, calibration, advance)
-    table.meta |= {"COMMAND": "fit"} | data.meta(image) | settings.meta() | calibration.meta()
+            table = measure(source, Preparation(data, reading), settings, calibration, advance)
+    table.meta |= {"COMMAND": "fit", "MAGZERO": source.zero_point} | data.meta(images)
+    table.meta |= reading.meta() | settings.meta() | calibration.meta()
     finish(table, output)
 
 
@@ -60,6 +67,8 @@ def _plan(source: "StampSource") -> str:
         "deconvolved" if source.has_psf else "as observed (no PSF)",
         "on the sky (u west, v north)" if source.frame == "sky" else "in pixel axes",
     ]
+    if source.bands:
+        notes.append(f"each from the bands {', '.join(source.bands)}")
     if "COADD" in source.meta:
-        notes.append(_CUTOUTS[source.meta["COADD"]])
+        notes.append(_CUTOUTS[str(source.meta["COADD"])])
     return f"Measuring {counted(len(source.ids), 'shape')}: {', '.join(notes)}."

@@ -65,7 +65,7 @@ def _fitted(
     if calibration.calibrate:
         calibrated = egljax.calibrate(
             **data,
-            **{name: keywords[name] for name in ("psf_oversampling", "dtype") if name in keywords},
+            **{name: keywords[name] for name in ("dtype",) if name in keywords},
             window=calibration.window,
             seed=calibration.seed,
             progress=lambda done, total: progress((total + done) // 2),
@@ -82,7 +82,7 @@ def _read_ahead(
 
     def read(start: int, stop: int) -> tuple[StampChunk, dict[str, Any]]:
         chunk = source.read(start, stop)
-        return chunk, preparation.keywords(chunk)
+        return chunk, {"image": preparation.observations(chunk)}
 
     first, *others = source.ranges()
     ready = read(*first)

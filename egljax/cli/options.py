@@ -49,7 +49,6 @@ _HEADER_KEYS = {
     "blur": "BLUR",
     "max_iterations": "MAXITER",
     "max_mask_pixels": "MAXMASK",
-    "psf_oversampling": "PSFOVER",
 }
 
 
@@ -79,8 +78,6 @@ class FitOptions:
     """Most Newton steps in one attempt."""
     max_mask_pixels: Annotated[int | None, Parameter(validator=positive)] = None
     """Most pixels in a fitting mask; an object with more is flagged TooLarge."""
-    psf_oversampling: Positive = None
-    """PSF pixels per image pixel, along each axis. Without it: what the PSF's header says, or 1."""
     float64: bool = False
     """Compute in double precision."""
 
@@ -91,10 +88,10 @@ class FitOptions:
         return given
 
     def settings(self) -> "FitSettings":
-        """The same, checked. The PSF's sampling belongs to the data, and is left out."""
+        """The same, checked."""
         from egljax.solver.settings import FitSettings
 
-        return FitSettings(**{k: v for k, v in self.keywords().items() if k != "psf_oversampling"})
+        return FitSettings(**self.keywords())
 
     def meta(self) -> dict[str, Any]:
         """These settings under the keys that they have in a catalogue's header."""

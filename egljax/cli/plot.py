@@ -1,16 +1,19 @@
 """``egljax plot``: pictures of a catalogue, of one fit, or of the basis."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
 from egljax.cli.options import FitOptions
+from egljax.cli.read_options import ReadOptions
 from egljax.cli.stamp_options import StampOptions
 from egljax.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from egljax.data.observations import Observations
 
 _OF_CATALOGS = {
     "catalog": "catalog",
@@ -35,6 +38,7 @@ def plot(
     id: str | None = None,
     overwrite: bool = False,
     data: StampOptions = StampOptions(),
+    reading: ReadOptions = ReadOptions(),
     settings: FitOptions = FitOptions(),
 ) -> None:
     """Draw a catalogue, the fit of one stamp, or the basis functions.
@@ -72,7 +76,7 @@ def plot(
             figure = pictures.basis(settings.order)
         elif of_stamps:
             draw = pictures.newton_path if show == "path" else pictures.fit
-            figure = draw(**_one_object(file, id, data, settings), **settings.keywords())
+            figure = draw(_one_object(file, id, data, reading, settings), **settings.keywords())
         else:
             figure = getattr(pictures, _OF_CATALOGS[show or "catalog"])(file)
         pictures.save(figure, output, overwrite=overwrite)
@@ -90,8 +94,8 @@ def _holds_pixels(file: str) -> bool:
 
 
 def _one_object(
-    file: str, wanted: str | None, options: StampOptions, settings: FitOptions
-) -> dict[str, Any]:
+    file: str, wanted: str | None, options: StampOptions, reading: ReadOptions, settings: FitOptions
+) -> "Observations":
     """One object's data, prepared as ``egljax fit`` prepares it."""
     import numpy as np
 
@@ -99,15 +103,12 @@ def _one_object(
     from egljax.cli.preparation import Preparation
 
     enable_compilation_cache()
-    with options.open(file, settings) as source:
+    with options.open(options.images([file], reading), reading, settings) as source:
         ids = source.ids.astype(str)
         rows = np.flatnonzero(ids == (ids[0] if wanted is None else wanted))
         if not rows.size:
             raise InputError(f"{file} has no id {wanted}: they run from {ids[0]} to {ids[-1]}")
-        preparation = Preparation(options)
-        data = preparation.keywords(source.read(rows[0], rows[0] + 1))
+        preparation = Preparation(options, reading)
+        data = preparation.observations(source.read(rows[0], rows[0] + 1))
     preparation.warn()
-    for name, value in data.items():
-        for_all = isinstance(value, float) or (name != "guess" and getattr(value, "ndim", 0) == 2)
-        data[name] = value if for_all else value[0]
     return data

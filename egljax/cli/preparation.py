@@ -2,14 +2,15 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from egljax.batch.pedestal import find_pedestals
+from egljax.cli.read_options import ReadOptions
 from egljax.cli.show import counted
 from egljax.cli.stamp_options import StampOptions
+from egljax.data.observations import Observations
+from egljax.data.stacks import Ragged, Stack
 from egljax.errors import InputWarning
 from egljax.io.stamps.stamp_chunk import StampChunk
 
@@ -17,20 +18,18 @@ from egljax.io.stamps.stamp_chunk import StampChunk
 class Preparation:
     """Subtracts the sky from chunk after chunk, and tallies what it found."""
 
-    def __init__(self, options: StampOptions) -> None:
-        self._options = options
+    def __init__(self, options: StampOptions, reading: ReadOptions) -> None:
         self._stamps = _Pedestals("stamp", "--sky", options.sky)
-        self._psfs = _Pedestals("PSF image", "--psf-sky", options.psf_sky)
+        self._psfs = _Pedestals("PSF image", "--psf-sky", reading.psf_sky)
 
-    def keywords(self, chunk: StampChunk) -> dict[str, Any]:
-        """The chunk's data as keywords of ``egljax.fit``. Its pixels are changed in place."""
-        data = dict(chunk.data)
-        self._stamps.subtract(data["image"], data.get("weight"))
-        if "psf" in data:
-            self._psfs.subtract(data["psf"], None)
-        if self._options.noise is not None:
-            data["weight"] = self._options.noise**-2
-        return data
+    def observations(self, chunk: StampChunk) -> Observations:
+        """The chunk's data, ready to be fitted."""
+        data = chunk.observations
+        ready = {"image": self._stamps.subtracted(data.image, data.weight)}
+        if isinstance(data.psf, np.ndarray | Ragged):
+            ready["psf"] = self._psfs.subtracted(data.psf, None)
+        changed = {name: stack for name, stack in ready.items() if stack is not getattr(data, name)}
+        return data.replace(**changed) if changed else data
 
     def warn(self) -> None:
         """Name the pedestals that were removed, and those that were left."""
@@ -44,16 +43,46 @@ class _Pedestals:
         self._removed: list[np.ndarray] = []
         self._left: list[np.ndarray] = []
 
-    def subtract(self, stamps: Any, weights: Any) -> None:
-        for planes, usable in _alike(stamps, weights):
-            levels: Any = np.full(len(planes), self._declared)
-            if self._declared is None:
-                found = find_pedestals(np.asarray(planes), usable)
-                self._removed.append(found.level[found.certain])
-                self._left.append(found.level[found.suspected])
-                levels = np.where(found.certain, found.level, 0)
+    def subtracted(self, stamps: Stack, weights: Stack | None) -> Stack:
+        """The same stack if nothing was taken from it. What is shared is judged once."""
+        if isinstance(stamps, Ragged):
+            return self._from_each(stamps, weights)
+        assert isinstance(stamps, np.ndarray)
+        own = stamps[tuple(slice(None if step else 1) for step in stamps.strides[:2])]
+        planes, usable = own.reshape(-1, *own.shape[2:]), None
+        if isinstance(weights, Ragged):
+            usable = np.array([[one > 0 for one in row] for row in weights])
+        elif weights is not None:
+            usable = np.asarray(weights) > 0
+        if usable is not None:
+            usable = np.broadcast_to(usable, own.shape).reshape(planes.shape)
+        levels = self._levels(planes, usable).reshape(*own.shape[:2], 1, 1).astype(own.dtype)
+        return np.broadcast_to(own - levels, stamps.shape) if levels.any() else stamps
+
+    def _from_each(self, stamps: Ragged, weights: Stack | None) -> Ragged:
+        rows, by_shape = [list(row) for row in stamps], defaultdict(list)
+        for row, images in enumerate(rows):
+            for exposure, image in enumerate(images):
+                by_shape[image.shape].append((row, exposure))
+        changed = False
+        for shape, places in by_shape.items():
+            usable = None
+            if weights is not None:
+                own = (weights[row][k % len(weights[row])] for row, k in places)
+                usable = np.array([np.broadcast_to(weight > 0, shape) for weight in own])
+            levels = self._levels(np.array([rows[row][k] for row, k in places]), usable)
             for index in np.flatnonzero(levels):
-                planes[index] -= levels[index]
+                (row, k), changed = places[index], True
+                rows[row][k] = rows[row][k] - float(levels[index])
+        return Ragged(rows) if changed else stamps
+
+    def _levels(self, planes: np.ndarray, usable: np.ndarray | None) -> np.ndarray:
+        if self._declared is not None:
+            return np.full(len(planes), self._declared)
+        found = find_pedestals(planes, usable)
+        self._removed.append(found.level[found.certain])
+        self._left.append(found.level[found.suspected])
+        return np.where(found.certain, found.level, 0)
 
     def warn(self) -> None:
         messages = (
@@ -68,22 +97,3 @@ class _Pedestals:
                 said = words.format(level=level, some=counted(levels.size, self._noun))
                 advice = f"give {self._option} to set the level yourself, or {self._option} 0"
                 warnings.warn(f"{said}: {advice}", InputWarning, stacklevel=2)
-
-
-def _alike(stamps: Any, weights: Any) -> Iterator[tuple[Any, np.ndarray | None]]:
-    """Views of all the (H, W) images, grouped by size, with their pixels that have a weight."""
-    shared = weights is None or (isinstance(weights, np.ndarray) and weights.ndim == 2)
-    if isinstance(stamps, np.ndarray) and not isinstance(weights, list):
-        planes = stamps.reshape(-1, *stamps.shape[-2:])
-        yield planes, None if weights is None else (weights > 0).reshape(-1, *planes.shape[1:])
-        return
-    groups = defaultdict(list)
-    for number, stamp in enumerate(stamps):
-        images = [stamp] if getattr(stamp, "ndim", 3) == 2 else stamp
-        weight = weights if shared else weights[number]
-        for exposure, image in enumerate(images):
-            own = weight if weight is None or weight.ndim == 2 else weight[exposure]
-            groups[image.shape].append((image, own))
-    for pairs in groups.values():
-        usable = None if weights is None else np.array([weight > 0 for _, weight in pairs])
-        yield [image for image, _ in pairs], usable

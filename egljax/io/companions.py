@@ -128,6 +128,16 @@ def for_each(images: Sequence[str], given: T | Sequence[T], what: str) -> list[T
     ]
 
 
+def for_each_part(values: Sequence[T], count: int, what: str, file: str) -> Sequence[T | None]:
+    """The user's value, or None, for each of the images in one file."""
+    if len(values) not in (0, 1, count):
+        raise InputError(
+            f"there are {len(values)} {what} for the {count} images of {file}: "
+            "give one for all, or one for each"
+        )
+    return values if len(values) > 1 else [values[0] if values else None] * count
+
+
 def _filled(pattern: str, image: str) -> str:
     stem = stem_of(image)
     return pattern.replace("{stem}", stem).replace("{name}", Path(stem).name)

@@ -29,7 +29,7 @@ _UNPACKERS = cast(
 )
 _SELECTOR = re.compile(r"(.+)\[\s*([^\[\],]+?)\s*(?:,\s*(\d+)\s*)?\]")
 _FITS_SUFFIX = re.compile(r"(?i)(\.(fits?|fts|asdf))?(\.(fz|gz|bz2|xz))?$")
-_BLOCK = 2880
+BLOCK = 2880
 
 
 def split_hdu(spec: str | Path) -> tuple[Path, HduKey | None]:
@@ -164,7 +164,7 @@ def _missing_part(path: Path, hdus: fits.HDUList) -> str | None:
         file.seek(place["hdrLoc"])
         end = place["datLoc"] + fits.Header.fromfile(file).data_size
         file.seek(place["datLoc"] + place["datSpan"])
-        rest = file.read(_BLOCK)
+        rest = file.read(BLOCK)
     if size < end:
         return f"it has {size:,} bytes, but HDU {len(hdus) - 1} needs {end:,}"
     if rest and b"XTENSION".startswith(rest[:8]):

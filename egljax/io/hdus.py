@@ -17,7 +17,7 @@ from egljax.io import cards
 from egljax.io.cards import Cards
 from egljax.io.fits_file import Hdu, HduKey, ImageHdu, has_columns, image_hdus, select_hdu
 from egljax.io.mask_bits import MaskBits, mask_convention
-from egljax.io.settings import WeightType
+from egljax.io.settings import PsfPixel, WeightType
 
 
 class Role(StrEnum):
@@ -64,6 +64,7 @@ _KIND_CARDS = ("UTYPE", "HDUCLAS3", "EXTTYPE", "DES_EXT", "EXTNAME", "HDUCLAS2",
 #: STPSF stores one PSF several times; the first of these that it has is the best.
 _STPSF_PLANES = ("OVERDIST", "OVERSAMP", "DET_DIST", "DET_SAMP")
 _BAND_IN_NAME = re.compile(r"VIS|NIR_[YJH]|(DES|DECAM|HSC|LSST)_[UGRIZY]|[UGRIZY]|F_\d{3}_[WMN]")
+UNNAMED = "other HDUs are named as images"
 #: Pixel scales that differ by less are one: a header's scale is that of one place in the field.
 _SAME_SCALE = 0.02
 _PLAUSIBLE_OVERSAMPLING = (0.25, 32)
@@ -119,7 +120,11 @@ class HduInfo:
     weight_type: WeightType
     """What it holds if it is used as a weight map."""
     group: tuple[str, ...]
-    primary: fits.Header
+    file: fits.HDUList
+
+    @property
+    def primary(self) -> fits.Header:
+        return self.file[0].header
 
     @property
     def name(self) -> str:
@@ -177,10 +182,11 @@ class HduInfo:
         """The sum of the bits that make a pixel bad; -1 for any."""
         return self.mask_bits(given, image).bad
 
-    @property
-    def psf_lacks_pixel(self) -> bool:
-        """Whether, as a PSF, it is STPSF's finely sampled one, with no detector pixel in it."""
-        return self.name in _STPSF_PLANES[:2] and "DIFFLMT" in self.hdu.header
+    def psf_lacks_pixel(self, given: PsfPixel | None = None) -> bool:
+        """Whether, as a PSF, it has no detector pixel in it, as STPSF's finely sampled one."""
+        # STPSF puts the pixel into the PSFs of a grid.
+        alone = "DIFFLMT" in self.hdu.header and "DET_YX0" not in self.hdu.header
+        return given == "missing" if given else self.name in _STPSF_PLANES[:2] and alone
 
     def psf_oversampling(self, image_scale: float | None) -> float:
         """Its samples, as a PSF, to one pixel of an image with this many arcseconds a pixel."""
@@ -222,8 +228,9 @@ class FileLayout:
         pixels = set(map(id, image_hdus(hdus)))
         planes = [self._classify(n, hdu, rules) for n, hdu in enumerate(hdus) if id(hdu) in pixels]
         if any(plane.role is Role.IMAGE and plane.reason for plane in planes):
-            why = "other HDUs are named as images"
-            planes = [p if p.reason else replace(p, role=Role.OTHER, reason=why) for p in planes]
+            planes = [
+                p if p.reason else replace(p, role=Role.OTHER, reason=UNNAMED) for p in planes
+            ]
         self.planes = planes
 
     def _classify(self, index: int, hdu: ImageHdu, rules: list[tuple[str, str]]) -> HduInfo:
@@ -245,7 +252,7 @@ class FileLayout:
         weight_type = next((t for kind in kinds for t in _WEIGHT_TYPES if t == kind), "ivar")
         group = Name.of(own.text("EXTNAME")).rest
         role = _ROLE_OF_KIND.get(found, Role.OTHER)
-        return HduInfo(hdu, index, self.path, role, reason, weight_type, group, primary)
+        return HduInfo(hdu, index, self.path, role, reason, weight_type, group, self.hdus)
 
     def having(self, role: Role) -> list[HduInfo]:
         """The planes of one role."""
@@ -275,7 +282,8 @@ class FileLayout:
         everyone = self.having(Role.IMAGE)
         everyone = everyone if set(images) <= set(everyone) else list(images)
         found: dict[HduInfo, HduInfo] = {}
-        options = [[p for p in planes if p not in everyone] for planes in self._alternatives(role)]
+        taken = set(everyone)
+        options = [[p for p in planes if p not in taken] for planes in self._alternatives(role)]
         for planes in options:
             found = pair_planes(everyone, planes, shared=role is Role.PSF) | found
         if not found and (unused := next(filter(None, options), None)):

@@ -48,6 +48,19 @@ class MaskBits:
             raise InputError("--mask-bits must be a sum of bit values, such as 1 + 4 = 5")
         return replace(self, bad=~bad if text.startswith("~") else bad)
 
+    def __str__(self) -> str:
+        whose = f"bits: {self.source}; " * bool(self.source)
+        if self.bad == ANY_BIT:
+            return f"{whose}any value but 0 is bad"
+        bad = [name for name, place in self.names.items() if self.bad >> place & 1]
+        rest = self.bad & ~sum({1 << place for place in self.names.values()})
+        if rest:
+            bad.append(
+                f"{rest:#x}" if rest > 0 else "any other" if self.names else f"all but {~rest:#x}"
+            )
+        ignored = ", ".join(name for name in self.names if name not in bad)
+        return f"{whose}bad: {', '.join(bad) or 'none'}" + f"; ignored: {ignored}" * bool(ignored)
+
     def _value(self, word: str) -> int:
         if word.upper() in self.names:
             return 1 << self.names[word.upper()]

@@ -33,13 +33,28 @@ def inverse_rms(
     return single if fits_single else exact
 
 
+def stamp_weights(stamps: np.ndarray, weight_type: WeightType) -> np.ndarray:
+    """Inverse variances, each stamp judged by itself. What is negative stays so, to be named."""
+    if weight_type == "ivar":
+        return stamps.astype(np.result_type(stamps.dtype.newbyteorder("="), np.float32))
+    values = stamps.astype(float).reshape(-1, *stamps.shape[-2:])
+    size = np.abs(values)
+    known = (size > 0) & (size < np.inf)
+    rms = np.where(known, size if weight_type == "rms" else np.sqrt(size), np.nan)
+    weights = np.where(known, rms**-2, 0)
+    most, least = (extreme.reduce(rms, (1, 2)) for extreme in (np.fmax, np.fmin))
+    for index in np.flatnonzero((most > _HUGE * least) | (most > 0.999 * min(_MARKED_RMS))):
+        weights[index] *= inverse_rms(size[index], weight_type) > 0
+    return np.where(values < 0, -weights, weights).reshape(stamps.shape)
+
+
 def _ordinary_rms(rms: np.ndarray, counts: np.ndarray | None) -> float:
     low = float(np.quantile(rms[:: (rms.size // _SAMPLE) | 1], 0.01, method="lower"))
     if not np.isclose(low, _MARKED_RMS, rtol=1e-6).any():
         return low
     if (unmarked := rms[rms < low / _HUGE]).size:
         return float(np.median(unmarked))
-    faint = counts is not None and not (np.abs(counts) > low / _HUGE).any()
+    faint = counts is None or not (np.abs(counts) > low / _HUGE).any()
     return 0.0 if faint else low
 
 

@@ -168,7 +168,7 @@ BAD_FILES = {
         (f"{UNWEIGHTED} --noise -1", "above zero"),
         (f"{FIT} --order 99", "from 2 to 20"),
         (f"{FIT} --order 2.5", "a whole number"),
-        ("fit galaxies.fits psfs.fits", "Too many arguments: psfs.fits"),
+        ("fit galaxies.fits two.fits", "galaxies.fits and two.fits are both images"),
         (f"{FIT} --frame sky", "has no WCS"),
         (f"{FIT} --coadd use", "for MEDS files"),
         (f"{FIT} --report page.pdf", "must end in .html"),

@@ -5,18 +5,19 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from egljax import InputError, InputWarning
-from egljax.io.fits_file import open_fits, split_hdu
+from egljax import InputError
+from egljax.io.fits_file import OpenFiles
+from egljax.io.hdus import Role
+from egljax.io.settings import ReadSettings
 from egljax.io.stamps.stamp_chunk import chunk_ranges
-from egljax.io.stamps.stamp_file import StampFile
+from egljax.io.stamps.stamp_set import stamps_in
 
 CUBE = np.arange(5 * 30 * 40).reshape(5, 30, 40)
 
 
-def read(spec, start=0, stop=None, role="image"):
-    path, key = split_hdu(spec)
-    with open_fits(path) as hdus:
-        file = StampFile(hdus, key, path, role)
+def read(spec, start=0, stop=None, role=Role.IMAGE):
+    with OpenFiles() as files:
+        file = stamps_in(files, str(spec), role, ReadSettings())
         return file.read(start, stop or len(file))
 
 
@@ -66,11 +67,10 @@ def test_hdus_are_picked_by_number_name_or_role(tmp_path):
     np.testing.assert_array_equal(read(f"{path}[2]"), CUBE[[1]])
     np.testing.assert_array_equal(read(f"{path}[sci]"), CUBE[[0, 2]])
     np.testing.assert_array_equal(read(f"{path}[SCI,2]"), CUBE[[2]])
-    np.testing.assert_array_equal(read(path, role="weight"), CUBE[[1, 3]])
-    with pytest.warns(InputWarning, match="WHT were not taken for galaxies"):
-        np.testing.assert_array_equal(read(path), CUBE[[0, 2]])
+    np.testing.assert_array_equal(read(path, role=Role.WEIGHT), CUBE[[1, 3]])
+    np.testing.assert_array_equal(read(path), CUBE[[0, 2]])
     with pytest.raises(InputError, match="say which is the PSF"):
-        read(path, role="PSF")
+        read(path, role=Role.PSF)
     with pytest.raises(InputError, match="has no HDU 9; it has 0 PRIMARY, 1 SCI"):
         read(f"{path}[9]")
     with pytest.raises(InputError, match=r"\[0\] holds no image"):

@@ -1,21 +1,18 @@
 """From the files of one image to its CCDs: the format, the companion files and the overrides."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 from egljax.errors import InputError
 from egljax.io.ccd import Ccd, PsfFile
-from egljax.io.companions import NO_PSF, OWN_STARS, ImageFiles
+from egljax.io.companions import NO_PSF, OWN_STARS, ImageFiles, for_each_part
 from egljax.io.fits_file import HduKey, OpenFiles, split_hdu
 from egljax.io.hdus import FileLayout, HduInfo, Role
 from egljax.io.images.fits_planes import list_fits_images, plane_for
 from egljax.io.mask_bits import MaskBits
 from egljax.io.settings import ReadSettings
-
-T = TypeVar("T")
 
 #: They are tried in order. Each gives the CCDs of a file, or none if it is of another format.
 FORMATS: list[Callable[[OpenFiles, Path, HduKey | None, ReadSettings], list[Ccd]]] = [
@@ -43,8 +40,8 @@ def list_ccds(image: ImageFiles | str | Path, settings: ReadSettings | None = No
         file, part = split_hdu(image.psf)
         psf = None if image.psf in (OWN_STARS, NO_PSF) else PsfFile(file.absolute(), part)
         ccds = [replace(ccd, psf=psf) for ccd in ccds]
-    bands = _for_each_ccd(image.bands, ccds, "bands")
-    zero_points = _for_each_ccd(image.zero_points, ccds, "zero points")
+    bands = for_each_part(image.bands, len(ccds), "bands", image.image)
+    zero_points = for_each_part(image.zero_points, len(ccds), "zero points", image.image)
     return [_overridden(*row, settings) for row in zip(ccds, bands, zero_points, strict=True)]
 
 
@@ -80,15 +77,6 @@ def _with_plane(ccd: Ccd, role: Role, info: HduInfo) -> Ccd:
             bits = ccd.mask_bits
         return replace(ccd, mask=plane, mask_bits=bits)
     return replace(ccd, noise=plane) if role is Role.NOISE else replace(ccd, segmentation=plane)
-
-
-def _for_each_ccd(values: Sequence[T], ccds: list[Ccd], what: str) -> Sequence[T | None]:
-    if len(values) not in (0, 1, len(ccds)):
-        raise InputError(
-            f"there are {len(values)} {what} for the {len(ccds)} images of "
-            f"{ccds[0].image.path.name}: give one for all, or one for each"
-        )
-    return values if len(values) > 1 else [values[0] if values else None] * len(ccds)
 
 
 def _overridden(ccd: Ccd, band: str | None, zero_point: float | None, given: ReadSettings) -> Ccd:

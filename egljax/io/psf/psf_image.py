@@ -6,15 +6,14 @@ import warnings
 import numpy as np
 from astropy.io import fits
 
-from egljax.batch.limits import MAX_STAMP_SIDE
 from egljax.batch.pedestal import find_pedestals
+from egljax.data.limits import MAX_STAMP_SIDE
 from egljax.data.psf_model import PolynomialPsf, with_pixel_response
 from egljax.errors import InputError, InputWarning
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.fits_file import read_pixels
-from egljax.io.hdus import FileLayout, HduInfo, Role
+from egljax.io.hdus import FileLayout, Role
 from egljax.io.psf.choosing import Candidate, choose
-from egljax.io.settings import ReadSettings
 
 
 def read_psf_image(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PolynomialPsf | None:
@@ -36,14 +35,9 @@ def read_psf_image(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PolynomialPsf
     images = np.asarray(read_pixels(plane.hdu, slice(None), name), float).reshape(-1, *shape[-2:])
     image = _normalised(images[ccd.place if layers > 1 else 0], name, ccd.settings.psf_sky)
     oversampling = ccd.settings.psf_oversampling or plane.psf_oversampling(ccd.pixel_scale)
-    if lacks_pixel(plane, ccd.settings):
+    if plane.psf_lacks_pixel(ccd.settings.psf_pixel):
         image = with_pixel_response(image, oversampling)
     return PolynomialPsf.constant(image, oversampling)
-
-
-def lacks_pixel(plane: HduInfo, settings: ReadSettings) -> bool:
-    """Whether the response of a detector pixel must be put into a PSF image."""
-    return settings.psf_pixel == "missing" if settings.psf_pixel else plane.psf_lacks_pixel
 
 
 def _normalised(image: np.ndarray, name: str, sky: float | None) -> np.ndarray:

@@ -1,24 +1,30 @@
-"""The objects of a MEDS file, each with all its epochs, as ``egljax.fit`` takes them."""
+"""The objects of a MEDS file, each with all its epochs, as observations."""
 
 import math
 import operator
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from egljax.data.neighbours import neighbour_mask
+from egljax.data.observations import Observations
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
-from egljax.io.fits_file import read_pixels
+from egljax.io.companions import NO_PSF, ImageFiles
+from egljax.io.fits_file import OpenFiles, split_hdu
+from egljax.io.hdus import Role
+from egljax.io.long_vectors import read_span
+from egljax.io.mask_bits import ANY_BIT, DES
+from egljax.io.pixel_maps import flagged, stamp_weights
 from egljax.io.stamps.meds_neighbours import reprojected
-from egljax.io.stamps.meds_table import MedsTable
-from egljax.io.stamps.stamp_chunk import StampChunk, chunk_ranges
+from egljax.io.stamps.meds_table import MedsTable, is_meds
+from egljax.io.stamps.stamp_chunk import StampChunk, StampRequest, StampSource
 from egljax.io.stamps.stamp_file import StampFile
-from egljax.io.stamps.stamp_set import check_count, matching
+from egljax.io.stamps.stamp_psfs import StampPsfs, sampled
+from egljax.io.stamps.stamp_set import blank_saturated, stamps_in
 
 #: A coadd weighs about as much as its epochs together; one of three equal epochs weighs half.
 _COADD_WEIGHT_SHARE = 0.7
@@ -28,27 +34,56 @@ _BLANK_SIDE = 32
 Cutouts = list[list[np.ndarray]]
 
 
-class MedsFile:
-    """A MEDS file. ``coadd`` is 'skip', 'use', 'only', or None to skip one if there is one."""
+def open_meds(files: OpenFiles, image: ImageFiles, request: StampRequest) -> list["MedsFile"]:
+    """The file, if it is a MEDS file."""
+    path, key = split_hdu(image.image)
+    if not is_meds(files.hdus(path)):
+        return []
+    refusals = {
+        f"which is read whole: leave out [{key}]": key is not None,
+        "which holds its weights: leave out --weight": image.weight is not None,
+        "which holds its masks: leave out --mask": image.mask is not None,
+        "and --noise-image is for plain stamps": image.noise is not None,
+        "whose epochs share only the sky frame": request.frame == "pixel",
+    }
+    for words, refused in refusals.items():
+        if refused:
+            raise InputError(f"{path} is a MEDS file, {words}")
+    psf = None
+    if image.psf not in (None, NO_PSF):
+        psf = stamps_in(files, str(image.psf), Role.PSF, request.settings)
+    source = MedsFile(files.hdus(path), path, request, psf, native=image.psf == NO_PSF)
+    source.band = next(iter(image.bands), source.band)
+    source.zero_point = next(iter(image.zero_points), source.zero_point)
+    return [source]
+
+
+class MedsFile(StampSource):
+    """A MEDS file. A file of PSFs takes the place of its own, and ``native`` leaves them out."""
 
     def __init__(
         self,
         hdus: fits.HDUList,
         path: Path,
-        *,
+        request: StampRequest,
         psf: StampFile | None = None,
+        *,
         native: bool = False,
-        coadd: str | None = None,
-        mask_bits: int = -1,
     ) -> None:
-        self._hdus, self._path, self._psf_file, self._mask_bits = hdus, path, psf, mask_bits
+        self._hdus, self._path, self._request, self.name = hdus, path, request, str(path)
+        coadd, bits = request.coadd, request.settings.mask_bits
+        self._mask_bits = ANY_BIT if bits is None else DES.choosing(bits).bad
         self._table = table = MedsTable(hdus, path)
         self._shapes = np.broadcast_to(table.sides[:, None, None], (*table.starts.shape, 2))
         self._own_psf = "psf" in hdus and psf is None and not native
-        self.ids, self.frame, self.flux_unit = table.ids, "sky", None
+        self.ids, self.frame, self.band = table.ids, "sky", table.band
         self.has_psf, self.has_weight = self._own_psf or psf is not None, "weight_cutouts" in hdus
+        if self.has_weight and request.noise is not None:
+            raise InputError(f"{path} has its own weights: leave out --noise")
+        self._psfs = None
         if psf is not None:
-            check_count(psf, "PSF", len(self.ids), str(path))
+            psf.check_count("PSF", len(self.ids), str(path))
+            self._psfs = StampPsfs(psf, request.settings, {0: table.pixel_scale()}, len(self.ids))
         self._readable = self._inside("image_cutouts", table.starts, self._shapes)
         self._has_coadd = coadd in ("skip", "only") or self._first_is_coadd()
         self.coadd = coadd or ("skip" if self._has_coadd else "use")
@@ -60,18 +95,25 @@ class MedsFile:
             self._used[:, 1:] = False
         elif self.coadd == "skip":
             self._used[:, 0] &= table.counts == 1
-        self.meta: dict[str, Any] = {"COADD": self.coadd}
+        self.meta = {"COADD": self.coadd}
         if table.magzero is not None and len(table.magzero):
-            self.meta["MAGZERO"] = float(table.magzero[0])
+            self.zero_point = float(table.magzero[0])
 
     def largest(self) -> tuple[int, int, int]:
-        """The most exposures, rows and columns that any object has."""
         side = int(self._table.sides[self._used.any(1)].max(initial=1))
         return int(self._used.sum(1).max(initial=1)), side, side
 
-    def ranges(self) -> Iterator[tuple[int, int]]:
-        """Ranges of objects that fit in memory, in order."""
-        return chunk_ranges(2 * self._readable.sum(1) * self._table.sides**2)
+    def pixel_counts(self) -> np.ndarray:
+        return 2 * self._readable.sum(1) * self._table.sides**2
+
+    def described(self) -> Iterator[tuple[str, str]]:
+        first = {"skip": "is a coadd, and is skipped", "use": "is used", "only": "alone is used"}
+        yield "cutouts", f"{self._used.sum():,} are used; the first {first[self.coadd]}"
+        yield "weight", "weight_cutouts" if self.has_weight else "none"
+        bits = "any bit" if self._mask_bits == ANY_BIT else f"the bits {self._mask_bits:#x}"
+        yield "mask", f"bmask_cutouts; bad: {bits}" if "bmask_cutouts" in self._hdus else "none"
+        yield "neighbours", "masked by seg_cutouts" if "seg_cutouts" in self._hdus else "not masked"
+        yield "PSF", "its own, one for each cutout" if self._own_psf else str(self._psfs or "none")
 
     def read(self, start: int, stop: int) -> StampChunk:
         """A range of objects. One with no usable cutout is a blank stamp, flagged BadInput."""
@@ -83,30 +125,49 @@ class MedsFile:
         images = self._cutouts("image_cutouts", rows, used)
         flags = np.where(used.any(1), 0, int(Flag.BadInput))
         self._blank_bad_pixels(images, rows)
+        if (level := self._request.settings.saturation) is not None:
+            for row, epochs in enumerate(images):
+                for epoch in epochs:
+                    flags[row] |= int(Flag.Saturated) * blank_saturated(epoch, level)
         if "seg_cutouts" in self._hdus:
             flags |= self._blank_neighbours(images, rows, centers, jacobians) * int(Flag.Blended)
         blank = np.full((1, _BLANK_SIDE, _BLANK_SIDE), np.nan, np.float32)
-        data: dict[str, Any] = {"image": _stacked(images, blank)}
+        image, settings = _stacked(images, blank), self._request.settings
+        weight: list[np.ndarray] | float | None = self._request.noise and self._request.noise**-2
         if self.has_weight:
-            weights = self._cutouts("weight_cutouts", rows, used)
+            weight = _stacked(self._cutouts("weight_cutouts", rows, used), np.ones_like(blank))
+            if settings.weight_type not in (None, "ivar"):
+                weight = [stamp_weights(each, settings.weight_type) for each in weight]
             # Lossy compression leaves weights a little below zero, where they were zero.
-            data["weight"] = [w.clip(0) for w in _stacked(weights, np.ones_like(blank))]
+            weight = [each.clip(0) for each in weight]
+        psf: object = None
+        oversampling: np.ndarray | float = settings.psf_oversampling or 1.0
         if self._own_psf:
-            psfs = self._cutouts("psf", rows, used)
-            data["psf"] = [each or [np.ones((1, 1), np.float32)] for each in psfs]
-        elif self._psf_file is not None:
-            data["psf"] = matching(self._psf_file, data["image"], start, stop)
-        data["jacobian"] = _stacked(map(operator.getitem, jacobians, used), np.eye(2)[None])
-        data["offset"] = _stacked(map(operator.getitem, offsets, used), np.zeros((1, 2)))
+            missing = settings.psf_pixel == "missing"
+            psf = [
+                [sampled(one, oversampling, missing) for one in each]
+                or [np.ones((1, 1), np.float32)]
+                for each in self._cutouts("psf", rows, used)
+            ]
+        elif self._psfs is not None:
+            psf, oversampling = self._psfs.read(image, start, stop)
         first = (np.arange(len(used)), used.argmax(1))
-        data["guess"] = np.where(used.any(1)[:, None], offsets[first], np.nan)
+        observations = Observations(
+            image,
+            weight,
+            psf=psf,
+            psf_oversampling=oversampling,
+            jacobian=_stacked(map(operator.getitem, jacobians, used), np.eye(2)[None]),
+            offset=_stacked(map(operator.getitem, offsets, used), np.zeros((1, 2))),
+            guess=np.where(used.any(1)[:, None], offsets[first], np.nan),
+        )
 
         def locate(centroids: np.ndarray) -> dict[str, np.ndarray]:
             world = np.einsum("nij,nj->ni", jacobians[first], centroids - offsets[first])
             pixel = centers[:, 0] + np.einsum("nij,nj->ni", _inverse(jacobians[:, 0]), world)
             return {"x": pixel[:, 0], "y": pixel[:, 1]} | self._sky_positions(rows, world)
 
-        return StampChunk(self.ids[rows], data, flags, locate)
+        return StampChunk(self.ids[rows], observations, flags, locate)
 
     def _sky_positions(self, rows: slice, world: np.ndarray) -> dict[str, np.ndarray]:
         if not self._table.has("ra", "dec"):
@@ -180,10 +241,10 @@ class MedsFile:
         spans = [slice(*span) for span in zip(starts.tolist(), stops.tolist(), strict=True)]
         # One read for them all, unless they are scattered over the file.
         if spans and stops.max() - (low := int(starts.min())) < 4 * (stops - starts).sum():
-            whole = read_pixels(hdu, slice(low, int(stops.max())), source, raw=raw)
+            whole = read_span(hdu, slice(low, int(stops.max())), source, raw=raw)
             flat = [whole[span.start - low : span.stop - low].copy() for span in spans]
         else:
-            flat = [read_pixels(hdu, span, source, raw=raw).copy() for span in spans]
+            flat = [read_span(hdu, span, source, raw=raw).copy() for span in spans]
         cutouts = map(np.reshape, flat, shapes)
         return [[next(cutouts) for _ in range(count)] for count in wanted.sum(1)]
 
@@ -192,7 +253,7 @@ class MedsFile:
             masks = self._cutouts("bmask_cutouts", rows, self._used[rows], raw=True)
             for epochs, epoch_masks in zip(images, masks, strict=True):
                 for image, bits in zip(epochs, epoch_masks, strict=True):
-                    image[bits.astype(np.int64) & self._mask_bits != 0] = np.nan
+                    image[flagged(bits, self._mask_bits)] = np.nan
 
     def _blank_neighbours(
         self, images: Cutouts, rows: slice, centers: np.ndarray, jacobians: np.ndarray
@@ -222,7 +283,9 @@ class MedsFile:
         return blended
 
 
-def _stacked(cutouts: Any, blank: np.ndarray) -> list[np.ndarray]:
+def _stacked(
+    cutouts: Iterable[Sequence[np.ndarray] | np.ndarray], blank: np.ndarray
+) -> list[np.ndarray]:
     return [np.stack(each) if len(each) else blank for each in cutouts]
 
 

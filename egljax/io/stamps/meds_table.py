@@ -4,13 +4,15 @@ The layout is that of the ``meds`` package (github.com/esheldon/meds). Every ``*
 one long vector; rows are y, columns are x, and both count from 0.
 """
 
+import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from egljax.errors import InputError
+from egljax.io import cards
+from egljax.io.cards import Cards
 
 _REQUIRED = (
     *("ncutout", "box_size", "start_row", "cutout_row", "cutout_col"),
@@ -44,10 +46,13 @@ class MedsTable:
             raise InputError(f"{path}: ncutout is larger than the columns that list the cutouts")
         self.exists = np.arange(self.starts.shape[1]) < self.counts[:, None]
         self.magzero = _columns(hdus, "metadata").get("magzp_ref")
+        # The format has no place for the band. DES has it in the file's name.
+        named = re.search(r"[_-]([ugrizYJH])[_-]meds", path.name)
+        self.band = cards.band(Cards(hdus[0].header)) or (named[1] if named else "")
 
-    def column(self, name: str, default: Any = None) -> Any:
-        """A column in native byte order, if the file has it."""
-        if name not in self._columns:
+    def column(self, name: str, default: np.ndarray | None = None) -> np.ndarray:
+        """A column in native byte order, or the ``default`` if the file lacks it."""
+        if default is not None and name not in self._columns:
             return default
         values = self._columns[name]
         return values.astype(values.dtype.newbyteorder("="))
@@ -72,6 +77,12 @@ class MedsTable:
         names = ("dudcol", "dudrow", "dvdcol", "dvdrow")
         elements = np.stack([self.per_cutout(name, rows) for name in names], -1).astype(float)
         return elements.reshape(*elements.shape[:2], 2, 2)
+
+    def pixel_scale(self) -> float | None:
+        """Of a typical cutout, in arcseconds."""
+        rows = slice(1000)
+        areas = np.abs(np.linalg.det(np.nan_to_num(self.jacobians(rows)[self.exists[rows]])))
+        return float(np.sqrt(np.median(areas))) or None if areas.size else None
 
     def psf_shapes(self) -> np.ndarray | None:
         """(height, width) of each PSF image, under either of the format's two spellings."""

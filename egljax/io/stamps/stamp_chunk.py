@@ -1,14 +1,31 @@
-"""As many objects as are held in memory at once, in the form that ``egljax.fit`` takes."""
+"""As many objects as are held in memory at once, and what every reader of stamps gives."""
 
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
+from egljax.data.observations import Observations
+from egljax.errors import InputError
+from egljax.io.settings import ReadSettings
+
 _PIXELS_AT_ONCE = 16_000_000
 _OBJECTS_AT_ONCE = 8192
+
+
+@dataclass(frozen=True, kw_only=True)
+class StampRequest:
+    """How a file of stamps is to be read."""
+
+    settings: ReadSettings = field(default_factory=ReadSettings)
+    frame: Literal["pixel", "sky"] | None = None
+    coadd: Literal["skip", "use", "only"] | None = None
+    """What to do with the first cutout in a MEDS file. None skips it if it is a coadd."""
+    noise: float | None = None
+    """The standard deviation of a pixel, in place of weights."""
 
 
 @dataclass(frozen=True)
@@ -16,33 +33,54 @@ class StampChunk:
     """Some objects of a file of stamps."""
 
     ids: np.ndarray
-    #: The data keywords of ``egljax.fit``: image, weight, psf, jacobian and so on.
-    data: dict[str, Any]
-    #: Flags that the file itself gives cause for.
+    observations: Observations
     flags: np.ndarray
-    #: From the fitted centroids to the catalogue's columns x, y and, with a WCS, ra and dec.
+    """Those that the file itself gives cause for."""
     locate: Callable[[np.ndarray], dict[str, np.ndarray]]
+    """From the fitted centroids to the catalogue's columns x, y and, with a WCS, ra and dec."""
 
 
-class StampSource(Protocol):
-    """An open file of objects, of either kind: plain stamps or MEDS."""
+class StampSource(ABC):
+    """An open file of objects."""
 
+    name: str
     ids: np.ndarray
     frame: str
-    flux_unit: Any
     has_psf: bool
     has_weight: bool
-    #: Keys for the catalogue's header.
-    meta: dict[str, Any]
+    has_noise_image: bool = False
+    flux_unit: str | None = None
+    band: str = ""
+    bands: Sequence[str] = ()
+    """If each object is there in several."""
+    zero_point: float | None = None
+    meta: dict[str, object]
+    """Keys for the catalogue's header."""
 
+    @abstractmethod
     def largest(self) -> tuple[int, int, int]:
         """The most exposures, rows and columns that any object has."""
 
-    def ranges(self) -> Iterator[tuple[int, int]]:
-        """Ranges of objects that fit in memory, in order."""
+    @abstractmethod
+    def pixel_counts(self) -> np.ndarray:
+        """Roughly how many pixels each object takes to hold."""
 
+    @abstractmethod
     def read(self, start: int, stop: int) -> StampChunk:
         """A range of objects."""
+
+    @abstractmethod
+    def described(self) -> Iterator[tuple[str, str]]:
+        """How it is read, as headings and words."""
+
+    def align_with(self, first: "StampSource") -> None:
+        """Take the world frame of another band of the same objects, or refuse to."""
+        if type(first) is not type(self) or not np.array_equal(first.ids, self.ids):
+            raise InputError(f"{self.name} and {first.name} do not hold the same objects")
+
+    def ranges(self) -> Iterator[tuple[int, int]]:
+        """Ranges of objects that fit in memory, in order."""
+        return chunk_ranges(self.pixel_counts())
 
 
 def chunk_ranges(pixel_counts: np.ndarray) -> Iterator[tuple[int, int]]:

@@ -1,121 +1,220 @@
-"""A file of stamps together with its PSFs, weights and WCS."""
+"""Stamps in plain FITS files, together with their PSFs, weights, masks and WCS."""
 
-from collections.abc import Iterator
-from typing import Any
+import itertools
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from egljax.errors import InputError
-from egljax.io.stamps.stamp_chunk import StampChunk, chunk_ranges
-from egljax.io.stamps.stamp_file import StampFile, Stamps
+from egljax.data.limits import MAX_BANDS
+from egljax.data.observations import Observations
+from egljax.errors import InputError, InputWarning
+from egljax.flags import Flag
+from egljax.io.companions import NO_PSF, ImageFiles, for_each_part
+from egljax.io.fits_file import OpenFiles, split_hdu
+from egljax.io.hdus import UNNAMED, FileLayout, HduInfo, Role
+from egljax.io.mask_bits import MaskBits
+from egljax.io.pixel_maps import flagged, stamp_weights
+from egljax.io.settings import ReadSettings
+from egljax.io.stamps.stamp_chunk import StampChunk, StampRequest, StampSource
+from egljax.io.stamps.stamp_file import Convert, StampFile, Stamps
+from egljax.io.stamps.stamp_psfs import StampPsfs
 from egljax.io.stamps.stamp_wcs import StampWcs
 
-_WEIGHT_POWERS = {"ivar": 1, "variance": -1, "rms": -2}
-#: SExtractor and SWarp mark the bad pixels of a variance or RMS map with 1e30.
-_NO_DATA = 0.999e30
+_NOUNS = {
+    Role.PSF: "PSF",
+    Role.WEIGHT: "weight image",
+    Role.MASK: "mask",
+    Role.NOISE: "noise image",
+}
 
 
-class StampSet:
+def open_stamp_sets(files: OpenFiles, named: ImageFiles, request: StampRequest) -> list["StampSet"]:
+    """One set; or one for each band, if the file's images are the same objects in several."""
+    settings, (path, key) = request.settings, split_hdu(named.image)
+    if request.coadd is not None:
+        raise InputError(f"--coadd is for MEDS files, and {path} is not one")
+    layout = FileLayout(files.hdus(path), path, settings.plane)
+    if key is None and layout.having(Role.IMAGE):
+        planes = [p for p in layout.planes if p.role is Role.IMAGE or p.reason == UNNAMED]
+    else:
+        planes = list(stamps_in(files, named.image, Role.IMAGE, settings).planes)
+    images = _by_band(planes, named, settings)
+    bands = for_each_part(named.bands, len(images), "bands", named.image)
+    zero_points = for_each_part(named.zero_points, len(images), "zero points", named.image)
+    specs = {Role.PSF: named.psf, Role.WEIGHT: named.weight, Role.MASK: named.mask}
+    sets = []
+    for place, image in enumerate(images):
+        others = {}
+        for role, spec in (specs | {Role.NOISE: named.noise}).items():
+            if spec is None and role in specs and not (role is Role.WEIGHT and request.noise):
+                others[role] = _own(layout, image, role)
+            elif spec not in (None, NO_PSF):
+                others[role] = _of_band(stamps_in(files, str(spec), role, settings), images, place)
+        found = StampSet(image, {role: file for role, file in others.items() if file}, request)
+        found.band = found.band if bands[place] is None else str(bands[place])
+        found.zero_point = found.zero_point if zero_points[place] is None else zero_points[place]
+        sets.append(found)
+    return sets
+
+
+def stamps_in(files: OpenFiles, spec: str, role: Role, settings: ReadSettings) -> StampFile:
+    """The stamps of a file that the user gave for a role."""
+    path, key = split_hdu(spec)
+    layout = FileLayout(files.hdus(path), path, settings.plane)
+    if not (planes := layout.select(role, key, settings.weight_type)):
+        hint = "; a PSFEx or Piff model is for `egljax field`" * (role is Role.PSF)
+        raise InputError(f"{spec} holds no image{hint}")
+    return StampFile(planes, spec)
+
+
+def blank_saturated(stamp: np.ndarray, level: float) -> bool:
+    """Set the saturated pixels to NaN, and say whether any lies in the stamp's central part."""
+    clipped = stamp >= level
+    stamp[clipped] = np.nan
+    rows, columns = (slice(side // 4, side - side // 4) for side in stamp.shape[-2:])
+    return bool(clipped[..., rows, columns].any())
+
+
+def _by_band(planes: list[HduInfo], named: ImageFiles, settings: ReadSettings) -> list[StampFile]:
+    whole = StampFile(planes, named.image)
+    if len(planes) == 1 and len(named.bands) != 1 and planes[0].layer_bands:
+        return [StampFile(planes, named.image, layer) for layer in range(len(whole))]
+    given = named.bands * len(planes) if len(named.bands) == 1 else named.bands
+    bands = set(given or (plane.band for plane in planes[: MAX_BANDS + 1]))
+    if len(planes) == 1 or len(bands - {""}) != len(planes):
+        return [whole]
+    parts = [StampFile([plane], plane.where) for plane in planes]
+    if len(set(map(len, parts))) > 1:
+        return [whole]
+    with warnings.catch_warnings(action="ignore"):
+        first, *others = (StampWcs(part, None, settings.sip) for part in parts)
+    together = all(np.isfinite(wcs.places_of(first, 0, 1)).all() for wcs in others)
+    return parts if together else [whole]
+
+
+def _own(layout: FileLayout, image: StampFile, role: Role) -> StampFile | None:
+    """The planes of a role in the image's own file, if each stamp has one."""
+    planes = list(filter(None, layout.companions(image.planes, role)))
+    if len(planes) < len(image.planes):
+        if planes:
+            message = f"{layout.path}: only some stamps have a {_NOUNS[role]}, so none is used"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return None
+    return StampFile(planes[:1] if len(set(planes)) == 1 else planes, str(layout.path), image.layer)
+
+
+def _of_band(file: StampFile, images: Sequence[StampFile], place: int) -> StampFile:
+    """One band's part of a companion file that has them all."""
+    image = images[place]
+    if image.layer is not None and len(file) == len(images) and len(file.planes) == 1:
+        return StampFile(file.planes, file.name, image.layer)
+    if len(images) == 1 or len(file.planes) != len(images):
+        return file
+    namesakes = [plane for plane in file.planes if plane.label == image.planes[0].label]
+    return StampFile(namesakes if len(namesakes) == 1 else [file.planes[place]], file.name)
+
+
+class StampSet(StampSource):
     """Objects from an image file. Each other file holds one image for all, or one for each."""
 
     def __init__(
-        self,
-        image: StampFile,
-        *,
-        psf: StampFile | None = None,
-        weight: StampFile | None = None,
-        weight_type: str | None = None,
-        noise: StampFile | None = None,
-        frame: str | None = None,
+        self, image: StampFile, others: Mapping[Role, StampFile], request: StampRequest
     ) -> None:
-        self._image = image
-        given = {"psf": psf, "weight": weight, "noise": noise}
-        self._others = {name: file for name, file in given.items() if file is not None}
-        if noise is not None:
-            _check_match(image, noise, "noise image", same_size=False)
-        if psf is not None:
-            _check_match(image, psf, "PSF", same_size=False)
-        if weight is not None:
-            _check_match(image, weight, "weight image", same_size=True)
-            self._weight_power = _WEIGHT_POWERS[weight_type or weight.weight_type]
-        self._wcs = StampWcs(image, frame)
-        self.frame = self._wcs.frame
-        self.ids = np.arange(len(image))
-        self.has_psf = psf is not None
-        self.has_weight = weight is not None
-        self.meta: dict[str, Any] = {}
-        self.flux_unit = next(image.spans())[0].header.get("BUNIT")
+        self._image, self._others, self._request = image, others, request
+        settings, first = request.settings, image.planes[0]
+        for role, file in others.items():
+            _check_match(image, file, _NOUNS[role], same_size=role in (Role.WEIGHT, Role.MASK))
+        if settings.mask_bits is not None and Role.MASK not in others:
+            raise InputError(f"--mask-bits needs a mask, and {image.name} has none: give --mask")
+        self._psfs, self._bits = None, MaskBits()
+        if psf := others.get(Role.PSF):
+            scales = {low: plane.pixel_scale for plane, low, _ in image.spans()}
+            self._psfs = StampPsfs(psf, settings, scales, len(image))
+        if mask := others.get(Role.MASK):
+            own = mask.planes[0].path == first.path
+            self._bits = mask.planes[0].mask_bits(settings.mask_bits, first if own else None)
+        self._wcs = StampWcs(image, request.frame, settings.sip)
+        self._first_band: StampWcs | None = None
+        self.name, self.frame, self.ids = image.name, self._wcs.frame, np.arange(len(image))
+        self.has_psf, self.has_weight = Role.PSF in others, Role.WEIGHT in others
+        self.has_noise_image = Role.NOISE in others
+        self.meta, self.flux_unit = {}, first.unit or None
+        self.band = first.band if image.layer is None else first.layer_bands[image.layer]
+        self.zero_point = first.zero_point
+        if any(plane.zero_point != self.zero_point for plane in image.planes[1:]):
+            self.zero_point = None
 
     def largest(self) -> tuple[int, int, int]:
-        """The most exposures, rows and columns that any object has."""
         shapes = [(1, *self._image.shape(start))[-3:] for start in self._image.starts]
         exposures, height, width = map(max, zip(*shapes, strict=True))
         return exposures, height, width
 
-    def ranges(self) -> Iterator[tuple[int, int]]:
-        """Ranges of objects that fit in memory, in order."""
-        pixels = self._image.pixel_counts()
-        for file in self._others.values():
-            if len(file) > 1:
-                pixels = np.maximum(pixels, file.pixel_counts())
-        return chunk_ranges(pixels)
+    def pixel_counts(self) -> np.ndarray:
+        files = (file for file in self._others.values() if len(file) > 1)
+        return np.max([file.pixel_counts() for file in (self._image, *files)], 0)
+
+    def align_with(self, first: StampSource) -> None:
+        super().align_with(first)
+        assert isinstance(first, StampSet)
+        self._first_band = first._wcs
+        if self.frame != first.frame or np.isnan(self._wcs.places_of(first._wcs, 0, 1)).any():
+            raise InputError(
+                f"{self.name} and {first.name} need one grid of pixels, or each a WCS that puts "
+                "it on the same objects"
+            )
+
+    def described(self) -> Iterator[tuple[str, str]]:
+        yield "pixels", str(self._image)
+        if weight := self._others.get(Role.WEIGHT):
+            kind = self._request.settings.weight_type or weight.planes[0].weight_type
+            yield "weight", f"{weight}, as {kind}"
+        if mask := self._others.get(Role.MASK):
+            yield "mask", f"{mask}; {self._bits}"
+        yield "PSF", str(self._psfs or "none")
 
     def read(self, start: int, stop: int) -> StampChunk:
-        """A range of objects."""
-        image = self._image.read(start, stop)
-        data: dict[str, Any] = {"image": image}
-        data |= {name: matching(file, image, start, stop) for name, file in self._others.items()}
-        if self.has_weight and self._weight_power != 1:
-            data["weight"] = _inverse_variance(data["weight"], self._weight_power)
-        if self.frame == "sky":
-            data["jacobian"] = self._wcs.jacobians(start, stop)[:, None]
-        return StampChunk(
-            ids=self.ids[start:stop],
-            data=data,
-            flags=np.zeros(stop - start, int),
-            locate=lambda centroids: self._wcs.locate(start, centroids),
+        image, request = self._image.read(start, stop), self._request
+
+        def other(role: Role, convert: Convert | None = None) -> Stamps | None:
+            file = self._others.get(role)
+            return file and file.matching(image, start, stop, convert)
+
+        def as_weights(values: np.ndarray, plane: HduInfo) -> np.ndarray:
+            return stamp_weights(values, request.settings.weight_type or plane.weight_type)
+
+        flags = np.zeros(stop - start, int)
+        for plane, low, high in self._image.spans(start, stop):
+            level = request.settings.saturation or plane.cards.number("SATURATE", "SATLEVEL")
+            for row in range(low - start, high - start) if level else ():
+                flags[row] = int(Flag.Saturated) * blank_saturated(image[row], level or math.inf)
+        if (bad := other(Role.MASK, lambda bits, _: flagged(bits, self._bits.bad))) is not None:
+            each = itertools.repeat(bad) if getattr(bad, "ndim", 3) == 2 else bad
+            for stamp, pixels in zip(image, each, strict=False):
+                np.copyto(stamp, np.nan, where=pixels)
+        psf, oversampling = self._psfs.read(image, start, stop) if self._psfs else (None, 1.0)
+        weight = request.noise**-2 if request.noise else other(Role.WEIGHT, as_weights)
+        first = self._first_band
+        observations = Observations(
+            image,
+            # With an axis of exposures, a bare (H, W) could be taken for a number for each.
+            weight[None, None] if isinstance(weight, np.ndarray) and weight.ndim == 2 else weight,
+            psf=psf,
+            psf_oversampling=oversampling,
+            noise=other(Role.NOISE),
+            jacobian=self._wcs.jacobians(start, stop)[:, None] if self.frame == "sky" else None,
+            offset=first and self._wcs.places_of(first, start, stop)[:, None],
         )
-
-
-def _inverse_variance(values: Any, power: int) -> Any:
-    """Zero where the map has no data. A negative value stays negative, to be named as such."""
-    if isinstance(values, list):
-        return [_inverse_variance(stamp, power) for stamp in values]
-    size = np.abs(values, dtype=float)
-    known = (size > 0) & (size < _NO_DATA)
-    return np.where(known, np.copysign(np.where(known, size, 1) ** power, values), 0)
-
-
-def matching(file: StampFile, image: Any, start: int, stop: int) -> Stamps:
-    """The file's one image, or else its images for these objects, one for each exposure."""
-    if len(file) == 1 and len(file.shape(0)) == 2:
-        return file.read(0, 1)[0]
-    stamps = file.read(start, stop) if len(file) > 1 else [file.read(0, 1)[0]] * (stop - start)
-    if isinstance(stamps, np.ndarray) and stamps.ndim == getattr(image, "ndim", None):
-        return stamps
-    return [
-        np.broadcast_to(stamp, (*np.shape(pixels)[:-2], *stamp.shape[-2:])).copy()
-        for stamp, pixels in zip(stamps, image, strict=True)
-    ]
-
-
-def check_count(file: StampFile, noun: str, objects: int, source: str) -> None:
-    """Refuse a file that holds neither one image for all nor one for each object."""
-    if len(file) not in (1, objects):
-        advice = "give one for all, or one for each"
-        if objects == 1 and len(file.starts) == len(file):
-            hdu = source[source.rindex("[") :] if source.endswith("]") else "[1]"
-            advice = f"pick one, as in '{file.name.partition('[')[0]}{hdu}'"
-        raise InputError(
-            f"{file.name} holds {len(file):,} {noun}s but {source} holds {objects:,} "
-            f"stamp{'s' * (objects != 1)}: {advice}"
+        return StampChunk(
+            self.ids[start:stop], observations, flags, lambda xy: self._wcs.locate(start, xy)
         )
 
 
 def _check_match(image: StampFile, file: StampFile, noun: str, *, same_size: bool) -> None:
-    check_count(file, noun, len(image), image.name)
+    file.check_count(noun, len(image), image.name)
     for index in sorted({*image.starts, *file.starts}):
-        own, other = image.shape(index), file.shape(index if len(file) > 1 else 0)
+        own, other = image.shape(index), file.shape(index)
         same_exposures = len(other) == 2 or other[:-2] == own[:-2]
         if not same_exposures or (same_size and other[-2:] != own[-2:]):
             raise InputError(
