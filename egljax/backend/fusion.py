@@ -95,18 +95,20 @@ def _worth_keeping(block: ir.Block) -> list[ir.Value]:
     """The values of a block that should be written to memory, in order."""
     ops = _operations(block)
     formulas = [op for op in ops if _kind(op) not in _WHOLE and len(op.results) == 1]
-    readers: dict[ir.Value, set[int]] = {op.result: set() for op in formulas}
+    readers: dict[ir.Value, set[object]] = {op.result: set() for op in formulas}
     repeated: set[ir.Value] = set()
     forced: set[ir.Value] = set()
     # Backwards: which loops would read each value, if nothing were worked out twice.
     for number, op in reversed(list(enumerate(ops))):
         kind = _kind(op)
         value = op.results[0] if len(op.results) == 1 else None
-        loops = readers.get(value) or {number}
+        loops: set[object] = readers.get(value) or {number}
         again = value in repeated
         if kind not in _VIEWS and (len(loops) > 1 or again):
             loops, again = {number}, False
-        for operand in op.operands:
+        for place, operand in enumerate(op.operands):
+            if kind in _WHOLE:
+                loops = {(number, place)}  # each of its operands is written by a loop of its own
             if operand not in readers:
                 if kind == "transpose" and _made_by(operand) == "dot_general":
                     forced.add(operand)

@@ -7,6 +7,7 @@ import numpy as np
 from jax.extend.backend import get_compile_options
 
 _OPTIONS: dict[str, str | int | bool] = {
+    "xla_backend_optimization_level": 1,  # the code is as quick as at 3, and is made sooner
     "xla_cpu_prefer_vector_width": 512,
     # Libraries cannot be called from inside a kernel, so XLA has to write the products itself.
     "xla_cpu_experimental_ynn_fusion_type": "",

@@ -29,8 +29,8 @@ def shown(wanted: bool) -> Iterator[None]:
 def say_compiling(folder: Path | None) -> None:
     """Log it, with the folder that keeps the code, and show it at most once a minute."""
     global _last_shown
-    kept = f"The code is kept in {folder} for later runs." if folder else "The cache is off."
-    message = f"Compiling for these settings and sizes, which can take a minute. {kept}"
+    kept = f" The code is kept in {folder} for later runs." if folder else ""
+    message = f"Compiling for these settings and sizes, which can take a minute.{kept}"
     log.info(message)
     wanted = bool(sys.stderr and sys.stderr.isatty()) if _wanted is None else _wanted
     if wanted and time.monotonic() > _last_shown + _QUIET_SECONDS:

@@ -1,14 +1,22 @@
-"""Compiled code for the CPU: found in memory, then on disk, and only then made."""
+"""Compiled code for the CPU: found in memory, then on disk, and only then made.
+
+A program is traced by the thread that asks for it, and compiled or loaded by another. Its results'
+shapes are known at once, so the next can be asked for meanwhile.
+"""
 
 import contextlib
 import inspect
+import os
 import pickle
 import threading
+import zlib
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial, wraps
 from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -20,68 +28,88 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-class Compiled(NamedTuple):
-    """Machine code, and the layout of its results."""
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-    executable: native.Executable
+
+class Traced(NamedTuple):
+    """A program before it is compiled."""
+
+    text: str
+    kernel: bool
     structure: PyTreeDef
+    outputs: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    places: tuple[int, ...]  # the output that each leaf of the result is
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], *arguments: PyTree) -> "Traced":
+        """A function as StableHLO. Unlike lowering, exporting keeps every table inside it."""
+        unplaced = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+        whole = jax.export.export(jax.jit(function, keep_unused=True), platforms=["cpu"])(*unplaced)
+        outputs = tuple((like.shape, like.dtype) for like in whole.out_avals)
+        text = without_locations(whole.mlir_module())
+        return cls(text, False, whole.out_tree, outputs, tuple(range(len(outputs))))
 
 
-class Recipe(NamedTuple):
-    """How to make a program."""
+class Compiled(NamedTuple):
+    """Machine code, which may still be on its way."""
 
-    trace: Callable[[], tuple[str, PyTreeDef]]
-    finish: Callable[[str], tuple[str, bool]]  # the text to compile, and whether it is a kernel
-    refused: Callable[[Exception], None]
+    traced: Traced
+    executable: Future[native.Executable]
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        outputs = self.executable.result()(jax.tree.leaves(arguments))
+        return self.traced.structure.unflatten(outputs[k] for k in self.traced.places)
+
+    def blank(self) -> PyTree:
+        """Zeros in the shapes of the results."""
+        zeros = [np.broadcast_to(np.zeros((), kind), shape) for shape, kind in self.traced.outputs]
+        return self.traced.structure.unflatten(zeros[k] for k in self.traced.places)
 
 
-_made: dict[Hashable, Compiled | None] = {}
+_made: dict[Hashable, Compiled | Exception] = {}
 _lock = threading.Lock()
+_compilers = ThreadPoolExecutor(cores(), "egljax-compiler")
 
 
-def compiled(what: Hashable, arguments: PyTree, recipe: Recipe) -> Compiled | None:
-    """The code of ``what`` for arguments like these. None if this JAX cannot make it."""
+def compiled(
+    what: Hashable, arguments: PyTree, trace: Callable[[], Traced], wait: bool = True
+) -> Compiled | Exception:
+    """The code of ``what`` for arguments like these, or why this JAX cannot make it."""
     leaves, structure = jax.tree.flatten(arguments)
     (device,) = leaves[0].devices()
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = (what, structure, shapes, device.id, jax.config.values["jax_enable_x64"])
-    if key not in _made:
+    key = (what, structure, shapes, jax.config.values["jax_enable_x64"])
+    if (key, device) not in _made:
         with _lock:
-            if key not in _made:
-                _made[key] = _found_or_made(key, recipe, device)
-    return _made[key]
-
-
-def exported(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[str, PyTreeDef]:
-    """A function as StableHLO. Unlike lowering, exporting keeps every table inside it."""
-    unplaced = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-    result = jax.export.export(jax.jit(function, keep_unused=True), platforms=["cpu"])(*unplaced)
-    return result.mlir_module(), result.out_tree
+            if (key, device) not in _made:
+                _made[key, device] = _found_or_made(key, trace, device)
+    code = _made[key, device]
+    if isinstance(code, Compiled) and (wait or code.executable.done()):
+        error = code.executable.exception()
+        return error if isinstance(error, Exception) else code
+    return code
 
 
 def program(
     function: Callable[Arguments, Result], static_argnames: tuple[str, ...] = ()
 ) -> Callable[Arguments, Result]:
     """``jax.jit``, but on a CPU a later process neither traces nor compiles it again."""
-    jitted, signature = (
-        jax.jit(function, static_argnames=static_argnames),
-        inspect.signature(function),
-    )
+    jitted = jax.jit(function, static_argnames=static_argnames)
+    signature = inspect.signature(function)
 
     @wraps(function)
     def call(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
         given = dict(signature.bind(*positional, **named).arguments)
         static = {name: given.pop(name) for name in static_argnames if name in given}
         given = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), given)
-        leaves = jax.tree.leaves(given)
-        if not _on_one_cpu(leaves):
-            return jitted(**given, **static)
-        trace = partial(exported, lambda given: jitted(**given, **static), given)
-        recipe = Recipe(trace, lambda text: (without_locations(text), False), lambda _: None)
-        code = compiled((function, tuple(static.items())), given, recipe)
-        if code is None:
-            return jitted(**given, **static)
-        return code.structure.unflatten(code.executable(leaves))
+        if _on_one_cpu(jax.tree.leaves(given)):
+            trace = partial(Traced.of, lambda given: jitted(**given, **static), given)
+            code = compiled((function, tuple(static.items())), given, trace)
+            if isinstance(code, Compiled):
+                return code(given)
+        return jitted(**given, **static)
 
     return call
 
@@ -93,33 +121,33 @@ def _on_one_cpu(arrays: list[jax.Array]) -> bool:
     return [device.platform for device in devices] == ["cpu"]
 
 
-def _found_or_made(key: object, recipe: Recipe, device: jax.Device) -> Compiled | None:
+def _found_or_made(
+    key: object, trace: Callable[[], Traced], device: jax.Device
+) -> Compiled | Exception:
     """Tracing takes seconds, so the source is looked up first, and only then the program."""
-    by_source = cache.name_by_source(native.SETTINGS, key)
+    by_source, traced = cache.name_by_source(key), None
     with cache.making(by_source):
         # An entry that cannot be loaded, whatever it raises, is only made again.
         with contextlib.suppress(Exception):
-            name, kernel, structure = pickle.loads(cache.read(by_source) or b"")
-            return Compiled(native.Executable(cache.read(name) or b"", device, kernel), structure)
-        say_compiling(cache.cache_folder())
-        try:
-            text, structure = recipe.trace()
-            text, kernel = recipe.finish(text)
-            name = cache.entry_name("kernel", text, kernel and native.SETTINGS, device.id)
-            executable = _executable(name, text, device, kernel)
-        except Exception as error:  # if the fault is the function's own, plain jit raises it again
-            recipe.refused(error)
-            return None
-        with contextlib.suppress(pickle.PicklingError, AttributeError):
-            cache.write(by_source, pickle.dumps((name, kernel, structure)))
-        return Compiled(executable, structure)
+            traced = pickle.loads(zlib.decompress(cache.read(by_source) or b""))
+        if traced is None:
+            say_compiling(cache.cache_folder())
+            try:
+                traced = trace()
+            except Exception as error:  # if the fault is the function's, plain jit raises it again
+                return error
+            with contextlib.suppress(pickle.PicklingError, AttributeError):
+                cache.write(by_source, zlib.compress(pickle.dumps(traced), 1))
+    return Compiled(traced._replace(text=""), _compilers.submit(_executable, traced, device))
 
 
-def _executable(name: str, text: str, device: jax.Device, kernel: bool) -> native.Executable:
+def _executable(traced: Traced, device: jax.Device) -> native.Executable:
+    name = cache.entry_name("kernel", traced.text, traced.kernel and native.SETTINGS, device.id)
     with cache.making(name):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             if code := cache.read(name):
-                return native.Executable(code, device, kernel)
-        executable = native.Executable(text, device, kernel)
+                return native.Executable(code, device, traced.kernel)
+        say_compiling(cache.cache_folder())
+        executable = native.Executable(traced.text, device, traced.kernel)
         cache.write(name, executable.serialised())
         return executable

@@ -9,16 +9,14 @@ import re
 import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from egljax.backend.arrays import in_kernel
-from egljax.backend.fusion import as_one_kernel, without_locations
-from egljax.backend.programs import Compiled, Recipe, compiled, exported
+from egljax.backend.fusion import as_one_kernel
+from egljax.backend.programs import Compiled, Traced, compiled
 
 _NEEDS_A_LIBRARY = re.compile(r"stablehlo\.(scatter|sort|custom_call|convolution)|chlo\.top_k")
 _warned = False
@@ -28,40 +26,29 @@ class SlowPathWarning(RuntimeWarning):
     """A fit could not be compiled as one kernel. It is still right, but slower."""
 
 
-class Kernel(NamedTuple):
-    """A compiled loop over rows."""
-
-    code: Compiled
-
-    def __call__(self, count: Array, data: PyTree) -> PyTree:
-        results = self.code.executable(jax.tree.leaves((count, data)))
-        return self.code.structure.unflatten(results[:-1])
-
-
 def rows_of(tree: PyTree) -> int:
     """The number of rows in a chunk, some of whose arrays are shared."""
     return max(len(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def kernel_for(
-    function: Callable[..., PyTree], static: tuple[Hashable, ...], count: Array, data: PyTree
-) -> Kernel | None:
-    """function(*static, *row) for the first ``count`` rows. None if it cannot be one kernel."""
-    trace = partial(_lowered, partial(function, *static), count, data)
-    recipe = Recipe(trace, _as_kernel, _warn_of_slow_path)
-    code = compiled(("kernel", function, static), (count, data), recipe)
-    return code and Kernel(code)
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    count: Array,
+    data: PyTree,
+    wait: bool = True,
+) -> Compiled | None:
+    """function(*static, *row) for the first ``count`` rows. None if it cannot be compiled so."""
+    trace = partial(_traced, partial(function, *static), count, data)
+    code = compiled(("rows", function, static), (count, data), trace, wait)
+    if isinstance(code, Compiled):
+        return code
+    warn_of_slow_path(code)
+    return None
 
 
-def _as_kernel(program: str) -> tuple[str, bool]:
-    if "stablehlo.fft" in program:
-        return without_locations(program), False  # the library's own transform is the fast path
-    if found := _NEEDS_A_LIBRARY.search(program):
-        raise ValueError(f"{found[0]} needs a library")
-    return as_one_kernel(program), True
-
-
-def _warn_of_slow_path(error: Exception) -> None:
+def warn_of_slow_path(error: Exception) -> None:
+    """Say why, once in a process."""
     global _warned
     if not _warned:
         cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
@@ -73,8 +60,8 @@ def _warn_of_slow_path(error: Exception) -> None:
         _warned = True
 
 
-def _lowered(function: Callable[..., PyTree], count: Array, data: PyTree) -> tuple[str, PyTreeDef]:
-    """The loop over rows as StableHLO, and the layout of its results."""
+def _traced(function: Callable[..., PyTree], count: Array, data: PyTree) -> Traced:
+    """The loop over rows."""
     leaves, structure = jax.tree.flatten(data)
     results = []
 
@@ -85,8 +72,9 @@ def _lowered(function: Callable[..., PyTree], count: Array, data: PyTree) -> tup
             for x in leaves
         ]
         values, layout = jax.tree.flatten(function(*structure.unflatten(row)))
-        results.append(layout)
-        return values
+        distinct = {id(value): value for value in values}
+        results.append((layout, tuple(list(distinct).index(id(value)) for value in values)))
+        return list(distinct.values())
 
     def loop(count: Array, leaves: list[Array]) -> list[Array]:
         def store(index: Array, whole: list[Array]) -> list[Array]:
@@ -101,4 +89,10 @@ def _lowered(function: Callable[..., PyTree], count: Array, data: PyTree) -> tup
         return [*jax.lax.fori_loop(jnp.int32(0), count, store, blank), jnp.reshape(read, 1)]
 
     with in_kernel(True):
-        return exported(loop, count, leaves)[0], results[0]
+        traced = Traced.of(loop, count, leaves)
+    traced = traced._replace(structure=results[0][0], places=results[0][1])
+    if "stablehlo.fft" in traced.text:
+        return traced  # the library's own transform is the fast path
+    if found := _NEEDS_A_LIBRARY.search(traced.text):
+        raise ValueError(f"{found[0]} needs a library")
+    return traced._replace(text=as_one_kernel(traced.text), kernel=True)

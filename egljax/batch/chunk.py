@@ -14,6 +14,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from egljax.backend.arrays import Tree
+from egljax.backend.notice import say_compiling
 from egljax.backend.serial import kernel_for, rows_of
 from egljax.batch.tiles import map_tiles, solve_in_rounds
 from egljax.solver.runner import OneObject
@@ -71,12 +73,26 @@ class Chunk:
 
     def solve(self, stage: Stage, data: Any, search: Search) -> Search:
         """Every object's search, run to its end."""
-        known = not isinstance(search.done, jax.core.Tracer)
-        if known and stage.seldom and np.asarray(search.done)[: int(self.count)].all():
-            return search  # and the stage need never be compiled
+        if self.skips(stage, search):
+            return search
         if self.layout.tile is None:
-            return self.map(_solve_alone, data, search, static=(stage,))
+            return self.map(_solve_alone, data, search, static=(stage._replace(seldom=False),))
         return self._run(solve_in_rounds, stage, (), (data, search))
+
+    def skips(self, stage: Stage, search: Search) -> bool:
+        """Whether no object needs a stage that few ever do. It is then never compiled."""
+        if not stage.seldom or isinstance(search.done, jax.core.Tracer):
+            return False
+        done, count = jax.device_get((search.done, self.count))
+        return bool(done[:count].all())
+
+    def perform(self, steps: Callable[["Chunk"], Tree]) -> Tree:
+        """steps(self), with all the kernels that it needs made side by side on the cores."""
+        if self.layout.tile is not None:
+            return steps(self)
+        rehearsal = _Rehearsal(self.layout, self.count)
+        outcome = steps(rehearsal)
+        return steps(self) if rehearsal.pretending else outcome
 
     def _run(self, schedule: Any, what: Any, static: tuple[Any, ...], data: Any) -> Any:
         if isinstance(self.count, jax.core.Tracer):
@@ -84,6 +100,22 @@ class Chunk:
         if self.layout.tile is None and (kernel := kernel_for(what, static, self.count, data)):
             return kernel(self.count, data)
         return _compiled(self.layout, schedule, what, static)(self.count, data)
+
+
+class _Rehearsal(Chunk):
+    """From the first kernel that is not ready, it only orders each one, and returns zeros."""
+
+    pretending = False
+
+    def skips(self, stage: Stage, search: Search) -> bool:
+        return stage.seldom if self.pretending else super().skips(stage, search)
+
+    def _run(self, schedule: Any, what: Any, static: tuple[Any, ...], data: Any) -> Any:
+        kernel = kernel_for(what, static, self.count, data, wait=False)
+        if kernel is None:
+            return super()._run(schedule, what, static, data)
+        self.pretending |= not kernel.executable.done()
+        return kernel.blank() if self.pretending else kernel(self.count, data)
 
 
 def _alone(function: Callable[..., Any], static: tuple[Any, ...], *data: Any) -> Any:
@@ -130,4 +162,5 @@ def _tiled(
 def _compiled(
     layout: Layout, schedule: Any, what: Any, static: tuple[Any, ...]
 ) -> Callable[[Array, Any], Any]:
+    say_compiling(None)
     return jax.jit(partial(_tiled, layout, schedule, what, static))

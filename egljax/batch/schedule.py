@@ -1,15 +1,16 @@
 """Sizing chunks from the device, and running them so that reading overlaps with computing."""
 
 import math
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import pairwise, starmap
 from typing import Any
 
 import jax
 import numpy as np
 
+from egljax.backend.programs import cores
 from egljax.batch.chunk import Chunk, Layout
 from egljax.batch.source import ChunkSource
 from egljax.solver.observation import Observation
@@ -20,31 +21,55 @@ _CPU_CHUNK_BYTES = 48 << 20
 _CPU_ROWS, _ACCELERATOR_ROWS = 512, 1 << 15
 #: Once most objects have finished, the rest fit in one of this many tiles.
 _TILES = 8
+#: An accelerator runs a narrower tile no sooner.
+_NARROWEST_TILE = 256
+#: Each size of chunk is compiled apart, so an accelerator has few, this factor apart.
+_FEWEST_ROWS, _ROWS_FACTOR = 16, 4
 
 #: Given a runner, a chunk and the numbers of its objects: their results, and their problems.
 Work = Callable[[Chunk, Observation, np.ndarray], tuple[Any, Any]]
 
 
-def plan(pixels: int, exposures: int, coefficients: int, itemsize: int) -> Layout:
-    """The layout for objects of a given size, on all local devices."""
+def plan(objects: int, pixels: int, exposures: int, coefficients: int, itemsize: int) -> Layout:
+    """The layout for so many objects of a given size."""
     devices = tuple(jax.local_devices())
-    stored = itemsize * (3 * pixels + 12 * coefficients**2)
     if devices[0].platform == "cpu":
-        return Layout(devices[:1], _power_of_two(min(_CPU_CHUNK_BYTES // stored, _CPU_ROWS)), None)
+        return Layout(devices[:1], cpu_rows(pixels, coefficients, itemsize), None)
     # Two chunks are in flight, and a tile needs about ten times its own data to work in.
     working = 10 * itemsize * (pixels + exposures * coefficients**2 * 8)
+    each = _stored(pixels, coefficients, itemsize) + working // _TILES
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
-    rows = _power_of_two(min(memory // 8 // (stored + working // _TILES), _ACCELERATOR_ROWS))
-    return Layout(devices, rows, max(rows // _TILES, 1))
+    return accelerator_layout(devices, objects, min(memory // 8 // each, _ACCELERATOR_ROWS))
+
+
+def accelerator_layout(devices: tuple[jax.Device, ...], objects: int, room: int) -> Layout:
+    """The smallest that holds the objects, with at most ``room`` on each device."""
+    most, rows = _power_of_two(room), _FEWEST_ROWS
+    while rows * len(devices) < objects:
+        rows *= _ROWS_FACTOR
+    rows = min(rows, most)
+    return Layout(devices, rows, min(max(rows // _TILES, _NARROWEST_TILE), rows, most // _TILES or 1))
+
+
+def cpu_rows(pixels: int, coefficients: int, itemsize: int) -> int:
+    """How many objects a CPU's kernel is compiled for."""
+    return _power_of_two(min(_CPU_CHUNK_BYTES // _stored(pixels, coefficients, itemsize), _CPU_ROWS))
+
+
+def _stored(pixels: int, coefficients: int, itemsize: int) -> int:
+    return itemsize * (3 * pixels + 12 * coefficients**2)
+
+
+def shares(count: int, size: int, workers: int) -> list[slice]:
+    """Chunks of at most ``size``. The last round is shared out evenly, so that no core waits."""
+    rest = count % (size * workers)
+    pieces = max(math.ceil(rest / size), min(workers, rest // 64))
+    last = (count - rest * k // pieces for k in range(pieces, 0, -1))
+    return list(starmap(slice, pairwise([*range(0, count - rest, size), *last, count])))
 
 
 def _power_of_two(most: int) -> int:
     return 2 ** int(math.log2(max(most, 2)))
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_batch(
@@ -61,22 +86,16 @@ def run_batch(
 
     def chunks() -> Iterator[tuple[int, np.ndarray, Layout]]:
         for number, bucket in enumerate(source.buckets):
-            pixels = source.pixels_per_object(number)
-            layout = plan(pixels, bucket.exposures, coefficients, dtype.itemsize)
-            count = len(bucket.objects)
-            rest = count % (layout.size * workers)
-            # The last round of chunks is shared out evenly, so that no core waits.
-            pieces = max(math.ceil(rest / layout.size), min(workers, rest // 64))
-            for start in range(0, count - rest, layout.size):
-                yield number, bucket.objects[start : start + layout.size], layout
-            for which in np.array_split(bucket.objects[count - rest :], pieces) if rest else ():
-                yield number, which, layout
+            count, pixels = len(bucket.objects), source.pixels_per_object(number)
+            layout = plan(count, pixels, bucket.exposures, coefficients, dtype.itemsize)
+            for share in shares(count, layout.size, workers if on_cpu else 1):
+                yield number, bucket.objects[share], layout
 
     def compute(given: Observation, which: np.ndarray, layout: Layout) -> tuple[np.ndarray, Any]:
         with jax.enable_x64(dtype == np.float64):
             count, given = layout.place((np.int32(len(which)), given))
             outcome = work(Chunk(layout, count), given, which)
-            return which, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(which)], outcome)
+            return which, jax.tree.map(lambda leaf: leaf[: len(which)], jax.device_get(outcome))
 
     whole, done = None, 0
     # Once glibc has freed a block this large, it reuses a chunk's memory without new page faults.

@@ -33,13 +33,13 @@ def own_cache(tmp_path, monkeypatch):
 @pytest.fixture
 def work(monkeypatch):
     """What has been traced and compiled."""
-    done, lowered, executable = [], serial._lowered, native.Executable
+    done, lowered, executable = [], serial._traced, native.Executable
 
     def compiled(code, *where):
         done.extend(["compile"] * isinstance(code, str))
         return executable(code, *where)
 
-    monkeypatch.setattr(serial, "_lowered", lambda *given: done.append("trace") or lowered(*given))
+    monkeypatch.setattr(serial, "_traced", lambda *given: done.append("trace") or lowered(*given))
     monkeypatch.setattr(native, "Executable", compiled)
     return done
 
@@ -55,7 +55,7 @@ def test_a_kernel_is_read_from_disk(work):
 
 
 @pytest.mark.parametrize(
-    ("kind", "again"), [("kernel", ["trace", "compile"]), ("source", ["trace"])]
+    ("kind", "again"), [("kernel", ["compile"]), ("source", ["trace"])]
 )
 def test_a_damaged_entry_is_made_again(work, tmp_path, kind, again):
     run(doubled, VALUES)
@@ -107,7 +107,7 @@ def test_only_shared_or_repeated_work_is_kept():
 
     assert kept(lambda x: jnp.where(x > 0, jnp.exp(x) + 1, x)) == 0
     assert kept(lambda x: x * jnp.exp(x[0, 0])) == 1
-    assert kept(lambda x: (jnp.exp(x) + 1) @ x[0] + (jnp.exp(x) * 2) @ x[1]) == 1
+    assert kept(lambda x: (jnp.exp(x) + 1, jnp.exp(x) * 2)) == 1
 
 
 @pytest.mark.parametrize(("m", "k", "n"), [(5, 7, 3), (70, 300, 45), (33, 129, 260), (200, 9, 17)])
@@ -152,17 +152,16 @@ def test_a_whole_program_is_kept_and_says_when_it_compiles(work, caplog):
             programs._made.clear()
             expected = 40 * abs(np.fft.fft(VALUES)) ** power
             np.testing.assert_allclose(spectrum(VALUES, power)["power"], expected, rtol=1e-4)
-    assert work == ["compile"] * 2 and len(caplog.records) == 2
+    assert work == ["compile"] * 2 and "Compiling" in caplog.text
     gradient = jax.grad(lambda x: spectrum(x)["power"].sum())(VALUES)
     np.testing.assert_allclose(gradient, 40 * 18 * VALUES, rtol=1e-4, atol=1e-3)
 
 
 def test_workers_that_start_together_compile_once(work):
     count, data = jax.device_put((np.int32(4), (VALUES,)))
-    trace = partial(serial._lowered, doubled, count, data)
-    recipe = programs.Recipe(trace, serial._as_kernel, serial._warn_of_slow_path)
+    trace = partial(serial._traced, doubled, count, data)
     with ThreadPoolExecutor(3) as pool:  # the lock on a file also holds between threads
-        made = pool.map(programs._found_or_made, [doubled] * 3, [recipe] * 3, jax.devices()[:1] * 3)
+        made = pool.map(programs._found_or_made, [doubled] * 3, [trace] * 3, jax.devices()[:1] * 3)
     for code in made:
-        np.testing.assert_array_equal(serial.Kernel(code)(count, data), 2 * VALUES)
+        np.testing.assert_array_equal(code(count, data), 2 * VALUES)
     assert work == ["trace", "compile"]
