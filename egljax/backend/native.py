@@ -15,8 +15,12 @@ _OPTIONS: dict[str, str | int | bool] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
 }
-#: Short loops that LLVM unrolls are left unvectorised, and take twice as long to compile.
-_EXTRA_OPTIONS = {"xla_cpu_disable_loop_unrolling": "1"}
+_EXTRA_OPTIONS = {
+    # Short loops that LLVM unrolls are left unvectorised, and take twice as long to compile.
+    "xla_cpu_disable_loop_unrolling": "1",
+    # Twelve running sums fit the registers of any processor, and make short code.
+    "xla_llvm_ir_gemm_tile_size": "6:1:2*vectwidth",
+}
 #: All that decides the machine code, apart from the program and the machine.
 SETTINGS = (_OPTIONS, _EXTRA_OPTIONS)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -104,7 +105,7 @@ def calibrate_objects(
         words = ((abs(own) ^ salt) * _SCRAMBLE).astype("<i8").view("<u4").reshape(-1, 2)
         sign = np.where(own < 0, -1, 1).astype(np.int32) * (ids is not None)
         choices = Choices(np.full(1, settings.window, dtype), Seed(words, sign))  # type: ignore[arg-type]
-        return measure(runner, given, runner.layout.place(choices))
+        return runner.perform(partial(measure, given=given, choices=runner.layout.place(choices)))
 
     # The rules of a search play no part, apart from carrying the type.
     return run_batch(source, FitSettings(dtype=dtype.name).rules, work, 6, progress)

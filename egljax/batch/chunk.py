@@ -66,9 +66,7 @@ class Chunk:
         return self._run(map_tiles, function, static, data)
 
     def group(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
-        """function(*static, runner, *data), as one kernel where objects go one by one."""
-        if self.layout.tile is None:
-            return self.map(_alone, *data, static=(function, static))
+        """function(*static, runner, *data)."""
         return function(*static, self, *data)
 
     def solve(self, stage: Stage, data: Any, search: Search) -> Search:
@@ -116,10 +114,6 @@ class _Rehearsal(Chunk):
             return super()._run(schedule, what, static, data)
         self.pretending |= not kernel.executable.done()
         return kernel.blank() if self.pretending else kernel(self.count, data)
-
-
-def _alone(function: Callable[..., Any], static: tuple[Any, ...], *data: Any) -> Any:
-    return function(*static, OneObject(), *data)
 
 
 def _solve_alone(stage: Stage, data: Any, search: Search) -> Search:

@@ -141,8 +141,9 @@ def fit_objects(
 
     def work(runner: Chunk, given: Observation, _: np.ndarray) -> tuple[FitResult, jax.Array]:
         if settings.dtype == "float64":
-            return run_to_precision(partial(measure, static), runner, given, double=True)[0]
-        return measure(static, runner, given)
+            steps = partial(run_to_precision, partial(measure, static), given=given, double=True)
+            return runner.perform(steps)[0]
+        return runner.perform(partial(measure, static, given=given))
 
     result, problems = run_batch(source, settings.rules, work, size(static.order), progress)
     return fill_unmeasured(result, np.nan, np), problems

@@ -48,12 +48,16 @@ def accelerator_layout(devices: tuple[jax.Device, ...], objects: int, room: int)
     while rows * len(devices) < objects:
         rows *= _ROWS_FACTOR
     rows = min(rows, most)
-    return Layout(devices, rows, min(max(rows // _TILES, _NARROWEST_TILE), rows, most // _TILES or 1))
+    return Layout(
+        devices, rows, min(max(rows // _TILES, _NARROWEST_TILE), rows, most // _TILES or 1)
+    )
 
 
 def cpu_rows(pixels: int, coefficients: int, itemsize: int) -> int:
     """How many objects a CPU's kernel is compiled for."""
-    return _power_of_two(min(_CPU_CHUNK_BYTES // _stored(pixels, coefficients, itemsize), _CPU_ROWS))
+    return _power_of_two(
+        min(_CPU_CHUNK_BYTES // _stored(pixels, coefficients, itemsize), _CPU_ROWS)
+    )
 
 
 def _stored(pixels: int, coefficients: int, itemsize: int) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
-from egljax.batch.schedule import cores
+from egljax.backend.programs import cores
 from egljax.experiments.paper.measure import measure
 from egljax.experiments.paper.point import Point
 from egljax.experiments.paper.scene import scene
