@@ -54,9 +54,7 @@ def test_a_kernel_is_read_from_disk(work):
     assert work == ["trace", "compile"]
 
 
-@pytest.mark.parametrize(
-    ("kind", "again"), [("kernel", ["compile"]), ("source", ["trace"])]
-)
+@pytest.mark.parametrize(("kind", "again"), [("kernel", ["compile"]), ("source", ["trace"])])
 def test_a_damaged_entry_is_made_again(work, tmp_path, kind, again):
     run(doubled, VALUES)
     (entry,) = tmp_path.glob(f"v*-{kind}-*")
