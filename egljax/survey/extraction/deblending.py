@@ -15,6 +15,9 @@ _LEAST_PROMINENCE = 0.85
 _LEAST_CURVATURE, _LEAST_EXCESS = 4.0, 5.0
 #: The share of the light at its place that is its own, and its least peak over its parent's.
 _LEAST_SHARE, _LEAST_CONTRAST = 0.4, 0.02
+#: In square pixels. Nothing that came through the optics is narrower.
+_HIT_VARIANCE = 0.45
+_CENTERING_RADIUS = 3.5
 _STEPS_BETWEEN = np.linspace(0, 1, 12)[:, None, None]
 _DIRECTIONS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if x or y])
 
@@ -74,7 +77,7 @@ def split_companions(labels: np.ndarray, smooth: np.ndarray, good: np.ndarray) -
     lopsided &= np.hypot(*(at - centers).T) > 1.5 * radius
     at, owner, centers, excess = (part[lopsided] for part in (at, owner, centers, excess))
 
-    ring = np.rint(radius * _DIRECTIONS / np.hypot(*_DIRECTIONS.T)[:, None]).astype(int)
+    ring = _ring(radius)
     curvature = np.array([_curvature(smooth, at + step, ring) for step in [(0, 0), *_DIRECTIONS]])
     bumps = np.flatnonzero(
         (curvature[0] > _LEAST_CURVATURE * _SMOOTHED_NOISE) & (curvature.argmax(0) == 0)
@@ -91,6 +94,33 @@ def split_companions(labels: np.ndarray, smooth: np.ndarray, good: np.ndarray) -
             for height, (y0, x0) in ((excess[k], at[k]), (heights[owner[k]], centers[k]))
         ]
         part[(part == owner[k] + 1) & (light[0] > light[1])] = label
+
+
+def allow_for_neighbours(objects: np.ndarray, labels: np.ndarray, smooth: np.ndarray) -> None:
+    """Mend the OBJECT rows of segments that touch, which have the wrong share of the light."""
+    places, owner, peaks = _segments(labels, smooth)
+    flat, heights, width = labels.ravel(), smooth.ravel()[peaks], labels.shape[1]
+    attached = np.zeros(len(objects), bool)
+    for step, inside in ((1, places % width < width - 1), (width, places < flat.size - width)):
+        other = flat[places[inside] + step] - 1
+        meets = (other >= 0) & (other != owner[inside])
+        first, second = owner[inside][meets], other[meets]
+        attached[first] = attached[second] = True
+        objects["minor"][np.where(heights[first] < heights[second], first, second)] = True
+    narrowest = np.linalg.eigvalsh(objects["covariance"])[:, 0]
+    objects["wingless"] &= ~attached | (narrowest < _HIT_VARIANCE)
+
+    # A slope of light under a minor object moves its centroid, but not its curvature.
+    minor = objects["minor"][owner]
+    at, owner = np.stack(np.divmod(places[minor], width), -1), owner[minor]
+    curvature, most = _curvature(smooth, at, _ring(_CENTERING_RADIUS)), np.zeros(len(objects))
+    np.maximum.at(most, owner, curvature)
+    top = np.zeros((len(objects), 2))
+    top[owner[curvature == most[owner]]] = at[curvature == most[owner]]
+    near = np.hypot(*(at - top[owner]).T) < _CENTERING_RADIUS
+    weight = np.maximum(curvature.astype(float), 0) ** 2 * near
+    total, y, x = (np.bincount(owner, weight * values, len(objects)) for values in (1, *at.T))
+    objects["xy"][total > 0] = np.stack([x, y], -1)[total > 0] / total[total > 0, None]
 
 
 def split_shared(
@@ -117,6 +147,7 @@ def split_shared(
         parts = np.repeat(objects[label - 1 : label], len(distinct))
         parts["xy"], parts["covariance"] = xy[distinct], known["covariance"][rows[distinct]]
         parts["snr"][1:] /= len(distinct)
+        parts["minor"][1:] = True
         new = np.append(label, len(objects) + len(added) + np.arange(1, len(distinct)))
         y, x = np.nonzero(labels[box] == label)
         pixels = np.stack([x + box[1].start, y + box[0].start + first_row], -1)
@@ -135,6 +166,10 @@ def _segments(labels: np.ndarray, smooth: np.ndarray) -> tuple[np.ndarray, np.nd
     peaks, highest = np.zeros(len(heights), int), values == heights[owner]
     peaks[owner[highest]] = places[highest]
     return places, owner, peaks
+
+
+def _ring(radius: float) -> np.ndarray:
+    return np.rint(radius * _DIRECTIONS / np.hypot(*_DIRECTIONS.T)[:, None]).astype(int)
 
 
 def _curvature(smooth: np.ndarray, at: np.ndarray, ring: np.ndarray) -> np.ndarray:

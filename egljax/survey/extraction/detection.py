@@ -7,10 +7,11 @@ import sep
 
 from egljax.data.correlations import noise_gain
 from egljax.errors import InputError
-from egljax.survey.extraction.deblending import join_pieces, split_companions
+from egljax.survey.extraction.deblending import allow_for_neighbours, join_pieces, split_companions
 from egljax.survey.extraction.sky import Frame
 
-#: One row for each segment; segment k has the label k + 1.
+#: One row for each segment; segment k has the label k + 1. A ``wingless`` one is a cosmic ray or a
+#: defect, and a ``minor`` one touches a brighter one, on whose wings it lies.
 OBJECT = np.dtype(
     [
         ("xy", float, 2),
@@ -20,6 +21,7 @@ OBJECT = np.dtype(
         ("truncated", bool),
         ("saturated", bool),
         ("wingless", bool),
+        ("minor", bool),
     ]
 )
 
@@ -82,8 +84,8 @@ def detect(
     significance = _significance(frame)
     if correlation is not None:
         significance /= np.float32(noise_gain(correlation, _SMOOTHING_SIGMA))
+    smooth = _smoothed(significance)
     if given is None:
-        smooth = _smoothed(significance)
         labels = _segment(smooth, threshold, deblend)
         if deblend:
             join_pieces(labels, smooth, threshold)
@@ -92,7 +94,9 @@ def detect(
     numbers = (labels if given is None else given).ravel()[places]
     labels = labels if given is None else np.zeros(given.shape, np.int32)
     labels.ravel()[places] = np.searchsorted(np.unique(numbers), numbers) + 1
-    return labels, _measure(labels, places, frame, significance, threshold)
+    objects = _measure(labels, places, frame, significance, threshold)
+    allow_for_neighbours(objects, labels, smooth)
+    return labels, objects
 
 
 def _significance(frame: Frame) -> np.ndarray:

@@ -29,14 +29,19 @@ class AdaptiveMoments(NamedTuple):
 def adaptive_moments(
     image: np.ndarray, weight: np.ndarray, center: np.ndarray, shape: np.ndarray
 ) -> AdaptiveMoments:
-    """Of square stamps, from a guess of each one's (x, y) and of its (σ, e1, e2)."""
-    count, side = len(image), image.shape[-1]
-    image, weight = (part.reshape(count, side**2).astype(np.float32) for part in (image, weight))
+    """Of stamps, from a guess of each one's (x, y) and of its (σ, e1, e2)."""
+    count, height, width = image.shape
+    image, weight = (
+        part.reshape(count, height * width).astype(np.float32) for part in (image, weight)
+    )
     # Lengths are in units of the typical σ, from the stamps' middle.
-    unit, middle = float(np.median(shape[:, 0])) if count else 1.0, (side - 1) / 2
-    y, x = (np.indices((side, side)).reshape(2, -1) - middle) / unit
+    unit, middle = (
+        float(np.median(shape[:, 0])) if count else 1.0,
+        (np.array([width, height]) - 1) / 2,
+    )
+    x, y = (np.indices((height, width))[::-1].reshape(2, -1) - middle[:, None]) / unit
     terms = (x ** _POWERS[:, :1] * y ** _POWERS[:, 1:]).astype(np.float32)
-    products = (terms[:, None] * terms).reshape(-1, side**2)
+    products = (terms[:, None] * terms).reshape(-1, height * width)
 
     def gaussians(exponents: np.ndarray) -> np.ndarray:
         return np.exp(np.clip(exponents.astype(np.float32) @ terms, -20, 20))
@@ -70,8 +75,8 @@ def adaptive_moments(
     mean = np.einsum("nij,nj->ni", covariance, exponents[:, 1:3])
     shape = to_shape(covariance * unit**2)
     with np.errstate(over="ignore"):
-        height = peak * np.exp(exponents[:, 0] + np.sum(mean * exponents[:, 1:3], -1) / 2)
-    flux = 2 * np.pi * shape[:, 0] ** 2 * height
+        top = peak * np.exp(exponents[:, 0] + np.sum(mean * exponents[:, 1:3], -1) / 2)
+    flux = 2 * np.pi * shape[:, 0] ** 2 * top
     return AdaptiveMoments(middle + unit * mean, shape, flux, peak * np.sqrt(power))
 
 

@@ -17,10 +17,11 @@ from egljax.survey.extraction.sky import Frame
 #: galaxy or star, with their spread.
 _VARIANCES = np.array([0.45, 1.0, 2.5, 8.0], np.float32)
 _TYPICAL, _SPREAD = np.array([0.35, 0.5, 0.14, 0.01]), np.array([0.3, 0.3, 0.08, 0.015])
-_ROUNDS = 8
+_ROUNDS = 6
 _SIDES = np.array([16, 24, 32, 48, 64, 96, 192, 384])
 #: An object's ellipse keeps half of its first guess at this S/N.
 _TRUSTED_SNR = 6.0
+_MINOR_SIZE = 1.3
 _GROUP_PIXELS = 1 << 16
 
 
@@ -46,8 +47,13 @@ class OverlapModels:
         return stamps
 
 
-def model_overlaps(frame: Frame, objects: np.ndarray, reach: float) -> OverlapModels | None:
-    """Model those of the OBJECT rows whose light comes within ``reach`` σ of another, if any."""
+def model_overlaps(
+    frame: Frame, objects: np.ndarray, psf: np.ndarray, reach: float
+) -> OverlapModels | None:
+    """Model those of the OBJECT rows whose light comes within ``reach`` σ of another, if any.
+
+    ``psf`` holds the PSF's adaptive second moments.
+    """
     y = objects["xy"][:, 1] - frame.first_row
     labels = 1 + np.flatnonzero((y >= -0.5) & (y < len(frame.image) - 0.5) & ~objects["wingless"])
     objects = objects[labels - 1]
@@ -75,7 +81,9 @@ def model_overlaps(frame: Frame, objects: np.ndarray, reach: float) -> OverlapMo
         for part in np.array_split(
             alike, min(1 + len(alike) * side**2 // _GROUP_PIXELS, len(alike))
         ):
-            groups.append(_Group(objects[part], labels[part], shift, side, image, usable, total))
+            groups.append(
+                _Group(objects[part], labels[part], psf, shift, side, image, usable, total)
+            )
     for _ in range(_ROUNDS):
         for group in groups:
             group.improve(total)
@@ -101,22 +109,30 @@ class _Group:
         self,
         objects: np.ndarray,
         labels: np.ndarray,
+        psf: np.ndarray,
         shift: tuple[int, int],
         side: int,
         image: np.ndarray,
         usable: np.ndarray,
         total: np.ndarray,
     ) -> None:
-        self.labels, self.side = labels, side
+        self.labels, self.side, self.psf = labels, side, psf
         self.corner = np.floor(objects["xy"] + shift + 1 - side / 2).astype(int)
         self.start = self.center = objects["xy"] + shift - self.corner - side // 2
-        self.guess = self.covariance = objects["covariance"] + 0.1 * np.eye(2)
+        measured, minor = _at_least(objects["covariance"], psf), objects["minor"]
+        self.widest = 2 * np.linalg.eigvalsh(measured)[:, 1:] + 1
+        # A minor object's segment is mostly another's light, so it starts small and may grow.
+        self.guess = self.covariance = np.where(
+            minor[:, None, None], _MINOR_SIZE * psf + 0.5 * np.eye(2), measured
+        )
+        self.leash = 0.7 * np.sqrt(np.linalg.eigvalsh(self.guess)[:, 1:])
         self.image, self.usable = self._cut(image), self._cut(usable)
         y, x = (np.indices((side, side), np.float32) - side // 2).reshape(2, -1)
         self.powers = np.stack([x**0, x, y, x * x, x * y, y * y])
         self.light = np.zeros((len(labels), side, side), np.float32)
         gaussians = self._gaussians()
-        peak = objects["snr"] / np.sqrt(np.sum(gaussians[:, 1] ** 2, -1))
+        seen = self.window * self.usable
+        peak = np.sum(seen * self.image, -1) / (np.sum(seen * self.window, -1) + 1e-3)
         self._show(np.maximum(peak, 0.1)[:, None] * _TYPICAL, gaussians, total)
 
     def improve(self, total: np.ndarray) -> None:
@@ -136,23 +152,25 @@ class _Group:
         mean = moments[:, 1:3]
         spread = moments[:, [[3, 4], [4, 5]]] - mean[:, :, None] * mean[:, None]
         trust = (snr**2 / (snr**2 + _TRUSTED_SNR**2))[:, None]
-        sizes = np.linalg.eigvalsh(self.guess)
-        leash = 0.7 * np.sqrt(sizes[:, 1:])
         self.center = self.start + np.clip(
-            trust * (2 * mean - self.center - self.start), -leash, leash
+            trust * (2 * mean - self.center - self.start), -self.leash, self.leash
         )
         variances, axes = np.linalg.eigh(self.guess + trust[..., None] * (2 * spread - self.guess))
-        variances = np.clip(variances, np.maximum(0.3 * sizes[:, :1], 0.3), 2 * sizes[:, 1:] + 1)
-        self.covariance = axes * variances[:, None] @ axes.swapaxes(1, 2)
+        variances = np.minimum(variances, self.widest)
+        self.covariance = _at_least(axes * variances[:, None] @ axes.swapaxes(1, 2), self.psf)
 
     def _gaussians(self) -> np.ndarray:
         """(objects, Gaussians, pixels), each with a peak of 1."""
-        inverse = np.linalg.inv(self.covariance)
-        slope = np.einsum("nij,nj->ni", inverse, self.center)
-        curvature = inverse[:, [0, 0, 1], [0, 1, 1]] * [1, 2, 1]
-        terms = np.column_stack([np.sum(slope * self.center, -1), -2 * slope, curvature])
+        # A star is the PSF in all its parts. A large galaxy's are each widened by its core alone.
+        pointlike = np.trace(self.psf) / np.trace(self.covariance, axis1=1, axis2=2)
+        spared = np.outer(1 - pointlike, 1 - _VARIANCES)[..., None, None] * self.psf
+        inverse = np.linalg.inv(self.covariance[:, None] * _VARIANCES[:, None, None] + spared)
+        slope = np.einsum("nkij,nj->nki", inverse, self.center)
+        curvature = inverse[..., [0, 0, 1], [0, 1, 1]] * [-0.5, -1, -0.5]
+        height = -0.5 * np.sum(slope * self.center[:, None], -1, keepdims=True)
+        terms = np.concatenate([height, slope, curvature], -1).astype(np.float32)
+        exponent = (terms.reshape(-1, 6) @ self.powers).reshape(*terms.shape[:2], -1)
         # Floored, since arithmetic on denormal numbers is slow.
-        exponent = (terms.astype(np.float32) @ self.powers)[:, None] * (-0.5 / _VARIANCES[:, None])
         gaussians = np.exp(np.maximum(exponent, -20, out=exponent), out=exponent)
         self.window = gaussians[:, 1].copy()
         return gaussians
@@ -166,6 +184,12 @@ class _Group:
     def _cut(self, plane: np.ndarray) -> np.ndarray:
         windows = sliding_window_view(plane, (self.side, self.side))
         return windows[self.corner[:, 1], self.corner[:, 0]].reshape(len(self.corner), -1)
+
+
+def _at_least(covariance: np.ndarray, psf: np.ndarray) -> np.ndarray:
+    """Nothing is narrower than the PSF, in any direction."""
+    variances, axes = np.linalg.eigh(covariance - psf)
+    return psf + axes * variances.clip(0)[:, None] @ axes.swapaxes(1, 2)
 
 
 def _peaks(gaussians: np.ndarray, share: np.ndarray) -> np.ndarray:

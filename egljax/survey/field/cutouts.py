@@ -9,6 +9,8 @@ from egljax.data.correlations import padded
 from egljax.data.observations import Observations
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.deblending import split_shared
+from egljax.survey.extraction.ellipses import to_covariance
+from egljax.survey.extraction.moments import adaptive_moments
 from egljax.survey.extraction.overlap_models import model_overlaps
 from egljax.survey.extraction.stamps import Segmented, cut_stamps, stamp_sides
 from egljax.survey.field.settings import FieldSettings
@@ -29,6 +31,8 @@ _LEAST_COVERAGE, _LEAST_CALIBRATED_COVERAGE = 0.3, 0.9
 _CALIBRATED_REACH, _CALIBRATED_SIGMA = 8.0, 3.5
 #: So many rows are read beyond the stamps, for the neighbours whose light reaches in.
 _NEIGHBOUR_ROWS = 40
+#: Of the PSF's variance, since it varies; and in square pixels where there is no PSF.
+_NARROWEST_PSF, _UNKNOWN_PSF = 0.95, 0.3
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class View:
         if not self.as_detected:
             objects, own = split_shared(labels, frame.first_row, objects, self.targets, own)
         targets["label"] = own[self.fitted]
-        models = model_overlaps(frame, objects, settings.reach)
+        models = model_overlaps(frame, objects, self._psf_moments(targets), settings.reach)
         # No smooth model follows a bleed trail or a cosmic ray.
         masked = np.append(False, objects["saturated"] | objects["wingless"])
         blank = self._blank(number, targets)
@@ -70,6 +74,17 @@ class View:
         targets["covariance"] = np.eye(2) * (_CALIBRATED_SIGMA * exposure.seeing) ** 2
         scene = Segmented(frame, np.zeros_like(labels))
         return fitted, self._filled(blank, scene, targets, even_sides, _LEAST_CALIBRATED_COVERAGE)
+
+    def _psf_moments(self, targets: np.ndarray) -> np.ndarray:
+        """The least that an object's second moments can be, anywhere near these targets."""
+        if (psf := self.exposure.psf) is not None:
+            image = psf.draw(np.median(targets["xy"], 0, keepdims=True))
+            guess = np.array([[self.exposure.seeing * psf.oversampling, 0, 0]])
+            center = (np.array([psf.shape[::-1]]) - 1) / 2
+            shape = adaptive_moments(image, np.ones_like(image), center, guess).shape
+            if np.isfinite(shape).all():
+                return _NARROWEST_PSF * to_covariance(shape)[0] / psf.oversampling**2
+        return _UNKNOWN_PSF * np.eye(2)
 
     def _blank(self, number: int, targets: np.ndarray) -> np.ndarray:
         chip, psf, sky = self.exposure.chip, self.exposure.psf, self.exposure.found.sky
