@@ -111,7 +111,7 @@ _WORDS = {
     ),
     Flag.UnevenNoise: (
         "Masked pixels, uneven weights or the stamp's edge would bias the Fourier engine.",
-        "The shape is valid: it was measured by the pixel engine, with white noise.",
+        "The shape is valid: it was measured by the pixel engine.",
     ),
     Flag.Uncalibrated: (
         "No shear response: an edge or a hole is too near, or the PSF cannot be undone.",

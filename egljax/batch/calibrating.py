@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -14,12 +15,13 @@ from egljax.batch.schedule import run_batch
 from egljax.batch.source import ChunkSource
 from egljax.calibration.draws import Seed
 from egljax.calibration.pipeline import Choices, measure
-from egljax.calibration.result import Calibration, no_results
+from egljax.calibration.result import Calibration, no_results, without
 from egljax.calibration.settings import CalibrationSettings
 from egljax.calibration.window import DEFAULT_WINDOW
 from egljax.data.foreign import Given
 from egljax.data.observations import Observations, of_many
 from egljax.errors import InputError
+from egljax.flags import Flag
 from egljax.solver.observation import Observation
 from egljax.solver.settings import FitSettings, checked_dtype
 
@@ -92,12 +94,13 @@ def calibrate_objects(
     progress: Callable[[int, int], None] | None = None,
 ) -> tuple[Calibration, np.ndarray]:
     """A row for each object, and its problems. Nothing is said about them."""
-    source, dtype = ChunkSource(observations), checked_dtype(dtype)
+    # The added noise must be like the true noise, shot noise included.
+    source, dtype = ChunkSource(observations, sky_weights=True), checked_dtype(dtype)
     if observations.psf is None and len(source):
         raise InputError("calibrating needs a PSF, since a shear acts before the PSF does")
     numbers = np.zeros(len(source), np.int64) if ids is None else _numbered(ids, len(source))
     if not len(source):
-        return no_results(dtype), np.zeros(0, np.int32)
+        return no_results(dtype, observations.bands), np.zeros(0, np.int32)
     salt = _hashed(str(settings.seed))
 
     def work(runner: Chunk, given: Observation, which: np.ndarray) -> tuple[Calibration, jax.Array]:
@@ -108,7 +111,11 @@ def calibrate_objects(
         return runner.perform(partial(measure, given=given, choices=runner.layout.place(choices)))
 
     # The rules of a search play no part, apart from carrying the type.
-    return run_batch(source, FitSettings(dtype=dtype.name).rules, work, 6, progress)
+    result, problems = run_batch(source, FitSettings(dtype=dtype.name).rules, work, 6, progress)
+    flags = source.findings.flags(result.flags, result.centroid)
+    if (lost := flags != result.flags).any():
+        result = without(result, lost, flags | lost * np.int32(Flag.Uncalibrated))
+    return replace(source.findings.in_given_units(result), bands=observations.bands), problems
 
 
 def _hashed(text: str) -> int:

@@ -1,6 +1,7 @@
 """``fit``: any number of objects, on all local devices."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -15,6 +16,7 @@ from egljax.batch.schedule import run_batch
 from egljax.batch.source import ChunkSource
 from egljax.data.foreign import Given
 from egljax.data.observations import Observations, of_many
+from egljax.flags import FATAL
 from egljax.solver.implicit import run_to_precision
 from egljax.solver.observation import Observation
 from egljax.solver.pipeline import measure
@@ -65,7 +67,8 @@ def fit(
             NaN, infinite and masked pixels are left out. Or an ``Observations``, which holds
             the other data too.
         weight: Inverse variances, as images or numbers. None takes an ``NDData``'s uncertainty,
-            or else estimates the noise.
+            or else estimates the noise. An object's own shot noise is taken out of them, and
+            counts in its errors.
         psf: Images that include the pixel response, an ``Expansion``, or None for a native fit.
         order: The highest p + q of the galaxy's expansion, from 2 to 20.
         jacobian: 2×2, with world = jacobian @ ((x, y) − offset). By default, pixels.
@@ -80,7 +83,7 @@ def fit(
         engine: "pixel" sums over pixels. "fourier" sums over modes, which is faster, and hands
             an object whose noise is not uniform to the pixel engine.
         noise: An image of pure noise, for its correlations; the larger the better. Weights then
-            only mark the usable pixels. It needs the Fourier engine.
+            only mark the usable pixels.
         noise_power: The same as a power spectrum, in the layout of ``numpy.fft.fft2`` and with
             the pixel variance as its mean.
         band: The name of each exposure's filter. Each band gets its own flux, and all share
@@ -132,12 +135,15 @@ def fit_objects(
     observations: Observations,
     settings: FitSettings,
     progress: Callable[[int, int], None] | None = None,
+    *,
+    sky_weights: bool = False,
 ) -> tuple[FitResult, np.ndarray]:
     """A row for each object, and its problems. Nothing is said about them."""
     settings.check_against(observations)
-    source, static = ChunkSource(observations), settings.static
+    source, static = ChunkSource(observations, sky_weights=sky_weights), settings.static
     if not len(source):
-        return no_results(static.order, np.dtype(settings.dtype)), np.zeros(0, np.int32)
+        nothing = no_results(static.order, np.dtype(settings.dtype), observations.bands)
+        return nothing, np.zeros(0, np.int32)
 
     def work(runner: Chunk, given: Observation, _: np.ndarray) -> tuple[FitResult, jax.Array]:
         if settings.dtype == "float64":
@@ -146,4 +152,7 @@ def fit_objects(
         return runner.perform(partial(measure, static, given=given))
 
     result, problems = run_batch(source, settings.rules, work, size(static.order), progress)
-    return fill_unmeasured(result, np.nan, np), problems
+    located = np.where(result.sigma[:, None] > 0, result.centroid, np.nan)
+    flags = source.findings.flags(result.flags, located)
+    result = fill_unmeasured(replace(result, flags=flags, ok=flags & int(FATAL) == 0), np.nan, np)
+    return replace(source.findings.in_given_units(result), bands=observations.bands), problems

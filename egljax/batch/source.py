@@ -1,23 +1,47 @@
 """Observations, cut into padded chunks as they are needed."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from egljax.basis.expansion import Expansion
 from egljax.batch.buckets import Bucket, padded_shape, sort_into_buckets
+from egljax.batch.findings import Findings
+from egljax.data import screening
 from egljax.data.foreign import as_array, within_float32
 from egljax.data.observations import Observations
 from egljax.data.stacks import Ragged, Shape, Stack, is_shared, rows_of, shapes_of
 from egljax.observe.psf import PsfImage
-from egljax.solver.observation import Observation, Pixels
+from egljax.solver.observation import GivenNoise, Observation, Pixels
 from egljax.solver.search import Rules
+
+#: Correlations are padded to this side, so that their reach compiles nothing new.
+_LAGS = 17
+#: Pixels or gains beyond this power of two are rescaled, or float32 would not hold a variance.
+_ORDINARY = 25
+
+
+class _Screened(NamedTuple):
+    """Some objects' pixels, before they are padded to their bucket's size."""
+
+    image: np.ndarray
+    weight: np.ndarray | None
+    loudness: np.ndarray | None
+    peak: np.ndarray
 
 
 class ChunkSource:
-    """The objects of a batch, in buckets. No pixel is read until its chunk is asked for."""
+    """The objects of a batch, in buckets. No pixel is read until its chunk is asked for.
 
-    def __init__(self, observations: Observations) -> None:
+    With ``sky_weights`` the weights are used as they are, and no shot noise is taken out of them.
+    """
+
+    def __init__(self, observations: Observations, *, sky_weights: bool = False) -> None:
         self.data = data = observations[None] if observations.single else observations
         self.buckets = sort_into_buckets(data.image)
+        self.findings = Findings(data)
+        self._level_is_modelled = data.noise is not None or data.noise_power is not None
+        self._sky_weights = sky_weights or self._level_is_modelled
         self._psf = None if isinstance(data.psf, Expansion) else data.psf
         self._psf_shapes = [
             () if self._psf is None else padded_shape(self._psf, bucket) for bucket in self.buckets
@@ -47,45 +71,120 @@ class ChunkSource:
                 filled[: len(which)] = values
             return filled
 
+        def stamps(values: np.ndarray, fill: float) -> np.ndarray:
+            return finish(_grown(values, exposures, bucket.stamp, fill))
+
         def numbers(stack: Stack, fill: float = 0.0) -> np.ndarray:
-            return finish(_padded(stack, which, exposures, shapes_of(stack, 0)[0], fill))
+            return _padded(stack, which, exposures, shapes_of(stack, 0)[0], fill)
 
-        def images(stack: Stack, shape: Shape, fill: float) -> np.ndarray:
-            return finish(_padded(stack, which, exposures, shape, fill), is_shared(stack))
-
-        image = _padded(data.image, which, exposures, bucket.stamp, np.nan)
-        if isinstance(data.image, Ragged):
-            counts = np.array([len(data.image[index]) for index in which])
-            image[np.arange(exposures) >= counts[:, None]] = np.nan
-        weight, unit = None, np.ones(1)
-        if data.weight is not None:
-            shape = (1, 1) if _is_one_number(data.weight) else bucket.stamp
-            weight, unit = within_float32(_padded(data.weight, which, exposures, shape, 0.0))
+        sky, gain = numbers(data.sky), numbers(data.gain, 1.0)
+        image, weight, loudness, peak = self._screened(which, bucket, sky)
+        unit, noise = np.ones(1), None
+        if weight is not None:
+            weight, unit = within_float32(weight)
+            weight = finish(weight) if _is_one_number(data.weight) else stamps(weight, 0.0)
+        if (model := _noise_of(data)) is not None:
+            given, rms = self._noise(model, which, bucket)
+            noise = GivenNoise._make(x if x is None else finish(x, is_shared(model)) for x in given)
+            unit = 1 / rms if self._level_is_modelled else unit
+        counts, per_flux = _unit_of(np.fmax(abs(peak), abs(sky))), _unit_of(gain)
+        if (counts != 1).any():
+            image = image / counts[..., None, None]
+        self.findings.flux_unit[which] = (counts / per_flux)[:, 0]
+        band = None
+        if data.band is not None and len(data.bands) > 1:
+            band = finish(numbers(data.band)[..., None] == np.arange(len(data.bands)))
         pixels = Pixels(
-            image=finish(image),
-            weight=None if weight is None else finish(weight),
-            weight_unit=finish(unit),
+            image=stamps(image, np.nan),
+            weight=weight,
+            weight_unit=finish(unit * counts[:, 0]),
             extent=finish(_extents(data.image, which, exposures)),
-            jacobian=numbers(data.jacobian),
-            offset=numbers(data.offset),
-            sky=numbers(data.sky),
-            gain=numbers(data.gain, 1.0),
+            jacobian=finish(numbers(data.jacobian)),
+            offset=finish(numbers(data.offset)),
+            sky=finish(sky / counts),
+            gain=finish(gain / per_flux),
+            band=band,
         )
         psf: PsfImage | Expansion | None = None
         if isinstance(data.psf, Expansion):
-            psf = Expansion(*map(numbers, data.psf))
+            psf = Expansion._make(finish(numbers(part)) for part in data.psf)
         elif data.psf is not None:
             shared = is_shared(data.psf) and is_shared(data.psf_oversampling)
             image = _padded(data.psf, which, exposures, self._psf_shapes[number], 0.0)
             origin = (_extents(data.psf, which, exposures) - 1) / 2
-            factor = _padded(data.psf_oversampling, which, exposures, (), 1.0)
+            factor = numbers(data.psf_oversampling, 1.0)
             psf = PsfImage(*(finish(part, shared) for part in (image, origin, factor)))
-        noise, power = (
-            None if stack is None else images(stack, _noise_shape(stack, bucket), np.nan)
-            for stack in (data.noise, data.noise_power)
-        )
-        guess = finish(np.asarray(data.guess)[which])
-        return Observation(pixels, guess, psf, noise, power, Rules(*(r[None] for r in rules)))
+        guess, own_rules = finish(np.asarray(data.guess)[which]), Rules(*(r[None] for r in rules))
+        loudness = None if loudness is None else stamps(loudness, 1.0)
+        return Observation(pixels, guess, psf, noise, own_rules, loudness)
+
+    def _screened(self, which: np.ndarray, bucket: Bucket, sky: np.ndarray) -> _Screened:
+        """The pixels, less blank exposures and shot noise. What else they show is noted."""
+        data, lead = self.data, (len(which), bucket.exposures)
+        shape = bucket.stamp if isinstance(data.image, Ragged) else data.image.shape[2:]
+        image = _padded(data.image, which, bucket.exposures, shape, np.nan)
+        image = image.astype(np.promote_types(image.dtype, np.float32), copy=False)
+        if isinstance(data.image, Ragged):
+            counts = np.array([len(data.image[index]) for index in which])
+            image[np.arange(bucket.exposures) >= counts[:, None]] = np.nan
+
+        def planes(values: np.ndarray) -> np.ndarray:
+            core = values.shape[2:]
+            return np.broadcast_to(values, (*lead, *core)).reshape(-1, *core)
+
+        weight = maps = loudness = None
+        if data.weight is not None:
+            core = (1, 1) if _is_one_number(data.weight) else shape
+            weight = _padded(data.weight, which, bucket.exposures, core, 0.0)
+            maps = None if _is_one_number(data.weight) else planes(weight)
+        with np.errstate(all="ignore"):
+            pixels = (planes(image), maps, planes(sky))
+            peaks = screening.find_peaks(*pixels)
+            if weight is not None and maps is None:
+                peaks.value[~(planes(weight).ravel() > 0)] = np.nan
+            blank, clipped = (x.reshape(lead) for x in screening.blank_or_clipped(*pixels, peaks))
+            if maps is not None and not self._sky_weights:
+                loud, even = screening.without_shot_noise(pixels[0], maps, pixels[2], peaks)
+                if len(loud):
+                    weight, loudness = maps.astype(float), np.ones(maps.shape, np.float32)
+                    loudness[loud] = np.where(even > 0, even / maps[loud], 1)
+                    weight[loud] = even
+                    weight, loudness = (x.reshape(*lead, *shape) for x in (weight, loudness))
+                    loudness[~np.isfinite(loudness)] = 1
+        peak = peaks.value.reshape(lead)
+        empty = blank.any(1) & (blank | np.isnan(peak)).all(1)
+        if (dropped := blank & ~empty[:, None]).any():
+            image = np.where(dropped[..., None, None], np.nan, image)
+        self.findings.note(which, empty, np.where(clipped, peak, np.nan))
+        return _Screened(image, weight, loudness, peak)
+
+    def _noise(
+        self, model: Stack, which: np.ndarray, bucket: Bucket
+    ) -> tuple[list[np.ndarray | None], np.ndarray]:
+        """The members of ``GivenNoise``, and their unit."""
+        # One noise image for all may be a whole CCD's, and a power spectrum cannot be padded.
+        objects = bucket.objects if isinstance(model, Ragged) else bucket.objects[:1]
+        shapes = {shape for index in objects for shape in shapes_of(model, index)}
+        shape = shapes.pop() if len(shapes) == 1 else padded_shape(model, bucket)
+        values, rms = _padded(model, which, bucket.exposures, shape, np.nan), np.ones(1)
+        if model is self.data.noise:
+            return [values, None, None], rms
+        if model is self.data.noise_power:
+            values, rms = within_float32(values)
+            return [None, values, None], rms
+        margins = [(max(_LAGS - side, 0) // 2,) * 2 for side in shape]
+        return [None, None, np.pad(values, [(0, 0), (0, 0), *margins])], rms
+
+
+def _noise_of(data: Observations) -> Stack | None:
+    models = (data.noise, data.noise_power, data.correlation)
+    return next((model for model in models if model is not None), None)
+
+
+def _unit_of(values: np.ndarray) -> np.ndarray:
+    """For each object, a power of two near its largest value, or one if that is ordinary."""
+    exponent = np.frexp(np.max(values, 1, where=np.isfinite(values), initial=0, keepdims=True))[1]
+    return np.ldexp(1.0, np.where(abs(exponent) > _ORDINARY, exponent, 0))
 
 
 def _padded(
@@ -93,15 +192,18 @@ def _padded(
 ) -> np.ndarray:
     """The values of some objects, padded. Shared ones come as a single row."""
     rows = rows_of(stack, which[:1] if is_shared(stack) else which)
-    if isinstance(rows, Ragged):
-        double = any(image.dtype != np.float32 for row in rows for image in row)
-        padded = np.full((len(rows), exposures, *core), fill, float if double else np.float32)
-        for target, row in zip(padded, rows, strict=True):
-            for k, image in enumerate(row):
-                image = image if type(image) is np.ndarray else as_array(image[...], "an image")
-                target[(slice(None) if len(row) == 1 else k, *map(slice, image.shape))] = image
-        return padded
-    values = np.asarray(rows)[:, :exposures]
+    if not isinstance(rows, Ragged):
+        return _grown(np.asarray(rows)[:, :exposures], exposures, core, fill)
+    double = any(image.dtype != np.float32 for row in rows for image in row)
+    padded = np.full((len(rows), exposures, *core), fill, float if double else np.float32)
+    for target, row in zip(padded, rows, strict=True):
+        for k, image in enumerate(row):
+            image = image if type(image) is np.ndarray else as_array(image[...], "an image")
+            target[(slice(None) if len(row) == 1 else k, *map(slice, image.shape))] = image
+    return padded
+
+
+def _grown(values: np.ndarray, exposures: int, core: Shape, fill: float) -> np.ndarray:
     if values.shape[1:] == (exposures, *core):
         return values
     padded = np.full((len(values), exposures, *core), fill, np.promote_types(values.dtype, "f"))
@@ -120,18 +222,5 @@ def _extents(images: Stack, which: np.ndarray, exposures: int) -> np.ndarray:
     return extents
 
 
-def _is_one_number(weight: Stack) -> bool:
-    return not isinstance(weight, Ragged) and weight.shape[2:] == (1, 1)
-
-
-def _noise_shape(noise: Stack, bucket: Bucket) -> Shape:
-    # One noise image for all may be a whole CCD's, and a power spectrum cannot be padded.
-    objects = bucket.objects if isinstance(noise, Ragged) else bucket.objects[:1]
-    shapes = {shape for index in objects for shape in shapes_of(noise, index)}
-    return shapes.pop() if len(shapes) == 1 else padded_shape(noise, bucket)
-
-
-def Source(image, weight, *, psf, jacobian, offset, sky, gain, guess, psf_oversampling, noise, noise_power):  # noqa  # fmt: skip
-    source = ChunkSource(Observations(**locals()))
-    source.psf, source.noise, source.noise_power = source._psf, noise, noise_power
-    return source
+def _is_one_number(weight: Stack | None) -> bool:
+    return weight is not None and not isinstance(weight, Ragged) and weight.shape[2:] == (1, 1)

@@ -41,6 +41,14 @@ class Variances(NamedTuple):
 
     flux: Float[Array, ""]  # without the added noise
     quadrupole: Float[Array, ""]
+    noisy_flux: Float[Array, ""]  # with it
+
+
+class Bands(NamedTuple):
+    """How each band's flux in the window comes from the exposures' parts of the whole."""
+
+    factors: Float[Array, "exposures bands"]
+    variance: Float[Array, " bands"]  # zero for a band with no usable exposure
 
 
 class Copies(NamedTuple):
@@ -75,7 +83,7 @@ def make_copies(
     noise_unit: Array,
     window: Window,
     seed: Seed,
-) -> tuple[Copies, Variances, Faults]:
+) -> tuple[Copies, Variances, Faults, Bands | None]:
     """The copies, from the exposures that can be used. A fault is set only if none can."""
 
     def one(index: Array, exposure: Exposures, psf: Psf, kernel: Array | None) -> tuple:
@@ -90,7 +98,12 @@ def make_copies(
     def shared(waves: Array) -> Array:
         return jnp.where(usable[:, None, None], waves * share[:, None, None], 0)
 
-    none = ~usable.any()
+    none, bands = ~usable.any(), None
+    if exposures.band is not None:
+        own = contract("x,xk->k", share, exposures.band)
+        factors = exposures.band / jnp.where(own > 0, own, 1)
+        variances = jnp.where(usable, noises.noisy_flux, 0)
+        bands = Bands(factors, contract("x,xk->k", variances, (factors * share[:, None]) ** 2))
     return (
         copies._replace(measured=shared(copies.measured), sheared=shared(copies.sheared)),
         Variances(*(jnp.sum(jnp.where(usable, share**2 * variance, 0)) for variance in noises)),
@@ -99,6 +112,7 @@ def make_copies(
             none & (faults.edge & exposures.used).any(),
             none,
         ),
+        bands,
     )
 
 
@@ -165,6 +179,7 @@ def _of_exposure(
         Variances(
             flux=summed(power, _GAUSSIAN**2),
             quadrupole=summed(rounded, _GAUSSIAN**2 * K_SQUARED**2 / 8),
+            noisy_flux=summed(rounded, _GAUSSIAN**2),
         ),
         Faults(clearance < 0, clearance < CLEARANCE, pixels.holed | blind),
     )

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from egljax.basis.generators import generators
 from egljax.calibration.copies import Variances
-from egljax.calibration.response import Sums
+from egljax.calibration.response import WindowSums
 from egljax.calibration.window import Window
 from egljax.geometry.numerics import contract
 
@@ -38,13 +38,13 @@ def second_moments(sums: Float[Array, "6"]) -> tuple[Array, Float[Array, "2"]]:
     return 1 + dilation / 2, jnp.stack(shear)
 
 
-def peak_curvature(sums: Sums) -> Array:
+def peak_curvature(sums: WindowSums) -> Array:
     """The determinant of the peak's curvature: 1 for a star, and 0 where two peaks merge."""
     trace, quadrupole = second_moments(sums.wide)
     return (1 - trace) ** 2 - jnp.sum(quadrupole**2)
 
 
-def estimate(sums: Sums, rms: Variances, window: Window) -> Estimate:
+def estimate(sums: WindowSums, rms: Variances, window: Window) -> Estimate:
     """For a bright Gaussian galaxy, its distortion, size and flux. ``rms`` holds square roots."""
     flux = sums.narrow[0]
     trace, quadrupole = second_moments(sums.narrow)

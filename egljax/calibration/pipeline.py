@@ -3,6 +3,7 @@
 It is compiled in steps, which is quicker, and lets stamps of all sizes share the last.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,17 +11,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from egljax.basis.expansion import Expansion
-from egljax.calibration.copies import Copies, Faults, Variances, make_copies
+from egljax.calibration.copies import Bands, Copies, Faults, Variances, make_copies
 from egljax.calibration.draws import Seed, colouring_kernel, seed_from_pixels
 from egljax.calibration.estimator import estimate
-from egljax.calibration.response import find_centroid, sums_and_response
+from egljax.calibration.response import exposure_fluxes, find_centroid, sums_and_response
 from egljax.calibration.result import Calibration, flagged
 from egljax.calibration.window import Core, Window, choose_window
 from egljax.flags import Flag
 from egljax.geometry.ellipse import apply, inverse
-from egljax.geometry.numerics import each, select
-from egljax.observe.psf import Psf, PsfImage
+from egljax.geometry.numerics import contract, each, select
+from egljax.observe.psf import NARROWEST_SAMPLED, Psf, PsfImage
 from egljax.solver.observation import (
+    GivenNoise,
+    NoiseLevel,
     Observation,
     Pixels,
     Units,
@@ -35,7 +38,7 @@ from egljax.solver.start import to_world
 #: Below this S/N, a peak that is not found is taken not to be there.
 _SIGNIFICANT = 3
 #: The arguments of ``clean_pixels``.
-_Uncleaned = tuple[Pixels, Array, Array | None]
+_Uncleaned = tuple[Pixels, Array, NoiseLevel | None]
 
 
 class Choices(NamedTuple):
@@ -48,17 +51,17 @@ class Choices(NamedTuple):
 def measure(run: Runner, given: Observation, choices: Choices) -> tuple[Calibration, Array]:
     """The result, and the problems behind a flag BadInput."""
     psf, bad_psf, core = run.map(_clean_psf, given.psf)
-    kernels = rms = None
-    if given.noise is not None or given.noise_power is not None:
-        kernels, rms = run.map(_coloured_noise, given.noise, given.noise_power)
+    kernels = level = None
+    if given.noise is not None:
+        kernels, level = run.map(_coloured_noise, given.noise)
     # Each step cleans the pixels for itself, which is quicker than storing them.
-    pixels = (given.pixels, bad_psf, rms)
-    static = (isinstance(psf, PsfImage),)
-    window, seed, units, problems = run.map(
-        _place, pixels, core, given.guess, choices, static=static
+    pixels = (given.pixels, bad_psf, level)
+    fine = psf.oversampling if isinstance(psf, PsfImage) else None
+    window, seed, units, problems, aliased = run.map(
+        _place, pixels, core, fine, given.guess, choices
     )
     copied = run.map(_copy, pixels, psf, kernels, window, seed)
-    return run.map(_summarise, *copied, window, units, problems), problems
+    return run.map(_summarise, *copied, window, units, problems, aliased), problems
 
 
 def _clean_psf(given: PsfImage | Expansion) -> tuple[Psf, Array, Core]:
@@ -66,27 +69,29 @@ def _clean_psf(given: PsfImage | Expansion) -> tuple[Psf, Array, Core]:
     return psf, bad, each(Core.of)(psf)
 
 
-def _coloured_noise(image: Array | None, power: Array | None) -> tuple[Array, Array]:
-    correlation, rms = noise_model(image, power)
-    return jax.vmap(colouring_kernel)(correlation), rms
+def _coloured_noise(given: GivenNoise) -> tuple[Array, NoiseLevel]:
+    correlation, level = noise_model(given)
+    return jax.vmap(colouring_kernel)(correlation), level
 
 
 def _place(
-    in_pixels: bool, pixels: _Uncleaned, core: Core, guess: Array, choices: Choices
-) -> tuple[Window, Seed, Units, Array]:
+    pixels: _Uncleaned, core: Core, oversampling: Array | None, guess: Array, choices: Choices
+) -> tuple[Window, Seed, Units, Array, Array]:
     exposures, units, problems = clean_pixels(*pixels)
-    if in_pixels:
+    aliased = jnp.zeros((), bool)
+    if oversampling is not None:
+        aliased = jnp.any(exposures.used & (core.ellipse.sigma * oversampling < NARROWEST_SAMPLED))
         origin = jnp.zeros_like(exposures.offset)
         core = core._replace(ellipse=to_world(core.ellipse, exposures.jacobian, origin))
     window = choose_window(exposures, core, guess, choices.window)
     given = choices.seed
     seed = select(given.sign == 0, seed_from_pixels(given.words, exposures), given)
-    return window, seed, units, problems
+    return window, seed, units, problems, aliased
 
 
 def _copy(
     pixels: _Uncleaned, psf: Psf, kernels: Array | None, window: Window, seed: Seed
-) -> tuple[Copies, Variances, Faults]:
+) -> tuple[Copies, Variances, Faults, Bands | None]:
     exposures, units, _ = clean_pixels(*pixels)
     return make_copies(exposures, psf, kernels, units.noise, window, seed)
 
@@ -95,12 +100,14 @@ def _summarise(
     copies: Copies,
     variances: Variances,
     faults: Faults,
+    bands: Bands | None,
     window: Window,
     units: Units,
     problems: Array,
+    aliased: Array,
 ) -> Calibration:
     center, found = find_centroid(copies, (window.start - window.place) / window.sigma)
-    sums, changes, d_log_weight = sums_and_response(copies, center)
+    sums, changes, d_log_weight, shift = sums_and_response(copies, center)
     rms = Variances(*(units.noise * jnp.sqrt(variance) for variance in variances))
     value, derivative = jax.linearize(lambda sums: estimate(sums, rms, window), sums)
     change = jax.vmap(derivative)(changes)
@@ -121,10 +128,23 @@ def _summarise(
         flags=jnp.int32(0),
         ok=jnp.ones((), bool),
     )
+    if bands is not None:
+        # One factor takes every band from the window to the whole, so it cancels in colours.
+        whole = value.flux / sums.narrow[0] * units.flux
+        d_log_whole = change.flux / value.flux - changes.narrow[:, 0] / sums.narrow[0]
+        own = whole * contract("xk,xi->ki", bands.factors, exposure_fluxes(copies, center, shift))
+        known = jnp.where(bands.variance > 0, 1, jnp.nan).astype(own.dtype)
+        result = replace(
+            result,
+            band_flux=own[:, 0] * known,
+            band_flux_err=whole * (units.noise * jnp.sqrt(bands.variance)) * known,
+            band_flux_dg=(own[:, 1:] + own[:, :1] * d_log_whole) * known[:, None],
+        )
     finite = jnp.isfinite(jnp.sum(result.response) + result.snr + result.flux)
     lost = ~faults.other & ~(found & finite & (sums.narrow[0] > 0) & (sums.wide[0] > 0))
     flags = bit(faults.outside, Flag.OutOfBounds) | bit(faults.edge, Flag.Edge)
     flags |= bit(lost & (value.snr > _SIGNIFICANT), Flag.DidNotConverge)
     flags |= bit(lost & ~(value.snr > _SIGNIFICANT), Flag.NoSource)
     flags = jnp.where(problems != 0, jnp.int32(int(Flag.BadInput)), flags)
-    return flagged(result, flags | bit(faults.other | (flags != 0), Flag.Uncalibrated))
+    result = flagged(result, flags | bit(faults.other | (flags != 0), Flag.Uncalibrated))
+    return replace(result, flags=result.flags | bit(aliased & (problems == 0), Flag.Undersampled))

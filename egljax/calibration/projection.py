@@ -52,6 +52,10 @@ class Axes(NamedTuple):
 
     def project(self, waves: Array, center: Array, scale: float, order: int) -> Float[Array, " n"]:
         """2π ∫ I ψ_i over all exposures. ``center`` and ``scale`` are in units of the window."""
+        return self.project_each(waves, center, scale, order).sum(0)
+
+    def project_each(self, waves: Array, center: Array, scale: float, order: int) -> Array:
+        """The same for each exposure."""
 
         def one(axes: Axes, waves: Array) -> Array:
             place = apply(axes.to_lattice, center)
@@ -60,7 +64,7 @@ class Axes(NamedTuple):
             turn = axes.to_laguerre[: size(order), : size(order)]
             return contract("ia,a->i", turn, by_power(order, table))
 
-        return CELL * each(one)(self, waves).sum(0)
+        return CELL * each(one)(self, waves)
 
 
 def _factors(order: int, scale: float, place: Array, transposed: bool = False) -> Array:

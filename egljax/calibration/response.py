@@ -12,7 +12,7 @@ from egljax.basis.packing import size
 from egljax.calibration.copies import Copies
 from egljax.calibration.projection import TOP_ORDER
 from egljax.geometry.ellipse import apply, inverse, product
-from egljax.geometry.numerics import contract
+from egljax.geometry.numerics import contract, each
 from egljax.solver.newton import System, newton_step
 
 #: The centroid is found in a wider window, in which even a large, faint galaxy has one peak.
@@ -23,7 +23,7 @@ _FURTHEST = 2.0
 _CENTROID_ONLY = np.arange(5) < 2
 
 
-class Sums(NamedTuple):
+class WindowSums(NamedTuple):
     """Projections to order 2 of the deconvolved object, in the window and in the wider one."""
 
     narrow: Float[Array, "6"]
@@ -73,25 +73,46 @@ def find_centroid(copies: Copies, start: Array) -> tuple[Float[Array, "2"], Bool
     return center, (length <= _TOLERANCE) & within(center, _FURTHEST)
 
 
-def sums_and_response(copies: Copies, center: Array) -> tuple[Sums, Sums, Array]:
-    """The sums; their derivatives by g₁ and g₂, on a new first axis; and a weight's extra one.
+class Response(NamedTuple):
+    """The sums, and derivatives by g₁ and g₂ along a first axis."""
+
+    sums: WindowSums
+    changes: WindowSums
+    d_log_weight: Float[Array, "2"]  # beyond what follows from the sums
+    shift: Float[Array, "2 2"]  # of the centroid, in units of the window
+
+
+def sums_and_response(copies: Copies, center: Array) -> Response:
+    """The sums about the centroid, and how a shear changes them.
 
     The shear is applied about the measured centroid, where it should be about the true one.
     For an object that could lie anywhere, the difference is that of a change of weight.
     """
     measured, other = (
-        Sums(*(copies.axes.project(waves, center, scale, TOP_ORDER) for scale in (1, WIDER)))
+        WindowSums(*(copies.axes.project(waves, center, scale, TOP_ORDER) for scale in (1, WIDER)))
         for waves in (copies.measured, copies.sheared)
     )
     # Shearing the light by g is shearing the basis by η = −2g.
-    sheared = Sums(*(-2 * _changes(2, sums)[3:] for sums in other))
+    sheared = WindowSums(*(-2 * _changes(2, sums)[3:] for sums in other))
 
     stiffness = inverse(_gradient_and_curvature(measured.wide)[1])
     shift = -apply(stiffness, jax.vmap(_gradient_and_curvature)(sheared.wide)[0])
-    response = Sums(
+    response = WindowSums(
         sheared.narrow + WIDER * contract("gk,ki->gi", shift, _changes(2, measured.narrow)[:2]),
         sheared.wide + contract("gk,ki->gi", shift, _changes(2, measured.wide)[:2]),
     )
     follows = product(stiffness, _gradient_and_curvature(other.wide)[1])
     d_log_weight = -jnp.stack([follows[0, 0] - follows[1, 1], follows[0, 1] + follows[1, 0]])
-    return Sums(*(sums[: size(2)] for sums in measured)), response, d_log_weight
+    sums = WindowSums(*(sums[: size(2)] for sums in measured))
+    return Response(sums, response, d_log_weight, WIDER * shift)
+
+
+def exposure_fluxes(copies: Copies, center: Array, shift: Array) -> Float[Array, "exposures 3"]:
+    """Each exposure's part of the flux in the window, and its derivatives by g₁ and g₂."""
+
+    def one(measured: Array, other: Array) -> Array:
+        moved = contract("gk,k->g", shift, _changes(0, measured)[:2, 0])
+        return jnp.concatenate([measured[:1], moved - 2 * _changes(0, other)[3:, 0]])
+
+    both = (copies.measured, copies.sheared)
+    return each(one)(*(copies.axes.project_each(waves, center, 1, 2) for waves in both))

@@ -91,10 +91,25 @@ def flagged(result: Calibration, flags: Array) -> Calibration:
     return replace(blanked, weight=jnp.where(ok, result.weight, 0), flags=flags, ok=ok)
 
 
-def no_results(dtype: np.dtype) -> Calibration:
+def without(result: Calibration, lost: np.ndarray, flags: np.ndarray) -> Calibration:
+    """Many objects with new flags, and with nothing measured for those that are ``lost``."""
+
+    def blanked(values: np.ndarray) -> np.ndarray:
+        return np.where(lost, np.nan, values.T).T if values.dtype.kind == "f" else values
+
+    weight = np.where(lost, 0, result.weight)
+    return replace(jax.tree.map(blanked, result), weight=weight, flags=flags, ok=result.ok & ~lost)
+
+
+def no_results(dtype: np.dtype, bands: tuple[str, ...] = ()) -> Calibration:
     """The result of calibrating no objects."""
     pairs = ("e", "snr_dg", "size_dg", "flux_dg", "centroid")
     shapes = dict.fromkeys(pairs, (2,)) | {"response": (2, 2)}
     kinds = {"flags": np.int32, "ok": bool}
     names = (member.name for member in fields(Calibration) if not member.kw_only)
-    return Calibration(*(np.zeros((0, *shapes.get(k, ())), kinds.get(k, dtype)) for k in names))
+    result = Calibration(*(np.zeros((0, *shapes.get(k, ())), kinds.get(k, dtype)) for k in names))
+    if len(bands) < 2:
+        return replace(result, bands=bands)
+    none = np.zeros((0, len(bands), 2), dtype)
+    flux = none[..., 0]
+    return replace(result, band_flux=flux, band_flux_err=flux, band_flux_dg=none, bands=bands)

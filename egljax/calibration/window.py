@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from egljax.calibration.filling import only_if
 from egljax.calibration.projection import GRID, K_SQUARED
-from egljax.geometry.ellipse import Ellipse, apply, congruent, inverse
+from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
 from egljax.geometry.numerics import each
 from egljax.observe.exposures import Exposures, Footprint
 from egljax.observe.psf import Psf, PsfExpansion
@@ -25,6 +25,8 @@ DEFAULT_WINDOW = 2.0
 NARROWEST_WINDOW = 1.5
 #: The window must have died away, at this k σ, before the PSF passes less than _FAINT.
 _BAND, _FAINT = 5.25, 3e-3
+#: The same at the pixels' Nyquist limit, as the window's σ in pixels.
+_FEWEST_PIXELS = _BAND / np.pi
 #: No edge or hole may come nearer than this, in σ of the window.
 CLEARANCE = 3.5
 #: The window shrinks to leave this much room to the stamp's edge.
@@ -96,6 +98,9 @@ def choose_window(exposures: Exposures, core: Core, guess: Array, ratio: Array) 
     major = psfs.sigma * jnp.exp(jnp.sqrt(jnp.sum(psfs.eta**2, -1)) / 2)
     needed = jnp.sum(jnp.where(frames.used, share * core.narrowest * major, 0))
     fitting = jnp.minimum(each(room)(frames).max() / _ROOM, ratio * psf_sigma)
+    # A finely sampled PSF passes modes that the pixels fold back, so the window must not.
+    pixel = jnp.where(frames.used, jnp.sqrt(abs(determinant(frames.jacobian))), 0).max()
+    needed = jnp.maximum(needed, _FEWEST_PIXELS * pixel)
     return unit._replace(
         sigma=jnp.maximum(fitting, jnp.maximum(needed, NARROWEST_WINDOW * psf_sigma))
     )

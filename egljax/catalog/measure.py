@@ -27,11 +27,13 @@ def measure(
     calibration: CalibrationSettings | None = None,
     *,
     to_calibrate: Observations | None = None,
+    sky_weights: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Measured:
     """Measure every object. Nothing is raised or warned about any one of them.
 
     ``to_calibrate`` holds other stamps of the same objects, if the calibration needs its own.
+    ``sky_weights`` says that the weights hold no shot noise, and must be used as they are.
     ``progress`` is called with the number of objects done and their total.
     """
     passes = 1 if calibration is None else 2
@@ -41,7 +43,7 @@ def measure(
             return None
         return lambda done, total: progress((passed * total + done) // passes, total)
 
-    result, problems = fit_objects(observations, fit, advance(0))
+    result, problems = fit_objects(observations, fit, advance(0), sky_weights=sky_weights)
     table = result.to_table()
     if calibration is not None:
         stamps = observations if to_calibrate is None else to_calibrate

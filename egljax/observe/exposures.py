@@ -20,6 +20,7 @@ class Exposures(NamedTuple):
     jacobian: Float[Array, "exposures 2 2"]
     offset: Float[Array, "exposures 2"]
     extent: Float[Array, "exposures 2"]  # (width, height) without padding; 0 if it is unused
+    band: Float[Array, "exposures bands"] | None = None  # 1 for its own, if there are several
 
     @property
     def used(self) -> Bool[Array, " exposures"]:

@@ -67,6 +67,7 @@ class FourierOperator:
     grid: Grid = field(metadata=STATIC)
     spectra: Spectrum
     coverage: Coverage
+    band: Float[Array, "exposures bands"] | None
 
     @classmethod
     def prepare(
@@ -119,7 +120,7 @@ class FourierOperator:
             return spectrum, coverage._replace(uneven=uneven & exposure.used)
 
         spectra, coverage = each(one)(scene)
-        return cls(order, grid, spectra, combined(coverage))
+        return cls(order, grid, spectra, combined(coverage), scene.exposure.band)
 
     def sums(self, ellipse: Ellipse) -> Sums:
         """α̂ and β̂ for a basis ellipse."""
@@ -130,7 +131,7 @@ class FourierOperator:
             data = spectrum.data.times(phase)
             return frame.own(self.order, mode_sums(self.order, data, spectrum.weight, inner, outer))
 
-        return each(one)(self.spectra).total()
+        return each(one)(self.spectra).total(self.band)
 
 
 def _weight_level(weight: Array, near: Array) -> tuple[Array, Array]:

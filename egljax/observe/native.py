@@ -94,7 +94,7 @@ class NativeOperator:
             )
             return frame.own(order, cartesian)
 
-        return each(one)(self.exposures, self.masks).total()
+        return each(one)(self.exposures, self.masks).total(self.exposures.band)
 
 
 @jax.tree_util.register_dataclass

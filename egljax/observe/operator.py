@@ -25,9 +25,11 @@ class Sums(NamedTuple):
     alpha: Float[Array, "augmented n"]
     beta: Float[Array, " augmented"]
 
-    def total(self) -> "Sums":
-        """Add up over exposures."""
-        return Sums(self.alpha.sum(0), self.beta.sum(0))
+    def total(self, band: Float[Array, "exposures bands"] | None = None) -> "Sums":
+        """Add up over exposures; or over each band's, which gives a first axis of bands."""
+        if band is None:
+            return Sums(self.alpha.sum(0), self.beta.sum(0))
+        return Sums(*(contract("xk,x...->k...", band, part) for part in self))
 
 
 class Coverage(NamedTuple):

@@ -94,6 +94,7 @@ class PixelOperator:
     grid: Grid = field(metadata=STATIC)
     sampled: Sampled
     coverage: Coverage
+    band: Float[Array, "exposures bands"] | None
 
     @classmethod
     def prepare(
@@ -125,7 +126,7 @@ class PixelOperator:
             return sampled, mask.coverage(exposure, radius, samples, power)
 
         sampled, coverage = each(one)(scene)
-        return cls(order, grid, sampled, combined(coverage))
+        return cls(order, grid, sampled, combined(coverage), scene.exposure.band)
 
     def sums(self, ellipse: Ellipse) -> Sums:
         """α̂ and β̂ for a basis ellipse."""
@@ -139,4 +140,4 @@ class PixelOperator:
             phi = _basis_on_grid(order + 2, grid, len(sampled.weight), kernel, inner, outer)
             return frame.own(order, Sums(overlaps(phi, sampled.weight, size(order)), beta))
 
-        return each(one)(self.sampled).total()
+        return each(one)(self.sampled).total(self.band)

@@ -17,7 +17,7 @@ class Scene(NamedTuple):
     exposure: Exposures
     psf: Psf | None
     psf_ellipse: Ellipse | None  # in the world frame
-    noise: Float[Array, "exposures lags lags"] | None  # autocorrelation, summing to one
+    noise: Float[Array, "exposures lags lags"] | None  # autocorrelation, in units of 1 / weight
 
     def mask(self, anchor: Ellipse) -> Footprint:
         """The source basis, placed where this exposure shows the object."""

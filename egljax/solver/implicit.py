@@ -125,9 +125,9 @@ def _system(optimal: bool, ellipse: Ellipse, problem: Any) -> tuple[System, Line
         system, linear = at(ellipse.step(step))
         return -system.tests, (system, linear)
 
-    if not optimal:
+    if not optimal and jax.eval_shape(operator.sums, ellipse).beta.ndim == 1:
         return at(ellipse)
-    # The optimal test itself changes with the ellipse, which the search neglects.
+    # The optimal test, and the bands' amplitudes, change with the ellipse. The search neglects it.
     slope, (system, linear) = jax.jacfwd(tests_after, has_aux=True)(_no_step(ellipse))
     return System(system.tests, slope).holding(free), linear
 

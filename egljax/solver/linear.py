@@ -12,6 +12,7 @@ from egljax.basis.packing import labels, order_of
 from egljax.geometry.numerics import contract, invert
 from egljax.geometry.shear import eta_to_g
 from egljax.observe.operator import Sums
+from egljax.solver import bands
 
 #: A coefficient is poorly constrained when the others explain all but this share of its α.
 _SMALLEST_PIVOT = 1e-4
@@ -29,9 +30,11 @@ class LinearFit(NamedTuple):
 
 def linear_fit(sums: Sums, eta: Array, order: Array | int | None = None) -> LinearFit:
     """Solve α b = β up to ``order``, for a basis ellipse of shape ``eta``."""
-    top = order_of(sums.alpha.shape[1])
+    top = order_of(sums.alpha.shape[-1])
     degree = labels(top).n.astype(np.int32)
     active = jnp.asarray(degree <= (top if order is None else order), sums.beta.dtype)
+    if sums.beta.ndim == 2:
+        sums = bands.combined(sums, bands.amplitudes(sums, active))
     b, covariance, explained, poor, db = _solve(*sums, generators_with_rotation(top), active)
     # Two shears compose to a shear and a rotation, and an ellipse's frame drops the rotation.
     g, along = eta_to_g(eta), np.eye(5, dtype=b.dtype)

@@ -34,6 +34,15 @@ class Pixels(NamedTuple):
     offset: Float[Array, "exposures 2"]
     sky: Float[Array, " exposures"]
     gain: Float[Array, " exposures"]
+    band: Float[Array, "exposures bands"] | None = None  # 1 for its own, if there are several
+
+
+class GivenNoise(NamedTuple):
+    """Correlated noise, in one of three forms. The first two are in units of 1 / weight_unit."""
+
+    image: Float[Array, "exposures height width"] | None
+    power: Float[Array, "exposures height width"] | None
+    correlation: Float[Array, "exposures lags lags"] | None
 
 
 class Observation(NamedTuple):
@@ -42,9 +51,10 @@ class Observation(NamedTuple):
     pixels: Pixels
     guess: Float[Array, "5"]
     psf: PsfImage | Expansion | None
-    noise: Float[Array, "exposures height width"] | None
-    noise_power: Float[Array, "exposures height width"] | None
+    noise: GivenNoise | None
     rules: Rules
+    #: Each pixel's variance × its weight, where shot noise was taken out of the weights.
+    loudness: Float[Array, "exposures height width"] | None = None
 
 
 class Units(NamedTuple):
@@ -56,28 +66,34 @@ class Units(NamedTuple):
     jacobian: Float[Array, "2 2"]  # the first exposure's
 
 
-class NoiseModel(NamedTuple):
-    """Correlated noise."""
+class NoiseLevel(NamedTuple):
+    """What a model of the noise says of each exposure's weights."""
 
-    correlation: Float[Array, "exposures lags lags"]
-    rms: Float[Array, " exposures"]  # of white noise with the same power at k = 0; 0 if unusable
+    #: That of white noise with the same power at k = 0. None leaves the level to the weights.
+    rms: Float[Array, " exposures"] | None
+    sound: Bool[Array, " exposures"]
 
 
-def noise_model(image: Array | None, power: Array | None) -> NoiseModel:
-    """The correlations in each exposure's noise image or power spectrum."""
+def noise_model(given: GivenNoise) -> tuple[Float[Array, "exposures lags lags"], NoiseLevel]:
+    """The covariance of two pixels at each lag, in units of their 1 / weight; and its level."""
 
-    def one(given: Array) -> NoiseModel:
-        unit = unit_of(jnp.where(jnp.isfinite(given), abs(given), 0).max())
-        if power is None:
-            covariance = noises.covariance_from_image(given / unit)
+    def one(given: GivenNoise) -> tuple[Array, NoiseLevel]:
+        (values,) = jax.tree.leaves(given)
+        unit = unit_of(jnp.where(jnp.isfinite(values), abs(values), 0).max())
+        if given.image is not None:
+            covariance = noises.covariance_from_image(values / unit)
+        elif given.power is not None:
+            covariance, unit = noises.covariance_from_power(values / unit), jnp.sqrt(unit)
         else:
-            covariance, unit = noises.covariance_from_power(given / unit), jnp.sqrt(unit)
+            peak = values[len(values) // 2, values.shape[1] // 2]
+            sound = (peak > 0) & (abs(values) <= 1.001 * peak).all()
+            return jnp.where(sound, values / jnp.where(sound, peak, 1), 0), NoiseLevel(None, sound)
         level = jnp.maximum(covariance.sum(), 0.2 * covariance.max())
         sound = level > 0
         level = jnp.where(sound, level, 1)
-        return NoiseModel(jnp.where(sound, covariance / level, 0), sound * unit * jnp.sqrt(level))
+        return jnp.where(sound, covariance / level, 0), NoiseLevel(unit * jnp.sqrt(level), sound)
 
-    return each(one)(image if power is None else power)
+    return each(one)(given)
 
 
 def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[Array, " x"]]:
@@ -105,7 +121,7 @@ def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[
 
 
 def clean_pixels(
-    pixels: Pixels, bad_psf: Array | None, noise_rms: Array | None
+    pixels: Pixels, bad_psf: Array | None, noise: NoiseLevel | None
 ) -> tuple[Exposures, Units, Int[Array, ""]]:
     """Finite, sky-subtracted, scaled exposures; their units; and the object's problems."""
     finite = jnp.isfinite(pixels.image)
@@ -121,21 +137,20 @@ def clean_pixels(
     light = each(total)(abs(image))
 
     # root² × given is each pixel's inverse variance.
-    if noise_rms is not None:
-        given, rms = jnp.ones_like(given), noise_rms
-        root = 1 / jnp.where(rms > 0, rms, 1)
+    known = jnp.ones_like(present)
+    if noise is not None and noise.rms is not None:
+        given, root = jnp.ones_like(given), pixels.weight_unit / noise.rms
     elif pixels.weight is None:
         own = unit_of(light)
         variance = each(noises.estimate_variance)(image / own[:, None, None], valid, pixels.extent)
-        rms = variance
-        root = jax.lax.rsqrt(jnp.where(variance > 0, variance, 1)) / own
+        known = variance > 0
+        root = jax.lax.rsqrt(jnp.where(known, variance, 1)) / own
     else:
         given = jnp.where(jnp.isfinite(given), given, 0)
         own = unit_of(each(total)(abs(given)) / given[0].size)
-        given, rms = given / own[:, None, None], jnp.ones_like(own)
+        given = given / own[:, None, None]
         root = pixels.weight_unit * jnp.sqrt(own)
 
-    unknown_noise = Problem.NOISE_LEVEL if noise_rms is None else Problem.NOISE_MODEL
     # The first exposure's frame is that of the guess and the centroid, even if it has no pixels.
     frames_matter = present | (np.arange(len(present)) == 0)
     faults = {
@@ -143,7 +158,8 @@ def clean_pixels(
         Problem.PSF: present & (False if bad_psf is None else bad_psf),
         Problem.GEOMETRY: frames_matter & ~placed,
         Problem.PHOTOMETRY: present & ~exposed,
-        unknown_noise: present & ~(rms > 0),
+        Problem.NOISE_LEVEL: present & ~known,
+        Problem.NOISE_MODEL: present & (False if noise is None else ~noise.sound),
     }
     problems = sum(fault.any() * jnp.int32(int(kind)) for kind, fault in faults.items())
 
@@ -161,6 +177,7 @@ def clean_pixels(
         jacobian=jacobian,
         offset=jnp.where(present[:, None] | (jnp.arange(len(offset)) == 0)[:, None], offset, 0),
         extent=jnp.where(present[:, None], pixels.extent, 0),
+        band=pixels.band,
     )
     units = Units(flux_unit, 1 / (root_unit * flux_unit), offset[0], jacobian[0])
     return exposures, units, jnp.asarray(problems)

@@ -15,11 +15,13 @@ from egljax.geometry.shear import e_to_eta
 from egljax.observe.blur import blur
 from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.native import NativeOperator
-from egljax.observe.psf import Psf, PsfExpansion, PsfImage, PsfShape
+from egljax.observe.psf import NARROWEST_SAMPLED, Psf, PsfExpansion, PsfImage, PsfShape
 from egljax.observe.scene import Scene
 from egljax.solver import stages
+from egljax.solver.errors import Errors, find_errors, is_loud
 from egljax.solver.linear import linear_fit
 from egljax.solver.observation import (
+    NoiseLevel,
     Observation,
     Pixels,
     Units,
@@ -44,15 +46,23 @@ _SIZING = stages.native(2, 4.0, stages.SIZE_TOLERANCE)
 def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitResult, Array]:
     """The result, and the problems behind a flag BadInput."""
     pixels, guess, rules = given.pixels, given.guess, given.rules
+    psf = bad_psf = sized = correlation = level = None
+    if given.noise is not None:
+        correlation, level = run.map(noise_model, given.noise)
     if given.psf is None and settings.order == 2 and settings.engine == "pixel":
-        return run.group(_native_only, pixels, guess, rules, static=(settings.mask_sigma,))
-    psf = bad_psf = sized = correlation = rms = None
+        stage = stages.native(2, settings.mask_sigma, stages.SHAPE_TOLERANCE)
+        if given.noise is None and given.loudness is None and pixels.band is None:
+            return run.group(_native_only, pixels, guess, rules, static=(stage,))
+        exposures, units, problems, found = run.group(
+            _size_object, pixels, guess, None, level, rules, static=(stage,)
+        )
+        scene = Scene(exposures, None, None, correlation)
+        errors = _pixel_errors(settings, run, scene, given.loudness, found)
+        return run.map(summarise, found, found, None, units, errors, static=(False,)), problems
     if given.psf is not None:
         psf, bad_psf, sized = run.group(_size_psf, given.psf, rules)
-    if given.noise is not None or given.noise_power is not None:
-        correlation, rms = run.map(noise_model, given.noise, given.noise_power)
     exposures, units, problems, observed = run.group(
-        _size_object, pixels, guess, bad_psf, rms, rules, static=(_SIZING,)
+        _size_object, pixels, guess, bad_psf, level, rules, static=(_SIZING,)
     )
     if settings.blur:
         exposures, psf, begin = run.map(_blur, exposures, psf, observed)
@@ -60,21 +70,68 @@ def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitRes
         psf, _, sized = run.group(_size_psf, psf, rules)
     if settings.psf_order is not None:
         psf = run.map(_expand, psf, sized, static=(settings.psf_order,))
+    engine = _pixel_engine if settings.engine == "pixel" else _fourier_engine
     scene = Scene(exposures, psf, sized, correlation)
-    if settings.engine == "pixel":
-        return run.group(_over_pixels, scene, observed, units, static=(settings,)), problems
+    return engine(settings, run, scene, given.loudness, observed, units), problems
+
+
+def _pixel_engine(
+    settings: Settings,
+    run: Runner,
+    scene: Scene,
+    loudness: Array | None,
+    observed: Search,
+    units: Units,
+) -> FitResult:
+    """Each pixel has its own weight, so correlations change only the errors."""
+    white = scene._replace(noise=None)
+    psfs, psf_shape, found = run.group(_over_pixels, white, observed, static=(settings,))
+    errors = _pixel_errors(settings, run, scene._replace(psf_ellipse=psfs), loudness, found)
+    rest = (found, observed, psf_shape, units, errors)
+    return run.map(summarise, *rest, static=(settings.optimal_test,))
+
+
+def _fourier_engine(
+    settings: Settings,
+    run: Runner,
+    scene: Scene,
+    loudness: Array | None,
+    observed: Search,
+    units: Units,
+) -> FitResult:
+    """Each mode has its own weight. An object whose noise is uneven goes on over pixels."""
     psfs, psf_shape, rough, resumed = run.group(_over_modes, scene, observed, static=(settings,))
-    stage, data = exact_stage(settings, scene._replace(psf_ellipse=psfs))
+    scene = scene._replace(psf_ellipse=psfs)
+    if loudness is not None:
+        resumed = run.map(_reopen_if_loud, resumed, loudness)
+    stage, data = exact_stage(settings, scene._replace(noise=None))
     exact = run.solve(stage._replace(seldom=True), data, resumed)
-    rest = (resumed.done, rough, exact, observed, psf_shape, units)
-    return run.map(_summarise_either, *rest, static=(settings.optimal_test,)), problems
+    rough_errors = exact_errors = None
+    if scene.exposure.band is not None:
+        static = (stages.over_modes(settings), settings.mask_sigma)
+        rough_errors = run.map(find_errors, scene, None, None, rough, static=static)
+    if exact is not resumed:
+        exact_errors = _pixel_errors(settings, run, scene, loudness, exact)
+    rest = (resumed.done, (rough, rough_errors), (exact, exact_errors), observed, psf_shape, units)
+    return run.map(_summarise_either, *rest, static=(settings.optimal_test,))
+
+
+def _pixel_errors(
+    settings: Settings, run: Runner, scene: Scene, loudness: Array | None, found: Search
+) -> Errors | None:
+    """The errors of a search over pixels, unless they are those that its weights imply."""
+    white = scene.noise is None and loudness is None
+    if white and scene.exposure.band is None:
+        return None
+    stage, data = exact_stage(settings, scene)
+    static = (stage, settings.mask_sigma)
+    return run.map(find_errors, data, None if white else scene, loudness, found, static=static)
 
 
 def _native_only(
-    radius: float, run: Runner, pixels: Pixels, guess: Array, rules: Rules
+    stage: Stage, run: Runner, pixels: Pixels, guess: Array, rules: Rules
 ) -> tuple[FitResult, Array]:
     """The native fit at order 2, when that is all that is asked for."""
-    stage = stages.native(2, radius, stages.SHAPE_TOLERANCE)
     _, units, problems, found = _size_object(stage, run, pixels, guess, None, None, rules)
     return run.map(summarise, found, found, None, units, static=(False,)), problems
 
@@ -119,17 +176,17 @@ def exact_stage(settings: Settings, scene: Scene) -> tuple[Stage, Any]:
 
 
 def _over_pixels(
-    settings: Settings, run: Runner, scene: Scene, observed: Search, units: Units
-) -> FitResult:
+    settings: Settings, run: Runner, scene: Scene, observed: Search
+) -> tuple[Ellipse | None, PsfShape | None, Search]:
     psfs, psf_shape, _, resumed = _over_modes(settings, run, scene, observed)
     found = run.solve(*exact_stage(settings, scene._replace(psf_ellipse=psfs)), resumed)
-    return run.map(summarise, found, observed, psf_shape, units, static=(settings.optimal_test,))
+    return psfs, psf_shape, found
 
 
 def _clean_and_start(
-    pixels: Pixels, guess: Array, bad_psf: Array | None, rms: Array | None, rules: Rules
+    pixels: Pixels, guess: Array, bad_psf: Array | None, noise: NoiseLevel | None, rules: Rules
 ) -> tuple[Exposures, Units, Array, Search]:
-    exposures, units, problems = clean_pixels(pixels, bad_psf, rms)
+    exposures, units, problems = clean_pixels(pixels, bad_psf, noise)
     flags = bit(problems != 0, Flag.BadInput)
     flags |= bit((problems == 0) & ~exposures.used.any(), Flag.Singularity)
     origin = Origin.native(find_start(exposures, guess), flags)
@@ -210,13 +267,17 @@ def _begin(
     trace = jnp.maximum(moments[0, 0] + moments[1, 1], 0.4 * psf.variance)
     e = jnp.stack([moments[0, 0] - moments[1, 1], 2 * moments[0, 1]]) / trace
     e = e * jnp.minimum(1, 0.85 * jax.lax.rsqrt(jnp.sum(e**2) + 1e-6))
+    flags = observed.flags & int(_HOPELESS)
+    if scene.psf.oversampling is not None and scene.psf_ellipse is not None:
+        aliased = scene.exposure.used & (scene.psf_ellipse.sigma < NARROWEST_SAMPLED)
+        flags |= bit(aliased.any() & ~has(flags, Flag.BadInput), Flag.Undersampled)
     origin = Origin(
         center=ellipse.center - psf.center,
         eta=e_to_eta(e),
         variance=jnp.maximum(jnp.exp(2 * ellipse.mu) - psf.variance, 0),
         psf_variance=psf.variance,
         f_psf=rules.f_psf,
-        flags=observed.flags & int(_HOPELESS),
+        flags=flags,
     )
     return psfs, psf, Search.begin(origin, rules, order, coarse=order > 2)
 
@@ -231,8 +292,24 @@ def _hand_over(engine: str, begin: Search, rough: Search) -> Search:
     return resumed._replace(done=begin.done | ~uneven) if engine == "fourier" else resumed
 
 
+def _reopen_if_loud(resumed: Search, loudness: Array) -> Search:
+    """Shot noise is uneven, though the weights no longer show it."""
+    return resumed._replace(done=resumed.done & ~(is_loud(loudness) & resumed.ok))
+
+
 def _summarise_either(
-    optimal: bool, even: Array, over_modes: Search, over_pixels: Search, *rest: Any
+    optimal: bool,
+    even: Array,
+    over_modes: tuple[Search, Errors | None],
+    over_pixels: tuple[Search, Errors | None],
+    observed: Search,
+    psf: PsfShape | None,
+    units: Units,
 ) -> FitResult:
-    flagged = over_pixels._replace(flags=over_pixels.flags | int(Flag.UnevenNoise))
-    return summarise(optimal, select(even, over_modes, flagged), *rest)
+    (rough, rough_errors), (exact, exact_errors) = over_modes, over_pixels
+    exact = exact._replace(flags=exact.flags | int(Flag.UnevenNoise))
+    # With bands, the pixels have no errors only if no object was handed over.
+    errors = rough_errors
+    if exact_errors is not None:
+        errors = select(even, rough_errors or Errors.of(rough), exact_errors)
+    return summarise(optimal, select(even, rough, exact), observed, psf, units, errors)

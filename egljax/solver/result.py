@@ -1,6 +1,7 @@
 """What a fit returns, with its errors."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,10 +13,10 @@ from egljax.basis.packing import flux_weights, order_of
 from egljax.catalog import schema
 from egljax.flags import FATAL, Flag
 from egljax.geometry.ellipse import Ellipse, apply, inverse, product
-from egljax.geometry.numerics import contract
+from egljax.geometry.numerics import contract, invert
 from egljax.geometry.shear import eta_to_e, eta_to_g, response_to_own_shear
 from egljax.observe.psf import PsfShape
-from egljax.solver.linear import invert
+from egljax.solver.errors import Errors
 from egljax.solver.newton import System, null_tests
 from egljax.solver.observation import Units
 from egljax.solver.rows import Rows
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 #: With no other fatal flag than these, the position and flux were measured, if not the shape.
 _SHAPE_ONLY = Flag.FrozeShear | Flag.CoarseFailure
 _SHAPES = ("e", "e_err", "g", "eta", "ellipse_cov")
-_ALWAYS = ("order", "flags", "ok", "psf_sigma", "psf_e")
+_ALWAYS = ("order", "flags", "ok", "psf_sigma", "psf_e", "bands")
+_PER_BAND = ("band_flux", "band_flux_err")
 _OBSERVED = ("observed_sigma", "observed_e")
 
 
@@ -84,6 +86,12 @@ class FitResult(Rows):
     """The bits of ``egljax.Flag``."""
     ok: Any
     """Whether the shape is valid."""
+    band_flux: Any = field(default=None, kw_only=True)
+    """With several bands, the flux in each. ``flux`` and ``b`` are then at their RMS, by depth."""
+    band_flux_err: Any = field(default=None, kw_only=True)
+    """Its standard errors."""
+    bands: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
+    """The names of the bands."""
 
     @property
     def expansion(self) -> Expansion:
@@ -92,7 +100,7 @@ class FitResult(Rows):
 
     def to_table(self) -> "Table":
         """The catalogue: one row for each object."""
-        return schema.new_table(schema.columns_of(self.concatenate([self]), schema.FIT))
+        return schema.new_table(schema.columns_of(self.concatenate([self]), schema.FIT), self.bands)
 
     def __repr__(self) -> str:
         from egljax.solver.display import as_text
@@ -106,13 +114,19 @@ class FitResult(Rows):
 
 
 def summarise(
-    optimal: bool, found: Search, observed: Search, psf: PsfShape | None, units: Units
+    optimal: bool,
+    found: Search,
+    observed: Search,
+    psf: PsfShape | None,
+    units: Units,
+    errors: Errors | None = None,
 ) -> FitResult:
     """The result of a finished search, in the user's units."""
     linear, ellipse, noise = found.linear, found.ellipse, units.noise
+    errors = Errors.of(found) if errors is None else errors
     weights = flux_weights(order_of(len(linear.b)))
     flux = contract("i,i->", linear.b, weights)
-    flux_err = jnp.sqrt(contract("i,ij,j->", weights, linear.covariance, weights))
+    flux_err = jnp.sqrt(contract("i,ij,j->", weights, errors.covariance, weights))
 
     tests = jnp.where(found.free[:, None], null_tests(linear, optimal) / linear.b[0], 0)
     per_b = contract("kl,li->ki", invert(System.of(linear, optimal, found.free).slope)[0], tests)
@@ -126,7 +140,7 @@ def summarise(
             product(to_e, per_b[3:]),
         ]
     )
-    covariance = contract("kj,lj->kl", contract("ki,ij->kj", rows, linear.covariance), rows)
+    covariance = contract("kj,lj->kl", contract("ki,ij->kj", rows, errors.covariance), rows)
     e_variance = jnp.diagonal(covariance)[5:]
 
     zero = jnp.zeros_like(ellipse.eta)
@@ -141,13 +155,13 @@ def summarise(
         flux=flux * units.flux,
         flux_err=flux_err * (noise * units.flux),
         nu=flux / flux_err / noise,
-        snr=jnp.sqrt(linear.explained) / noise,
+        snr=jnp.sqrt(errors.signal) / noise,
         order=found.order,
         b=linear.b * units.flux,
-        b_cov=linear.covariance * (noise * units.flux) * (noise * units.flux),
+        b_cov=errors.covariance * (noise * units.flux) * (noise * units.flux),
         ellipse_cov=covariance[:5, :5] * noise * noise,
-        chi2=jnp.maximum(found.coverage.power - linear.explained, 0) / noise / noise,
-        dof=jnp.round(found.coverage.samples) - (found.order + 1) * (found.order + 2) // 2,
+        chi2=errors.chi2 / noise / noise,
+        dof=errors.dof,
         observed_sigma=jnp.where(observed.ok, observed.ellipse.sigma, 0),
         observed_e=jnp.where(observed.ok, eta_to_e(observed.ellipse.eta), 0),
         psf_sigma=zero[0] if psf_ellipse is None else psf_ellipse.sigma,
@@ -155,6 +169,11 @@ def summarise(
         flags=found.flags | bit(found.coverage.edge, Flag.Edge),
         ok=found.ok,
     )
+    if errors.bands is not None:
+        amplitude, variance = errors.bands
+        error = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * (variance > 0)
+        band_flux, band_flux_err = amplitude * result.flux, error * (noise * units.flux)
+        result = replace(result, band_flux=band_flux, band_flux_err=band_flux_err)
     checked = (result.e, result.e_err, result.centroid, result.flux, result.nu, result.snr)
     sound = jnp.isfinite(jnp.concatenate([jnp.ravel(values) for values in checked])).all()
     flags = result.flags | bit(found.ok & ~sound, Flag.Singularity)
@@ -166,25 +185,29 @@ def summarise(
     return fill_unmeasured(result, 0.0, jnp)
 
 
-def fill_unmeasured(result: FitResult, value: float, arrays: Any) -> FitResult:
+def fill_unmeasured(result: FitResult, value: float, arrays: ModuleType) -> FitResult:
     """Put ``value`` wherever a failed fit measured nothing. ``arrays`` is numpy or jax.numpy."""
     fatal = result.flags & int(FATAL)
     located = (fatal == 0) | (has(fatal, Flag.FrozeShear) & (fatal & ~int(_SHAPE_ONLY) == 0))
     changes = {}
-    for name in (field.name for field in fields(result) if field.name not in _ALWAYS):
-        values = getattr(result, name)
+    for name in (member.name for member in fields(result) if member.name not in _ALWAYS):
+        if (values := getattr(result, name)) is None:
+            continue
         known = result.ok if name in _SHAPES else located
         known = result.observed_sigma > 0 if name in _OBSERVED else known
         known = arrays.reshape(known, known.shape + (1,) * (values.ndim - known.ndim))
+        known = known & (result.band_flux_err > 0) if name in _PER_BAND else known
         changes[name] = arrays.where(known, values, value)
     return replace(result, **changes)
 
 
-def no_results(order: int, dtype: np.dtype) -> FitResult:
+def no_results(order: int, dtype: np.dtype, bands: tuple[str, ...]) -> FitResult:
     """The result of fitting no objects."""
     n = len(flux_weights(order))
     pairs = ("e", "e_err", "g", "eta", "centroid", "observed_e", "psf_e")
     shapes = dict.fromkeys(pairs, (2,)) | {"b": (n,), "b_cov": (n, n), "ellipse_cov": (5, 5)}
     kinds = {"order": np.int32, "flags": np.int32, "ok": bool}
-    names = (field.name for field in fields(FitResult))
-    return FitResult(*(np.zeros((0, *shapes.get(k, ())), kinds.get(k, dtype)) for k in names))
+    names = (member.name for member in fields(FitResult) if not member.kw_only)
+    result = FitResult(*(np.zeros((0, *shapes.get(k, ())), kinds.get(k, dtype)) for k in names))
+    flux = np.zeros((0, len(bands)), dtype) if len(bands) > 1 else None
+    return replace(result, band_flux=flux, band_flux_err=flux, bands=bands)

@@ -115,17 +115,5 @@ class FitSettings:
 
     def check_against(self, data: Observations) -> None:
         """Refuse settings that these data would leave without effect."""
-        is_image = data.psf is not None and not isinstance(data.psf, Expansion)
-        check_combination(self.static, is_image, data.noise, data.noise_power)
-
-
-def check_combination(
-    settings: Settings, psf_is_image: bool, noise: object, noise_power: object
-) -> None:
-    """Refuse arguments that would be ignored."""
-    if settings.psf_order is not None and not psf_is_image:
-        raise InputError("psf_order expands a PSF image, and none was given")
-    if noise is not None and noise_power is not None:
-        raise InputError("give noise or noise_power, not both")
-    if (noise is not None or noise_power is not None) and settings.engine != "fourier":
-        raise InputError('correlated noise needs engine="fourier"')
+        if self.psf_order is not None and (data.psf is None or isinstance(data.psf, Expansion)):
+            raise InputError("psf_order expands a PSF image, and none was given")

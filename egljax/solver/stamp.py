@@ -15,7 +15,7 @@ from egljax.data.observations import Observations, of_one
 from egljax.data.stacks import Ragged, Stack
 from egljax.observe.psf import PsfImage
 from egljax.solver.implicit import differentiable
-from egljax.solver.observation import Observation, Pixels
+from egljax.solver.observation import GivenNoise, Observation, Pixels
 from egljax.solver.pipeline import measure
 from egljax.solver.result import FitResult
 from egljax.solver.settings import (
@@ -84,7 +84,8 @@ def fit_stamp(
         noise_power=noise_power,
         band=band,
     )
-    return _fit(settings.static, as_observation(observations, settings))
+    result = _fit(settings.static, as_observation(observations, settings))
+    return replace(result, bands=observations.bands)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -108,6 +109,18 @@ def as_observation(data: Observations, settings: FitSettings) -> Observation:
         weight = _stacked(data.weight, 0.0)[0]
         if isinstance(weight, np.ndarray):
             (weight,), unit = within_float32(weight[None])
+    models = [
+        None if stack is None else _stacked(stack, np.nan)[0]
+        for stack in (data.noise, data.noise_power, data.correlation)
+    ]
+    if data.noise is not None or data.noise_power is not None:
+        unit = np.ones(1)
+    if isinstance(models[1], np.ndarray):
+        (models[1],), rms = within_float32(models[1][None])
+        unit = 1 / rms
+    band = None
+    if data.band is not None and len(data.bands) > 1:
+        band = jax.nn.one_hot(each(data.band).astype(int), len(data.bands), dtype=dtype)
     psf: PsfImage | Expansion | None = None
     if isinstance(data.psf, Expansion):
         psf = Expansion(*map(each, data.psf))
@@ -123,13 +136,12 @@ def as_observation(data: Observations, settings: FitSettings) -> Observation:
         offset=each(data.offset),
         sky=each(data.sky),
         gain=each(data.gain),
+        band=band,
     )
-    noise, power = (
-        None if stack is None else each(_stacked(stack, np.nan)[0])
-        for stack in (data.noise, data.noise_power)
-    )
+    given = any(model is not None for model in models)
+    noise = jax.tree.map(each, GivenNoise._make(models)) if given else None
     rules = jax.tree.map(jnp.asarray, replace(settings, dtype=dtype.name).rules)
-    return Observation(pixels, jnp.asarray(data.guess, dtype), psf, noise, power, rules)
+    return Observation(pixels, jnp.asarray(data.guess, dtype), psf, noise, rules)
 
 
 def _stacked(images: Stack, fill: float) -> tuple[Numbers, np.ndarray]:

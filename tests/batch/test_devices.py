@@ -11,7 +11,7 @@ import pytest
 
 import egljax
 from egljax.batch.chunk import Chunk, Layout
-from egljax.batch.source import Source
+from egljax.batch.source import ChunkSource
 from egljax.solver.pipeline import measure
 from egljax.solver.settings import Settings, checked_rules
 from tests.galaxies import noisy, quick_jit, typical
@@ -22,8 +22,7 @@ IMAGES = np.concatenate([noisy(IMAGE, snr, 15, seed=snr) for snr in (15, 100)] +
 
 def as_on_a_gpu(engine, order):
     """A fit in vmapped tiles that are regrouped between rounds, and its arguments."""
-    unset = dict.fromkeys(("jacobian", "offset", "guess", "noise", "noise_power"))
-    source = Source(IMAGES, 1.0, psf=PSF, sky=0.0, gain=1.0, psf_oversampling=1.0, **unset)
+    source = ChunkSource(egljax.Observations(IMAGES, 1.0, psf=PSF))
     rules = checked_rules(1.2, True, 20, 500_000, np.float32)
     layout = Layout(tuple(jax.devices()), 32 // jax.device_count(), tile=4)
     settings = Settings.checked(order, engine, None, False, None, False)

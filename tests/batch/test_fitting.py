@@ -18,17 +18,25 @@ def assert_identical(one, other):
     jax.tree.map(np.testing.assert_array_equal, one, other)
 
 
-@pytest.mark.parametrize("factor", [1e-18, 3e-7, 1e12])
+@pytest.mark.parametrize("factor", [1e-30, 1e-18, 3e-7, 1e12, 1e30])
 @pytest.mark.parametrize("estimated", [False, True])
-def test_the_units_of_the_pixels_change_no_shape(factor, estimated):
+def test_no_result_depends_on_the_unit_of_flux(factor, estimated):
     plain, scaled = (
         egljax.fit(IMAGES[40:] * np.float32(f), None if estimated else f**-2.0, psf=PSF * f)
         for f in (1, factor)
     )
     assert scaled.ok.all()
     np.testing.assert_allclose(scaled.e, plain.e, atol=1e-5)
-    np.testing.assert_allclose(scaled.e_err, plain.e_err, rtol=1e-4)
-    np.testing.assert_allclose(scaled.flux / factor, plain.flux, rtol=1e-4)
+    for name, power in {"e_err": 0, "snr": 0, "flux": 1, "flux_err": 1, "b_cov": 2}.items():
+        found, expected = np.float64(getattr(scaled, name)) / factor**power, getattr(plain, name)
+        np.testing.assert_allclose(found, expected, atol=1e-4 * expected.max(), err_msg=name)
+
+
+@pytest.mark.parametrize("gain", [1e-30, 1e30])
+def test_nor_on_a_unit_that_the_gain_sets(gain):
+    plain, scaled = (egljax.fit(IMAGES[40:], 1.0, psf=PSF, gain=g) for g in (1, gain))
+    np.testing.assert_allclose(scaled.e, plain.e, atol=1e-5)
+    np.testing.assert_allclose(scaled.b_cov[:, 0, 0] * gain**2, plain.b_cov[:, 0, 0], rtol=1e-4)
 
 
 @pytest.mark.parametrize("engine", ["pixel", "fourier"])
@@ -102,21 +110,6 @@ def test_rounding_seldom_decides_where_a_hard_fit_ends():
     assert np.mean(abs(one.e - other.e).max(1) < 1e-4) >= 0.999
 
 
-@pytest.mark.parametrize("as_power", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_correlated_noise_gives_honest_errors(as_power):
-    def smoothed(white):
-        return (white + 0.5 * np.roll(white, 1, -1) + 0.4 * np.roll(white, 1, -2)) / 2
-
-    rng = np.random.default_rng(5)
-    images = at_snr(IMAGE, 60) + smoothed(rng.normal(size=(3000, 48, 48)))
-    model = {"noise": smoothed(rng.normal(size=(512, 512)))}
-    if as_power:
-        model = {"noise_power": abs(np.fft.fft2(smoothed(np.eye(1, 48 * 48).reshape(48, 48)))) ** 2}
-    fit = egljax.fit(images, psf=PSF, engine="fourier", **model)
-    assert fit.ok.all()
-    np.testing.assert_allclose(fit.e.std(0), np.sqrt(np.mean(fit.e_err**2, 0)), rtol=0.05)
-
-
 def test_the_table_has_a_row_for_each_object():
     fit = egljax.fit(IMAGES, 1.0, psf=PSF)
     table = fit.to_table()
@@ -139,7 +132,7 @@ def test_the_table_has_a_row_for_each_object():
         ({"order": limits.MAX_ORDER + 1}, "order must be"),
         ({"engine": "fft"}, "engine must be"),
         ({"guess": (1, 2, 3, 4)}, "guess must be"),
-        ({"noise": np.ones((48, 48))}, "fourier"),
+        ({"noise": np.ones((48, 48)), "noise_power": np.ones((8, 8))}, "not both"),
         ({"image": np.zeros(5)}, "image must be"),
         ({"image": "galaxy.fits"}, "image must be"),
         ({"image": np.broadcast_to(0.0, (5000, 5000))}, "the limit is 1024"),

@@ -11,7 +11,8 @@ import numpy as np
 
 from egljax.batch.chunk import Chunk
 from egljax.batch.schedule import run_batch
-from egljax.batch.source import Source
+from egljax.batch.source import ChunkSource
+from egljax.data.observations import Observations
 from egljax.experiments.bench.speed import Row, race
 from egljax.experiments.bench.stamps import plain
 from egljax.geometry.ellipse import Ellipse
@@ -40,10 +41,9 @@ class _Clocked(Chunk):
         return result
 
 
-def _source() -> Source:
+def _source() -> ChunkSource:
     image, psf = plain(_OBJECTS)
-    unset = dict.fromkeys(("jacobian", "offset", "guess", "noise", "noise_power"))
-    return Source(image, 1.0, psf=psf, sky=0.0, gain=1.0, psf_oversampling=1.0, **unset)
+    return ChunkSource(Observations(image, 1.0, psf=psf))
 
 
 def by_kernel() -> Iterator[Row]:

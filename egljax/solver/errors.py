@@ -1,0 +1,127 @@
+"""The errors of a finished fit, where α⁻¹ does not give them.
+
+With b = α⁻¹ β, the covariance of b is α⁻¹ V α⁻¹, where V is that of β. If the noise is what the
+weights say, V = α. If it is correlated, V is the α of a basis that has been convolved with the
+root of the noise's power. If it is louder than the weights say, V is the α of louder weights.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from egljax.basis.packing import flux_weights, labels
+from egljax.geometry.numerics import contract, each, select, total
+from egljax.observe.exposures import Exposures, Footprint
+from egljax.observe.lattice import Grid, Lattice, Modes
+from egljax.observe.noise import relative_power
+from egljax.observe.pixel import PixelOperator
+from egljax.observe.psf import Psf
+from egljax.observe.scene import Scene
+from egljax.solver import bands
+from egljax.solver.search import Search, Stage
+
+
+class BandFluxes(NamedTuple):
+    """Each band's flux over that of b, and the variance of that flux itself."""
+
+    amplitude: Float[Array, " bands"]
+    variance: Float[Array, " bands"]  # zero for a band with no data
+
+
+class Errors(NamedTuple):
+    """What the noise does to a fit, in the solver's units."""
+
+    covariance: Float[Array, "n n"]
+    signal: Float[Array, ""]  # the matched-filter S/N, squared
+    chi2: Float[Array, ""]
+    dof: Float[Array, ""]
+    bands: BandFluxes | None
+
+    @classmethod
+    def of(cls, found: Search) -> "Errors":
+        """Those of one band, whose noise is what the weights say."""
+        linear, coverage = found.linear, found.coverage
+        dof = jnp.round(coverage.samples) - (found.order + 1) * (found.order + 2) // 2
+        chi2 = jnp.maximum(coverage.power - linear.explained, 0)
+        return cls(linear.covariance, linear.explained, chi2, dof, None)
+
+
+def is_loud(loudness: Array) -> Bool[Array, ""]:
+    """Whether any of an object's pixels is not as noisy as its weight says."""
+    return each(total)(abs(loudness - 1)).sum() > 0
+
+
+def find_errors(
+    stage: Stage,
+    radius: float,
+    data: Scene | Exposures,
+    noisy: Scene | None,
+    loudness: Array | None,
+    found: Search,
+) -> Errors:
+    """The errors of a search of ``data``. ``noisy`` is None if the weights describe the noise."""
+    plain, b = Errors.of(found), found.linear.b
+    active = jnp.asarray(labels(stage.order).n.astype(np.int32) <= found.order, b.dtype)
+    spread = expected = None
+    if noisy is not None:
+        spread, expected = _spread(stage.order, radius, noisy, loudness, found)
+    if (data.exposure if isinstance(data, Scene) else data).band is None:
+        assert spread is not None
+        share = contract("ij,jk->ik", plain.covariance, spread)
+        errors = plain._replace(covariance=contract("ij,jk->ik", share, plain.covariance))
+        taken = jnp.trace(share)
+    else:
+        sums = stage.prepare(data, found.anchor).sums(found.ellipse)
+        spread = sums.alpha[:, : len(b)] if spread is None else spread
+        a, flux = bands.amplitudes(sums, active), flux_weights(stage.order).astype(b.dtype)
+        covariance, variances, taken = bands.joint_errors(sums, spread, a, b, active, flux)
+        dof = plain.dof + 1 - jnp.sum(variances > 0)
+        errors = plain._replace(covariance=covariance, dof=dof, bands=BandFluxes(a, variances))
+        spread = contract("k,kij->ij", a * a, spread)
+    if noisy is None or expected is None:
+        return errors
+    scatter, rest = contract("i,ij,j->", b, spread, b), expected - taken
+    errors = errors._replace(
+        signal=plain.signal * (plain.signal / jnp.where(scatter > 0, scatter, 1)),
+        chi2=plain.chi2 * errors.dof / jnp.where(rest > 0, rest, 1),
+    )
+    if noisy.noise is None and errors.bands is None and loudness is not None:
+        return select(is_loud(loudness), errors, plain)  # as in a chunk with no loud object
+    return errors
+
+
+class _Coloured(NamedTuple):
+    """A PSF, convolved with the kernel that would make white noise into this exposure's."""
+
+    psf: Psf | None
+    correlation: Float[Array, "lags lags"]
+
+    def transfer(self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float) -> Modes:
+        root = jnp.sqrt(relative_power(self.correlation, grid, Lattice.of(footprint)))
+        if self.psf is None:
+            return Modes(root, 0 * root)
+        return self.psf.transfer(grid, footprint, jacobian, radius).scaled(root)
+
+
+def _spread(
+    order: int, radius: float, scene: Scene, loudness: Array | None, found: Search
+) -> tuple[Array, Array]:
+    """V, for each band if there are several; and the χ² of pure noise in the mask."""
+    weight = scene.exposure.weight
+    variance = 1 / jnp.where(weight > 0, weight, 1)
+    if scene.noise is not None:
+        rows, columns = scene.noise.shape[1:]
+        variance *= scene.noise[:, rows // 2, columns // 2, None, None]
+        scene = scene._replace(psf=_Coloured(scene.psf, scene.noise))  # type: ignore[arg-type]
+    # With each pixel's RMS for an image, the power in the mask is the χ² that is expected.
+    rms = jax.lax.stop_gradient(jnp.sqrt(variance))
+    exposures = scene.exposure._replace(
+        image=rms, weight=weight if loudness is None else weight * loudness
+    )
+    scene = scene._replace(exposure=exposures, noise=None)
+    operator = PixelOperator.prepare(scene, found.anchor, order=order, radius=radius)
+    alpha = operator.sums(found.ellipse).alpha
+    return alpha[..., : alpha.shape[-1], :], operator.coverage.power
