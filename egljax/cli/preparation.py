@@ -5,11 +5,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from egljax.batch.pedestal import find_pedestals
 from egljax.cli.read_options import ReadOptions
 from egljax.cli.show import counted
 from egljax.cli.stamp_options import StampOptions
 from egljax.data.observations import Observations
+from egljax.data.pedestal import find_pedestals
 from egljax.data.stacks import Ragged, Stack
 from egljax.errors import InputWarning
 from egljax.io.stamps.stamp_chunk import StampChunk

@@ -75,7 +75,7 @@ class _Task(Generic[Value]):
         self.function, self.arguments, self.version = function, arguments, __version__
 
     def __call__(self) -> TaskOutcome[Value]:
-        from egljax.batch import enable_compilation_cache
+        from egljax.backend.cache import enable_compilation_cache
 
         if self.version != __version__:
             raise InputError(f"a worker has egljax {__version__}, not {self.version}")

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 from astropy.io import fits
 
-from egljax.batch.pedestal import find_pedestals
 from egljax.data.limits import MAX_STAMP_SIDE
+from egljax.data.pedestal import find_pedestals
 from egljax.data.psf_model import PolynomialPsf, with_pixel_response
 from egljax.errors import InputError, InputWarning
 from egljax.io.ccd import Ccd, PsfFile

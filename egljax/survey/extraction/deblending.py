@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 #: Positions this near each other are one object, listed twice.
 SAME_OBJECT_PIXELS = 1.5
@@ -26,6 +25,8 @@ def near_pairs(points: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.nd
     """Each point's number, beside that of every other point within its ``reach``."""
     if len(points) < 2:
         return np.zeros(0, int), np.zeros(0, int)
+    from scipy.spatial import KDTree  # a lean pass, which does not deblend, saves the import
+
     found = KDTree(points).query_ball_point(points, reach)
     first = np.repeat(np.arange(len(points)), [len(near) for near in found])
     second = np.concatenate(found).astype(int)
