@@ -20,6 +20,8 @@ Benchmark = Literal[
     "scale",
     "field",
     "field-shear",
+    "shear",
+    "shear-tiles",
     "calibration",
 ]
 
@@ -38,7 +40,8 @@ def bench(
         orders: against order and stamp size. profile: where the time goes.
         gradient: beside the fit. precision: float32 against float64. start: one stamp, from the
         command line. scale: more cores, more objects, a file on disk. field: a CCD, beside sep
-        and REGAUSS. field-shear and calibration: the bias of the shear.
+        and REGAUSS. field-shear and calibration: the bias of the shear. shear: `egljax shear` on
+        one coadd, beside astropy and AnaCal. shear-tiles: its time and memory on 10 and 100 tiles.
     scale
         Multiplies the number of objects. A GPU wants 30 or more.
     output
@@ -79,6 +82,14 @@ def bench(
             _show(processes.from_disk(4 * scale))
         elif name == "field":
             field.field_report(field.time_field(max(1, round(10 * scale)))).pprint_all()
+        elif name == "shear":
+            from egljax.experiments.shear_runs import against_anacal
+
+            against_anacal(max(512, round(4096 * min(scale, 4) ** 0.5))).pprint_all()
+        elif name == "shear-tiles":
+            from egljax.experiments.shear_runs import on_more_tiles
+
+            on_more_tiles((max(3, round(10 * scale)), max(4, round(100 * scale)))).pprint_all()
         elif name == "field-shear":
             from egljax.experiments.field_shear import field_shear_report
 

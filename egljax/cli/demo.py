@@ -1,52 +1,72 @@
-"""``egljax demo``: simulate galaxies, fit them, and compare the shapes with the truth."""
+"""``egljax demo``: simulate galaxies, measure them, and compare with the truth."""
 
 import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter, validators
 
 from egljax.cli.options import OutputOptions
-from egljax.errors import MissingExtraError
+from egljax.errors import InputError, MissingExtraError
 
 if TYPE_CHECKING:
     import numpy as np
     from astropy.table import Table
 
 
-_NAME = "egljax-demo"
+_NAMES = {"stamps": "egljax-demo", "shear": "egljax-demo-shear"}
+#: The suffixes of the files that go beside the catalogue.
+_BESIDE = {"stamps": (".png",), "shear": (".png", ".html", ".image.fits", ".stars.fits")}
+_COUNT = 3000
 _SIDE, _PSF_FWHM, _SNR_RANGE = 48, 3.0, (30, 200)
 _BIN_EDGES = (-0.7, -0.3, -0.1, 0.1, 0.3, 0.7)
 
 
 def demo(
+    kind: Literal["stamps", "shear"] = "stamps",
+    /,
     *,
-    count: Annotated[int, Parameter(validator=validators.Number(gte=10, lte=50_000))] = 3000,
+    count: Annotated[int | None, Parameter(validator=validators.Number(gte=10, lte=50_000))] = None,
     seed: Annotated[int, Parameter(validator=validators.Number(gte=0, lt=2**32))] = 0,
     output: Annotated[Path | None, Parameter(name=["--output", "-o"])] = None,
     overwrite: bool = False,
 ) -> None:
-    """Simulate galaxies, fit them, and compare the shapes with the truth.
+    """Simulate galaxies, measure them, and compare with the truth.
 
     Parameters
     ----------
+    kind
+        stamps: fit isolated galaxies. shear: run `egljax shear` on a blended field behind a
+        cluster, and recover its profile and mass map.
     count
-        How many galaxies.
+        How many stamps; 3,000 by default.
     seed
         Seed of the galaxies and their noise.
     output
-        The catalogue to write; the picture goes beside it, as a PNG. By default egljax-demo.fits,
-        with a number added if that name is taken.
+        The catalogue to write; the picture goes beside it, as a PNG. By default egljax-demo.fits
+        or egljax-demo-shear.fits, with a number added if that name is taken.
     overwrite
         Replace output files that exist.
     """
     from egljax.io.atomic import check_writable
 
-    output = output or _free_name(overwrite)
+    if kind == "shear" and count is not None:
+        raise InputError("--count is for stamps: `egljax demo shear` draws a whole field")
+    output = output or _free_name(kind, overwrite)
     options = OutputOptions(output=output, overwrite=overwrite)
     options.check()
-    check_writable(_picture_beside(output), overwrite=overwrite)
+    for suffix in _BESIDE[kind]:
+        check_writable(_beside(output, suffix), overwrite=overwrite)
+    if kind == "stamps":
+        _demo_stamps(count or _COUNT, seed, options)
+        return
+    from egljax.cli.demo_shear import demo_shear
 
+    options = OutputOptions(output=output, report=_beside(output, ".html"), overwrite=overwrite)
+    demo_shear(seed, options, _beside(output, ".image.fits"), _beside(output, ".png"))
+
+
+def _demo_stamps(count: int, seed: int, options: OutputOptions) -> None:
     print(
         f"Drawing {count:,} exponential galaxies at S/N {_SNR_RANGE[0]} to {_SNR_RANGE[1]}, "
         f"through an elliptical Moffat PSF of FWHM {_PSF_FWHM:g} pixels.",
@@ -73,17 +93,20 @@ def demo(
     table.meta |= {"COMMAND": "demo", "SEED": seed}
     finish(table, options)
     _print_recovery(table)
-    _draw_picture(table, images, psf, _picture_beside(output), overwrite)
+    _draw_picture(table, images, psf, _beside(options.output, ".png"), options.overwrite)
 
 
-def _picture_beside(catalog: Path) -> Path:
-    return catalog.with_name(catalog.name.removesuffix(".gz")).with_suffix(".png")
+def _beside(catalog: Path, suffix: str) -> Path:
+    return catalog.with_name(catalog.name.removesuffix(".gz")).with_suffix(suffix)
 
 
-def _free_name(overwrite: bool) -> Path:
-    numbered = (Path(f"{_NAME}-{number}.fits") for number in itertools.count(2))
-    names = itertools.chain([Path(f"{_NAME}.fits")], numbered)
-    return next(n for n in names if overwrite or not (n.exists() or _picture_beside(n).exists()))
+def _free_name(kind: str, overwrite: bool) -> Path:
+    def taken(name: Path) -> bool:
+        return any(_beside(name, suffix).exists() for suffix in (".fits", *_BESIDE[kind]))
+
+    numbered = (Path(f"{_NAMES[kind]}-{number}.fits") for number in itertools.count(2))
+    names = itertools.chain([Path(f"{_NAMES[kind]}.fits")], numbered)
+    return next(name for name in names if overwrite or not taken(name))
 
 
 def _simulate(count: int, seed: int) -> tuple["np.ndarray", ...]:

@@ -112,6 +112,11 @@ class SkyMapping:
         middle = (np.array([self.shape[::-1]]) - 1) / 2
         return middle, self.to_sky(middle), self.jacobian(middle)[0]
 
+    @property
+    def reference(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The projection's reference pixel and its world coordinates, which its tiles share."""
+        return self._wcs.wcs.crpix - 1, self._wcs.wcs.crval
+
     @cached_property
     def circle(self) -> tuple[np.ndarray, float]:
         """A circle that holds the image: its centre as a unit vector, and its radius as a chord."""

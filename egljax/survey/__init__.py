@@ -6,11 +6,18 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from egljax.survey.field.api import measure_field
     from egljax.survey.field.passes import FieldResult
+    from egljax.survey.shear.api import measure_shear
+    from egljax.survey.shear.run import ShearResult
 
-__all__ = ["FieldResult", "measure_field"]
+__all__ = ["FieldResult", "ShearResult", "measure_field", "measure_shear"]
 
 # Loaded on first use, so that no command waits for another's estimator.
-_HOMES = {"FieldResult": "field.passes", "measure_field": "field.api"}
+_HOMES = {
+    "FieldResult": "field.passes",
+    "measure_field": "field.api",
+    "ShearResult": "shear.run",
+    "measure_shear": "shear.api",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -81,7 +81,7 @@ def read_sources(
     pixel, sky = (
         [table[names[n]] for n in pair or ()] for pair in (positions.pixel, positions.sky)
     )
-    if pixel and _unit(pixel[0]) not in (None, "pix"):
+    if pixel and column_unit(pixel[0]) not in (None, "pix"):
         # Columns called x and y, but in degrees, say.
         pixel, sky = [], sky or pixel
     xy = np.stack([_pixels(column, source) for column in pixel], -1) if pixel else None
@@ -136,7 +136,8 @@ def _one_per_row(column: Any, source: str) -> Any:
     return column
 
 
-def _unit(column: Any) -> str | None:
+def column_unit(column: Any) -> str | None:
+    """Of angle or of pixels, as the column or its name states it."""
     stated = str(column.unit or "").strip('"').casefold()
     return UNITS.get(stated, "mas" if stated == "mas" else split_unit(column.info.name)[1])
 
@@ -147,7 +148,8 @@ def _texts(column: Any) -> list[str] | None:
     return [tidy(text) for text in np.asarray(column).astype(str).tolist()]
 
 
-def _numbers(column: Any, source: str) -> np.ndarray:
+def column_numbers(column: Any, source: str) -> np.ndarray:
+    """As floats, with NaN for a cell that holds none."""
     texts = _texts(_one_per_row(column, source))
     if texts is None:
         values = np.array(column, float)
@@ -158,13 +160,13 @@ def _numbers(column: Any, source: str) -> np.ndarray:
 
 
 def _pixels(column: Any, source: str) -> np.ndarray:
-    values = _numbers(column, source) - counts_from_one(column.info.name)
+    values = column_numbers(column, source) - counts_from_one(column.info.name)
     _name_unusable(values, column, source)
     return values
 
 
 def _chips(column: Any, source: str) -> np.ndarray:
-    return np.nan_to_num(_numbers(column, source), nan=0, posinf=0, neginf=0).astype(int) - 1
+    return np.nan_to_num(column_numbers(column, source), nan=0, posinf=0, neginf=0).astype(int) - 1
 
 
 def _sky_positions(ra: Any, dec: Any, source: str) -> np.ndarray:
@@ -174,9 +176,9 @@ def _sky_positions(ra: Any, dec: Any, source: str) -> np.ndarray:
 
 
 def _degrees(column: Any, source: str, *, is_ra: bool) -> np.ndarray:
-    unit = _unit(column)
+    unit = column_unit(column)
     per_unit = 1.0 if unit in (None, "pix") else units.Unit(unit).to("deg")
-    values = _numbers(column, source) * per_unit
+    values = column_numbers(column, source) * per_unit
     if (texts := _texts(column)) is not None:
         for row in np.flatnonzero(np.isnan(values) & ~np.ma.getmaskarray(column)):
             values[row] = sexagesimal_degrees(texts[row], hours=is_ra and unit != "deg")
@@ -204,7 +206,7 @@ def _shapes(table: Table, source: str) -> np.ndarray | None:
     def columns(*names: str) -> list[np.ndarray] | None:
         if any(find_column(table.colnames, name) is None for name in names):
             return None
-        return [_numbers(_named(table, name, source), source) for name in names]
+        return [column_numbers(_named(table, name, source), source) for name in names]
 
     with np.errstate(all="ignore"):
         if axes := columns("A_IMAGE", "B_IMAGE", "THETA_IMAGE"):

@@ -1,0 +1,1 @@
+"""From a survey's coadds to a calibrated shear catalogue, one tile at a time."""
