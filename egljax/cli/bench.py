@@ -23,6 +23,8 @@ Benchmark = Literal[
     "shear",
     "shear-tiles",
     "calibration",
+    "null-tests",
+    "streaming",
 ]
 
 
@@ -42,6 +44,7 @@ def bench(
         command line. scale: more cores, more objects, a file on disk. field: a CCD, beside sep
         and REGAUSS. field-shear and calibration: the bias of the shear. shear: `egljax shear` on
         one coadd, beside astropy and AnaCal. shear-tiles: its time and memory on 10 and 100 tiles.
+        null-tests: how often they fail. streaming: their time and memory on a data set.
     scale
         Multiplies the number of objects. A GPU wants 30 or more.
     output
@@ -90,6 +93,11 @@ def bench(
             from egljax.experiments.shear_runs import on_more_tiles
 
             on_more_tiles((max(3, round(10 * scale)), max(4, round(100 * scale)))).pprint_all()
+        elif name in ("null-tests", "streaming"):
+            from egljax.experiments import null_rates
+
+            for table in null_rates.report(name, scale):
+                table.pprint_all()
         elif name == "field-shear":
             from egljax.experiments.field_shear import field_shear_report
 

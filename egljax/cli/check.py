@@ -33,7 +33,7 @@ class CheckOptions:
     numbers: Path | None = None
     """Also write the tests' numbers as a table: .fits, .ecsv, .csv or .parquet."""
     strict: bool = False
-    """Exit with status 3 if a test fails, or if there is too little data for all of them."""
+    """Exit with status 3 if a test fails."""
 
     def wanted(self, report: Path | None) -> bool:
         """Whether anything asks for the tests."""
@@ -160,9 +160,9 @@ def _run(
         plot.check_report(checks, report, title=name, overwrite=overwrite)
     if not quiet and (written := [str(path) for path in (options.numbers, report) if path]):
         print(f"Wrote {' and '.join(written)}")
-    if quiet and not checks.passed:
+    if (quiet and checks.failed) or (options.strict and not checks.made):
         print(f"egljax: warning: {checks.headline()}", file=sys.stderr)
-    return TESTS_FAILED if options.strict and not checks.passed else 0
+    return TESTS_FAILED if options.strict and checks.failed else 0
 
 
 def _files(*specs: str | None) -> list[Path]:

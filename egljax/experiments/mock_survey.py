@@ -6,10 +6,13 @@ Paulin-Henriksson et al. (2008). S/N, size and flux respond to shear, so that cu
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 from scipy.ndimage import map_coordinates
+
+from egljax.io.tables.catalog_writer import write_catalog
 
 #: From places, as u + i v in arcminutes west and north of the centre, to g1 + i g2.
 ShearField = Callable[[np.ndarray], np.ndarray]
@@ -137,6 +140,17 @@ class MockSurvey:
             one, two = pair.format(1), pair.format(2)
             turned = (np.asarray(rows[one]) + 1j * np.asarray(rows[two])) * np.exp(2j * lean)
             rows[one], rows[two] = turned.real, turned.imag
+
+
+def write_data_set(folder: Path, catalog: Table, stars: Table) -> Path:
+    """A Parquet file for each tile, as ``egljax shear`` writes them."""
+    (folder / "_stars").mkdir(parents=True)
+    for table, place in ((catalog, folder), (stars, folder / "_stars")):
+        tiles = table.group_by("tile").groups
+        for part in tiles:
+            part.meta = table.meta | {"AREA": catalog.meta["AREA"] / len(tiles)}
+            write_catalog(part, place / f"tile-{part['tile'][0]:06d}.parquet")
+    return folder
 
 
 def isothermal_lens(strength: float, core: float = 0.5) -> ShearField:

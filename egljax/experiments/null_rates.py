@@ -1,23 +1,27 @@
 """How often the null tests fail on clean and on faulty mock surveys, and what TreeCorr recovers.
 
-``egljax bench null-tests`` runs it.
+``egljax bench null-tests streaming`` runs it.
 """
 
+import tempfile
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 
 from egljax import lensing
 from egljax.errors import import_extra
+from egljax.experiments.bench.processes import run_timed
 from egljax.experiments.mock_survey import (
     MockSurvey,
     ShearField,
     cosmic_power,
     gaussian_field,
     isothermal_lens,
+    write_data_set,
 )
 from egljax.lensing.cuts import USUAL_CUTS
 
@@ -37,10 +41,17 @@ def checked(survey: MockSurvey, seed: int) -> lensing.Checks:
     return lensing.check(catalog, stars=stars)
 
 
+def with_cluster(seed: int) -> lensing.Checks:
+    """The tests of a small, deep field about a lens with an Einstein radius of 40″."""
+    catalog, stars = MockSurvey(tile_side=8, density=50).draw(seed, isothermal_lens(1 / 3, 0.25))
+    return lensing.check(catalog, stars=stars)
+
+
 def failure_rates(clean: int, faulty: int) -> Table:
     """How many of so many surveys of each kind fail, and by which tests."""
     runs = [checked(CLEAN, seed) for seed in range(clean)]
     rows = [_count("clean", [replace(run, rate=rate) for run in runs]) for rate in _RATES]
+    rows.append(_count("clean, with a cluster", [with_cluster(seed) for seed in range(faulty)]))
     for name, survey in FAULTS.items():
         rows.append(_count(name, [checked(survey, seed) for seed in range(faulty)]))
     return Table(rows=rows, names=("survey", "rate", "surveys", "failed", "by"))
@@ -109,3 +120,26 @@ def recovery(surveys: int) -> Table:
         row("ξ₊", map(xi_pulls, range(surveys))),
     ]
     return Table(rows=rows, names=("quantity", "surveys", "over the truth", "error", "rms pull"))
+
+
+def streaming(across: Iterable[int]) -> Table:
+    """The CPU time and peak memory of whole processes, on squares of so many tiles across."""
+    rows = []
+    for count in across:
+        with tempfile.TemporaryDirectory() as folder:
+            catalog, stars = MockSurvey(tiles_across=count, density=30).draw(0)
+            write_data_set(Path(folder), catalog, stars)
+            mean = run_timed("-c", "import egljax, sys; egljax.mean_shear(sys.argv[1])", folder)
+            tests = run_timed("-m", "egljax", "check", folder, "--quiet")
+        costs = (f"{seconds:.1f} s, {peak / 1e9:.2f} GB" for _, seconds, peak in (mean, tests))
+        rows.append((count**2, len(catalog), *costs))
+    return Table(rows=rows, names=("tiles", "rows", "mean_shear", "check"))
+
+
+def report(name: str, scale: float) -> Iterator[Table]:
+    """The tables of one benchmark."""
+    if name == "streaming":
+        yield streaming(max(2, round(count * np.sqrt(scale))) for count in (4, 10, 20))
+    else:
+        yield recovery(max(2, round(50 * scale)))
+        yield failure_rates(max(2, round(400 * scale)), max(2, round(40 * scale)))

@@ -116,14 +116,15 @@ WORDS = {
         "No B modes are seen.",
         "The shear has B modes, which lensing cannot make.",
         "If they are as large as the E modes, the shapes are mirrored or turned against the "
-        "positions: check the WCS and the sign of g2. If not, look at the tests of the PSF.",
+        "positions: check the WCS and the sign of g2. If not, look at the tests of the PSF, and "
+        "for objects that are listed twice.",
         "variance of the aperture mass",
     ),
     "wcs": Wording(
         "The WCS",
         "No WCS shows a sign of being mirrored.",
         "A WCS is mirrored or misplaced, or else a tile has east to the right.",
-        "Check the signs of the CD or CDELT keys. To test the positions themselves, give known "
-        "stars with --reference.",
+        "Check the signs of the CD or CDELT keys. If east is truly to the right, show it with "
+        "known stars, by --reference.",
     ),
 }

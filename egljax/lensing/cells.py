@@ -6,7 +6,7 @@ import numpy as np
 
 from egljax.lensing.sphere import angles, normalized
 
-_CELLS = 200_000
+_CELLS = 50_000
 
 
 @dataclass
@@ -20,9 +20,10 @@ class Cells:
     _sums: np.ndarray = field(default_factory=lambda: np.zeros((7, 0)))
 
     @classmethod
-    def over(cls, solid_angle: float) -> "Cells":
-        """Empty cells for a survey of this size."""
-        return cls(max(np.sqrt(solid_angle / _CELLS), 1e-8))
+    def over(cls, solid_angle: float, wanted: float = np.inf) -> "Cells":
+        """Empty cells for a survey of this size. If smaller ones are wanted, there are more."""
+        usual = max(np.sqrt(solid_angle / _CELLS), 1e-8)
+        return cls(float(np.clip(wanted, usual / 4, usual)))
 
     def add(self, places: np.ndarray, shear: np.ndarray, weight: np.ndarray) -> None:
         """Take in some galaxies."""

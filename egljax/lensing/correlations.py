@@ -42,7 +42,7 @@ def treecorr_catalog(
     found = []
     for rows in in_one_frame(galaxies):
         shear = scale.shear(rows)
-        columns = [*map(rows.part.numbers, names), rows.weight, shear.real, shear.imag]
+        columns = [*galaxies.placing.positions(rows.part), rows.weight, shear.real, shear.imag]
         found.append(np.array(columns)[:, rows.weight > 0])
     arrays = dict(zip((*names, "w", "g1", "g2"), np.hstack(found), strict=True))
     units = {"ra_units": "deg", "dec_units": "deg"} if on_sky else {}

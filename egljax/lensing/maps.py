@@ -17,7 +17,7 @@ from egljax.lensing.sphere import Placing, normalized, on_tangent_plane, turn_to
 #: A flat map reaches this far from its centre.
 _REACH = np.radians(10)
 #: By default, the smoothing averages about so many galaxies, and has at most so many σ across.
-_AVERAGED, _MOST_ACROSS = 200, 150
+_AVERAGED, _MOST_ACROSS = 200, 100
 _SAMPLES_PER_SIGMA, _MOST_SAMPLES = 3, 1024
 #: Where the smoothed weight is under this share of the usual, the map is outside the survey.
 _EDGE = 0.25
@@ -75,12 +75,12 @@ def mass_map(
     if len(overview.sample) < _FEWEST or not overview.spread > 0:
         raise InputError(f"a map needs {_FEWEST} galaxies, and {len(overview.sample)} are selected")
     sigma = smoothing and smoothing * overview.placing.radians
-    return map_of(cells_of(galaxies, overview), overview, sigma)
+    return map_of(cells_of(galaxies, overview, (sigma or np.inf) / _SAMPLES_PER_SIGMA), overview, sigma)
 
 
-def cells_of(galaxies: Galaxies, overview: Overview) -> Cells:
+def cells_of(galaxies: Galaxies, overview: Overview, side: float = np.inf) -> Cells:
     """One pass over the catalogue."""
-    cells = Cells.over(overview.spread)
+    cells = Cells.over(overview.spread, side)
     for rows in galaxies:
         kept = rows.weight > 0
         cells.add(rows.places[kept], overview.scale.shear(rows)[kept], rows.weight[kept])

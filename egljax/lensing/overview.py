@@ -18,7 +18,7 @@ _WHOLE_TILES = 20
 _NEIGHBOURS = 8
 #: Without a table of stars, objects this bright and this small are taken for stars.
 _STAR_SNR, _STAR_SIZE = 40.0, 0.1
-MOST_STARS = 100_000
+MOST_STARS = 50_000
 #: With fewer tiles, a real lens near a tile's centre is not averaged out.
 FEWEST_TILES = 4
 

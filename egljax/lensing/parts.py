@@ -9,6 +9,7 @@ from typing import Protocol, runtime_checkable
 from urllib.parse import unquote
 
 import numpy as np
+from astropy import units
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
@@ -68,6 +69,12 @@ class Part:
             return values.astype(float)
         except ValueError:
             raise InputError(f"the catalogue's column {name} holds text, not numbers") from None
+
+    def degrees(self, name: str) -> np.ndarray:
+        """A column of angles, which are in degrees unless it has another unit."""
+        unit = getattr(self.columns.get(name), "unit", None)
+        is_angle = isinstance(unit, units.UnitBase) and unit.is_equivalent(units.deg)
+        return self.numbers(name) * (unit.to(units.deg) if unit is not None and is_angle else 1)
 
     def true(self, name: str) -> np.ndarray:
         """A column of booleans; all false if there is no such column."""

@@ -96,4 +96,10 @@ class Placing:
         """Each row's vector. Rows with no place are lined up, so that they can be grouped."""
         if self.kind == "none":
             return self.vectors(np.linspace(0, 1e4, len(part)), np.zeros(len(part)))
-        return self.vectors(*map(part.numbers, ("ra", "dec") if self.kind == "sky" else "xy"))
+        return self.vectors(*self.positions(part))
+
+    def positions(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
+        """(ra, dec) in degrees, or (x, y)."""
+        if self.kind == "sky":
+            return part.degrees("ra"), part.degrees("dec")
+        return part.numbers("x"), part.numbers("y")

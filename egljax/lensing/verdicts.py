@@ -166,7 +166,7 @@ class Checks:
             g1, g2 = map(with_error, *self.mean_shear)
             lines.append(f"Mean shear: g1 = {g1}, g2 = {g2}.")
             lines.append(f"Shape noise: {self.shape_noise:.3f} in each component.")
-        if np.isfinite(self.n_eff):
+        if np.isfinite(self.n_eff) and self.shape_noise > 0:
             lines.append(
                 f"Effective density: {self.n_eff:.1f} per arcmin² over "
                 f"{'about ' * self.area_is_estimated}{self.area:,.0f} arcmin², which is as good "

@@ -42,7 +42,8 @@ def test_a_failure_is_printed_tabled_drawn_and_sets_the_status(egljax, survey):
 def test_a_released_field_catalogue_has_too_little_data(egljax):
     run = egljax(f"check {RELEASED}/field.fits --stars {RELEASED}/stars.fits --report a.html")
     assert run.status == 0 and "too little data for any" in run.out and Path("a.html").exists()
-    assert egljax(f"check {RELEASED}/field.fits --strict").status == 3
+    run = egljax(f"check {RELEASED}/field.fits --strict -q")
+    assert run.status == 0 and "too little data" in run.said("warning")[0]
 
 
 @pytest.mark.parametrize(

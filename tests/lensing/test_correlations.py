@@ -2,6 +2,7 @@ import galsim
 import numpy as np
 import pytest
 import treecorr
+from astropy import units
 from scipy.ndimage import gaussian_filter
 
 import egljax
@@ -46,6 +47,7 @@ def test_treecorr_finds_the_same_in_our_catalogue():
     table, rings = behind_the_halo("sky"), {"min_sep": 1, "max_sep": 6, "nbins": 3}
     pairs = treecorr.NGCorrelation(rings, sep_units="arcmin", brute=True, num_threads=1)
     lens = treecorr.Catalog(ra=CENTER[:1], dec=CENTER[1:], ra_units="deg", dec_units="deg")
+    table["ra"], table["dec"] = (np.radians(table[name].data) * units.rad for name in ("ra", "dec"))
     pairs.process(lens, lensing.treecorr_catalog(table))
     ours = lensing.tangential_shear(table, CENTER, **rings)
     np.testing.assert_allclose(pairs.xi, ours["tangential"], 1e-4)

@@ -6,9 +6,8 @@ import pytest
 
 import egljax
 from egljax import InputError, lensing
-from egljax.experiments.mock_survey import MockSurvey
+from egljax.experiments.mock_survey import MockSurvey, write_data_set
 from egljax.io.tables.catalog_writer import write_catalog
-from tests.lensing.catalogs import data_set
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +17,7 @@ def survey():
 
 def test_a_data_set_gives_the_numbers_of_its_table(survey, tmp_path):
     catalog, stars = survey
-    folder = data_set(tmp_path / "set", catalog, stars)
+    folder = write_data_set(tmp_path / "set", catalog, stars)
     np.testing.assert_allclose(*(egljax.mean_shear(c, "snr > 12") for c in (folder, catalog)))
     one, other = lensing.check(folder), lensing.check(catalog, stars=stars)
     assert one.made == 15
@@ -45,7 +44,7 @@ def test_another_writers_partitions_are_read(survey, tmp_path):
 
 
 def test_a_damaged_part_is_named(survey, tmp_path):
-    file = data_set(tmp_path / "set", survey[0]) / "tile-000002.parquet"
+    file = write_data_set(tmp_path / "set", *survey) / "tile-000002.parquet"
     file.write_bytes(file.read_bytes()[:5000])
     with pytest.raises(InputError, match="tile-000002"):
         egljax.mean_shear(file.parent)
