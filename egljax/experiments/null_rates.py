@@ -127,7 +127,7 @@ def streaming(across: Iterable[int]) -> Table:
     rows = []
     for count in across:
         with tempfile.TemporaryDirectory() as folder:
-            catalog, stars = MockSurvey(tiles_across=count, density=30).draw(0)
+            catalog, stars = MockSurvey(tiles_across=count).draw(0)
             write_data_set(Path(folder), catalog, stars)
             mean = run_timed("-c", "import egljax, sys; egljax.mean_shear(sys.argv[1])", folder)
             tests = run_timed("-m", "egljax", "check", folder, "--quiet")
@@ -139,7 +139,7 @@ def streaming(across: Iterable[int]) -> Table:
 def report(name: str, scale: float) -> Iterator[Table]:
     """The tables of one benchmark."""
     if name == "streaming":
-        yield streaming(max(2, round(count * np.sqrt(scale))) for count in (4, 10, 20))
+        yield streaming(max(2, round(count * np.sqrt(scale))) for count in (3, 10, 20))
     else:
         yield recovery(max(2, round(50 * scale)))
         yield failure_rates(max(2, round(400 * scale)), max(2, round(40 * scale)))

@@ -75,7 +75,9 @@ def mass_map(
     if len(overview.sample) < _FEWEST or not overview.spread > 0:
         raise InputError(f"a map needs {_FEWEST} galaxies, and {len(overview.sample)} are selected")
     sigma = smoothing and smoothing * overview.placing.radians
-    return map_of(cells_of(galaxies, overview, (sigma or np.inf) / _SAMPLES_PER_SIGMA), overview, sigma)
+    return map_of(
+        cells_of(galaxies, overview, (sigma or np.inf) / _SAMPLES_PER_SIGMA), overview, sigma
+    )
 
 
 def cells_of(galaxies: Galaxies, overview: Overview, side: float = np.inf) -> Cells:

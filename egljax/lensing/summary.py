@@ -12,8 +12,12 @@ from egljax.lensing.parts import Catalog, Part, Parts
 _LARGEST_ERROR = 0.1
 #: The response is linear, and no field has a mean shear beyond this.
 _LARGEST_SHEAR = 0.3
-#: With fewer objects, the error is itself too uncertain to quote.
+#: With fewer objects, the error is itself too uncertain to trust.
 _FEWEST = 10
+_TOO_FEW = (
+    "they are too few, too faint or too like stars. An error of 0.01 takes about a thousand "
+    "resolved galaxies."
+)
 
 
 def shear_in_words(catalog: Catalog) -> str:
@@ -33,15 +37,15 @@ def shear_in_words(catalog: Catalog) -> str:
         g, error = sums.solve()
     except InputError as cause:
         return f"{words}, but {cause}."
-    if sums.count < _FEWEST or not error.max() <= _LARGEST_ERROR:
-        return (
-            f"{words}. They are too few, too faint or too like stars to measure a mean shear: "
-            "an error of 0.01 takes about a thousand resolved galaxies."
-        )
+    # No shear reaches 1.
+    if not max(np.hypot(*g), *error) < 1 and not error.max() <= _LARGEST_ERROR:
+        return f"{words}. They give no mean shear: {_TOO_FEW}"
     words += (
         f". Their mean shear, with no cuts, is g1 = {g[0]:+.5f} ± {error[0]:.5f}, "
         f"g2 = {g[1]:+.5f} ± {error[1]:.5f}."
     )
+    if sums.count < _FEWEST or error.max() > _LARGEST_ERROR:
+        return f"{words} That says nothing of a weak shear: {_TOO_FEW}"
     if np.hypot(*g) > _LARGEST_SHEAR:
         words += " That is too large for weak lensing: check the PSF, and that these are galaxies."
     return words

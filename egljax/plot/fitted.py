@@ -50,7 +50,7 @@ class Stamp:
     def gain(self, result: FitResult, exposure: int) -> float:
         """From the model's flux to an exposure's counts."""
         gain, band = float(self.observations.gain[0, exposure]), self.observations.band
-        if band is None or (fluxes := getattr(result, "band_flux", None)) is None:
+        if band is None or (fluxes := result.band_flux) is None:
             return gain
         return gain * float(fluxes[int(band[0, exposure])] / result.flux)
 

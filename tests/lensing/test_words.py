@@ -43,8 +43,8 @@ def test_a_mean_shear_is_quoted_only_if_it_means_something():
     stars = catalog[:200].copy()
     for name in ("cal_r11", "cal_r22"):
         stars[name] = stars["cal_r12"]
-    for table in (catalog[:6], stars):
-        assert "g1" not in shear_in_words(table) and "too few" in shear_in_words(table)
+    assert "g1" not in shear_in_words(stars) and "too like stars" in shear_in_words(stars)
+    assert "says nothing of a weak shear" in shear_in_words(catalog[:6])
     catalog["cal_e2"] += 2
     assert "too large for weak lensing" in shear_in_words(catalog)
 
