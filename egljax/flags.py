@@ -29,6 +29,7 @@ class Flag(enum.IntFlag):
     Undersampled = 1 << 17
     Masked = 1 << 18
     Overfull = 1 << 19
+    Strayed = 1 << 20
 
     @property
     def meaning(self) -> str:
@@ -58,6 +59,7 @@ FATAL = (
     | Flag.NoSource
     | Flag.NoPosition
     | Flag.Saturated
+    | Flag.Strayed
 )
 
 _WORDS = {
@@ -127,7 +129,7 @@ _WORDS = {
     ),
     Flag.Blended: (
         "A neighbour's light overlaps the object.",
-        "Its pixels were masked, but its wings may pull the shape; cut on this flag to check.",
+        "It was subtracted or masked, but may still pull the shape; cut on this flag to check.",
     ),
     Flag.Undersampled: (
         "The PSF is too narrow for its pixels, and aliasing may bias the shape.",
@@ -140,5 +142,9 @@ _WORDS = {
     Flag.Overfull: (
         "The object's cell has more peaks than its capacity, so some of them have no row.",
         "Raise the capacity, as `calibrate_image` does by itself.",
+    ),
+    Flag.Strayed: (
+        "The fit left its object, and ended nearer to a neighbour.",
+        "The row is probably noise, or a piece of that neighbour.",
     ),
 }

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from egljax._version import __version__
 from egljax.backend import notice
+from egljax.cli.interrupt import end_soon_after_interrupt
 from egljax.errors import InputError, InputWarning, MissingExtraError
 
 #: Command NAME is the function NAME in the module egljax.cli.NAME.
@@ -30,6 +32,9 @@ _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. What a user can mend is told in one line."""
+    told = threading.Event()
+    if arguments is None:
+        end_soon_after_interrupt(_INTERRUPTED, told)
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     try:
         with warnings.catch_warnings(), notice.shown(not {"-q", "--quiet"} & set(arguments)):
@@ -54,6 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return _FAILED
     except KeyboardInterrupt:
+        told.set()
         _tell("error", "interrupted")
         return _INTERRUPTED
     return status or 0

@@ -11,7 +11,7 @@ from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
 from egljax.io.psf import read_psf
 from egljax.survey.extraction import Extraction, Frame, extract
-from egljax.survey.extraction.detection import Segmentation
+from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.sky import Sky
 from egljax.survey.inputs import Chip
 from egljax.survey.pieces import Pieces, from_arrays, to_arrays

@@ -7,8 +7,8 @@ import pytest
 from egljax import InputError
 from egljax.data.image import Image
 from egljax.survey.extraction import ExtractionSettings, extract
-from egljax.survey.extraction.detection import Segmentation
 from egljax.survey.extraction.ellipses import to_covariance, to_shape
+from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.stamps import Segmented, cut_stamps
 from egljax.survey.extraction.stars import candidates
 

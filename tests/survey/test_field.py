@@ -126,8 +126,7 @@ def test_the_edges_of_the_ccd_are_flagged(tmp_path):
 
 def test_a_galaxy_that_is_detected_in_pieces_is_blended(tmp_path):
     image = galsim.Gaussian(sigma=5, flux=1e6).drawImage(nx=96, ny=96, scale=1).array
-    segments = np.zeros(image.shape, np.int16)
-    segments[47:49, 43:45], segments[47:49, 51:53] = 1, 2
+    segments = np.int16(image > 100) * np.where(np.arange(96) < 48, 7, 3)
     for name, pixels in (("a", image), ("segments", segments)):
         fits.writeto(tmp_path / f"{name}.fits", pixels)
     options = {"segmentation": tmp_path / "segments.fits", "noise": 10, "sky": 0}

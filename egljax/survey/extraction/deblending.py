@@ -1,7 +1,8 @@
 """Mending a segmentation: pieces of one object are joined, and companions are split off."""
 
 import numpy as np
-from scipy import ndimage
+
+from egljax.survey.extraction.segments import Segments
 
 #: Positions this near each other are one object, listed twice.
 SAME_OBJECT_PIXELS = 1.5
@@ -22,54 +23,83 @@ _DIRECTIONS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if x or y
 
 
 def near_pairs(points: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's number, beside that of every other point within its ``reach``."""
+    """Each point's number, beside that of every other point within its ``reach``.
+
+    The points are sorted along strips, which takes less time than a tree takes to import.
+    """
     if len(points) < 2:
         return np.zeros(0, int), np.zeros(0, int)
-    from scipy.spatial import KDTree  # a lean pass, which does not deblend, saves the import
+    across, along = (points - points.min(0)).T
+    width, length = 2 * np.median(reach) + 1, along.max() + 2 * reach.max() + 1
+    keys = across // width * length + along
+    order = np.argsort(keys)
+    first, strip = _ranges((across - reach) // width, (across + reach) // width + 1)
+    middle, keys = strip * length + along[first], keys[order]
+    ends = (
+        np.searchsorted(keys, middle - reach[first]),
+        np.searchsorted(keys, middle + reach[first], "right"),
+    )
+    query, found = _ranges(*ends)
+    first, second = first[query], order[found]
+    near = (first != second) & (np.hypot(*(points[first] - points[second]).T) <= reach[first])
+    return first[near], second[near]
 
-    found = KDTree(points).query_ball_point(points, reach)
-    first = np.repeat(np.arange(len(points)), [len(near) for near in found])
-    second = np.concatenate(found).astype(int)
-    return first[first != second], second[first != second]
+
+def _ranges(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All the whole numbers of each range, after the range's own number."""
+    counts = (high - low).astype(int)
+    which = np.repeat(np.arange(len(low)), counts)
+    return which, np.arange(len(which)) + (low.astype(int) - np.cumsum(counts) + counts)[which]
 
 
-def join_pieces(labels: np.ndarray, smooth: np.ndarray, threshold: float) -> None:
-    """Give a neighbour's label to each segment that only noise parts from it."""
-    places, owner, peaks = _segments(labels, smooth)
-    at = np.stack(np.unravel_index(peaks, labels.shape), -1)
-    heights, extent = smooth.ravel()[peaks], np.zeros(len(peaks))
-    y, x = np.divmod(places, labels.shape[1])
-    np.maximum.at(extent, owner, np.hypot(y - at[owner, 0], x - at[owner, 1]))
-    high, low = near_pairs(at, 1.3 * extent + 6)
+def join_pieces(segments: Segments, threshold: float) -> Segments:
+    """Give to a neighbour each segment that only noise parts from it."""
+    at, heights, owner = segments.yx(segments.peaks), segments.heights, segments.owner
+    extent = np.zeros(len(at), int)
+    np.maximum.at(extent, owner, np.sum((segments.yx(segments.places) - at[owner]) ** 2, -1))
+    high, low = near_pairs(at, 1.3 * np.sqrt(extent) + 6)
     ordered = (heights[high] > heights[low]) | ((heights[high] == heights[low]) & (high < low))
     high, low = high[ordered], low[ordered]
     way = np.rint(at[low] + _STEPS_BETWEEN * (at[high] - at[low])).astype(int)
-    prominence = heights[low] - smooth[way[..., 0], way[..., 1]].min(0, initial=np.inf)
+    prominence = heights[low] - segments.smooth[way[..., 0], way[..., 1]].min(0, initial=np.inf)
     joined = np.argsort(-prominence)
     joined = joined[prominence[joined] < _LEAST_PROMINENCE * threshold]
-    parent = np.arange(len(peaks))
+    parent = np.arange(len(at))
     parent[low[joined]] = high[joined]
-    while (parent[parent] != parent).any():
-        parent = parent[parent]
-    labels.ravel()[places] = np.unique(parent, return_inverse=True)[1][owner] + 1
+    return segments.joined(parent)
 
 
-def split_companions(labels: np.ndarray, smooth: np.ndarray, good: np.ndarray) -> None:
+def join_saturated(segments: Segments, saturated: np.ndarray) -> Segments:
+    """Make one object of a star that its ``saturated`` pixels have broken up."""
+    broken = np.zeros(len(segments.peaks), bool)
+    broken[segments.labels.ravel()[saturated] - 1] = True
+    if broken.sum() < 2:
+        return segments
+    first, second = segments.contacts()
+    pairs = np.array([first, second])[:, broken[first] & broken[second]]
+    parent = np.arange(len(broken))
+    while (parent[pairs[0]] != parent[pairs[1]]).any():
+        for side in pairs:
+            np.minimum.at(parent, side, parent[pairs].min(0))
+    return segments.joined(parent)
+
+
+def split_companions(segments: Segments, good: np.ndarray) -> Segments:
     """Give a new label to each bump on one side of an object, though no saddle parts the two.
 
     Discs, bars, pairs of arms and a star's spikes look the same from the opposite side.
     """
-    places, owner, peaks = _segments(labels, smooth)
-    values, heights = smooth.ravel()[places], smooth.ravel()[peaks]
+    labels, smooth, places, owner, peaks = segments
+    values, heights = smooth.ravel()[places], segments.heights
     least = np.sqrt(2) * _SMOOTHED_NOISE * _LEAST_EXCESS
     half_areas = np.bincount(owner, values > heights[owner] / 2, len(peaks))[heights > 2 * least]
     if not len(half_areas):
-        return
+        return segments
     # A little over the half width of the smaller objects, which is near the PSF's.
     radius = max(1.2 * np.sqrt(np.quantile(half_areas, 0.25) / np.pi), 2)
     lit = values > np.maximum(least, _LEAST_CONTRAST * heights[owner])
     places, owner, values = places[lit], owner[lit], values[lit]
-    at, centers = (np.stack(np.unravel_index(p, labels.shape), -1) for p in (places, peaks[owner]))
+    at, centers = segments.yx(places), segments.yx(peaks)[owner]
     mirror = 2 * centers - at
     seen = np.all((mirror >= 0) & (mirror < labels.shape), -1)
     opposite = tuple((mirror * seen[:, None]).T)
@@ -95,26 +125,25 @@ def split_companions(labels: np.ndarray, smooth: np.ndarray, good: np.ndarray) -
             for height, (y0, x0) in ((excess[k], at[k]), (heights[owner[k]], centers[k]))
         ]
         part[(part == owner[k] + 1) & (light[0] > light[1])] = label
+    return segments.relabelled(labels.ravel()[segments.places] - 1) if len(bumps) else segments
 
 
-def allow_for_neighbours(objects: np.ndarray, labels: np.ndarray, smooth: np.ndarray) -> None:
+def allow_for_neighbours(objects: np.ndarray, segments: Segments) -> None:
     """Mend the OBJECT rows of segments that touch, which have the wrong share of the light."""
-    places, owner, peaks = _segments(labels, smooth)
-    flat, heights, width = labels.ravel(), smooth.ravel()[peaks], labels.shape[1]
+    (first, second), heights = segments.contacts(), segments.heights
     attached = np.zeros(len(objects), bool)
-    for step, inside in ((1, places % width < width - 1), (width, places < flat.size - width)):
-        other = flat[places[inside] + step] - 1
-        meets = (other >= 0) & (other != owner[inside])
-        first, second = owner[inside][meets], other[meets]
-        attached[first] = attached[second] = True
-        objects["minor"][np.where(heights[first] < heights[second], first, second)] = True
+    attached[first] = attached[second] = True
+    objects["minor"][np.where(heights[first] < heights[second], first, second)] = True
     narrowest = np.linalg.eigvalsh(objects["covariance"])[:, 0]
     objects["wingless"] &= ~attached | (narrowest < _HIT_VARIANCE)
 
     # A slope of light under a minor object moves its centroid, but not its curvature.
-    minor = objects["minor"][owner]
-    at, owner = np.stack(np.divmod(places[minor], width), -1), owner[minor]
-    curvature, most = _curvature(smooth, at, _ring(_CENTERING_RADIUS)), np.zeros(len(objects))
+    minor = objects["minor"][segments.owner]
+    at, owner = segments.yx(segments.places[minor]), segments.owner[minor]
+    curvature, most = (
+        _curvature(segments.smooth, at, _ring(_CENTERING_RADIUS)),
+        np.zeros(len(objects)),
+    )
     np.maximum.at(most, owner, curvature)
     top = np.zeros((len(objects), 2))
     top[owner[curvature == most[owner]]] = at[curvature == most[owner]]
@@ -135,6 +164,8 @@ def split_shared(
     shared = np.flatnonzero((under > 0) & (np.bincount(under)[under] > 1))
     if not len(shared):
         return objects, under
+    from scipy import ndimage
+
     objects, own, added = objects.copy(), under.copy(), []
     boxes = ndimage.find_objects(labels, under.max())
     apart = np.hypot(*(known["xy"][shared] - objects["xy"][under[shared] - 1]).T)
@@ -156,17 +187,6 @@ def split_shared(
         objects[label - 1], own[rows] = parts[0], new[which]
         added += list(parts[1:])
     return np.append(objects, np.array(added, objects.dtype)), own
-
-
-def _segments(labels: np.ndarray, smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The flat places of all segments' pixels, each one's segment from 0, and their peaks."""
-    places = np.flatnonzero(labels)
-    owner, values = labels.ravel()[places] - 1, smooth.ravel()[places]
-    heights = np.full(owner.max(initial=-1) + 1, -np.inf, values.dtype)
-    np.maximum.at(heights, owner, values)
-    peaks, highest = np.zeros(len(heights), int), values == heights[owner]
-    peaks[owner[highest]] = places[highest]
-    return places, owner, peaks
 
 
 def _ring(radius: float) -> np.ndarray:

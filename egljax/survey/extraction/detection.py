@@ -1,14 +1,21 @@
 """Finding the objects on an image: its segmentation map, and each segment's rough ellipse."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import sep
 
 from egljax.data.correlations import noise_gain
 from egljax.errors import InputError
-from egljax.survey.extraction.deblending import allow_for_neighbours, join_pieces, split_companions
-from egljax.survey.extraction.sky import Frame
+from egljax.survey.extraction.deblending import (
+    allow_for_neighbours,
+    join_pieces,
+    join_saturated,
+    split_companions,
+)
+from egljax.survey.extraction.saturation import clipped_pixels
+from egljax.survey.extraction.segments import Segments
+from egljax.survey.extraction.sky import Frame, Sky
 
 #: One row for each segment; segment k has the label k + 1. A ``wingless`` one is a cosmic ray or a
 #: defect, and a ``minor`` one touches a brighter one, on whose wings it lies.
@@ -35,68 +42,51 @@ _WINGLESS_AREA = 0.75
 _WINGS_SEEN = 6
 _MOST_SUB_OBJECTS = 16_384
 _WIDEST_GAP_FILLED = 6
-_NEAR = np.array(sorted(np.ndindex(5, 5), key=lambda step: np.hypot(step[0] - 2, step[1] - 2))) - 2
 
 
-@dataclass(frozen=True)
-class Segmentation:
-    """A map of labels, 0 for sky, stored as runs along its rows."""
+class Detections(NamedTuple):
+    """What ``detect`` finds."""
 
-    starts: np.ndarray
     labels: np.ndarray
-    shape: tuple[int, int]
-
-    @classmethod
-    def of(cls, labels: np.ndarray) -> "Segmentation":
-        """Pack a map."""
-        flat = labels.ravel()
-        starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
-        return cls(starts, flat[starts].astype(np.int32), (labels.shape[0], labels.shape[1]))
-
-    def rows(self, first: int, count: int) -> np.ndarray:
-        """Part of the map."""
-        width = self.shape[1]
-        edges = np.append(self.starts, self.shape[0] * width)
-        lengths = np.diff(np.clip(edges, first * width, (first + count) * width))
-        return np.repeat(self.labels, lengths).reshape(count, width)
-
-    def nearest(self, xy: np.ndarray) -> np.ndarray:
-        """The label under each position, or else the nearest within two pixels, or else 0."""
-        height, width = self.shape
-        x, y = (np.rint(xy).astype(int)[:, None] + _NEAR).transpose(2, 0, 1)
-        places = np.clip(y, 0, height - 1) * width + np.clip(x, 0, width - 1)
-        found = self.labels[np.searchsorted(self.starts, places, "right") - 1]
-        return found[np.arange(len(xy)), np.argmax(found > 0, -1)]
+    objects: np.ndarray
+    clipped: np.ndarray
+    """The flat places of the pixels that look saturated, though the frame did not say so."""
 
 
 def detect(
     frame: Frame,
+    sky: Sky,
     threshold: float,
-    correlation: np.ndarray | None = None,
     given: np.ndarray | None = None,
     *,
     deblend: bool = True,
-) -> tuple[np.ndarray, np.ndarray]:
+    find_saturation: bool = True,
+) -> Detections:
     """The map of labels and its OBJECT rows. Of a ``given`` map, number and measure the segments.
 
     Correlated noise raises the threshold, so that it makes no more false objects than white noise.
     """
     significance = _significance(frame)
-    if correlation is not None:
-        significance /= np.float32(noise_gain(correlation, _SMOOTHING_SIGMA))
+    if sky.correlation is not None:
+        significance /= np.float32(noise_gain(sky.correlation, _SMOOTHING_SIGMA))
     smooth = _smoothed(significance)
     if given is None:
-        labels = _segment(smooth, threshold, deblend)
+        segments = Segments.of(_segment(smooth, threshold, deblend), smooth)
         if deblend:
-            join_pieces(labels, smooth, threshold)
-            split_companions(labels, smooth, frame.good)
-    places = np.flatnonzero(labels if given is None else given > 0)
-    numbers = (labels if given is None else given).ravel()[places]
-    labels = labels if given is None else np.zeros(given.shape, np.int32)
-    labels.ravel()[places] = np.searchsorted(np.unique(numbers), numbers) + 1
-    objects = _measure(labels, places, frame, significance, threshold)
-    allow_for_neighbours(objects, labels, smooth)
-    return labels, objects
+            segments = split_companions(join_pieces(segments, threshold), frame.good)
+    else:
+        labels = np.searchsorted(np.union1d(0, given[given > 0]), given.clip(0))
+        segments = Segments.of(labels.astype(np.int32), smooth)
+    clipped = (
+        clipped_pixels(frame, segments, noisy=sky.noisy) if find_saturation else np.zeros(0, int)
+    )
+    saturated = np.union1d(clipped, segments.places[frame.saturated.ravel()[segments.places]])
+    if given is None:
+        segments = join_saturated(segments, saturated)
+    objects = _measure(segments, frame, significance, threshold)
+    objects["saturated"][segments.labels.ravel()[saturated] - 1] = True
+    allow_for_neighbours(objects, segments)
+    return Detections(segments.labels, objects, clipped)
 
 
 def _significance(frame: Frame) -> np.ndarray:
@@ -165,12 +155,11 @@ def _segment(smooth: np.ndarray, threshold: float, deblend: bool) -> np.ndarray:
 
 
 def _measure(
-    labels: np.ndarray, places: np.ndarray, frame: Frame, significance: np.ndarray, threshold: float
+    segments: Segments, frame: Frame, significance: np.ndarray, threshold: float
 ) -> np.ndarray:
     """Moments weighted by the squared light are close to adaptive ones, and need no iteration."""
-    height, width = labels.shape
-    owner = labels.ravel()[places].astype(np.intp) - 1
-    objects = np.zeros(owner.max(initial=-1) + 1, OBJECT)
+    (height, width), places, owner = segments.labels.shape, segments.places, segments.owner
+    objects = np.zeros(len(segments.peaks), OBJECT)
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(owner, values, len(objects))
@@ -192,5 +181,4 @@ def _measure(
     objects["flux"] = total(frame.image.ravel()[places] * frame.good.ravel()[places])
     objects["snr"] = np.sqrt(np.maximum(total(light**2 - 1), 0))
     objects["truncated"] = total((x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)) > 0
-    objects["saturated"] = total(frame.saturated.ravel()[places]) > 0
     return objects

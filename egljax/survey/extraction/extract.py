@@ -7,8 +7,8 @@ import numpy as np
 from egljax.data.correlations import power_spectrum
 from egljax.data.image import Image
 from egljax.data.psf_model import PolynomialPsf, PsfModel
-from egljax.survey.extraction.detection import Segmentation, detect
-from egljax.survey.extraction.saturation import clipped_pixels
+from egljax.survey.extraction.detection import detect
+from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.settings import ExtractionSettings
 from egljax.survey.extraction.sky import Frame, Sky, measure_sky
 from egljax.survey.extraction.star_psf import psf_from_stars, stars_beside
@@ -86,17 +86,15 @@ def extract(
     sky, notes = measure_sky(pixels, settings)
     frame = sky.subtract(pixels, len(pixels.counts))
     threshold = settings.threshold * (_LEAN_THRESHOLD if lean else 1)
-    labels, objects = detect(frame, threshold, sky.correlation, segmentation, deblend=not lean)
-    clipped = np.zeros(0, int)
-    if find_saturation:
-        clipped = clipped_pixels(frame, labels, objects, noisy=sky.noisy)
-        new = np.setdiff1d(labels.ravel()[clipped] - 1, np.flatnonzero(objects["saturated"]))
-        objects["saturated"][new] = True
-        if len(new):
-            notes.append(
-                f"{len(new)} of its objects look saturated, though the header gives no such "
-                "level, and are flagged; --saturation sets the level"
-            )
+    labels, objects, clipped = detect(
+        frame, sky, threshold, segmentation, deblend=not lean, find_saturation=find_saturation
+    )
+    told = labels[frame.saturated] if len(clipped) else []
+    if count := len(np.setdiff1d(labels.ravel()[clipped], told)):
+        notes.append(
+            f"{count} of its objects look saturated, though the header gives no such level, and "
+            "are flagged; --saturation sets the level"
+        )
     no_stars = np.zeros(0, STAR)
     found = Extraction(sky, Segmentation.of(labels), objects, clipped, no_stars, None)
     return found, _with_saturated(frame, clipped), notes

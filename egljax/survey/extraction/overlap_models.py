@@ -1,8 +1,8 @@
 """Smooth models of objects whose light overlaps, fitted together, to be subtracted from stamps.
 
-Each is a sum of concentric Gaussians on the object's adaptive ellipse, as observed, so it needs
-no PSF. In every round the image is shared out among the models in proportion to their light, and
-each is fitted to its share.
+Each is a sum of concentric Gaussians on the object's adaptive ellipse, as observed, and is no
+narrower than the PSF. In every round the image is shared out among the models in proportion to
+their light, and each is fitted to its share.
 """
 
 from dataclasses import dataclass
@@ -33,6 +33,8 @@ class OverlapModels:
     """The light of them all."""
     parts: dict[int, tuple[np.ndarray, np.ndarray]]
     """By an object's label: the (x, y) of a square's corner in the frame, and its light there."""
+    covariance: np.ndarray
+    """By label: the adaptive second moments, or NaN for an object that has no model."""
 
     def own(self, labels: np.ndarray, corner: np.ndarray, side: int) -> np.ndarray:
         """Each object's light on a stamp with its ``corner`` in the frame; 0 if it has no model."""
@@ -54,6 +56,7 @@ def model_overlaps(
 
     ``psf`` holds the PSF's adaptive second moments.
     """
+    covariance = np.full((len(objects) + 1, 2, 2), np.nan)
     y = objects["xy"][:, 1] - frame.first_row
     labels = 1 + np.flatnonzero((y >= -0.5) & (y < len(frame.image) - 0.5) & ~objects["wingless"])
     objects = objects[labels - 1]
@@ -87,6 +90,8 @@ def model_overlaps(
     for _ in range(_ROUNDS):
         for group in groups:
             group.improve(total)
+    for group in groups:
+        covariance[group.labels] = group.covariance
     parts = {
         label: (corner - margin, light / np.float32(unit))
         for group in groups
@@ -94,7 +99,9 @@ def model_overlaps(
             group.labels.tolist(), group.corner, group.light, strict=True
         )
     }
-    return OverlapModels(total[margin:-margin, margin:-margin] / np.float32(unit), parts)
+    return OverlapModels(
+        total[margin:-margin, margin:-margin] / np.float32(unit), parts, covariance
+    )
 
 
 def _typical_inverse_rms(frame: Frame) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from egljax.survey.extraction.segments import Segments
 from egljax.survey.extraction.sky import Frame
 
 #: No detector fills up at fewer times its sky noise than this.
@@ -16,19 +17,20 @@ _NEAR_LEVEL = 0.9
 _CROSS = np.array([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
 
-def clipped_pixels(
-    frame: Frame, labels: np.ndarray, objects: np.ndarray, *, noisy: bool
-) -> np.ndarray:
+def clipped_pixels(frame: Frame, segments: Segments, *, noisy: bool) -> np.ndarray:
     """The flat places of flat tops, bleed trails and hollow cores, and of all light as bright."""
-    places = np.flatnonzero(labels)
-    places = places[frame.good.ravel()[places]]
-    owner, light = labels.ravel()[places] - 1, frame.image.ravel()[places]
-    peak, significance = np.zeros((2, len(objects)), np.float32)
+    count = len(segments.peaks)
+    usable = (segments.heights > _LEAST_PEAK / 10)[segments.owner] & frame.good.ravel()[
+        segments.places
+    ]
+    places, owner = segments.places[usable], segments.owner[usable]
+    light = frame.image.ravel()[places]
+    peak, significance = np.zeros((2, count), np.float32)
     np.maximum.at(peak, owner, light)
     np.maximum.at(significance, owner, light * frame.inverse_rms.ravel()[places])
 
     def above(share: float) -> np.ndarray:
-        return np.bincount(owner, light > share * peak[owner], len(objects))
+        return np.bincount(owner, light > share * peak[owner], count)
 
     top, half = above(_FLATNESS), above(0.5)
     bright = (significance > _LEAST_PEAK) & (above(0.05) - half >= _FEWEST_IN_WINGS)
@@ -40,11 +42,14 @@ def clipped_pixels(
     if noisy:
         level = min(level, _shared_ceiling(peak[bright]))
 
-    x, y = np.rint(objects["xy"][:, None] + _CROSS).astype(int).T
-    core = np.clip(y, 0, len(labels) - 1), np.clip(x, 0, labels.shape[1] - 1)
+    upper = light > peak[owner] / 2
+    sums = [np.bincount(owner[upper], axis, count) for axis in segments.yx(places[upper]).T[::-1]]
+    xy = np.stack(sums, -1) / np.maximum(half, 1)[:, None]
+    x, y = np.rint(xy[:, None] + _CROSS).astype(int).T
+    core = np.clip(y, 0, len(frame.image) - 1), np.clip(x, 0, frame.image.shape[1] - 1)
     sunk = (frame.image[core] * frame.good[core] < peak / 4).all(0)
     hollow = bright & sunk & (peak > highest / 3) & (significance > 4 * _LEAST_PEAK)
-    hollow &= _encircled(frame, objects["xy"], peak, hollow)
+    hollow &= _encircled(frame, xy, peak, hollow)
     limit = np.minimum(np.where(flat | hollow, peak, np.inf), level)
     return places[light >= _NEAR_LEVEL * limit[owner]]
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import sep
-from scipy import ndimage
 
 from egljax.data.correlations import measure_correlation, noise_gain
 from egljax.data.image import Image
@@ -191,7 +190,9 @@ def _between_objects(frame: Frame) -> np.ndarray:
         return frame.good
     middle = np.median(sample[:: 1 + sample.size // 100_000])
     lit = sums > middle + _BLOCK_SIGMAS * robust_scatter(sample)
-    dark = ~ndimage.binary_dilation(lit, np.ones((3, 3), bool))
+    lit = np.pad(lit, 1)
+    lit = lit[:-2] | lit[1:-1] | lit[2:]
+    dark = ~(lit[:, :-2] | lit[:, 1:-1] | lit[:, 2:])
     return frame.good & dark.repeat(_BLOCK, 1).repeat(_BLOCK, 0)[:height, :width]
 
 

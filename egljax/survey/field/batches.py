@@ -85,7 +85,7 @@ def listed_targets(
     apart = np.hypot(*(segments["xy"] - xy[labels > 0]).T)
     whole = (np.bincount(labels)[labels[labels > 0]] == 1) | (apart < SAME_OBJECT_PIXELS)
     covariance[np.flatnonzero(labels)[whole]] = segments["covariance"][whole]
-    targets["radius"] = _radii(exposure, covariance, reach)
+    targets["radius"] = stamp_radii(exposure, covariance, reach)
     given = to_covariance(shape)
     usable = np.isfinite(given).all((1, 2)) & (shape[:, 0] > 0)
     covariance[usable] = given[usable]
@@ -96,7 +96,7 @@ def strips(
     exposure: Exposure, targets: np.ndarray, depth: int, settings: FieldSettings
 ) -> Iterator[tuple[np.ndarray, slice]]:
     """The targets of each batch, and which are its own. Each batch reads few rows of the CCD."""
-    least = _radii(exposure, targets["covariance"], settings.reach)
+    least = stamp_radii(exposure, targets["covariance"], settings.reach)
     targets["radius"] = np.maximum(targets["radius"], least)
     targets = targets[np.argsort(targets["xy"][:, 1], kind="stable")]
     sides = stamp_sides(targets["radius"], settings.stamp_size).astype(np.int64)
@@ -108,6 +108,6 @@ def strips(
             yield targets[low:high], slice(start - low, stop - low)
 
 
-def _radii(exposure: Exposure, covariance: np.ndarray, reach: float) -> np.ndarray:
+def stamp_radii(exposure: Exposure, covariance: np.ndarray, reach: float) -> np.ndarray:
     """A deconvolved basis is longer than the object as observed, by about the PSF's size."""
     return reach * np.sqrt(np.linalg.eigvalsh(covariance)[:, -1] + exposure.seeing**2)

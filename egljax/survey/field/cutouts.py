@@ -9,10 +9,11 @@ from egljax.data.correlations import padded
 from egljax.data.observations import Observations
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.deblending import split_shared
-from egljax.survey.extraction.ellipses import to_covariance
+from egljax.survey.extraction.ellipses import to_covariance, to_shape, transformed
 from egljax.survey.extraction.moments import adaptive_moments
 from egljax.survey.extraction.overlap_models import model_overlaps
 from egljax.survey.extraction.stamps import Segmented, cut_stamps, stamp_sides
+from egljax.survey.field.batches import stamp_radii
 from egljax.survey.field.settings import FieldSettings
 
 #: One row for each exposure of each object. ``sound`` is false for one that is saturated or masked.
@@ -21,7 +22,7 @@ CUTOUT = np.dtype(
     + [("target", int), ("view", int), ("center", float, 2), ("jacobian", float, (2, 2))]
     + [(name, float, 2) for name in ("room_below", "room_above")]  # to the CCD's edges, in x and y
     + [(name, float) for name in ("scale", "counts_per_electron", "sky_weight")]
-    + [("neighbour_distance", float)]
+    + [("covariance", float, (2, 2)), ("neighbour_distance", float)]
     + [(name, bool) for name in ("blended", "saturated", "sound")]
 )
 
@@ -31,6 +32,7 @@ _LEAST_COVERAGE, _LEAST_CALIBRATED_COVERAGE = 0.3, 0.9
 _CALIBRATED_REACH, _CALIBRATED_SIGMA = 8.0, 3.5
 #: So many rows are read beyond the stamps, for the neighbours whose light reaches in.
 _NEIGHBOUR_ROWS = 40
+_ROOM = 1.2
 #: Of the PSF's variance, since it varies; and in square pixels where there is no PSF.
 _NARROWEST_PSF, _UNKNOWN_PSF = 0.95, 0.3
 
@@ -63,6 +65,13 @@ class View:
             objects, own = split_shared(labels, frame.first_row, objects, self.targets, own)
         targets["label"] = own[self.fitted]
         models = model_overlaps(frame, objects, self._psf_moments(targets), settings.reach)
+        if models is not None:
+            # A minor object's segment is much larger than the object.
+            minor = np.append(False, objects["minor"]) & np.isfinite(models.covariance[:, 0, 0])
+            better = minor[targets["label"]]
+            targets["covariance"][better] = models.covariance[targets["label"][better]]
+            radius = _ROOM * stamp_radii(exposure, targets["covariance"][better], settings.reach)
+            sides[better] = np.minimum(sides[better], stamp_sides(radius, settings.stamp_size))
         # No smooth model follows a bleed trail or a cosmic ray.
         masked = np.append(False, objects["saturated"] | objects["wingless"])
         blank = self._blank(number, targets)
@@ -91,6 +100,7 @@ class View:
         cutouts = np.zeros(len(targets), CUTOUT)
         cutouts["target"], cutouts["view"] = targets["row"], number
         cutouts["jacobian"], cutouts["scale"] = self.jacobian, chip.scale
+        cutouts["covariance"] = targets["covariance"]
         cutouts["room_below"] = targets["xy"] + 0.5
         cutouts["room_above"] = chip.ccd.shape[::-1] - cutouts["room_below"]
         # A header's gain is seldom that of a coadd, which is what a weight map comes with.
@@ -157,12 +167,9 @@ class Cutouts:
         return Cutouts(self.rows[which, : depth.max(initial=1)], depth)
 
     def observations(
-        self,
-        exposures: Sequence[Exposure],
-        bands: tuple[str, ...],
-        shapes: np.ndarray | None = None,
+        self, exposures: Sequence[Exposure], bands: tuple[str, ...], *, sized: bool
     ) -> Observations:
-        """``exposures`` are those of the views, and ``shapes`` the guesses of (σ, e1, e2)."""
+        """``exposures`` are those of the views. The guess is a position, or is ``sized`` too."""
         rows, view = self.rows, self.rows["view"]
 
         def ragged(images: np.ndarray) -> list[list[np.ndarray]]:
@@ -171,7 +178,8 @@ class Cutouts:
         psfs = [exposure.psf for exposure in exposures if exposure.psf is not None]
         correlations = [exposure.found.correlation for exposure in exposures]
         white = all(correlation is None for correlation in correlations)
-        center = rows["center"][:, 0]
+        first = rows[:, 0]
+        shapes = to_shape(transformed(first["covariance"], first["jacobian"]))
         return Observations(
             ragged(rows["image"]),
             ragged(rows["weight"]),
@@ -179,7 +187,7 @@ class Cutouts:
             jacobian=rows["jacobian"].copy(),
             offset=rows["center"].copy(),
             gain=rows["scale"].copy(),
-            guess=center if shapes is None else np.hstack([center, shapes]),
+            guess=np.hstack([first["center"], shapes]) if sized else first["center"],
             psf_oversampling=np.array([psf.oversampling for psf in psfs])[view] if psfs else 1.0,
             correlation=None if white else np.array([*map(padded, correlations)], np.float32)[view],
             band=np.array([one.chip.ccd.band for one in exposures])[view] if bands else None,

@@ -11,14 +11,14 @@ from egljax.data.problems import in_words
 from egljax.errors import InputWarning
 from egljax.flags import Flag
 from egljax.survey.exposure import Exposure
-from egljax.survey.extraction.ellipses import to_shape, transformed
+from egljax.survey.extraction.ellipses import transformed
 from egljax.survey.field.batches import Batch
 from egljax.survey.field.columns import pack_table, unmeasured
 from egljax.survey.field.cutouts import Cutouts, View
 from egljax.survey.field.ownership import found_better
 from egljax.survey.field.settings import FieldSettings
 from egljax.survey.field.shot_noise import add_shot_noise
-from egljax.survey.field.surroundings import surroundings
+from egljax.survey.field.surroundings import strayed, surroundings
 from egljax.survey.overlaps import margin
 from egljax.survey.pieces import Pieces
 from egljax.survey.settings import SurveySettings
@@ -41,13 +41,15 @@ def measure_batch(
     if saturated.all():
         table = _no_fits(settings, batch.bands)
     else:
-        shapes = to_shape(transformed(targets["covariance"], to_world))[fitted.targets]
+        observations, as_they_are = fitted.observations(seen_in, batch.bands, sized=True), None
+        if settings.calibration is not None:
+            as_they_are = even.only(~saturated).observations(seen_in, batch.bands, sized=False)
         table, problems = measure(
-            fitted.observations(seen_in, batch.bands, shapes),
+            observations,
             settings.fit,
             settings.calibration,
-            to_calibrate=settings.calibration
-            and even.only(~saturated).observations(seen_in, batch.bands),
+            to_calibrate=as_they_are,
+            sky_weights=True,
         )
         add_shot_noise(table, fitted.rows)
         for words, _ in in_words(problems):
@@ -60,6 +62,7 @@ def measure_batch(
     table["flags"] |= surroundings(table, fitted.rows, moved[..., 0], settings.mask_sigma)
     xy = targets["xy"].copy()
     xy[fitted.targets[ok]] += np.linalg.solve(to_world[fitted.targets[ok]], moved[ok])[..., 0]
+    table["flags"][strayed(targets, xy, owner.found.objects)[fitted.targets]] |= Flag.Strayed
     table["id"] = fitted.targets
     if saturated.any():
         table = vstack([table, unmeasured(table, cutouts.targets[saturated])])

@@ -4,6 +4,7 @@ import numpy as np
 from astropy.table import Table
 
 from egljax.flags import Flag
+from egljax.survey.extraction.deblending import SAME_OBJECT_PIXELS
 from egljax.survey.extraction.ellipses import to_covariance, transformed
 
 #: In units of the fit's σ. A faint object's segment understates it, and may be one of several.
@@ -29,3 +30,16 @@ def surroundings(table: Table, cutouts: np.ndarray, moved: np.ndarray, radius: f
         Flag.Blended: (gap < _NEIGHBOUR_RADIUS * sigma).any(1),
     }
     return np.array(list(found), np.int32) @ np.array(list(found.values()))
+
+
+def strayed(targets: np.ndarray, xy: np.ndarray, objects: np.ndarray) -> np.ndarray:
+    """Which TARGET rows have moved, to ``xy``, nearer to another of them or another detection."""
+    moved = np.hypot(*(xy - targets["xy"]).T)
+    found = np.zeros(len(xy), bool)
+    for k in np.flatnonzero(moved > 2 * SAME_OBJECT_PIXELS):
+        others = np.vstack(
+            [targets["xy"], objects["xy"][np.arange(1, len(objects) + 1) != targets["label"][k]]]
+        )
+        others = others[np.hypot(*(others - targets["xy"][k]).T) > 2 * SAME_OBJECT_PIXELS]
+        found[k] = np.any(np.hypot(*(others - xy[k]).T) < moved[k])
+    return found
