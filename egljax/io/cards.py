@@ -133,6 +133,13 @@ def pixel_scale(cards: Cards) -> float | None:
     return cards.number("PIXELSCL", "PIXSCALE", "PIXSCAL1", "GS_SCALE")
 
 
+def is_resampled(cards: Cards) -> bool:
+    """Whether it was put on a grid without distortion, by HST's, JWST's or SWarp's code."""
+    # An exposure that went into a drizzled image has DRIZCORR = COMPLETE too, so that says nothing.
+    named = cards.text("S_RESAMP") == "COMPLETE" or cards.text("WCSNAME") == "DRZWCS"
+    return named or any(key in cards for key in ("NDRIZIM", "NDRIZ", "D001DATA", "RESAMPT1"))
+
+
 def saturation(cards: Cards, own: fits.Header) -> float:
     """The count at which pixels are clipped, or infinity."""
     by_amplifier = min(cards.number(key) or math.inf for key in ("SATURATA", "SATURATB"))

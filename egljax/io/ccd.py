@@ -67,6 +67,8 @@ class Ccd:
     wcs: SkyMapping | None = None
     pixel_scale: float | None = None
     """In arcseconds."""
+    resampled: bool = False
+    """Whether its pixels are no longer a detector's."""
     saturation: float = math.inf
     gain: float | None = None
     """Electrons per count."""
@@ -78,7 +80,7 @@ class Ccd:
     exposure_time: float | None = None
     band: str = ""
     number: int | None = None
-    """CCDNUM."""
+    """CCDNUM, or HST's CCDCHIP."""
     detector: str = ""
     """The detector's name, such as DECam's N2."""
     exposure_number: int | None = None

@@ -45,6 +45,15 @@ class NamedFile:
         words = re.findall(r"[^\W_]+", self.stem.name.upper())
         return frozenset(word for word in words if Name.of(word).kind is None)
 
+    @property
+    def is_euclids(self) -> bool:
+        """Their names follow a rule, but no two share their time stamp."""
+        return self.stem.name.startswith("EUC_")
+
+    def within(self, other: "NamedFile") -> bool:
+        """Whether the other's name has every word of its own."""
+        return set(self.name.rest) <= set(other.name.rest)
+
     def may_serve(self, image: "NamedFile") -> bool:
         """Whether their headers let them belong together."""
         exposures = {self.exposure, image.exposure} - {None}
@@ -76,6 +85,12 @@ def sort_files(specs: Sequence[str], overrides: Sequence[str] = ()) -> dict[str,
     for (image, role), rivals in claims.items():
         found[image.spec][role] = _best(rivals, image, role).spec
     return found
+
+
+def roles_of(specs: Sequence[str], overrides: Sequence[str] = ()) -> list[Role]:
+    """What each of the files is."""
+    files = [_looked_at(spec, overrides) for spec in specs]
+    return list(map(_roles(files).__getitem__, files))
 
 
 def _looked_at(spec: str, overrides: Sequence[str]) -> NamedFile:
@@ -121,21 +136,22 @@ def _roles(files: list[NamedFile]) -> dict[NamedFile, Role]:
     if not images:
         open_files = [file for file in files if file.stated is None]
         # All may share a word, as noise_a.fits and noise_a_wht.fits do: the plainest are images.
-        kinds = {file: Name.kinds_in(file.stem.name) for file in open_files}
+        kinds = {file: Name.kinds_in(file.stem.name) - {"image"} for file in open_files}
         common = frozenset.intersection(*kinds.values()) if kinds else frozenset()
         return by_name | {file: Role.IMAGE for file in open_files if kinds[file] == common}
     names = {image.name.rest for image in images}
     for file in files:
         # Words such as sky, model and noise are as likely to be part of an image's own name.
         vague = by_name[file] in (Role.OTHER, Role.NOISE) and file.stated is None
-        if vague and file.name.rest not in names and "BGMOD" not in file.stem.name:
+        if vague and file.name.rest not in names and not file.is_euclids:
             by_name[file] = Role.IMAGE
     return by_name
 
 
 def _likeness(file: NamedFile, image: NamedFile) -> tuple[int, int, bool]:
-    shared_parts = set(file.name.rest) & set(image.name.rest)
-    return len(file.words & image.words), len(shared_parts), file.stem.parent == image.stem.parent
+    shared = len(set(file.name.rest) & set(image.name.rest))
+    nested = file.within(image) or image.within(file)
+    return len(file.words & image.words), shared * nested, file.stem.parent == image.stem.parent
 
 
 def _owners(file: NamedFile, role: Role, images: list[NamedFile]) -> list[NamedFile]:
@@ -147,24 +163,33 @@ def _owners(file: NamedFile, role: Role, images: list[NamedFile]) -> list[NamedF
             f"{file.spec} looks like a {role} file, but of another band or exposure than "
             f"{images[0].spec}: leave it out, or {advice}"
         )
+    if role is Role.PSF and file.is_euclids and "GRD" in file.words:
+        return [image for image in possible if "VIS" in image.words] or possible
     likeness = {image: _likeness(file, image) for image in possible}
     most = max(likeness.values())
     owners = [image for image in possible if likeness[image] == most]
-    general = all(set(file.name.rest) <= set(image.name.rest) for image in owners)
+    general = all(map(file.within, owners))
     if len(owners) > 1 and not general and not (file.band and role is Role.PSF and not most[0]):
         raise InputError(
             f"{file.spec} looks like a {role} file, but could belong to {owners[0].spec} or to "
             f"{owners[1].spec}: {advice}, or say --plane '{Path(file.spec).name}=image'"
         )
+    if file.stated is None and not (general or owners[0].within(file) or file.is_euclids):
+        _warn(f"by its name, {file.spec} is taken for the {role} file of {owners[0].spec}")
     return owners
 
 
 def _best(rivals: list[NamedFile], image: NamedFile, role: Role) -> NamedFile:
-    """Of several for one image, that with the closest name; but an RMS map before a weight."""
+    """Of several for one image, that with the closest name; then a PSF model, or an RMS map."""
 
     def rank(file: NamedFile) -> tuple[object, ...]:
         closeness = difflib.SequenceMatcher(None, file.name.rest, image.name.rest).ratio()
-        return _likeness(file, image), closeness, file.name.kind == "rms"
+        return (
+            _likeness(file, image),
+            file.spec.endswith(".psf"),
+            closeness,
+            file.name.kind == "rms",
+        )
 
     best, *others = sorted(rivals, key=rank, reverse=True)
     for other in others:

@@ -1,6 +1,7 @@
 """Opening a FITS file, with one clear line for whatever is wrong with it."""
 
 import bz2
+import errno
 import gzip
 import lzma
 import re
@@ -79,6 +80,10 @@ def read_pixels(
             pixels = hdu.section[rows]
     except MemoryError:
         raise InputError(f"{name} is too large for the memory that is free") from None
+    except OverflowError:
+        raise InputError(
+            f"{name} is too large for astropy to decompress: unpack it with funpack"
+        ) from None
     # The tile decompressors raise exceptions of their own, with no public base class.
     except Exception as error:
         raise InputError(f"{name} is damaged: {error}") from error
@@ -94,6 +99,12 @@ def is_fits(path: Path) -> bool:
     """Whether the file, once unpacked, begins as FITS does."""
     with unpacking(path) as file:
         return file.read(9) == b"SIMPLE  ="
+
+
+def is_asdf(path: Path) -> bool:
+    """Whether the file begins as ASDF does."""
+    with path.open("rb") as file:
+        return file.read(5) == b"#ASDF"
 
 
 @contextmanager
@@ -121,8 +132,7 @@ def open_fits(path: str | Path) -> Iterator[fits.HDUList]:
         if _unpacker(path) is not open:
             # Seeking in a compressed stream starts from its beginning, so unpack it once.
             plain = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked.fits"
-            with unpacking(path) as source, plain.open("wb") as target:
-                shutil.copyfileobj(source, target)
+            _unpack(path, plain)
         file = stack.enter_context(plain.open("rb"))
         try:
             with warnings.catch_warnings():
@@ -148,6 +158,19 @@ class OpenFiles(ExitStack):
         if path not in self._opened:
             self._opened[path] = self.enter_context(open_fits(path))
         return self._opened[path]
+
+
+def _unpack(path: Path, plain: Path) -> None:
+    try:
+        with unpacking(path) as source, plain.open("wb") as target:
+            shutil.copyfileobj(source, target)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise InputError(f"{path} is truncated or damaged: {error}") from error
+        raise InputError(
+            f"{path} is too large to unpack in {plain.parent.parent}: set TMPDIR to a folder with "
+            "more room, or unpack it yourself"
+        ) from error
 
 
 def _unpacker(path: Path) -> _Opener:

@@ -36,14 +36,15 @@ class Role(StrEnum):
 #: name has several of these words, the kind that comes first here wins.
 _WORDS = {
     "other": "WCSDVARR D2IMARR CON CTX CONTEXT AREA POISSON RNOISE FLAT SAMP TIME EXPMAP NEXP "
-    "MFRAC MASKFRAC FRACTIONS MODEL BLOBMODEL RESID RESIDUAL CHI2 DEPTH GALDEPTH PSFSIZE",
+    "MFRAC MASKFRAC FRACTIONS MODEL BLOBMODEL RESID RESIDUAL CHI2 DEPTH GALDEPTH PSFSIZE "
+    "WISEM",
     "ivar": "WGT WHT WT WEIGHT WEIGHTS WTMAP WEIGHTMAP IVAR IVM INVVAR INVERSEVARIANCE INVMSE "
     "WEI OOW OKW OSW",
     "variance": "VAR VARIANCE VARIANCEUNCERTAINTY MSE",
     "rms": "ERR ERROR RMS RMSE SIGMA STD STDDEV STDDEVUNCERTAINTY UNC UNCERT NOISEMAP",
     "mask": "MSK MASK MASKS BMASK DQ DQMASK FLG FLAG FLAGS BPM MASKBITS QUALITY OOD OKD OSD",
     "segmentation": "SEG SEGM SEGMAP SEGMENTATION",
-    "psf": "PSF PSFS EPSF MERPSF COPSF PSFEX PSFCAT PSFEXCAT PIFF OVERSAMP OVERDIST",
+    "psf": "PSF PSFS EPSF MERPSF COPSF PSFEX PSFCAT PSFEXCAT PIFF OVERSAMP OVERDIST STDPSF",
     "noise": "NOISE REALIZATIONS",
     "sky": "SKY BKG BG BGMOD BACKGROUND BACKGROUNDS",
     "image": "SCI SCIENCE IMAGE IMG DATA FLUX BGSUB BKGSUB SKYSUB OOI OKI OSI",
@@ -54,7 +55,9 @@ _PHRASES = {
     r"INV(ERSE)? VAR(IANCE)?": "IVAR",
     r"(BKG|BG|SKY|BACKGROUND) SUB(TRACTED)?": "BGSUB",
     r"PSF (MATCH(ED)?|CONV(OLVED)?)": "PSFMATCHED",
-    r"PSF MODEL": "PSF",
+    r"(PSF|PIFF) MODEL": "PSF",
+    # Euclid's exposures hold their RMS. The weights that come beside them are only relative.
+    r"SWL WGT": "SWL FLAT",
     r"NOISE MAP": "NOISEMAP",
 }
 _WEIGHT_TYPES: tuple[WeightType, ...] = ("ivar", "variance", "rms")
@@ -64,6 +67,9 @@ _KIND_CARDS = ("UTYPE", "HDUCLAS3", "EXTTYPE", "DES_EXT", "EXTNAME", "HDUCLAS2",
 #: STPSF stores one PSF several times; the first of these that it has is the best.
 _STPSF_PLANES = ("OVERDIST", "OVERSAMP", "DET_DIST", "DET_SAMP")
 _BAND_IN_NAME = re.compile(r"VIS|NIR_[YJH]|(DES|DECAM|HSC|LSST)_[UGRIZY]|[UGRIZY]|F_\d{3}_[WMN]")
+_PSF_GRID_CARDS = ("STMPSIZE", "NXPSFS", "DET_YX0")
+#: Euclid VIS has so many PSFs along each side of a quadrant, of so many pixels.
+VIS_GRID = (9, 21)
 UNNAMED = "other HDUs are named as images"
 #: Pixel scales that differ by less are one: a header's scale is that of one place in the field.
 _SAME_SCALE = 0.02
@@ -160,6 +166,10 @@ class HduInfo:
         return names if all(names) else []
 
     @property
+    def is_vis_grid(self) -> bool:
+        return _is_vis_grid(self.hdu)
+
+    @property
     def zero_point(self) -> float | None:
         return cards.zero_point(self.cards)[0]
 
@@ -240,7 +250,11 @@ class FileLayout:
         product = Cards(primary).text("PRODTYPE", "IMTYPE")
         if Name.of(product).kind != "image":
             said.append((f"the product is {product}", Name.of(product).kind))
-        if hdu.name in _STPSF_PLANES:
+        if key := next((key for key in _PSF_GRID_CARDS if key in own), None):
+            said.insert(0, (f"it has {key}", "psf"))
+        elif _is_vis_grid(hdu):
+            said.insert(0, ("it is a VIS quadrant's grid", "psf"))
+        elif hdu.name in _STPSF_PLANES:
             best = next(name for name in _STPSF_PLANES if name in self.hdus)
             said.insert(0, (f"STPSF's {best} is its PSF", "psf" if hdu.name == best else "other"))
         for pattern, kind in rules:
@@ -286,6 +300,8 @@ class FileLayout:
         options = [[p for p in planes if p not in taken] for planes in self._alternatives(role)]
         for planes in options:
             found = pair_planes(everyone, planes, shared=role is Role.PSF) | found
+        if not found and role is Role.NOISE and len(images) == len(everyone) == 1 and any(options):
+            return [options[0][0]]
         if not found and (unused := next(filter(None, options), None)):
             warnings.warn(
                 f"{self.path}: its {len(unused)} {unused[0].name} HDUs are not used, "
@@ -325,6 +341,11 @@ def pair_planes(
     if shared and len(planes) == 1:
         return dict.fromkeys(images, planes[0])
     return dict(zip(images, planes, strict=True)) if len(planes) == len(images) else {}
+
+
+def _is_vis_grid(hdu: ImageHdu) -> bool:
+    side = VIS_GRID[0] * VIS_GRID[1]
+    return hdu.shape == (side, side) and bool(re.fullmatch(r"\d-\d\.[EFGH](\.PSF)?", hdu.name))
 
 
 def is_piff(hdus: fits.HDUList) -> bool:

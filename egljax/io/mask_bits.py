@@ -26,6 +26,8 @@ class MaskBits:
     names: Mapping[str, int] = field(default_factory=dict)
     """The place of each named bit, from 0."""
     bad: int = ANY_BIT
+    codes: Mapping[int, str] = field(default_factory=dict)
+    """In place of ``names``, where a pixel holds one code and not a sum of bits."""
 
     @classmethod
     def named(cls, source: str, names: Mapping[str, int]) -> "MaskBits":
@@ -36,6 +38,11 @@ class MaskBits:
     def saturated(self) -> int:
         """The bits that give saturation as the reason why a pixel is bad."""
         return _sum_of(self.names, _SATURATED_NAMES)
+
+    @property
+    def saturated_codes(self) -> list[int]:
+        """Likewise."""
+        return [code for code, name in self.codes.items() if _SATURATED_NAMES.fullmatch(name)]
 
     def choosing(self, given: int | str | None) -> "MaskBits":
         """With the user's bad bits: a sum, or numbers and names between commas. '~' inverts."""
@@ -49,7 +56,7 @@ class MaskBits:
         return replace(self, bad=~bad if text.startswith("~") else bad)
 
     def __str__(self) -> str:
-        whose = f"bits: {self.source}; " * bool(self.source)
+        whose = f"{self.source}: " * bool(self.source)
         if self.bad == ANY_BIT:
             return f"{whose}any value but 0 is bad"
         bad = [name for name, place in self.names.items() if self.bad >> place & 1]
@@ -59,7 +66,9 @@ class MaskBits:
                 f"{rest:#x}" if rest > 0 else "any other" if self.names else f"all but {~rest:#x}"
             )
         ignored = ", ".join(name for name in self.names if name not in bad)
-        return f"{whose}bad: {', '.join(bad) or 'none'}" + f"; ignored: {ignored}" * bool(ignored)
+        return f"{whose}bad are {', '.join(bad) or 'none'}" + f"; ignored are {ignored}" * bool(
+            ignored
+        )
 
     def _value(self, word: str) -> int:
         if word.upper() in self.names:
@@ -117,6 +126,9 @@ DES = _convention(
     "NEAREDGE TAPEBUMP",
     "~STAR,SUSPECT,FIXED,NEAREDGE,TAPEBUMP",
 )
+# From legacypipe, for the NOIRLab Community Pipeline since its version 3.5.
+_CODES = ("BAD", "NO_VALUE", "SATURATED", "TRAIL", "CR", "LOW_WEIGHT", "TRANSIENT", "STREAK")
+COMMUNITY_PIPELINE = MaskBits("NOIRLab's codes", codes=dict(enumerate(_CODES, 1)))
 # From the VIS flag map of Euclid's data product description.
 EUCLID_VIS = _convention(
     "Euclid VIS",
@@ -128,7 +140,13 @@ EUCLID_VIS = _convention(
 )
 # A mosaic's flags are those of any exposure, although the sound exposures fill the pixel.
 EUCLID_MOSAIC = replace(EUCLID_VIS, source="Euclid MER").choosing("INVALID,SAT,NO_DATA")
-EUCLID_NIR = _convention("Euclid NIR", "INVALID . . . . . . . . . SATUR", "INVALID,SATUR")
+EUCLID_NIR = _convention(
+    "Euclid NIR",
+    "INVALID OBMASK DISCONNECTED ZEROQE BADBASE LOWQE SUPERQE HOT RTN SNOWBALL SATUR NLINEAR "
+    "NLMODFAIL PERSIST PERMODFAIL DARKNODET COSMIC FLATLH GHOST SCATTER MOVING TRANS CROSSTALK "
+    "FLOWER VIGNET",
+    "INVALID,SATUR",
+)
 #: The places that afw gives its planes, for files that do not say.
 AFW_DEFAULT = MaskBits.named(
     "Rubin's default planes",
@@ -147,6 +165,8 @@ def mask_convention(cards: Cards, hdu_name: str, file_name: str, band: str) -> M
         return ROMAN
     if telescope == "HST" and instrument in ("ACS", "WFC3"):
         return HST_INFRARED if cards.text("DETECTOR") == "IR" else HST
+    if version := re.match(r"V(\d+)\.(\d+)", cards.text("PLVER")):
+        return COMMUNITY_PIPELINE if tuple(map(int, version.groups())) >= (3, 5) else MaskBits()
     if "DES_EXT" in cards or (instrument == "DECAM" and hdu_name == "MSK"):
         return DES
     mosaic = file_name.startswith("EUC_MER") or cards.text("PPOID").startswith("MER")
@@ -160,7 +180,7 @@ def mask_convention(cards: Cards, hdu_name: str, file_name: str, band: str) -> M
 
 def _named_in_header(cards: Cards) -> dict[str, int]:
     places = {key[1]: cards.number(key[0], above=-1) for key in cards.matching(r"MP_(\w+)")}
-    places |= {cards.text(key[0]): int(key[1]) for key in cards.matching(r"MBIT_(\d+)")}
+    places |= {cards.text(key[0]): int(key[1]) for key in cards.matching(r"(?:MBIT_|MSKN)(\d+)")}
     return {
         name.upper(): int(place)
         for name, place in places.items()

@@ -16,7 +16,7 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
 from egljax.errors import InputWarning
-from egljax.io.cards import Cards
+from egljax.io.cards import Cards, is_resampled
 from egljax.io.fits_file import Hdu
 from egljax.io.settings import SipChoice
 
@@ -64,6 +64,12 @@ class SkyMapping:
             return BarycentricMeanEcliptic()
         frame = wcs_to_celestial_frame(self._wcs)
         return None if any(map(frame.is_equivalent_frame, (ICRS(), FK5()))) else frame
+
+    @property
+    def projection(self) -> str:
+        """Such as TPV or TAN-SIP, and whether tables of distortion go with it."""
+        name = str(fits.Header.fromstring(self.header)["CTYPE1"])[5:]
+        return name + " with tables" * bool(self.lookup_tables)
 
     def to_sky(self, xy: np.ndarray) -> np.ndarray:
         """(n, 2) pixel positions as right ascension and declination."""
@@ -163,7 +169,7 @@ def read_wcs(
         _warn(name, "the WCS has no pixel scale (CD, PC or CDELT), so it is not used")
         return None
     header, tables = header.copy(), _lookup_tables(hdus)
-    drizzled = _is_drizzled(Cards(header, *(hdu.header for hdu in hdus[:1])))
+    drizzled = is_resampled(Cards(header, *(hdu.header for hdu in hdus[:1])))
     if sip == "ignore":
         _remove(header, _SIP)
         types = [kind.removesuffix("-SIP") for kind in types]
@@ -186,13 +192,6 @@ def read_wcs(
     outcome = "a plain tangent plane is used" if mapping else "the image is taken to have no WCS"
     _warn(name, f"the WCS's {types[0][5:]} projection or distortion cannot be applied: {outcome}")
     return mapping
-
-
-def _is_drizzled(cards: Cards) -> bool:
-    """Whether it was resampled onto a grid without distortion, by HST's, JWST's or SWarp's code."""
-    # An exposure that went into a drizzled image has DRIZCORR = COMPLETE too, so that says nothing.
-    resampled = cards.text("S_RESAMP") == "COMPLETE" or cards.text("WCSNAME") == "DRZWCS"
-    return resampled or any(key in cards for key in ("NDRIZIM", "NDRIZ", "D001DATA", "RESAMPT1"))
 
 
 def _settle_distortion(

@@ -11,6 +11,7 @@ from egljax.io.ccd import PsfFile
 from egljax.io.images import list_ccds
 from egljax.io.psf import read_psf
 from egljax.io.settings import ReadSettings
+from tests.io.files import tan, write
 
 
 @pytest.fixture
@@ -127,3 +128,37 @@ def test_a_piff_model_is_drawn_where_piff_has_it(tmp_path, ccd, sigma, oversampl
     found = truth.drawImage(nx=48, ny=48, scale=0.5, method="no_pixel").FindAdaptiveMom()
     expected = [found.moments_sigma / 2, found.observed_shape.e1, found.observed_shape.e2, 0, 0]
     np.testing.assert_allclose(moments(psf, (60, 90)), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("chips", "on_sky", "told", "expected"),
+    [
+        ((0, 1, 2), True, None, [0, 1, 2]),
+        ((7, 5, 6), True, None, [7, 5, 6]),
+        ((3, 1, 2), False, None, [1, 2, 3]),
+        ((0, 1, 2), False, "place", [0, 1, 2]),
+        ((0, 1, 2), False, None, None),
+    ],
+)
+def test_each_ccd_gets_the_piff_chip_that_was_fitted_to_it(tmp_path, chips, on_sky, told, expected):
+    """The CCDs have CCDNUM 1, 2 and 3."""
+    piff = pytest.importorskip("piff")
+    headers = [tan(0.25, (300.0 * place, 50.0)) | {"CCDNUM": place + 1} for place in range(3)]
+    image = write(tmp_path / "a.fits", *((np.ones((100, 100)), cards) for cards in headers))
+    wcs = {
+        chip: galsim.GSFitsWCS(header=cards | {"CD1_2": 0, "CD2_1": 0})
+        if on_sky
+        else galsim.PixelScale(0.25)
+        for chip, cards in zip(chips, headers, strict=True)
+    }
+    pointing = galsim.CelestialCoord(150 * galsim.degrees, 2 * galsim.degrees) if on_sky else None
+    star = piff.Star.makeTarget(x=50, y=50, wcs=wcs[chips[0]], pointing=pointing, chipnum=chips[0])
+    galsim.Gaussian(sigma=0.5).drawImage(star.image, center=star.image_pos)
+    model = piff.SimplePSF(piff.Gaussian(fastfit=True), piff.Mean())
+    model.fit([star], wcs, pointing)
+    model.write(str(path := tmp_path / "a.piff"))
+    if expected is None:
+        with pytest.raises(InputError, match="give --psf-chip"):
+            psf_of(path, list_ccds(image)[0])
+    else:
+        assert [psf_of(path, ccd, psf_chip=told).chip for ccd in list_ccds(image)] == expected

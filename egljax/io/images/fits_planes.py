@@ -68,12 +68,13 @@ def list_fits_images(
 def described(header: Cards, name: str, shape: tuple[int, int], image: Plane) -> Ccd:
     """An image with all that cards can say of it, but for its WCS and its other planes."""
     zero_point, source = cards.zero_point(header)
-    number, exposure = header.number("CCDNUM", above=-1), header.number("EXPNUM")
+    number, exposure = header.number("CCDNUM", "CCDCHIP", above=-1), header.number("EXPNUM")
     return Ccd(
         name=name,
         shape=shape,
         image=image,
         pixel_scale=cards.pixel_scale(header),
+        resampled=cards.is_resampled(header),
         gain=header.number("GAIN", "EGAIN", "GAINA"),
         unit=header.text("BUNIT"),
         zero_point=zero_point,

@@ -1,8 +1,11 @@
 """Reading a CCD into an ``Image``."""
 
+import warnings
+
 import numpy as np
 
 from egljax.data.image import Image
+from egljax.errors import InputWarning
 from egljax.io.ccd import Ccd, Plane
 from egljax.io.fits_file import OpenFiles
 from egljax.io.pixel_maps import flagged, inverse_rms
@@ -25,11 +28,18 @@ def read_image(ccd: Ccd, rows: slice | None = None) -> Image:
             good &= ~flagged(mask, bits.bad)
             if bits.saturated:
                 saturated |= ~good & flagged(mask, bits.saturated)
+            if bits.saturated_codes:
+                saturated |= ~good & np.isin(mask, bits.saturated_codes)
         precision = None
         if ccd.weight is not None:
             precision = inverse_rms(_read(ccd.weight, files, rows), ccd.weight_type, counts)
             good &= precision > 0
         noise = _finite(_read(ccd.noise, files, rows))[0] if whole and ccd.noise else None
+    if noise is not None and noise.min() >= 0:
+        message = f"{ccd.name}: {ccd.noise} is never negative, so it is no image of pure noise"
+        advice = "if it holds the RMS, say so with --plane or --weight"
+        warnings.warn(f"{message}, and is not used: {advice}", InputWarning, stacklevel=2)
+        noise = None
     return Image(
         counts,
         good,

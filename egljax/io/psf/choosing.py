@@ -15,6 +15,8 @@ class Candidate(NamedTuple):
     number: object = None
     exposure: object = None
     band: str = ""
+    named: bool = False
+    """Whether ``name`` is surely a CCD's, so that it is no other's."""
 
 
 def choose(candidates: Sequence[Candidate], file: PsfFile, ccd: Ccd) -> int:
@@ -39,9 +41,7 @@ def choose(candidates: Sequence[Candidate], file: PsfFile, ccd: Ccd) -> int:
     for test in tests:
         if len(matches := [k for k in places if test(candidates[k])]) == 1:
             return matches[0]
-    # A row that names its exposure names its CCD too, and so is no other's.
-    others = names and all(candidates[k].name and candidates[k].exposure for k in places)
-    if others:
+    if names and all(candidates[k].named for k in places):
         listed = ", ".join(candidates[k].name for k in places[:8]) + ", …" * (len(places) > 8)
         raise InputError(f"{file} has no PSF for {ccd.name}, only for {listed}: see --psf-chip")
     if len(places) not in (1, ccd.siblings):

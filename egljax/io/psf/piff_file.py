@@ -34,6 +34,13 @@ class PiffPsf:
     properties: dict[str, float]
     oversampling: int = 1
     shape: tuple[int, int] = (_SIDE, _SIDE)
+    origin: tuple[float, float] = (1.0, 1.0)
+    """What the model calls the first pixel."""
+
+    def sampled_for(self, ccd: Ccd) -> "PiffPsf":
+        """Twice as finely, if the CCD's pixels do not resolve it."""
+        central = self.draw(np.array([ccd.shape[::-1]]) / 2)[0]
+        return replace(self, oversampling=2) if central.max() > _UNDERSAMPLED_PEAK else self
 
     def draw(self, xy: np.ndarray) -> np.ndarray:
         """Finer sampling comes from interlacing shifted drawings."""
@@ -41,8 +48,7 @@ class PiffPsf:
         side = _SIDE // fine
         images = np.empty((len(xy), _SIDE, _SIDE), np.float32)
         shifts = ((fine - 1) / 2 - np.arange(fine)) / fine
-        # Piff counts pixels from 1.
-        for image, (x, y) in zip(images, xy + 1, strict=True):
+        for image, (x, y) in zip(images, xy + self.origin, strict=True):
             for row, column in itertools.product(range(fine), repeat=2):
                 image[row::fine, column::fine] = self.model.draw(
                     x,
@@ -66,8 +72,7 @@ def read_piff(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PiffPsf | None:
     except Exception as error:  # Piff has no error class of its own.
         raise InputError(f"{file.path} cannot be read by Piff: {error}") from error
     psf = PiffPsf(model, _chip(model, file, ccd), _typical_properties(model, file.path))
-    central = psf.draw(np.array([ccd.shape[::-1]]) / 2)[0]
-    return replace(psf, oversampling=2) if central.max() > _UNDERSAMPLED_PEAK else psf
+    return psf.sampled_for(ccd)
 
 
 def _chip(model: "piff.PSF", file: PsfFile, ccd: Ccd) -> int:

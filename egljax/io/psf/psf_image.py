@@ -8,16 +8,16 @@ from astropy.io import fits
 
 from egljax.data.limits import MAX_STAMP_SIDE
 from egljax.data.pedestal import find_pedestals
-from egljax.data.psf_model import PolynomialPsf, with_pixel_response
+from egljax.data.psf_model import GridPsf, PolynomialPsf, PsfModel, with_pixel_response
 from egljax.errors import InputError, InputWarning
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.fits_file import read_pixels
-from egljax.io.hdus import FileLayout, Role
+from egljax.io.hdus import FileLayout, HduInfo, Role
 from egljax.io.psf.choosing import Candidate, choose
 
 
-def read_psf_image(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PolynomialPsf | None:
-    """The file has one image for all CCDs, or one for each."""
+def read_psf_image(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PsfModel | None:
+    """The file has one image, or one grid of cells, for all CCDs or for each."""
     planes = FileLayout(hdus, file.path, ccd.settings.plane).select(Role.PSF, file.key)
     if not planes:
         return None
@@ -28,6 +28,8 @@ def read_psf_image(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PolynomialPsf
     plane = planes[0 if own else choose(candidates, file, ccd)]
     shape, name = plane.hdu.shape, str(file)
     layers = math.prod(shape[:-2])
+    if layers > 1 and len(shape) == 4 and not np.any(np.mod(ccd.shape, shape[:2])):
+        return _of_equal_cells(plane, file, ccd)
     if len(shape) < 2 or (layers > 1 and len(plane.layer_bands) != ccd.siblings):
         raise InputError(f"{name} is not a 2-D image, as a PSF must be")
     if max(shape) > MAX_STAMP_SIDE:
@@ -40,6 +42,38 @@ def read_psf_image(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PolynomialPsf
     return PolynomialPsf.constant(image, oversampling)
 
 
+def _of_equal_cells(plane: HduInfo, file: PsfFile, ccd: Ccd) -> GridPsf:
+    """A cube of (rows, columns, H, W), whose cells divide the image evenly."""
+    images = read_pixels(plane.hdu, slice(None), plane.where)
+    cell = np.divide(ccd.shape, images.shape[:2])[::-1]
+    return grid_of(
+        images.reshape(-1, *images.shape[2:]), cell_centers(images.shape[:2], cell), file, ccd
+    )
+
+
+def cell_centers(counts: tuple[int, ...], cell: np.ndarray) -> np.ndarray:
+    """The (x, y) of so many rows and columns of cells, each of this width and height."""
+    return (np.indices(counts).reshape(2, -1)[::-1].T + 0.5) * cell - 0.5
+
+
+def grid_of(images: np.ndarray, xy: np.ndarray, file: PsfFile, ccd: Ccd) -> GridPsf:
+    """A pipeline's PSFs at these places, less those that it left empty."""
+    usable = images.sum((1, 2)) > 0
+    if not usable.any():
+        raise InputError(f"every PSF in {file} is empty, negative or holds NaN")
+    return GridPsf(
+        unit_sums(images[usable], str(file)), xy[usable], ccd.settings.psf_oversampling or 1.0
+    )
+
+
+def unit_sums(images: np.ndarray, name: str) -> np.ndarray:
+    """Images of any leading shape, each with a flux of 1."""
+    sums = images.sum((-2, -1), keepdims=True, dtype=float)
+    if not ((sums > 0) & (sums < np.inf)).all():
+        raise InputError(f"{name} is an unusable PSF: it is empty, negative or holds NaN")
+    return (images / sums).astype(np.float32)
+
+
 def _normalised(image: np.ndarray, name: str, sky: float | None) -> np.ndarray:
     if sky is None:
         level, certain, suspected = find_pedestals(image)
@@ -48,7 +82,4 @@ def _normalised(image: np.ndarray, name: str, sky: float | None) -> np.ndarray:
             outcome = "it is removed" if certain else "give --psf-sky if it is not the PSF's wings"
             message = f"{name} sits on a level of {level:.6g}: {outcome}"
             warnings.warn(message, InputWarning, stacklevel=2)
-    image = image - sky
-    if not np.isfinite(image).all() or not image.sum() > 0:
-        raise InputError(f"{name} is an unusable PSF: it is empty, negative or holds NaN")
-    return image / image.sum()
+    return unit_sums(image - sky, name)

@@ -18,8 +18,8 @@ from egljax.io.fits_file import select_hdu
 from egljax.io.hdus import is_psfex
 from egljax.io.psf.choosing import Candidate, choose
 
-#: PSFEx samples at about 4.7 points per FWHM, so a finer step means a FWHM under 3 pixels.
-_UNDERSAMPLED_STEP = 0.65
+#: PSFEx samples at about 4.7 points per FWHM, so finer steps mean a FWHM under 3 and 1.6 pixels.
+_UNDERSAMPLED_STEPS = (0.65, 0.35)
 
 
 def read_psfex(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PolynomialPsf | None:
@@ -28,11 +28,8 @@ def read_psfex(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PolynomialPsf | N
     models = [model for hdu in tables if is_psfex(hdu) for model in _models(hdu)]
     if not models:
         return None
-    candidates = [
-        Candidate(str(model.get("CCDNAME", "")), model.get("CCDNUM"), model.get("EXPNUM"))
-        for model in models
-    ]
-    return _resampled(models[choose(candidates, file, ccd)], str(file))
+    candidates = [_candidate(model) for model in models]
+    return _model(models[choose(candidates, file, ccd)], str(file))
 
 
 def _models(table: fits.BinTableHDU) -> list[dict[str, np.ndarray]]:
@@ -41,8 +38,12 @@ def _models(table: fits.BinTableHDU) -> list[dict[str, np.ndarray]]:
     return [dict(table.header) | {name.upper(): row[name] for name in names} for row in table.data]
 
 
-def _resampled(header: Mapping[str, np.ndarray], name: str) -> PolynomialPsf:
-    """One model, at one or two samples a pixel."""
+def _candidate(model: Mapping[str, object]) -> Candidate:
+    name = f"DET{model['DET_ID']}" if "DET_ID" in model else str(model.get("CCDNAME", ""))
+    return Candidate(name, model.get("CCDNUM"), model.get("EXPNUM"), named=bool(name.strip()))
+
+
+def _model(header: Mapping[str, np.ndarray], name: str) -> PolynomialPsf:
     try:
         # In a merged table, a constant model has a degree of 0 and no names for its axes.
         varies = any(header[key] for key in header if key.startswith("POLDEG"))
@@ -69,19 +70,33 @@ def _resampled(header: Mapping[str, np.ndarray], name: str) -> PolynomialPsf:
         raise
     except (KeyError, IndexError, ValueError, TypeError) as error:
         raise InputError(f"{name} is not a complete PSFEx model: {error}") from error
-    if header.get("ACCEPTED") == 0 or not step > 0 or not vignets[0].sum() > 0:
+    if header.get("ACCEPTED") == 0:
         raise InputError(f"{name} is an empty PSFEx model: PSFEx accepted no star")
-
     exponents = _exponents(groups, degrees)
-    if len(exponents) > len(vignets) or vignets[len(exponents) :].any():
-        raise InputError(f"{name} has {len(vignets)} images for {len(exponents)} polynomial terms")
-    vignets = vignets[: len(exponents)]
     powers = np.zeros((len(exponents), 2), int)
     powers[:, contexts] = exponents
-    oversampling = 2.0 if step < _UNDERSAMPLED_STEP else 1.0
+    return polynomial_psf(vignets, step, powers, zero, scale, name)
+
+
+def polynomial_psf(
+    vignets: np.ndarray,
+    step: float,
+    powers: np.ndarray,
+    zero: np.ndarray,
+    scale: np.ndarray,
+    name: str,
+) -> PolynomialPsf:
+    """PSFEx's images, ``step`` pixels to a sample, put at a whole number of samples a pixel."""
+    if not step > 0 or not vignets[0].sum() > 0:
+        raise InputError(f"{name} is an empty PSFEx model: PSFEx accepted no star")
+    if len(powers) > len(vignets) or vignets[len(powers) :].any():
+        raise InputError(f"{name} has {len(vignets)} images for {len(powers)} polynomial terms")
+    height, width = vignets.shape[1:]
+    oversampling = 1.0 + sum(step < limit for limit in _UNDERSAMPLED_STEPS)
     # Rounding the side up lets the CCDs of a survey share one compiled program.
     side = 16 * math.ceil(max(height, width) * step * oversampling / 16)
-    images = resample(vignets, 1 / (step * oversampling), (side, side), (height // 2, width // 2))
+    center = (height // 2, width // 2)
+    images = resample(vignets[: len(powers)], 1 / (step * oversampling), (side, side), center)
     return PolynomialPsf(images, powers, zero, scale, oversampling)
 
 
