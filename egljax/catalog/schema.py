@@ -147,6 +147,11 @@ def find(name: str) -> Column | None:
     return max(fitting, key=lambda c: (c.name == name, len(c.name)), default=None)
 
 
+def names() -> list[str]:
+    """Of every column."""
+    return [column.name for column in _ALL]
+
+
 def columns_of(rows: object, group: Iterable[Column]) -> dict[str, np.ndarray]:
     """The id, the position and a group's columns, from a result with an axis of objects."""
     columns: dict[str, np.ndarray] = {}

@@ -51,6 +51,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, MissingExtraError) as error:
         _tell("error", error)
         return _FAILED
+    except MemoryError:
+        _tell("error", "the input is too large for the memory that is free")
+        return _FAILED
     except BrokenPipeError:
         # The reader (`head`, say) has gone; keep Python from complaining again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,3 +1,5 @@
+import errno
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -108,3 +110,20 @@ def test_what_does_not_match_is_named(tmp_path):
         list_ccds(write(tmp_path / "cube.fits", fits.ImageHDU(np.ones((3, 4, 5)))))
     with pytest.raises(InputError, match="holds no image"):
         list_ccds(write(tmp_path / "empty.fits"))
+
+
+def test_a_file_that_is_only_too_large_is_not_called_damaged(tmp_path, monkeypatch):
+    def failing(error):
+        def fail(*_):
+            raise error
+
+        return fail
+
+    path = write(tmp_path / "a.fits.gz", fits.ImageHDU(COUNTS))
+    ccds = list_ccds(path)
+    monkeypatch.setattr(fits.Section, "__getitem__", failing(MemoryError()))
+    with pytest.raises(InputError, match="too large for the memory"):
+        read_image(*ccds)
+    monkeypatch.setattr("shutil.copyfileobj", failing(OSError(errno.ENOSPC, "No space left")))
+    with pytest.raises(InputError, match=r"too large to unpack .* set TMPDIR"):
+        read_image(*ccds)

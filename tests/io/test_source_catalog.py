@@ -5,14 +5,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from astropy.coordinates import Angle
+from astropy import units
+from astropy.coordinates import Angle, EarthLocation, SkyCoord
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import QTable, Table
+from astropy.time import Time
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from egljax import InputError, InputWarning
+from egljax.io.tables.catalog_writer import write_catalog
 from egljax.io.tables.source_catalog import read_sources
+from egljax.io.tables.table_reader import read_table
 from egljax.io.tables.typed_values import sexagesimal_degrees
 
 pytestmark = pytest.mark.filterwarnings("error::egljax.InputWarning")
@@ -229,3 +233,67 @@ def test_what_cannot_be_read_gets_one_line(read, content, keywords, message):
     with pytest.raises(InputError, match=message) as caught:
         read(content, **keywords)
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_an_id_may_begin_with_a_hash(read, separator):
+    rows = ["id,x,y", "#1,1,2", "# a comment", "G2,3,4", "#comment,on,it", "# 9,1,1", "#3,5,6"]
+    with pytest.warns(InputWarning, match="2 of its rows begin with '#', such as '#1'"):
+        sources = read("\n".join(rows).replace(",", separator))
+    assert sources.ids.tolist() == ["#1", "G2", "#3"] and sources.xy[:, 0].tolist() == [1, 3, 5]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+def test_so_may_it_in_ecsv(tmp_path, delimiter):
+    path = tmp_path / "a.ecsv"
+    Table({"id": ["#1", "b", "#3"], "x": [1, 3, 5], "y": [0] * 3}).write(path, delimiter=delimiter)
+    path.write_text(f"{path.read_text()}# a last comment here\n")
+    assert read_sources(path).ids.tolist() == ["#1", "b", "#3"]
+
+
+@pytest.mark.parametrize("suffix", ["fits", "ecsv", "csv", "parquet"])
+def test_kept_columns_of_any_kind_can_be_written(tmp_path, suffix):
+    place = SkyCoord([150.0, 151.0], [2.0, -3.0], unit="deg")
+    columns = {
+        "place": place.galactic,
+        "when": Time([60000.5, 60001.0], format="mjd"),
+        "speed": [1.5, 2.5] * units.km / units.s,
+        "site": EarthLocation([1.0, 2.0], [3.0, 4.0], [5.0, 6.0], unit="m"),
+        "lists": np.array([[1, 2], [3]], object),
+        "small": np.int8([-5, 7]),
+        "pair": np.array([(1, 2.5), (3, 4.5)], "i4,f8"),
+    }
+    sources = read_sources(QTable(columns), keep="all")
+    np.testing.assert_allclose(sources.radec, [[150, 2], [151, -3]])
+    kept = sources.extra
+    kept["x"] = kept["y"] = 0
+    write_catalog(kept, path := tmp_path / f"a.{suffix}")
+    found = read_table(path)
+    np.testing.assert_allclose(found["place_dec"], [2, -3])
+    assert found["speed"].unit == "km/s" and found["when"][0] == "2023-02-25T12:00:00.000"
+    firsts = [found[name][0] for name in ("site_y", "lists", "small", "pair_f1")]
+    assert firsts == [3, "[1, 2]", -5, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("names", "true", "false"),
+    [
+        ("Id;X;Y;Cal E1;Cal Ok;Cal Band Flux 0", "WAHR", "FALSCH"),
+        ("ID;X;Y;CAL-E1;CAL-OK;CAL_BAND_FLUX_0", "VRAI", "FAUX"),
+        ("id;x;y;calE1;calOk;cal band flux 0", "yes", ""),
+        ("id;x;y;cal_e1;cal_ok;cal_band_flux_0", "1", "0"),
+    ],
+)
+def test_our_catalogue_survives_retyping(tmp_path, names, true, false):
+    path = tmp_path / "a.csv"
+    path.write_text(f"{names};My Note\n1;2;3;0,25;{true};5;a\n2;4;5;-0,5;{false};6;b\n")
+    table = read_table(path)
+    assert table.colnames == ["id", "x", "y", "cal_e1", "cal_ok", "cal_band_flux_0", "My Note"]
+    assert table["cal_ok"].tolist() == [True, False] and table["cal_e1"].tolist() == [0.25, -0.5]
+    path.write_text(f"{names}\n1;2;3;0,25;maybe;5\n")
+    with pytest.raises(InputError, match="cal_ok holds 'maybe'"):
+        read_table(path)
+
+
+def test_anothers_catalogue_keeps_its_names(read):
+    assert read("ID,X,Y,Flux\n1,2,3,4\n", keep="all").extra.colnames == ["ID", "X", "Y", "Flux"]

@@ -1,22 +1,21 @@
 """Writing a catalogue as FITS, ECSV, CSV or Parquet, with its units, settings and version."""
 
+import io
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io.fits.verify import VerifyWarning
-from astropy.table import Table
+from astropy.table import Column, Table
 from astropy.units import UnitsWarning
 
 from egljax._version import __version__
+from egljax.catalog.schema import FORMAT_VERSION
 from egljax.errors import InputError, import_extra
 from egljax.io.atomic import atomic_path, check_writable
+from egljax.io.tables.ecsv import quoted_hashes
 from egljax.io.tables.plain_csv import write_csv
-
-#: Raised when a column or header key changes its meaning or goes away.
-FORMAT_VERSION = 1
 
 
 def write_catalog(table: Table, path: str | Path, *, overwrite: bool = False) -> None:
@@ -53,7 +52,7 @@ def _writer(path: Path) -> Callable[[Table, Path], None]:
     raise InputError(f"{path}: a catalogue's name must end in .fits, .ecsv, .csv or .parquet")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, str | Path):
@@ -83,14 +82,15 @@ def _write_fits(table: Table, path: Path) -> None:
         table.write(path, format="fits")
 
 
-def _utf8(column: Any) -> np.ndarray:
+def _utf8(column: Column) -> np.ndarray:
     encoded = np.char.encode(np.asarray(column), "utf-8")
     return np.ma.array(encoded, mask=column.mask) if hasattr(column, "mask") else encoded
 
 
 def _write_ecsv(table: Table, path: Path) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        table.write(file, format="ascii.ecsv")
+    text = io.StringIO(newline="")
+    table.write(text, format="ascii.ecsv")
+    path.write_text("\n".join(quoted_hashes(text.getvalue().split("\n"))), "utf-8", newline="")
 
 
 def _write_parquet(table: Table, path: Path) -> None:

@@ -11,7 +11,6 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote, unquote
 
 import numpy as np
@@ -52,7 +51,7 @@ def restore(table: Table) -> Table:
     entries = {unquote(key): _decoded(value) for key, _, value in items}
     for key, value in entries.items():
         if key.startswith("shape:"):
-            _gather(table, key.removeprefix("shape:"), tuple(map(int, value.split("x"))))
+            _gather(table, key.removeprefix("shape:"), tuple(map(int, str(value).split("x"))))
     for key, value in entries.items():
         if key.startswith("unit:") and key.removeprefix("unit:") in table.colnames:
             table[key.removeprefix("unit:")].unit = value
@@ -75,8 +74,8 @@ def _flat_columns(table: Table) -> Iterator[tuple[str, np.ndarray]]:
 def _gather(table: Table, name: str, shape: tuple[int, ...]) -> None:
     elements = _element_names(name, shape)
     if set(elements) <= set(table.colnames):
-        values: Any = np.ma.stack([table[element].data for element in elements], axis=1)
-        values = values if np.ma.is_masked(values) else values.data
+        stacked = np.ma.stack([table[element].data for element in elements], axis=1)
+        values = stacked if np.ma.is_masked(stacked) else stacked.data
         index = table.colnames.index(elements[0])
         table.remove_columns(elements)
         table.add_column(values.reshape(len(values), *shape), index=index, name=name)
@@ -95,7 +94,7 @@ def _items(table: Table) -> Iterator[str]:
         yield f"{quote(key, safe=':')}={text}"
 
 
-def _decoded(text: str) -> Any:
+def _decoded(text: str) -> str | float:
     try:
         return json.loads(text)
     except ValueError:

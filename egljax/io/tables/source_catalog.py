@@ -5,21 +5,23 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy import units
-from astropy.table import Table
+from astropy.coordinates import SkyCoord
+from astropy.table import Column, Table
 
 from egljax.errors import InputError, InputWarning
 from egljax.io.tables.column_names import (
     ID_KEYS,
     UNITS,
+    Positions,
     counts_from_one,
     find_column,
     find_positions,
     split_unit,
 )
+from egljax.io.tables.plain_columns import plain_columns
 from egljax.io.tables.table_reader import EXTENSION_COLUMN, read_table
 from egljax.io.tables.typed_values import sexagesimal_degrees, tidy, to_numbers
 
@@ -45,8 +47,8 @@ class Sources:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def __getitem__(self, rows: Any) -> "Sources":
-        chosen: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+    def __getitem__(self, rows: slice | np.ndarray) -> "Sources":
+        chosen = {field.name: getattr(self, field.name) for field in fields(self)}
         for name, values in chosen.items():
             if values is not None and len(values):
                 chosen[name] = values[rows]
@@ -67,12 +69,18 @@ def read_sources(
     if isinstance(spec, Table):
         table, source = Table(spec, copy=False), "the catalogue"
     else:
-        hints: dict[str, Any] = {"position_columns": position_columns, "id_column": id_column}
-        table, source = read_table(spec, encoding=encoding, **hints), str(spec)
+        table = read_table(
+            spec, encoding=encoding, position_columns=position_columns, id_column=id_column
+        )
+        source = str(spec)
+    given, table = table, _plain(table, table.colnames)
     names = table.colnames
     for name in position_columns or ():
         _named(table, name, source)
     positions = find_positions(names, position_columns)
+    places = [name for name in given.colnames if isinstance(given[name], SkyCoord)]
+    if not positions.columns and len(places) == 1:
+        positions = Positions(sky=(names.index(f"{places[0]}_ra"), names.index(f"{places[0]}_dec")))
     if not positions.columns:
         raise InputError(
             f"{source} has no columns x and y, or ra and dec (it has {_listed(names)}): "
@@ -95,7 +103,7 @@ def read_sources(
         radec=radec,
         shape=_shapes(table, source),
         chip=None if chip is None else _chips(table.columns[chip], source),
-        extra=_kept(table, [keep] if isinstance(keep, str) else keep, source),
+        extra=_kept(given, [keep] if isinstance(keep, str) else keep, source),
     )
 
 
@@ -103,7 +111,7 @@ def _listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))
 
 
-def _named(table: Table, name: str, source: str) -> Any:
+def _named(table: Table, name: str, source: str) -> Column:
     index = find_column(table.colnames, name)
     if index is None:
         raise InputError(f"{source} has no column {name!r}; it has {_listed(table.colnames)}")
@@ -113,8 +121,13 @@ def _named(table: Table, name: str, source: str) -> Any:
 def _kept(table: Table, keep: Sequence[str], source: str) -> Table:
     if list(keep) == ["all"] and "all" not in table.colnames:
         keep = table.colnames
-    columns = {column.info.name: column for column in (_named(table, n, source) for n in keep)}
-    return Table(columns)
+    return _plain(table, [_named(table, name, source).info.name for name in keep])
+
+
+def _plain(table: Table, names: Sequence[str]) -> Table:
+    return Table(
+        dict(part for name in names for part in plain_columns(name, table[name])), copy=False
+    )
 
 
 def _ids(table: Table, chosen: str | None, source: str) -> np.ndarray:
@@ -130,25 +143,25 @@ def _ids(table: Table, chosen: str | None, source: str) -> np.ndarray:
     return ids.astype(ids.dtype.newbyteorder("="))
 
 
-def _one_per_row(column: Any, source: str) -> Any:
+def _one_per_row(column: Column, source: str) -> Column:
     if column.ndim != 1:
         raise InputError(f"{source}: column {column.info.name} holds several values in each row")
     return column
 
 
-def column_unit(column: Any) -> str | None:
+def column_unit(column: Column) -> str | None:
     """Of angle or of pixels, as the column or its name states it."""
     stated = str(column.unit or "").strip('"').casefold()
     return UNITS.get(stated, "mas" if stated == "mas" else split_unit(column.info.name)[1])
 
 
-def _texts(column: Any) -> list[str] | None:
+def _texts(column: Column) -> list[str] | None:
     if column.dtype.kind not in "USO":
         return None
     return [tidy(text) for text in np.asarray(column).astype(str).tolist()]
 
 
-def column_numbers(column: Any, source: str) -> np.ndarray:
+def column_numbers(column: Column, source: str) -> np.ndarray:
     """As floats, with NaN for a cell that holds none."""
     texts = _texts(_one_per_row(column, source))
     if texts is None:
@@ -159,23 +172,23 @@ def column_numbers(column: Any, source: str) -> np.ndarray:
     return np.where(np.ma.getmaskarray(column), np.nan, values)
 
 
-def _pixels(column: Any, source: str) -> np.ndarray:
+def _pixels(column: Column, source: str) -> np.ndarray:
     values = column_numbers(column, source) - counts_from_one(column.info.name)
     _name_unusable(values, column, source)
     return values
 
 
-def _chips(column: Any, source: str) -> np.ndarray:
+def _chips(column: Column, source: str) -> np.ndarray:
     return np.nan_to_num(column_numbers(column, source), nan=0, posinf=0, neginf=0).astype(int) - 1
 
 
-def _sky_positions(ra: Any, dec: Any, source: str) -> np.ndarray:
+def _sky_positions(ra: Column, dec: Column, source: str) -> np.ndarray:
     radec = np.stack([_degrees(ra, source, is_ra=True), _degrees(dec, source, is_ra=False)], -1)
     radec[np.isnan(radec).any(-1)] = np.nan
     return radec
 
 
-def _degrees(column: Any, source: str, *, is_ra: bool) -> np.ndarray:
+def _degrees(column: Column, source: str, *, is_ra: bool) -> np.ndarray:
     unit = column_unit(column)
     per_unit = 1.0 if unit in (None, "pix") else units.Unit(unit).to("deg")
     values = column_numbers(column, source) * per_unit
@@ -188,7 +201,7 @@ def _degrees(column: Any, source: str, *, is_ra: bool) -> np.ndarray:
     return values % 360 if is_ra else values
 
 
-def _name_unusable(values: np.ndarray, column: Any, source: str) -> None:
+def _name_unusable(values: np.ndarray, column: Column, source: str) -> None:
     rows = np.flatnonzero(~np.isfinite(values))
     if rows.size:
         others = f", and {rows.size - 1:,} more rows have none" * (rows.size > 1)

@@ -4,18 +4,23 @@ import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import MaskedColumn, Table, vstack
 from astropy.utils.exceptions import AstropyWarning
 
+from egljax.catalog.schema import FORMAT_VERSION
 from egljax.errors import InputError, InputWarning, import_extra
 from egljax.io.fits_file import HduKey, is_fits, open_fits, select_hdu, split_hdu
-from egljax.io.tables.catalog_writer import FORMAT_VERSION
+from egljax.io.tables.ecsv import quoted_hashes
+from egljax.io.tables.retyped import restore_names_and_booleans
 from egljax.io.tables.text_file import read_lines
 from egljax.io.tables.typed_table import read_typed_table
+
+if TYPE_CHECKING:
+    import pyarrow
 
 #: SExtractor's column for the image extension of a mosaic, counted from 1.
 EXTENSION_COLUMN = "EXT_NUMBER"
@@ -56,6 +61,7 @@ def read_table(
         )
     for name in table.colnames:
         _decode(table, name)
+    restore_names_and_booleans(table, str(path))
     return table
 
 
@@ -96,12 +102,14 @@ def _read_parquet(path: Path) -> Table:
             return Table.read(path, format="parquet")
         # astropy would turn integers with gaps into floats, which round long ids.
         stored = parquet.read_table(path)
+    except MemoryError:
+        raise
     except (ValueError, OSError) as error:
         raise InputError(f"{path} is a truncated or damaged Parquet file: {error}") from error
     return Table({name: _arrow_column(stored[name]) for name in stored.column_names})
 
 
-def _arrow_column(column: Any) -> Any:
+def _arrow_column(column: "pyarrow.ChunkedArray") -> np.ndarray:
     missing = column.is_null().to_numpy()
     present = column.drop_null().to_numpy()
     if present.dtype.kind == "O":
@@ -129,7 +137,7 @@ def _read_text(
             "or run SExtractor with CATALOG_TYPE ASCII_HEAD or FITS_LDAC"
         )
     if filled and filled[0].startswith("# %ECSV"):
-        form, name = "ascii.ecsv", "ECSV"
+        form, name, filled = "ascii.ecsv", "ECSV", quoted_hashes(filled)
     elif _is_sextractor(filled[:1000]):
         form, name = "ascii.sextractor", "a SExtractor catalogue"
         filled = [line for line in filled if line[0] != "#" or _SEXTRACTOR_COLUMN.match(line)]

@@ -14,6 +14,7 @@ from astropy.table import Table
 from egljax.errors import InputError, InputWarning
 from egljax.io.tables import plain_csv
 from egljax.io.tables.column_names import ID_KEYS, UNITS, Positions, find_positions, split_unit
+from egljax.io.tables.retyped import our_names
 from egljax.io.tables.typed_values import evident_decimal_mark, exact_integers, tidy, typed_column
 
 _SPACES = " "
@@ -55,11 +56,11 @@ def read_typed_table(
     ids = (*ID_KEYS, split_unit(id_column or "id")[0])
     columns = zip(*rows, strict=True) if rows else [()] * len(header.names)
     table = Table()
-    for name, unit, cells in zip(_unique(header.names), units, columns, strict=True):
+    for name, unit, cells in zip(our_names(_unique(header.names)), units, columns, strict=True):
         if split_unit(name)[0] in ids or name == plain_csv.META_COLUMN:
             integers = exact_integers([re.sub(r"\.0+$", "", cell) for cell in cells])
             table[name] = np.array(cells, str) if integers is None else integers
-        elif name in header.names or any(cells):
+        elif name in header.names or any(cells) or not name.startswith("column_"):
             table[name] = typed_column(cells, mark, f"{path}, column {name}")
             table[name].unit = _unit(unit)
     return plain_csv.restore(table)
@@ -111,11 +112,7 @@ def _find_header(lines: list[str], path: Path, chosen: Sequence[str] | None) -> 
 
 def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[list[str]]:
     width, body = len(header.names), lines[header.line + 1 :]
-    # Where every row begins with '#', or we wrote the file, that is part of an id.
-    has_comments = plain_csv.META_COLUMN not in header.names and not all(
-        re.match(r"#\S", line) for line in body if line.strip()
-    )
-    for number, cells in _records(body, header, path, has_comments):
+    for number, cells in _records(body, header, path, _comments(body, header, path)):
         if not any(cells) or cells == header.names:
             continue
         if len(cells) != width:
@@ -123,12 +120,34 @@ def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[list[str]]:
         yield cells
 
 
+def _comments(body: list[str], header: _Header, path: Path) -> set[str]:
+    """The lines that are comments. '#7,10.5,20.5' is a row, whose id begins with '#'."""
+    hashed = [line for line in body if _COMMENT.match(line)]
+    ours = plain_csv.META_COLUMN in our_names(header.names)
+    rows = set()
+    for line in hashed:
+        cells = _split(line, header.separator)
+        whole = len(cells) == len(header.names) and cells[1:] != header.names[1:]
+        # Between spaces, the words of a comment are too easily as many as the columns.
+        blank = header.separator != _SPACES and not all(cells[1:])
+        like_a_row = header.fits(cells) or (whole and blank and 0 not in header.positions.columns)
+        if (ours and whole) or (re.match(r"\s*#\S", line) and like_a_row):
+            rows.add(line)
+    if rows and not ours and not all(line in rows or _RULE.fullmatch(line) for line in body):
+        first = _split(next(line for line in hashed if line in rows), header.separator)[0]
+        _warn(
+            f"{path}: {len(rows):,} of its rows begin with '#', such as {first!r}, and were kept. "
+            "To leave one out, put a space after the '#'"
+        )
+    return set(hashed) - rows
+
+
 def _records(
-    body: list[str], header: _Header, path: Path, has_comments: bool
+    body: list[str], header: _Header, path: Path, comments: set[str]
 ) -> Iterator[tuple[int, list[str]]]:
     numbered = enumerate(body, header.line + 2)
     for number, line in numbered:
-        if _RULE.fullmatch(line) or (has_comments and _COMMENT.match(line)):
+        if _RULE.fullmatch(line) or line in comments:
             continue
         if header.separator == _SPACES:
             yield number, _split(re.sub(r"\s#\s.*", "", line), _SPACES)
@@ -140,7 +159,10 @@ def _records(
             try:
                 cells = next(_reader((f"{text}\n" for text in more), header.separator))
             except csv.Error:
-                cells = ["\0"]
+                raise InputError(
+                    f"{path}, line {number}: a quotation mark is never closed, or a cell is longer "
+                    f"than the limit of {csv.field_size_limit():,} characters"
+                ) from None
             if "\0" in cells[-1]:
                 raise InputError(f"{path}, line {number}: a quotation mark is never closed")
             yield number, [cell.strip() for cell in cells]

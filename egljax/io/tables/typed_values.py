@@ -22,10 +22,16 @@ _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LAST_MARK = re.compile(r"[+-]?[\d.,' ]*([.,])\d+(?:[eE][+-]?\d+)?")
 _MISSING = re.compile(r"(?i)|-+|\?|n/?a|null|none|#[a-z/0]+[!?]?")
-_FIELD = r"(\d+(?:[.,]\d*)?)"
-_SEXAGESIMAL = re.compile(
-    rf"(?i)([+-]?)\s*(\d{{1,3}})\s*([:hd°\s])\s*{_FIELD}(?:\s*[:m'′\s]\s*{_FIELD})?\s*[ms'\"′]*"
+#: As spreadsheets save them, by their language.
+_TRUE = (
+    "true wahr vrai verdadero verdadeiro vero waar sant sand sann tosi prawda pravda igaz doğru "
+    "истина"
 )
+_FALSE = (
+    "false falsch faux falso onwaar falskt falsk usann epätosi fałsz nepravda hamis yanliş yanlış "
+    "ложь"
+)
+TRUE_WORDS, FALSE_WORDS = frozenset(_TRUE.split()), frozenset(_FALSE.split())
 
 
 def tidy(text: str) -> str:
@@ -52,9 +58,9 @@ def typed_column(cells: Sequence[str], decimal_mark: str | None, where: str) -> 
     integers = exact_integers(cells)
     if integers is not None:
         return integers
-    lowered = {cell.lower() for cell in cells[:100]}
-    if lowered <= {"true", "false"} and {cell.lower() for cell in cells} <= {"true", "false"}:
-        return np.array([cell.lower() == "true" for cell in cells])
+    words = TRUE_WORDS | FALSE_WORDS
+    if all(cell.casefold() in words for cell in cells):
+        return np.array([cell.casefold() in TRUE_WORDS for cell in cells])
     if any(cell.isdecimal() and (len(cell) > 15 or cell[0] == "0" != cell) for cell in cells):
         return np.array(cells, str)
     values = to_numbers(cells, decimal_mark, where)
@@ -113,14 +119,13 @@ def sexagesimal_degrees(text: str, *, hours: bool) -> float:
 
     ``hours`` tells what the first field is where the text has no letter for it.
     """
-    match = _SEXAGESIMAL.fullmatch(tidy(text))
-    if match is None:
-        return math.nan
-    sign, whole, unit, *fields = match.groups()
-    minutes, seconds = (float((field or "0").replace(",", ".")) for field in fields)
-    hours = unit in "hH" or (hours and unit not in "dD°")
-    # Seconds of 60.0 come from rounding.
-    if minutes >= 60 or seconds > 60 or (hours and int(whole) > 24):
-        return math.nan
-    value = (int(whole) + minutes / 60 + seconds / 3600) * (15 if hours else 1)
-    return -value if sign == "-" else value
+    from astropy.coordinates import Angle
+
+    text = tidy(text).replace(",", ".").replace("′′", '"').replace("''", '"').replace("′", "'")
+    with warnings.catch_warnings():
+        # Fields of 60.0 come from rounding, which astropy allows with a warning.
+        warnings.simplefilter("ignore")
+        try:
+            return float(Angle(text.lower(), "hourangle" if hours else "deg").deg)
+        except (ValueError, TypeError):
+            return math.nan
