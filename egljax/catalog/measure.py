@@ -10,7 +10,10 @@ from egljax.batch.calibrating import calibrate_objects
 from egljax.batch.fitting import fit_objects
 from egljax.calibration.settings import CalibrationSettings
 from egljax.data.observations import Observations
+from egljax.flags import FATAL, Flag
 from egljax.solver.settings import FitSettings
+
+_SHAPES = ("e1", "e2", "e1_err", "e2_err", "g1", "g2")
 
 
 class Measured(NamedTuple):
@@ -52,3 +55,18 @@ def measure(
         table.add_columns([own[name] for name in own.colnames if name not in table.colnames])
         problems = problems | more
     return Measured(table, problems)
+
+
+def add_flags(table: Table, flags: np.ndarray) -> None:
+    """Add those that a reader gave cause for. A fatal one takes a row's shapes and its weight."""
+    lost = flags & int(FATAL) != 0
+    for name in {"flags", "cal_flags"} & set(table.colnames):
+        # An object that could not be read was fitted as a blank, whose flags would mislead.
+        table[name][:] = np.where(flags & int(Flag.BadInput), 0, table[name]) | flags
+    table["ok"][lost] = False
+    for name in table.colnames:
+        if name in _SHAPES or (name.startswith("cal_") and table[name].dtype.kind == "f"):
+            table[name][lost] = 0 if name == "cal_weight" else np.nan
+    if "cal_ok" in table.colnames:
+        table["cal_ok"][lost] = False
+        table["cal_flags"][lost] |= int(Flag.Uncalibrated)

@@ -25,6 +25,7 @@ Benchmark = Literal[
     "calibration",
     "null-tests",
     "streaming",
+    "sampling",
 ]
 
 
@@ -45,6 +46,7 @@ def bench(
         and REGAUSS. field-shear and calibration: the bias of the shear. shear: `egljax shear` on
         one coadd, beside astropy and AnaCal. shear-tiles: its time and memory on 10 and 100 tiles.
         null-tests: how often they fail. streaming: their time and memory on a data set.
+        sampling: the bias under a PSF of 1.6 pixels FWHM.
     scale
         Multiplies the number of objects. A GPU wants 30 or more.
     output
@@ -98,6 +100,10 @@ def bench(
 
             for table in null_rates.report(name, scale):
                 table.pprint_all()
+        elif name == "sampling":
+            from egljax.experiments.sampling import sampling_bias
+
+            _show(sampling_bias(max(10, round(300 * scale))))
         elif name == "field-shear":
             from egljax.experiments.field_shear import field_shear_report
 

@@ -45,15 +45,16 @@ def fit(
             raise InputError("--calibrate needs a PSF: give --psf")
         from egljax.batch import enable_compilation_cache
         from egljax.cli.finish import finish
-        from egljax.cli.measure import measure
+        from egljax.cli.measure import measure_file
         from egljax.cli.preparation import Preparation
-        from egljax.cli.show import fitting_progress
+        from egljax.cli.show import progress_bar
 
+        checked = settings.settings(), calibration.settings()
         enable_compilation_cache()
         if not output.quiet:
             print(_plan(source), file=sys.stderr, flush=True)
-        with fitting_progress(len(source.ids), quiet=output.quiet) as advance:
-            table = measure(source, Preparation(data, reading), settings, calibration, advance)
+        with progress_bar(len(source.ids), quiet=output.quiet) as advance:
+            table = measure_file(source, Preparation(data, reading), *checked, advance)
     table.meta |= {"COMMAND": "fit", "MAGZERO": source.zero_point} | data.meta(images)
     table.meta |= reading.meta() | settings.meta() | calibration.meta()
     finish(table, output)

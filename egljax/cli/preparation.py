@@ -10,17 +10,25 @@ from egljax.cli.show import counted
 from egljax.cli.stamp_options import StampOptions
 from egljax.data.observations import Observations
 from egljax.data.pedestal import find_pedestals
-from egljax.data.stacks import Ragged, Stack
+from egljax.data.stacks import Ragged, Stack, compact
+from egljax.data.stamp_noise import StampNoise
 from egljax.errors import InputWarning
 from egljax.io.stamps.stamp_chunk import StampChunk
 
+#: A chunk with fewer objects takes the verdict on the noise of the one before it.
+_FEWEST_JUDGED = 128
+
 
 class Preparation:
-    """Subtracts the sky from chunk after chunk, and tallies what it found."""
+    """Subtracts the sky and checks the noise of chunk after chunk, and tallies what it found."""
 
     def __init__(self, options: StampOptions, reading: ReadOptions) -> None:
         self._stamps = _Pedestals("stamp", "--sky", options.sky)
         self._psfs = _Pedestals("PSF image", "--psf-sky", reading.psf_sky)
+        self._options = options
+        self._noise: StampNoise | None = None
+        #: The first verdict that found anything.
+        self._amiss: StampNoise | None = None
 
     def observations(self, chunk: StampChunk) -> Observations:
         """The chunk's data, ready to be fitted."""
@@ -29,12 +37,38 @@ class Preparation:
         if isinstance(data.psf, np.ndarray | Ragged):
             ready["psf"] = self._psfs.subtracted(data.psf, None)
         changed = {name: stack for name, stack in ready.items() if stack is not getattr(data, name)}
-        return data.replace(**changed) if changed else data
+        data = data.replace(**changed) if changed else data
+        if not self._options.noise_check:
+            return data
+        if self._noise is None or len(data) >= _FEWEST_JUDGED:
+            self._noise = StampNoise.of(data)
+        if self._amiss is None and [*self._noise.faults(), *self._noise.correlations()]:
+            self._amiss = self._noise
+        return self._noise.applied(data, weights=self._options.noise is None)
+
+    def meta(self) -> dict[str, object]:
+        """What was made of the noise, for the catalogue's header."""
+        noise = self._amiss or StampNoise({}, ())
+        mended = any(noise.faults()) and self._options.noise is None
+        return {"WGTFIXED": mended, "NOISECOR": any(noise.correlations())}
 
     def warn(self) -> None:
-        """Name the pedestals that were removed, and those that were left."""
+        """Name the pedestals that were removed, and those that were left, and what the noise is."""
         self._stamps.warn()
         self._psfs.warn()
+        if self._amiss is None:
+            return
+        undo = "--no-noise-check takes the weights as they are, and the noise as white"
+        faults, said = "; ".join(self._amiss.faults()), []
+        if faults and self._options.noise is not None:
+            faults = faults.replace("the weights say", "--noise says")
+            said.append(f"{faults}, so errors and mean shears will be wrong: leave out --noise")
+        elif faults:
+            said.append(f"{faults}, so the weights were set by the sky: {undo}")
+        if correlations := "; ".join(self._amiss.correlations()):
+            said.append(f"{correlations}, which the results allow for: {undo}")
+        for message in said:
+            warnings.warn(message, InputWarning, stacklevel=2)
 
 
 class _Pedestals:
@@ -48,7 +82,7 @@ class _Pedestals:
         if isinstance(stamps, Ragged):
             return self._from_each(stamps, weights)
         assert isinstance(stamps, np.ndarray)
-        own = stamps[tuple(slice(None if step else 1) for step in stamps.strides[:2])]
+        own = compact(stamps)
         planes, usable = own.reshape(-1, *own.shape[2:]), None
         if isinstance(weights, Ragged):
             usable = np.array([[one > 0 for one in row] for row in weights])

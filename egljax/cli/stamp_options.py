@@ -35,7 +35,9 @@ class StampOptions:
     """Standard deviation of a pixel. Without this or weights, it is estimated from each stamp."""
     noise_image: str | None = None
     """FITS file of pure noise, for its correlations: one image for all stamps, or one for each.
-    It needs --engine fourier."""
+    Without it, they are measured from the sky around the objects."""
+    noise_check: Annotated[bool, Parameter(negative="--no-noise-check")] = True
+    """Put right the weights that the sky does not bear out, and allow for its correlations."""
     sky: Finite = None
     """Level to subtract from the stamps. Without it, a clear pedestal is found and removed."""
     frame: Literal["pixel", "sky"] | None = None
@@ -110,5 +112,3 @@ def _check(source: "StampSource", reading: ReadOptions, settings: FitOptions) ->
             raise InputError(f"{option} is for whole images, and has no use with stamps")
     if reading.weight_type is not None and not source.has_weight:
         raise InputError("--weight-type needs --weight")
-    if source.has_noise_image and settings.engine != "fourier":
-        raise InputError("--noise-image needs --engine fourier")

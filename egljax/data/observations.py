@@ -174,6 +174,16 @@ class Observations:
             return Observations(**own | _as_one_object(changes))[0]
         return Observations(**own | changes)
 
+    def with_measured_noise(self) -> "Observations":
+        """A copy whose weights and correlations are those of the sky around the objects.
+
+        Weights that the sky bears out are kept. Others are rescaled, or read as the variances or
+        errors that they are. It pools each band's stamps, so it is best done once for all.
+        """
+        from egljax.data.stamp_noise import StampNoise
+
+        return StampNoise.of(self).applied(self)
+
     def __repr__(self) -> str:
         if not hasattr(self.guess, "ndim"):
             return object.__repr__(self)

@@ -87,7 +87,8 @@ def _has_flat_top(ordered: np.ndarray) -> bool:
     floor = ordered[len(ordered) // 10]
     light = (ordered - floor) / (ordered[-1] - floor or 1)
     # The lowest third of Gaussian noise scatters by half its σ.
-    if 2 * light[: 1 + len(light) // 3].std() * _LEAST_CEILING > 1:
+    dark = light[: 1 + len(light) // 3]
+    if 2 * dark.std() * _LEAST_CEILING > 1:
         return False
     levels = [1, 1 - _FLAT, 0.8, 0.5, 0.1]
     ties, top, high, half, tenth = len(light) - np.searchsorted(light, levels)
@@ -96,11 +97,11 @@ def _has_flat_top(ordered: np.ndarray) -> bool:
         return False
     if top >= max(_FEWEST_FLAT, _FLAT_SHARE * half):
         return True
-    # Symmetry makes ties too, but in the next brightest pixels as well.
+    # Coarse whole numbers make ties too. So does symmetry, but then in the next pixels as well.
+    if len(np.unique(dark)) < 15:
+        return False
     steps = np.diff(light[-ties - 2 : len(light) - ties + 1])
-    return bool(
-        ties >= max(3, _FLAT_SHARE / 2 * half) and steps.min() > 1e-5 and steps.sum() > 5e-3
-    )
+    return bool(ties >= max(3, _FLAT_SHARE / 2 * half) and steps.min() > 1e-3)
 
 
 def without_shot_noise(

@@ -74,6 +74,18 @@ def is_shared(stack: Stack) -> bool:
     return isinstance(stack, np.ndarray) and (len(stack) == 1 or stack.strides[0] == 0)
 
 
+def compact(stack: Numbers) -> np.ndarray:
+    """The array with one object, or one exposure, in place of those that share a value."""
+    array = np.asarray(stack)
+    return array[tuple(slice(None if step else 1) for step in array.strides[:2])]
+
+
+def plane_of(stack: Stack, index: int, exposure: int) -> np.ndarray:
+    """One image."""
+    row = stack[index] if isinstance(stack, Ragged) else stack[index : index + 1][0]
+    return np.asarray(row[exposure % len(row)][...])
+
+
 def shapes_of(stack: Stack, index: int) -> list[Shape]:
     """The shape of each of an object's images, or the one that they all have."""
     if isinstance(stack, Ragged):

@@ -114,6 +114,35 @@ def test_a_bad_object_is_named_and_changes_no_other(fitted, stamps, monkeypatch)
     assert np.isnan(shapes(table)[~table["ok"]]).all()
 
 
+def test_wrong_weights_are_put_right_unless_the_user_insists(fitted, stamps):
+    expected, _ = fitted(FIT)
+    write("weights.fits", 1 / stamps[2])
+    table, run = fitted(FIT, warnings=1)
+    assert "times what the weights say" in run.err and table.meta["WGTFIXED"]
+    np.testing.assert_allclose(table["e1_err"], expected["e1_err"], rtol=0.03)
+    table, _ = fitted(f"{FIT} --no-noise-check")
+    np.testing.assert_allclose(table["e1_err"], 100 * expected["e1_err"], rtol=1e-3)
+
+
+def test_correlated_noise_is_measured_and_allowed_for(fitted, stamps):
+    white = np.random.default_rng(1).normal(size=(1000, 49, 49))
+    noise = (white[:, 1:, 1:] + white[:, 1:, :-1] + white[:, :-1, 1:] + white[:, :-1, :-1]) / 2
+    write("galaxies.fits", np.float32(stamps[0][0] + noise))
+    write("psfs.fits", stamps[1][0])
+    write("weights.fits", np.ones((48, 48), np.float32))
+    table, run = fitted(FIT, warnings=1)
+    assert "the noise is correlated" in run.err and table["ok"].all()
+    assert np.std(table["e2"]) == pytest.approx(np.mean(table["e2_err"]), rel=0.08)
+
+
+def test_a_saturated_stamp_has_no_shape_and_no_weight(fitted, stamps):
+    level = np.sort(stamps[0].max((1, 2)))[-2:].mean()
+    table, _ = fitted(f"{FIT} --calibrate --saturation {level}")
+    lost = stamps[0].max((1, 2)) > level
+    assert np.all(table["ok"] == ~lost) and np.all((table["cal_weight"] > 0) == ~lost)
+    assert np.isnan(table["e1"][lost]).all() and np.all(table["flags"][lost] & Flag.Saturated)
+
+
 @pytest.mark.slow
 def test_a_meds_file(fitted):
     meds_files.meds_hdus().writeto("meds.fits")
@@ -172,7 +201,6 @@ BAD_FILES = {
         (f"{FIT} --frame sky", "has no WCS"),
         (f"{FIT} --coadd use", "for MEDS files"),
         (f"{FIT} --report page.pdf", "must end in .html"),
-        (f"{FIT} --noise-image weights.fits", "needs --engine fourier"),
         ("fit galaxies.fits --psf-order 8", "needs a PSF"),
         ("fit galaxies.fits --calibrate", "needs a PSF"),
     ],

@@ -42,7 +42,6 @@ class JoinedBands(StampSource):
             first.has_weight,
             first.flux_unit,
         )
-        self.has_noise_image = first.has_noise_image
 
     def largest(self) -> tuple[int, int, int]:
         exposures, heights, widths = zip(

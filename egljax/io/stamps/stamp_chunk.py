@@ -48,7 +48,6 @@ class StampSource(ABC):
     frame: str
     has_psf: bool
     has_weight: bool
-    has_noise_image: bool = False
     flux_unit: str | None = None
     band: str = ""
     bands: Sequence[str] = ()

@@ -139,7 +139,6 @@ class StampSet(StampSource):
         self._first_band: StampWcs | None = None
         self.name, self.frame, self.ids = image.name, self._wcs.frame, np.arange(len(image))
         self.has_psf, self.has_weight = Role.PSF in others, Role.WEIGHT in others
-        self.has_noise_image = Role.NOISE in others
         self.meta, self.flux_unit = {}, first.unit or None
         self.band = first.band if image.layer is None else first.layer_bands[image.layer]
         self.zero_point = first.zero_point

@@ -1,0 +1,103 @@
+"""The noise of one stamp, from the sky around its objects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+#: Noise is taken to be independent this many pixels apart. Differences at that lag lose slopes.
+_LAG = 4
+#: Objects are found in boxes of this side, at this significance, and given this margin.
+_BOX, _LIT, _MARGIN = 5, 4.0, 4
+_FEWEST_PIXELS = 150
+#: Scatter below this share of the peak is the rounding of a noise-free model.
+_FAINTEST_NOISE = 3e-5
+
+
+class StampSky(NamedTuple):
+    """A stamp, less its sky's level, in units of its sky's noise."""
+
+    light: np.ndarray
+    claimed: np.ndarray  # 1/rms as the weights have it, and zero where there is no pixel
+    free: np.ndarray  # usable, and far from any object
+    rms: float  # the unit of ``light``
+    excess: float  # the noise over what the weights claim
+    adjacent: float  # the correlation of adjacent pixels
+
+    @property
+    def error(self) -> float:
+        """That of ln ``excess``."""
+        return 1.2 / np.sqrt(np.count_nonzero(self.free))
+
+
+def read_sky(image: np.ndarray, weight: np.ndarray | None) -> StampSky | None:
+    """None if the stamp shows too little sky, or has no noise."""
+    if min(image.shape) < 4 * _LAG:
+        return None
+    image = np.asarray(image, float)
+    weight = np.broadcast_to(np.asarray(1.0 if weight is None else weight, float), image.shape)
+    good = np.isfinite(image) & np.isfinite(weight) & (weight > 0)
+    # Padding, or the filled part of a cut-out, is one value.
+    good[:, 1:-1] &= (image[:, 1:-1] != image[:, 2:]) | (image[:, 1:-1] != image[:, :-2])
+    if np.count_nonzero(good) < _FEWEST_PIXELS:
+        return None
+    claimed = np.sqrt(np.where(good, weight, 0))
+    light = np.where(good, image - np.median(image[good]), 0)
+    smooth = _box_sums(light, _BOX // 2)
+    lit = smooth > _LIT * _scatter(_differences(smooth, good, _BOX, 2))
+    free = good & (_box_sums(lit, _MARGIN) == 0)
+    if np.count_nonzero(free) < _FEWEST_PIXELS:
+        return None
+    light = np.where(good, light - _smooth_part(light, lit & good, free), 0)
+    rms, rough = (_scatter(_differences(light, free, lag, 2)) for lag in (_LAG, 1))
+    if not (rough > 0.1 * rms and rms > _FAINTEST_NOISE * abs(light).max()):
+        return None
+    pulls = light * claimed
+    near, far = (_scatter(_differences(pulls, free, lag, 1)) for lag in (1, _LAG))
+    excess = _scatter(_differences(pulls, free, _LAG, 2))
+    return StampSky(light / rms, claimed, free, rms, excess, 1 - (near / far) ** 2)
+
+
+def glance(image: np.ndarray, weight: np.ndarray | None) -> tuple[float, float]:
+    """``excess`` and ``adjacent`` roughly, with the objects left in: at a tenth of the cost."""
+    weight = np.broadcast_to(np.asarray(1.0 if weight is None else weight, float), image.shape)
+    good = np.isfinite(image) & np.isfinite(weight) & (weight > 0)
+    pulls = np.where(good, image, 0) * np.sqrt(np.where(good, weight, 0))
+    near, far = (_scatter(_differences(pulls, good, lag, 2)) for lag in (1, _LAG))
+    return far, 0.75 * (1 - (near / far) ** 2)
+
+
+def _smooth_part(light: np.ndarray, lit: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The sky's level and the objects' wings, which are fitted by ever wider blurs of the cores."""
+    shapes = [np.ones_like(light), _box_sums(light * lit / (abs(light).max() or 1), _MARGIN)]
+    for reach in (2, _MARGIN, 2 * _MARGIN):
+        shapes.append(_box_sums(shapes[-1], reach) / (2 * reach + 1) ** 2)
+    basis = np.stack([shapes[0], *shapes[2:]], -1)
+    return basis @ np.linalg.lstsq(basis[free], light[free], 1e-6)[0]
+
+
+def _box_sums(image: np.ndarray, reach: int) -> np.ndarray:
+    for _ in range(2):
+        sums, place = np.cumsum(image, 0), np.arange(len(image))
+        before = np.where((place > reach)[:, None], sums[np.maximum(place - reach - 1, 0)], 0)
+        image = (sums[np.minimum(place + reach, len(image) - 1)] - before).T
+    return image
+
+
+def _differences(image: np.ndarray, usable: np.ndarray, lag: int, order: int) -> np.ndarray:
+    """First or second ones along both axes, scaled to keep the variance of independent pixels."""
+    parts = []
+    for values, kept in ((image, usable), (image.T, usable.T)):
+        for _ in range(order):
+            values, kept = values[lag:] - values[:-lag], kept[lag:] & kept[:-lag]
+        parts.append(values[kept])
+    return np.concatenate(parts) / np.sqrt(2 if order == 1 else 6)
+
+
+def _scatter(values: np.ndarray) -> float:
+    """The σ of values about zero, without outliers. NaN if there are too few."""
+    if len(values) < _FEWEST_PIXELS // 3:
+        return np.nan
+    sizes = abs(values)
+    middle = np.partition(sizes, 3 * len(sizes) // 4)[3 * len(sizes) // 4]
+    # Three quarters lie within 1.15σ. An RMS is finer than that if the pixels are whole numbers.
+    return float(np.sqrt(np.mean(sizes[sizes <= 3.5 * middle] ** 2))) or np.nan

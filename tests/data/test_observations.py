@@ -1,0 +1,86 @@
+import galsim
+import jax
+import numpy as np
+import pytest
+
+import egljax
+from egljax import InputError, InputWarning, Observations
+from tests.galaxies import draw, noisy, psf_profile, typical
+
+IMAGE, PSF = typical()
+IMAGES = noisy(IMAGE, 100, 6)
+RAGGED = [[IMAGES[0], IMAGES[1, :40]], IMAGES[2, 4:]]
+
+
+def test_it_stands_for_the_arguments_of_fit_and_calibrate():
+    data = Observations(IMAGES, 1.0, psf=PSF)
+    for estimator in (egljax.fit, egljax.calibrate):
+        expected = estimator(IMAGES, 1.0, psf=PSF)
+        np.testing.assert_array_equal(estimator(data).e, expected.e)
+        np.testing.assert_array_equal(estimator(data[[4, 1]]).e, expected.e[[4, 1]])
+        np.testing.assert_array_equal(estimator(data[2]).e, expected.e[2])
+    np.testing.assert_allclose(egljax.fit(data, gain=2.0).flux, egljax.fit(data).flux / 2, 1e-6)
+
+
+def test_fit_stamp_takes_it_under_vmap_and_grad():
+    data = Observations(np.stack([IMAGES] * 2, 1), 1.0, psf=PSF, band=["g", "r"])
+    fit = jax.eval_shape(jax.vmap(lambda one: egljax.fit_stamp(one, order=2)), data)
+    assert fit.band_flux.shape == (6, 2) and fit.bands == ("g", "r")
+    with pytest.raises(InputError, match="6 objects"):
+        egljax.fit_stamp(data)
+
+
+def test_what_is_shared_is_not_copied_and_no_pixel_is_read():
+    class Lazy:
+        shape, dtype = (10**6, 48, 48), np.dtype("f")
+
+        def __getitem__(self, rows):
+            raise AssertionError("read")
+
+    data = Observations(Lazy(), np.ones((48, 48)), psf=PSF)
+    assert len(data) == 10**6 and data.psf.shape == (10**6, 1, 48, 48)
+    assert np.shares_memory(data.psf, PSF)
+
+
+def test_objects_of_mixed_sizes_keep_their_own_exposures_and_bands():
+    data = Observations(RAGGED, [[1.0, 2.0], 3.0], psf=PSF, band=[["r", "i"], "i"])
+    assert data.bands == ("r", "i")
+    first, second = data[0], data[1].replace(sky=5.0)
+    assert [image.shape for image in first.image[0]] == [(48, 48), (40, 48)]
+    assert first.weight.ravel().tolist() == [1, 2] and second.weight.ravel().tolist() == [3]
+    assert second.band.tolist() == [1] and second.sky.tolist() == [5] and second.bands == data.bands
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"correlation": np.ones((4, 3))}, "odd sides"),
+        ({"correlation": np.ones((3, 3)), "noise": IMAGE}, "not both"),
+        ({"band": "z", "bands": "gr"}, "'z' is not among g, r"),
+        ({"band": ["g", "r"]}, "band has 2 entries"),
+        ({"psf_oversampling": 0}, "psf_oversampling must be"),
+    ],
+)
+def test_it_is_checked_where_it_is_made(arguments, words):
+    with pytest.raises(InputError, match=words):
+        Observations(IMAGES, **arguments)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_the_scale_and_axes_of_a_galsim_psf_are_used(turned):
+    pixels = draw(galsim.Gaussian(sigma=2, flux=1e6).shear(e1=0.3), psf_profile(e1=0.2))
+    image = galsim.Image(pixels + noisy(IMAGE, 0, 1)[0], scale=0.2)
+    axes = np.array([[0.6, -0.8], [0.8, 0.6]]) if turned else np.eye(2)
+    seen = galsim.Convolve(psf_profile(e1=0.2), galsim.Pixel(1))
+    fine = draw(seen, jacobian=axes / 2, method="no_pixel")
+    psf = galsim.Image(fine, wcs=galsim.JacobianWCS(*(0.1 * axes).ravel()))
+    np.testing.assert_allclose(egljax.fit(image, 1.0, psf=psf).e, (0.3, 0), atol=3e-3)
+
+
+def test_weights_that_the_sky_belies_are_named_by_both_estimators():
+    data = Observations(5 * IMAGES, 1.0, psf=PSF)
+    for estimator in (egljax.fit, egljax.calibrate):
+        with pytest.warns(InputWarning, match=r"noise is (4\.9|5)[.\d]* times what the weights"):
+            estimator(data)
+    mended, true = egljax.fit(data.with_measured_noise()), egljax.fit(IMAGES, 1.0, psf=PSF)
+    np.testing.assert_allclose(mended.e_err, true.e_err, rtol=0.03)
