@@ -1,19 +1,16 @@
 """The pixels of a stamp that belong to its object's neighbours, from a segmentation map."""
 
-import math
-
 import numpy as np
 
-#: A neighbour whose segment comes within two pixels of the object's makes a blend.
-_WITHIN_TWO = np.hypot(*np.ogrid[-2:3, -2:3]) <= 2
+#: A neighbour whose segment comes within so many pixels of the object's makes a blend.
+_BLEND_DISTANCE = 2
 
 
 def neighbour_mask(
-    segments: np.ndarray, center: np.ndarray, own: int | None, reach: float = math.inf
+    segments: np.ndarray, center: np.ndarray, own: int | None
 ) -> tuple[np.ndarray, bool]:
     """The pixels nearer to another segment than to the object's, and whether one touches it.
 
-    This is the 'überseg' mask of Jarvis et al. (2016), out to ``reach`` pixels from the others.
     The object's segment is the one labelled ``own`` or, where the map has none such, the one
     under its ``center``.
     """
@@ -25,15 +22,37 @@ def neighbour_mask(
     others = (segments > 0) & ~mine
     if not others.any():
         return others, False
-    from scipy import ndimage
+    return nearer_to_others(mine, others), bool(touching(mine, others))
 
-    to_mine, to_others = (ndimage.distance_transform_edt(~part) for part in (mine, others))
-    return (to_others < to_mine) & (to_others <= reach), bool(touching(mine, others))
+
+def nearer_to_others(mine: np.ndarray, others: np.ndarray, reach: int | None = None) -> np.ndarray:
+    """The 'überseg' mask of Jarvis et al. (2016), out to ``reach`` pixels from the others.
+
+    With a reach, there may be leading axes of stamps.
+    """
+    return _squared_distances(others, reach) < _squared_distances(mine, reach)
 
 
 def touching(mine: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Whether two sets of pixels make a blend, in each of the stamps along any leading axes."""
-    from scipy import ndimage
+    near = _squared_distances(others, _BLEND_DISTANCE) <= _BLEND_DISTANCE**2
+    return np.any(mine & near, (-2, -1))
 
-    structure = _WITHIN_TWO.reshape((1,) * (mine.ndim - 2) + _WITHIN_TWO.shape)
-    return np.any(ndimage.binary_dilation(mine, structure, mask=others) & others, (-2, -1))
+
+def _squared_distances(pixels: np.ndarray, reach: int | None) -> np.ndarray:
+    """To the nearest of the ``pixels``. All those beyond ``reach`` are given as one value."""
+    if reach is None:
+        from scipy.ndimage import distance_transform_edt
+
+        return distance_transform_edt(~pixels) ** 2
+    # A few shifts of all the stamps take far less time than a transform of each.
+    squares = ~pixels * np.uint8(reach**2 + 1)
+    for axis in (-2, -1):
+        before = squares.swapaxes(axis, 0)
+        squares = squares.copy()
+        after = squares.swapaxes(axis, 0)
+        for step in range(1, reach + 1):
+            further = before + np.uint8(step**2)
+            np.minimum(after[step:], further[:-step], out=after[step:])
+            np.minimum(after[:-step], further[step:], out=after[:-step])
+    return squares

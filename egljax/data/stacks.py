@@ -243,6 +243,8 @@ def _rows(name: str, value: Sequence[object], core: Core, census: Census) -> lis
 
 def _entries(name: str, value: object, rank: int) -> list:
     """One object's value for each exposure, or a single one for all."""
+    if type(value) is list and value and rank == 2 and all(map(_is_plain_image, value)):
+        return value
     value = unwrap(value)
     if isinstance(value, list | tuple) and value and rank == 2 and is_array(unwrap(value[0])):
         parts = [unwrap(part) for part in value]
@@ -258,6 +260,10 @@ def _check_core(name: str, shape: Shape, core: Core) -> None:
     if len(shape) != len(core) or any(c not in (None, n) for c, n in zip(core, shape, strict=True)):
         wanted = "an image" if core == IMAGE else f"of shape {core}"
         raise InputError(f"each {name} must be {wanted}, not of shape {shape}")
+
+
+def _is_plain_image(value: object) -> bool:
+    return type(value) is np.ndarray and value.ndim == 2 and value.dtype.kind == "f"
 
 
 def _is_real(value: object) -> bool:

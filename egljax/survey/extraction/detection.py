@@ -40,7 +40,7 @@ _BAND = 32
 _WINGLESS_AREA = 0.75
 #: Below this many thresholds, a peak's wings are lost in the noise.
 _WINGS_SEEN = 6
-_MOST_SUB_OBJECTS = 16_384
+_DEBLEND_LEVELS, _MOST_SUB_OBJECTS = 16, 16_384
 _WIDEST_GAP_FILLED = 6
 
 
@@ -144,7 +144,7 @@ def _segment(smooth: np.ndarray, threshold: float, deblend: bool) -> np.ndarray:
             threshold,
             minarea=_LEAST_AREA,
             filter_kernel=None,
-            deblend_nthresh=32 if deblend else 1,
+            deblend_nthresh=_DEBLEND_LEVELS if deblend else 1,
             clean=False,
             segmentation_map=True,
         )[1]

@@ -17,7 +17,8 @@ from egljax.survey.extraction.sky import Frame
 #: galaxy or star, with their spread.
 _VARIANCES = np.array([0.45, 1.0, 2.5, 8.0], np.float32)
 _TYPICAL, _SPREAD = np.array([0.35, 0.5, 0.14, 0.01]), np.array([0.3, 0.3, 0.08, 0.015])
-_ROUNDS = 6
+#: An object needs all the rounds only if another's light comes within so many σ of it.
+_ROUNDS, _FEW_ROUNDS, _ENTANGLED = 6, 2, 1.0
 _SIDES = np.array([16, 24, 32, 48, 64, 96, 192, 384])
 #: An object's ellipse keeps half of its first guess at this S/N.
 _TRUSTED_SNR = 6.0
@@ -35,6 +36,8 @@ class OverlapModels:
     """By an object's label: the (x, y) of a square's corner in the frame, and its light there."""
     covariance: np.ndarray
     """By label: the adaptive second moments, or NaN for an object that has no model."""
+    disturbed: np.ndarray
+    """By label: whether the models' light may matter to it. So it may to 0, the undetected."""
 
     def own(self, labels: np.ndarray, corner: np.ndarray, side: int) -> np.ndarray:
         """Each object's light on a stamp with its ``corner`` in the frame; 0 if it has no model."""
@@ -57,51 +60,52 @@ def model_overlaps(
     ``psf`` holds the PSF's adaptive second moments.
     """
     covariance = np.full((len(objects) + 1, 2, 2), np.nan)
+    disturbed = np.append(True, objects["wingless"])
     y = objects["xy"][:, 1] - frame.first_row
     labels = 1 + np.flatnonzero((y >= -0.5) & (y < len(frame.image) - 0.5) & ~objects["wingless"])
     objects = objects[labels - 1]
     major = np.sqrt(np.linalg.eigvalsh(objects["covariance"])[:, -1])
     extent = major * (2 + 1.5 * np.log10(np.maximum(objects["snr"], 10)))
-    first, second = near_pairs(objects["xy"], 2 * np.maximum(extent, reach * major))
-    apart = np.hypot(*(objects["xy"][first] - objects["xy"][second]).T)
-    close = (apart < extent[first] + reach * major[second]) | (
-        apart < extent[second] + reach * major[first]
-    )
-    rows = np.union1d(first[close], second[close])
+    pairs = np.array(near_pairs(objects["xy"], 2 * np.maximum(extent, reach * major)))
+    apart = np.hypot(*np.subtract(*objects["xy"][pairs]).T)
+    # How far the light of one stays from the other, in the other's σ.
+    clearance = np.min((apart - extent[pairs]) / major[pairs[::-1]], 0)
+    rows, entangled = (np.unique(pairs[:, clearance < least]) for least in (reach, _ENTANGLED))
     if not len(rows):
         return None
 
     sides = _SIDES.take(np.searchsorted(_SIDES, 2 * extent[rows]), mode="clip")
-    margin = sides.max() // 2 + 1
-    unit = _typical_inverse_rms(frame)
-    # A pixel far noisier than the rest would throw an unweighted fit.
-    usable = frame.good & (frame.inverse_rms > unit / 4)
-    image, usable = np.pad(frame.image * np.float32(unit), margin), np.pad(usable, margin)
-    total, shift = np.zeros_like(image), (margin, margin - frame.first_row)
+    rounds = np.where(np.isin(rows, entangled), _ROUNDS, _FEW_ROUNDS)
+    canvas = _Canvas(frame, sides.max() // 2 + 1)
     groups = []
-    for side in np.unique(sides)[::-1].tolist():
-        alike = rows[sides == side]
-        for part in np.array_split(
-            alike, min(1 + len(alike) * side**2 // _GROUP_PIXELS, len(alike))
-        ):
-            groups.append(
-                _Group(objects[part], labels[part], psf, shift, side, image, usable, total)
-            )
-    for _ in range(_ROUNDS):
-        for group in groups:
-            group.improve(total)
-    for group in groups:
-        covariance[group.labels] = group.covariance
-    parts = {
-        label: (corner - margin, light / np.float32(unit))
-        for group in groups
-        for label, corner, light in zip(
-            group.labels.tolist(), group.corner, group.light, strict=True
-        )
-    }
-    return OverlapModels(
-        total[margin:-margin, margin:-margin] / np.float32(unit), parts, covariance
-    )
+    for side, count in np.unique([sides, rounds], axis=1).T[::-1].tolist():
+        alike = rows[(sides == side) & (rounds == count)]
+        size = max(_GROUP_PIXELS // side**2, 1)
+        for part in (alike[start : start + size] for start in range(0, len(alike), size)):
+            groups.append((count, _Group(objects[part], labels[part], psf, side, canvas)))
+    for turn in range(_ROUNDS):
+        for group in (group for count, group in groups if turn < count):
+            group.improve()
+    parts = {}
+    for _, group in groups:
+        covariance[group.labels], disturbed[group.labels] = group.covariance, True
+        own = zip(group.corner - canvas.margin, group.light / canvas.unit, strict=True)
+        parts |= dict(zip(group.labels.tolist(), own, strict=True))
+    canvas.total /= canvas.unit
+    total = canvas.total[canvas.margin : -canvas.margin, canvas.margin : -canvas.margin]
+    return OverlapModels(total, parts, covariance, disturbed)
+
+
+class _Canvas:
+    """A frame with a margin, and the sum of the models on it. ``unit`` makes its noise 1."""
+
+    def __init__(self, frame: Frame, margin: int) -> None:
+        self.margin, self.shift = margin, (margin, margin - frame.first_row)
+        self.unit = np.float32(_typical_inverse_rms(frame))
+        self.image = np.pad(frame.image, margin)
+        # A pixel far noisier than the rest would throw an unweighted fit.
+        self.usable = np.pad(frame.good & (frame.inverse_rms > self.unit / 4), margin)
+        self.total = np.zeros(self.image.shape, np.float32)
 
 
 def _typical_inverse_rms(frame: Frame) -> float:
@@ -113,17 +117,10 @@ class _Group:
     """Models on squares of one size, in units of the noise."""
 
     def __init__(
-        self,
-        objects: np.ndarray,
-        labels: np.ndarray,
-        psf: np.ndarray,
-        shift: tuple[int, int],
-        side: int,
-        image: np.ndarray,
-        usable: np.ndarray,
-        total: np.ndarray,
+        self, objects: np.ndarray, labels: np.ndarray, psf: np.ndarray, side: int, canvas: _Canvas
     ) -> None:
         self.labels, self.side, self.psf = labels, side, psf
+        self.total, shift = canvas.total, canvas.shift
         self.corner = np.floor(objects["xy"] + shift + 1 - side / 2).astype(int)
         self.start = self.center = objects["xy"] + shift - self.corner - side // 2
         measured, minor = _at_least(objects["covariance"], psf), objects["minor"]
@@ -133,23 +130,24 @@ class _Group:
             minor[:, None, None], _MINOR_SIZE * psf + 0.5 * np.eye(2), measured
         )
         self.leash = 0.7 * np.sqrt(np.linalg.eigvalsh(self.guess)[:, 1:])
-        self.image, self.usable = self._cut(image), self._cut(usable)
+        self.usable = self._cut(canvas.usable)
+        self.image = np.where(self.usable, self._cut(canvas.image), 0) * canvas.unit
         y, x = (np.indices((side, side), np.float32) - side // 2).reshape(2, -1)
         self.powers = np.stack([x**0, x, y, x * x, x * y, y * y])
         self.light = np.zeros((len(labels), side, side), np.float32)
         gaussians = self._gaussians()
         seen = self.window * self.usable
         peak = np.sum(seen * self.image, -1) / (np.sum(seen * self.window, -1) + 1e-3)
-        self._show(np.maximum(peak, 0.1)[:, None] * _TYPICAL, gaussians, total)
+        self._show(np.maximum(peak, 0.1)[:, None] * _TYPICAL, gaussians)
 
-    def improve(self, total: np.ndarray) -> None:
-        """Fit each model to its share of the image, and bring the ``total`` up to date."""
-        light, everything = self.light.reshape(len(self.light), -1), self._cut(total)
+    def improve(self) -> None:
+        """Fit each model to its share of the image, and bring the total up to date."""
+        light, everything = self.light.reshape(len(self.light), -1), self._cut(self.total)
         fraction = light / np.maximum(np.maximum(everything, light), np.float32(1e-20))
         share = light + fraction * self.usable * (self.image - everything)
         self._match_ellipse(share)
         gaussians = self._gaussians()
-        self._show(_peaks(gaussians, share), gaussians, total)
+        self._show(_peaks(gaussians, share), gaussians)
 
     def _match_ellipse(self, share: np.ndarray) -> None:
         """One step towards the adaptive moments, which stays near the first guess."""
@@ -182,10 +180,10 @@ class _Group:
         self.window = gaussians[:, 1].copy()
         return gaussians
 
-    def _show(self, peaks: np.ndarray, gaussians: np.ndarray, total: np.ndarray) -> None:
+    def _show(self, peaks: np.ndarray, gaussians: np.ndarray) -> None:
         light = (peaks.astype(np.float32)[:, None] @ gaussians).reshape(self.light.shape)
         for (x, y), change in zip(self.corner.tolist(), light - self.light, strict=True):
-            total[y : y + self.side, x : x + self.side] += change
+            self.total[y : y + self.side, x : x + self.side] += change
         self.light = light
 
     def _cut(self, plane: np.ndarray) -> np.ndarray:

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from egljax.data.neighbours import neighbour_mask, touching
+from egljax.data.neighbours import nearer_to_others, touching
 from egljax.survey.extraction.overlap_models import OverlapModels
 from egljax.survey.extraction.sky import Frame
 
@@ -22,7 +23,6 @@ _BLEND_SHARE = 0.05
 _MODEL_ERROR = 0.3
 #: Stamps are worked on in groups of so many pixels, which stay in the cache.
 _GROUP_PIXELS = 1 << 18
-#: Beyond this 1/rms, or its inverse, a weight needs float64.
 _FLOAT32_RANGE = 1e12
 
 
@@ -72,90 +72,123 @@ def cut_stamps(
 
     ``own`` is each object's label, or 0. ``uniform`` gives all good pixels of a stamp one weight.
     """
+    count = len(xy)
+    # Beyond this range of 1/rms, a weight needs float64.
+    narrow = 1 / _FLOAT32_RANGE < (scene.frame.inverse_rms[::16, ::16].max() or 1) < _FLOAT32_RANGE
+    corner = np.floor(xy + 1 - side / 2).astype(int)
+    stamps = CutStamps(
+        image=np.zeros((count, side, side), np.float32),
+        weight=np.zeros((count, side, side), np.float32 if narrow else float),
+        center=xy - corner,
+        blended=np.zeros(count, bool),
+        neighbour_distance=np.full(count, np.inf),
+        saturated=np.zeros(count, bool),
+        coverage=np.ones(count),
+        sky_weight=np.zeros(count),
+    )
+    corner -= (0, scene.frame.first_row)
     size = max(_GROUP_PIXELS // side**2, 1)
-    groups = [
-        _cut_group(scene, xy[rows], covariance[rows], own[rows], side, uniform)
-        for rows in (slice(start, start + size) for start in range(0, len(xy), size))
-    ]
-    return CutStamps(*map(np.concatenate, zip(*groups, strict=True)))
+    for rows in (slice(start, start + size) for start in range(0, count, size)):
+        group = CutStamps(*(part[rows] for part in stamps))
+        _fill(group, scene, corner[rows], covariance[rows], own[rows], uniform)
+    return stamps
 
 
-def _cut_group(
+def _fill(
+    stamps: CutStamps,
     scene: Segmented,
-    xy: np.ndarray,
+    corner: np.ndarray,
     covariance: np.ndarray,
     own: np.ndarray,
-    side: int,
     uniform: bool,
-) -> CutStamps:
-    frame, corner = scene.frame, np.floor(xy + 1 - side / 2).astype(int)
-    center, corner = xy - corner, corner - (0, frame.first_row)
-    planes = (frame.image, frame.inverse_rms, frame.good, frame.saturated, scene.labels)
-    image, root_weight, good, saturated, label = _cut(planes, corner, side)
-    radius2 = _radius_squared(center, covariance, side)
-    core = radius2 < _CORE_RADIUS**2
-
-    mine = (label == own[:, None, None]) & (label > 0)
-    others = (label > 0) & ~mine
-    is_saturated = np.any(saturated & (mine | core), (1, 2))
-    count = np.maximum(np.count_nonzero(good, (1, 2)), 1).astype(np.float32)
-    typical = np.einsum("nyx,nyx->n", root_weight, good) / count
+) -> None:
+    """Most objects have neither a neighbour nor a bad pixel, and are spared the work on those."""
+    frame, side = scene.frame, stamps.image.shape[-1]
+    image, root_weight, good, label = (
+        _cut(plane, corner, side)
+        for plane in (frame.image, frame.inverse_rms, frame.good, scene.labels)
+    )
+    flawed = np.flatnonzero(~good.all((1, 2)))
+    root_weight[flawed] *= good[flawed]
+    typical = root_weight.sum((1, 2)) / side**2
+    typical[flawed] *= side**2 / np.maximum(np.count_nonzero(good[flawed], (1, 2)), 1)
+    stamps.sky_weight[:] = typical.astype(float) ** 2
     if uniform:
         root_weight[:] = typical[:, None, None]
 
-    crowded, blended = np.flatnonzero(others.any((1, 2))), np.zeros(len(xy), bool)
-    mine, others = mine[crowded], others[crowded]
-    blended[crowded] = np.any(others & (radius2[crowded] < _BLEND_RADIUS**2), (1, 2))
-    blended[crowded] |= touching(mine, others)
-    distance, (which, y, x) = np.full(len(xy), np.inf), np.nonzero(others)
-    np.minimum.at(distance, crowded[which], np.hypot(*((x, y) - center[crowded[which]].T)))
+    others = (label > 0) & (label != own.astype(label.dtype)[:, None, None])
+    k = np.union1d(flawed, np.flatnonzero(others.any((1, 2))))
     if scene.models is not None:
-        blended |= _subtract_neighbours(scene.models, own, corner, core, image, root_weight)
+        k = np.union1d(k, np.flatnonzero(scene.models.disturbed[own]))
+    others, label, center = others[k], label[k], stamps.center[k]
+    mine, radius2 = (label > 0) & ~others, _radius_squared(center, covariance[k], side)
+    core = radius2 < _CORE_RADIUS**2
+    if len(flawed):
+        stamps.saturated[k] = np.any(_cut(frame.saturated, corner[k], side) & (mine | core), (1, 2))
+    stamps.blended[k] = np.any(others & (radius2 < _BLEND_RADIUS**2), (1, 2))
+    stamps.blended[k] |= touching(mine, others)
+    which, place = np.divmod(np.flatnonzero(others), side**2)
+    apart = np.hypot(*(np.divmod(place, side)[::-1] - center[which].T))
+    np.minimum.at(stamps.neighbour_distance, k[which], apart)
+
+    if scene.models is not None and (some := scene.models.disturbed[own[k]]).any():
+        j = k[some]
+        image[j], root_weight[j], lit = _without_neighbours(
+            scene.models, own[j], corner[j], core[some], image[j], root_weight[j]
+        )
+        stamps.blended[j] |= lit
     if scene.masked is not None:
-        others &= scene.masked[label[crowded]]
-    for k in np.flatnonzero(others.any((1, 2))):
-        segments = mine[k] + 2 * others[k].astype(np.int8)
-        segments[tuple(np.rint(center[crowded[k], ::-1]).astype(int))] = 1
-        good[crowded[k]] &= ~neighbour_mask(segments, center[crowded[k]], 1, _MARGIN)[0]
-    coverage = np.count_nonzero(good & core, (1, 2)) / np.maximum(np.count_nonzero(core, (1, 2)), 1)
-    if not 1 / _FLOAT32_RANGE < (typical.max() or 1) < _FLOAT32_RANGE:
-        root_weight = root_weight.astype(float)
-    found = (blended, distance, is_saturated, coverage, typical.astype(float) ** 2)
-    return CutStamps(image * good, root_weight**2 * good, center, *found)
+        others.ravel()[which * side**2 + place] = scene.masked[
+            label.ravel()[which * side**2 + place]
+        ]
+    if others.any():
+        x, y = np.rint(center).astype(int).T
+        mine[np.arange(len(k)), y, x] = True
+        good[k] &= ~nearer_to_others(mine, others & ~mine, _MARGIN)
+    usable, whole = (np.count_nonzero(part, (1, 2)) for part in (good[k] & core, core))
+    stamps.coverage[k] = usable / np.maximum(whole, 1)
+    image[k] *= good[k]
+    root_weight[k] *= good[k]
+    stamps.image[:] = image
+    np.square(root_weight, out=stamps.weight, dtype=stamps.weight.dtype)
 
 
-def _subtract_neighbours(
+def _without_neighbours(
     models: OverlapModels,
     own: np.ndarray,
     corner: np.ndarray,
     core: np.ndarray,
     image: np.ndarray,
     root_weight: np.ndarray,
-) -> np.ndarray:
-    """In place. Where they outshine both the noise and the object, a pixel loses its weight.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The image, its 1/rms, and whether the neighbours' light in each ``core`` makes a blend.
 
-    Returns whether they gave each ``core`` enough of its light to make a blend.
+    Where they outshine both the noise and the object, a pixel loses its weight.
     """
     side = image.shape[-1]
     light = models.own(own, corner, side)
-    neighbours = _cut((models.total,), corner, side)[0] - light
-    image -= neighbours
+    neighbours = _cut(models.total, corner, side) - light
+    image = image - neighbours
     error = np.float32(_MODEL_ERROR) * root_weight
     excess = (error * neighbours) ** 2 / (1 + (error * light) ** 2)
-    # A stamp with only faint neighbours keeps its even weights.
-    root_weight /= np.sqrt(np.maximum(excess, 1))
     theirs, left = (np.einsum("nyx,nyx->n", part, core) for part in (neighbours, image))
-    return theirs > _BLEND_SHARE * np.abs(left)
+    # A stamp with only faint neighbours keeps its even weights.
+    return image, root_weight / np.sqrt(np.maximum(excess, 1)), theirs > _BLEND_SHARE * abs(left)
 
 
-def _cut(planes: tuple[np.ndarray, ...], corner: np.ndarray, side: int) -> list[np.ndarray]:
-    """What lies off the planes is zero."""
-    stamps = [np.zeros((len(corner), side, side), plane.dtype) for plane in planes]
-    low, high = (np.clip(edge, 0, planes[0].shape[::-1]) for edge in (corner, corner + side))
-    boxes = np.hstack([low, high, low - corner, high - corner]).tolist()
-    for row, (x0, y0, x1, y1, left, bottom, right, top) in enumerate(boxes):
-        for stamp, plane in zip(stamps, planes, strict=True):
-            stamp[row, bottom:top, left:right] = plane[y0:y1, x0:x1]
+def _cut(plane: np.ndarray, corner: np.ndarray, side: int) -> np.ndarray:
+    """What lies off the plane is zero."""
+    low, high = (np.clip(edge, 0, plane.shape[::-1]) for edge in (corner, corner + side))
+    whole = np.all(high - low == side, -1)
+    if whole.any():
+        x, y = np.where(whole[:, None], corner, 0).T
+        stamps = sliding_window_view(plane, (side, side))[y, x]
+    else:
+        stamps = np.empty((len(corner), side, side), plane.dtype)
+    for row in np.flatnonzero(~whole):
+        (x0, y0), (x1, y1), (x, y) = low[row], high[row], corner[row]
+        stamps[row] = 0
+        stamps[row, y0 - y : y1 - y, x0 - x : x1 - x] = plane[y0:y1, x0:x1]
     return stamps
 
 

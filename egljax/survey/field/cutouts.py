@@ -64,7 +64,7 @@ class View:
         if not self.as_detected:
             objects, own = split_shared(labels, frame.first_row, objects, self.targets, own)
         targets["label"] = own[self.fitted]
-        models = model_overlaps(frame, objects, self._psf_moments(targets), settings.reach)
+        models = model_overlaps(frame, objects, self._psf_moments(targets), settings.reach - 1)
         if models is not None:
             # A minor object's segment is much larger than the object.
             minor = np.append(False, objects["minor"]) & np.isfinite(models.covariance[:, 0, 0])
