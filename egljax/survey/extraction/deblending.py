@@ -76,18 +76,15 @@ def join_saturated(segments: Segments, saturated: np.ndarray) -> Segments:
     if broken.sum() < 2:
         return segments
     first, second = segments.contacts()
-    pairs = np.array([first, second])[:, broken[first] & broken[second]]
-    parent = np.arange(len(broken))
-    while (parent[pairs[0]] != parent[pairs[1]]).any():
-        for side in pairs:
-            np.minimum.at(parent, side, parent[pairs].min(0))
-    return segments.joined(parent)
+    both = broken[first] & broken[second]
+    return segments.joined(segments.linked(first[both], second[both]))
 
 
-def split_companions(segments: Segments, good: np.ndarray) -> Segments:
+def split_companions(segments: Segments, good: np.ndarray, saturated: np.ndarray) -> Segments:
     """Give a new label to each bump on one side of an object, though no saddle parts the two.
 
-    Discs, bars, pairs of arms and a star's spikes look the same from the opposite side.
+    Discs, bars, pairs of arms and a star's spikes look the same from the opposite side. An object
+    with ``saturated`` pixels has no centre to mirror about, and is left whole.
     """
     labels, smooth, places, owner, peaks = segments
     values, heights = smooth.ravel()[places], segments.heights
@@ -97,7 +94,9 @@ def split_companions(segments: Segments, good: np.ndarray) -> Segments:
         return segments
     # A little over the half width of the smaller objects, which is near the PSF's.
     radius = max(1.2 * np.sqrt(np.quantile(half_areas, 0.25) / np.pi), 2)
-    lit = values > np.maximum(least, _LEAST_CONTRAST * heights[owner])
+    floor = np.maximum(least, _LEAST_CONTRAST * heights)
+    floor[labels.ravel()[saturated] - 1] = np.inf
+    lit = values > floor[owner]
     places, owner, values = places[lit], owner[lit], values[lit]
     at, centers = segments.yx(places), segments.yx(peaks)[owner]
     mirror = 2 * centers - at

@@ -73,7 +73,7 @@ def detect(
     if given is None:
         segments = Segments.of(_segment(smooth, threshold, deblend), smooth)
         if deblend:
-            segments = split_companions(join_pieces(segments, threshold), frame.good)
+            segments = join_pieces(segments, threshold)
     else:
         labels = np.searchsorted(np.union1d(0, given[given > 0]), given.clip(0))
         segments = Segments.of(labels.astype(np.int32), smooth)
@@ -83,6 +83,8 @@ def detect(
     saturated = np.union1d(clipped, segments.places[frame.saturated.ravel()[segments.places]])
     if given is None:
         segments = join_saturated(segments, saturated)
+        if deblend:
+            segments = split_companions(segments, frame.good, saturated)
     objects = _measure(segments, frame, significance, threshold)
     objects["saturated"][segments.labels.ravel()[saturated] - 1] = True
     allow_for_neighbours(objects, segments)

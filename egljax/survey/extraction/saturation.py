@@ -19,11 +19,15 @@ _CROSS = np.array([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
 def clipped_pixels(frame: Frame, segments: Segments, *, noisy: bool) -> np.ndarray:
     """The flat places of flat tops, bleed trails and hollow cores, and of all light as bright."""
-    count = len(segments.peaks)
-    usable = (segments.heights > _LEAST_PEAK / 10)[segments.owner] & frame.good.ravel()[
-        segments.places
-    ]
-    places, owner = segments.places[usable], segments.owner[usable]
+    count, heights = len(segments.peaks), segments.heights
+    high = heights > _LEAST_PEAK / 10
+    usable = high[segments.owner] & frame.good.ravel()[segments.places]
+    # The rim of a hollow core is detected in pieces of much the same height.
+    first, second = segments.contacts()
+    alike = np.minimum(heights[first], heights[second])
+    alike = (alike > _LEAST_PEAK) & (alike > np.maximum(heights[first], heights[second]) / 2)
+    places = segments.places[usable]
+    owner = segments.linked(first[alike], second[alike])[segments.owner[usable]]
     light = frame.image.ravel()[places]
     peak, significance = np.zeros((2, count), np.float32)
     np.maximum.at(peak, owner, light)
@@ -50,7 +54,7 @@ def clipped_pixels(frame: Frame, segments: Segments, *, noisy: bool) -> np.ndarr
     sunk = (frame.image[core] * frame.good[core] < peak / 4).all(0)
     hollow = bright & sunk & (peak > highest / 3) & (significance > 4 * _LEAST_PEAK)
     hollow &= _encircled(frame, xy, peak, hollow)
-    limit = np.minimum(np.where(flat | hollow, peak, np.inf), level)
+    limit = np.minimum(np.select([hollow, flat], [peak / 2, peak], np.inf), level)
     return places[light >= _NEAR_LEVEL * limit[owner]]
 
 

@@ -53,6 +53,14 @@ class Segments(NamedTuple):
         """(n, 2) rows and columns."""
         return np.stack(np.divmod(places, self.labels.shape[1]), -1)
 
+    def linked(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """For each segment, the first of all those that these pairs link it to."""
+        root = np.arange(len(self.peaks))
+        while (root[first] != root[second]).any():
+            for side in (first, second):
+                np.minimum.at(root, side, np.minimum(root[first], root[second]))
+        return root
+
     def contacts(self) -> tuple[np.ndarray, np.ndarray]:
         """The two segments, from 0, at each place where two lie side by side."""
         flat, width, pairs = self.labels.ravel(), self.labels.shape[1], []
