@@ -24,6 +24,7 @@ Benchmark = Literal[
     "shear-tiles",
     "calibration",
     "null-tests",
+    "null-images",
     "streaming",
     "sampling",
 ]
@@ -45,8 +46,9 @@ def bench(
         command line. scale: more cores, more objects, a file on disk. field: a CCD, beside sep
         and REGAUSS. field-shear and calibration: the bias of the shear. shear: `egljax shear` on
         one coadd, beside astropy and AnaCal. shear-tiles: its time and memory on 10 and 100 tiles.
-        null-tests: how often they fail. streaming: their time and memory on a data set.
         sampling: the bias under a PSF of 1.6 pixels FWHM.
+        null-tests and null-images: how often the null tests fail, on mock catalogues and on
+        images. streaming: their time and memory on a data set.
     scale
         Multiplies the number of objects. A GPU wants 30 or more.
     output
@@ -104,6 +106,10 @@ def bench(
             from egljax.experiments.sampling import sampling_bias
 
             _show(sampling_bias(max(10, round(300 * scale))))
+        elif name == "null-images":
+            from egljax.experiments.null_images import image_failure_rates
+
+            image_failure_rates(max(1, round(20 * scale)), max(1, round(4 * scale))).pprint_all()
         elif name == "field-shear":
             from egljax.experiments.field_shear import field_shear_report
 

@@ -50,10 +50,16 @@ def with_cluster(seed: int) -> lensing.Checks:
 def failure_rates(clean: int, faulty: int) -> Table:
     """How many of so many surveys of each kind fail, and by which tests."""
     runs = [checked(CLEAN, seed) for seed in range(clean)]
-    rows = [_count("clean", [replace(run, rate=rate) for run in runs]) for rate in _RATES]
-    rows.append(_count("clean, with a cluster", [with_cluster(seed) for seed in range(faulty)]))
+    cases = [("clean", [replace(run, rate=rate) for run in runs]) for rate in _RATES]
+    cases.append(("clean, with a cluster", [with_cluster(seed) for seed in range(faulty)]))
     for name, survey in FAULTS.items():
-        rows.append(_count(name, [checked(survey, seed) for seed in range(faulty)]))
+        cases.append((name, [checked(survey, seed) for seed in range(faulty)]))
+    return failure_table(cases)
+
+
+def failure_table(cases: Iterable[tuple[str, list[lensing.Checks]]]) -> Table:
+    """A row for each kind of survey."""
+    rows = [_count(*case) for case in cases]
     return Table(rows=rows, names=("survey", "rate", "surveys", "failed", "by"))
 
 

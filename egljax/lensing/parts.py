@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeAlias, runtime_checkable
 from urllib.parse import unquote
 
 import numpy as np
@@ -29,7 +29,7 @@ class Tabular(Protocol):
 
 
 #: A result, a table of any kind, a catalogue's file, or a folder of Parquet files.
-Catalog = Tabular | Table | Mapping[str, ArrayLike] | np.ndarray | str | os.PathLike[str]
+Catalog: TypeAlias = Tabular | Table | Mapping[str, ArrayLike] | np.ndarray | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ def shear_in_words(catalog: Catalog) -> str:
     sums = ShearSums()
     for part in Parts(catalog):
         rows += len(part)
-        calibrated += np.count_nonzero(part.true("cal_ok"))
+        calibrated += int(part.true("cal_ok").sum())
         sums.add(calibrated_terms(part.columns, _not_stars(part)))
     words = f"Calibrated: {calibrated:,} of {rows:,}"
     if sums.count < calibrated:

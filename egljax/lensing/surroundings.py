@@ -8,7 +8,7 @@ import numpy as np
 from egljax.lensing.jackknife import degrees_of_freedom, groups, jackknife
 from egljax.lensing.overview import Overview
 from egljax.lensing.pairs import FIRST, SECOND, WEIGHT, PairBins, as_catalog
-from egljax.lensing.verdicts import Curve, NullTest, judged
+from egljax.lensing.verdicts import Curve, NullTest, Statistic, judged
 
 if TYPE_CHECKING:
     import treecorr
@@ -43,7 +43,8 @@ class Surroundings:
         freedom = degrees_of_freedom(sums[:, -1])
         radii, unit = self._bins.centers / self._placing.radians, self._placing.unit
         places = [*(f"at {self._placing.length(r)}" for r in self._bins.centers), "over all bins"]
-        statistics, curves = [], []
+        statistics: list[Statistic] = []
+        curves = []
         for label, y, scatter in zip(self._labels, value, error, strict=True):
             curves.append(Curve(label, radii, y[:-1], scatter[:-1]))
             if label != without:

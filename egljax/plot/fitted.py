@@ -8,7 +8,7 @@ from egljax.batch.fitting import fit_objects
 from egljax.batch.reporting import report
 from egljax.data.foreign import Given
 from egljax.data.observations import Observations, of_one
-from egljax.data.stacks import Stack
+from egljax.data.stacks import Stack, rows_of
 from egljax.flags import Flag
 from egljax.solver.result import FitResult
 from egljax.solver.settings import FitSettings
@@ -35,7 +35,7 @@ class Stamp:
         data = of_one(image, weight=weight, **keywords)[None]
         settings.check_against(data)
         images = []
-        for exposure in range(len(data.image[0:1][0])):
+        for exposure in range(len(rows_of(data.image, np.arange(1))[0])):
             pixels = own_image(data.image, exposure) - float(data.sky[0, exposure])
             usable = True if data.weight is None else own_image(data.weight, exposure) > 0
             images.append(np.where(np.isfinite(pixels) & usable, pixels, np.nan))
@@ -70,7 +70,7 @@ class Stamp:
 
 def own_image(stack: Stack, exposure: int) -> np.ndarray:
     """One exposure's image, from a batch of one that has one for all or one for each."""
-    images = stack[0:1][0]
+    images = rows_of(stack, np.arange(1))[0]
     return np.ma.filled(np.ma.asarray(images[exposure % len(images)], float), np.nan)
 
 

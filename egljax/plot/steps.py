@@ -1,7 +1,7 @@
 """One fit, run a step at a time to record where the solver goes."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from egljax.solver.observation import Observation
 from egljax.solver.pipeline import measure
 from egljax.solver.result import FitResult
 from egljax.solver.runner import Runner
-from egljax.solver.search import Rules, Search, Stage, most_rounds, run_round
+from egljax.solver.search import Search, Stage, most_rounds, run_round
 
 Made = TypeVar("Made")
 
@@ -66,7 +66,7 @@ class _Stepping:
     def solve(self, stage: Stage, data: object, search: Search) -> Search:
         if stage is stages.PSF_SIZE:
             return self._runner.solve(stage, data, search)
-        exposures = getattr(data, "exposure", data)
+        exposures = data.exposure if isinstance(data, Scene) else cast(Exposure, data)
         to_pixels = np.linalg.pinv(_first(exposures.jacobian)[0])
         deconvolving = isinstance(data, Scene) and data.psf is not None
 
@@ -75,7 +75,7 @@ class _Stepping:
             xy = _first(exposures.offset)[0] + to_pixels @ center
             self._path.append(Step(xy, float(np.exp(mu)), eta, order, deconvolving, begins))
 
-        for count in range(int(most_rounds(stage, Rules(*map(_first, search.rules))))):
+        for count in range(int(most_rounds(stage, jax.tree.map(_first, search.rules)))):
             if _first(search.done):
                 break
             order = int(_first(search.order))
