@@ -48,6 +48,6 @@ def image_failure_rates(clean: int, others: int) -> Table:
         with tempfile.TemporaryDirectory() as name:
             write_cases(folder := Path(name), seed)
             for case, (image, psf) in list(CASES.items())[: None if seed < others else 1]:
-                result = measure_shear([folder / image], **({"psf": folder / psf} if psf else {}))
+                result = measure_shear([folder / image], psf=folder / psf if psf else "stars")
                 runs[case].append(lensing.check(result.catalog, stars=result.stars))
     return failure_table(runs.items())

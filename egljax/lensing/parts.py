@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, TypeAlias, cast, runtime_checkable
 from urllib.parse import unquote
 
 import numpy as np
@@ -50,10 +50,11 @@ class Part:
             raise InputError(
                 f"a catalogue is a result, a table or a path, not {type(table).__name__}"
             )
-        columns = {str(name): table[name] for name in names or table.keys()}  # type: ignore[union-attr]
+        named = cast(Mapping[str, np.ndarray], table)
+        columns = {str(name): named[name] for name in names or named.keys()}
         # FITS names know no case, and some programs save them in capitals.
         lower = {name.lower(): values for name, values in columns.items()}
-        return cls(lower | columns, table.meta if isinstance(table, Table) else {})  # type: ignore[arg-type]
+        return cls(lower | columns, table.meta if isinstance(table, Table) else {})
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))

@@ -5,6 +5,7 @@ import pytest
 from astropy.table import Table
 
 from egljax.experiments.mock_survey import MockSurvey
+from egljax.experiments.null_images import CASES, write_cases
 from egljax.io.tables.catalog_writer import write_catalog
 from egljax.lensing.advice import WORDS
 
@@ -66,3 +67,15 @@ def test_mistakes_get_one_line(egljax, survey, line, words):
 def test_a_shear_catalogue_is_drawn(egljax, survey):
     for line in ("--show mass -o mass.png", "--show sizes -o sizes.png"):
         assert egljax(f"plot '<i>.fits' {line}").status == 0
+
+
+@pytest.mark.slow
+def test_faults_in_images_are_caught_by_the_shear_command(egljax, tmp_path):
+    write_cases(tmp_path, 0, side=1024)
+    caught = ([], [], ["star_shape"], ["star_size"], ["wcs"])
+    for (image, psf), tests in zip(CASES.values(), caught, strict=True):
+        options = f"--psf {psf or 'stars'} --strict --numbers numbers.ecsv --overwrite"
+        run = egljax(f"shear {image} -o shear.fits {options}")
+        numbers = Table.read("numbers.ecsv")
+        failed = set(numbers["test"][numbers["verdict"] == "failed"])
+        assert run.status == (3 if tests else 0) and set(tests) <= failed, run.out
