@@ -20,8 +20,6 @@ BINNED_COLUMNS = (
     *("cal_snr", "cal_size", "cal_flux"),
 )
 _BINS = 6
-#: A property that varies by less than this gives no lever for a slope.
-_LEAST_SPREAD = 1e-3
 #: A leakage that is known no better than this could be all of the PSF's shape.
 _LARGEST_LEAKAGE_ERROR = 1.0
 _TINY = 1e-300
@@ -40,6 +38,8 @@ class Abscissa:
     slope: str = "slope of g{}"
     #: Empty where only a slope can be expected.
     bend: str = "curvature of g{}"
+    #: If the property varies by less than this, it gives no lever for a slope.
+    least_spread: float = 1e-3
 
 
 def abscissae(part: Part, tiles: int) -> list[Abscissa]:
@@ -60,7 +60,7 @@ def abscissae(part: Part, tiles: int) -> list[Abscissa]:
             Abscissa("psf_moments", f"psf_m4_{i + 1}", "PSF fourth moment", (i,), bend="")
             for i in (0, 1)
         ),
-        Abscissa("psf_size", "psf_sigma", "log₁₀ PSF σ", transform=log),
+        Abscissa("psf_size", "psf_sigma", "log₁₀ PSF σ", transform=log, least_spread=0.005),
         Abscissa("snr", "cal_snr", "log₁₀ S/N", transform=lambda snr: log(np.maximum(snr, 1))),
         Abscissa("size", "cal_size", "asinh size", transform=np.arcsinh),
         Abscissa(
@@ -99,7 +99,7 @@ class Trend:
         # Each bin's median lies between its edges.
         quantiles = np.quantile(values, np.arange(1, 2 * _BINS) / (2 * _BINS))
         self._edges, self._x = quantiles[1::2], abscissa.transform(quantiles[::2])
-        if not np.ptp(self._x) > _LEAST_SPREAD:
+        if not np.ptp(self._x) > abscissa.least_spread:
             self.missing = f"The {abscissa.label.removeprefix('log₁₀ ')} hardly varies."
 
     def add(
