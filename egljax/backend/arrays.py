@@ -40,6 +40,23 @@ def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return over
 
 
+def rows_of(tree: PyTree) -> int:
+    """The number of rows in a chunk, some of whose arrays are shared."""
+    return max(len(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def over_rows(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """``vmap``, where an array of one row is shared by all."""
+
+    def over(*data: PyTree) -> Tree:
+        rows = rows_of(data)
+        axes = jax.tree.map(lambda leaf: 0 if len(leaf) > 1 else None, data)
+        data = jax.tree.map(lambda leaf: leaf if len(leaf) > 1 else leaf[0], data)
+        return jax.vmap(function, axes, axis_size=rows)(*data)
+
+    return over
+
+
 def recurrence(
     step: Callable[[Tree, Array], tuple[Tree, Array]], terms: Tree, factors: np.ndarray
 ) -> Array:

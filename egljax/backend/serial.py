@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from egljax.backend.arrays import in_kernel
+from egljax.backend.arrays import in_kernel, rows_of
 from egljax.backend.fusion import as_one_kernel
 from egljax.backend.programs import Compiled, Traced, compiled
 
@@ -24,11 +24,6 @@ _warned = False
 
 class SlowPathWarning(RuntimeWarning):
     """A fit could not be compiled as one kernel. It is still right, but slower."""
-
-
-def rows_of(tree: PyTree) -> int:
-    """The number of rows in a chunk, some of whose arrays are shared."""
-    return max(len(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def kernel_for(

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from egljax.data.stacks import Ragged, Shape, Stack, shapes_of
+from egljax.solver.serial import SIDES
 
-_SIDES = (32, 48, 64, 80, 96, 128, 192, 256, 384, 512, 768, 1024)
 _EXPOSURES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 #: A bucket joins a larger one if it then has at most so many pixels, to save a compilation.
 _SPARE_PIXELS = 4_000_000
+#: A batch of up to so many stamps of mixed sizes is padded to these sides at least. That costs less
+#: than a thirtieth of a compilation, and the next small batch needs none, whatever its sizes.
+_FEW_STAMPS, _ROOMY_SIDES, _ROOMY_PSF = 500, (128, 256, 512, 1024), 64
 
 
 class Bucket(NamedTuple):
@@ -19,6 +22,7 @@ class Bucket(NamedTuple):
     objects: np.ndarray
     exposures: int
     stamp: Shape
+    least_psf: int = 0
 
 
 def _rung(ladder: tuple[int, ...], value: int) -> int:
@@ -30,12 +34,15 @@ def sort_into_buckets(images: Stack) -> list[Bucket]:
     if not len(images):
         return []
     if not isinstance(images, Ragged):
-        side = _rung(_SIDES, max(images.shape[2:]))
+        side = _rung(SIDES, max(images.shape[2:]))
         return [Bucket(np.arange(len(images)), images.shape[1], (side, side))]
     groups: dict[tuple[int, int], list[int]] = defaultdict(list)
+    few = sum(map(len, images)) <= _FEW_STAMPS
     for index, row in enumerate(images):
         side = max(max(image.shape) for image in row)
-        groups[_rung(_EXPOSURES, len(row)), _rung(_SIDES, side)].append(index)
+        groups[_rung(_EXPOSURES, len(row)), _rung(_ROOMY_SIDES if few else SIDES, side)].append(
+            index
+        )
 
     def pixels(key: tuple[int, int]) -> int:
         return key[0] * key[1] ** 2
@@ -46,11 +53,15 @@ def sort_into_buckets(images: Stack) -> list[Bucket]:
             target = min(roomier, key=pixels)
             if len(groups[key]) * pixels(target) <= _SPARE_PIXELS:
                 groups[target] += groups.pop(key)
-    return [Bucket(np.sort(which), x, (side, side)) for (x, side), which in groups.items()]
+    return [
+        Bucket(np.sort(which), x, (side, side), few * _ROOMY_PSF)
+        for (x, side), which in groups.items()
+    ]
 
 
 def padded_shape(images: Stack, bucket: Bucket) -> Shape:
     """The shape to which a bucket's PSFs or noise images are padded."""
     objects = bucket.objects if isinstance(images, Ragged) else bucket.objects[:1]
-    side = _rung(_SIDES, max(max(shape) for k in objects for shape in shapes_of(images, k)))
+    largest = max(max(shape) for k in objects for shape in shapes_of(images, k))
+    side = _rung(SIDES, max(largest, bucket.least_psf))
     return side, side

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import pairwise, starmap
 from typing import Any
 
 import jax
@@ -15,10 +14,9 @@ from egljax.batch.chunk import Chunk, Layout
 from egljax.batch.source import ChunkSource
 from egljax.solver.observation import Observation
 from egljax.solver.search import Rules
+from egljax.solver.serial import bytes_per_object, chunk_rows, shares
 
-#: A CPU chunk is small, since every core has its own.
-_CPU_CHUNK_BYTES = 48 << 20
-_CPU_ROWS, _ACCELERATOR_ROWS = 512, 1 << 15
+_ACCELERATOR_ROWS = 1 << 15
 #: Once most objects have finished, the rest fit in one of this many tiles.
 _TILES = 8
 #: An accelerator runs a narrower tile no sooner.
@@ -34,10 +32,10 @@ def plan(objects: int, pixels: int, exposures: int, coefficients: int, itemsize:
     """The layout for so many objects of a given size."""
     devices = tuple(jax.local_devices())
     if devices[0].platform == "cpu":
-        return Layout(devices[:1], cpu_rows(pixels, coefficients, itemsize), None)
+        return Layout(devices[:1], chunk_rows(pixels, coefficients, itemsize), None)
     # Two chunks are in flight, and a tile needs about ten times its own data to work in.
     working = 10 * itemsize * (pixels + exposures * coefficients**2 * 8)
-    each = _stored(pixels, coefficients, itemsize) + working // _TILES
+    each = bytes_per_object(pixels, coefficients, itemsize) + working // _TILES
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
     return accelerator_layout(devices, objects, min(memory // 8 // each, _ACCELERATOR_ROWS))
 
@@ -51,25 +49,6 @@ def accelerator_layout(devices: tuple[jax.Device, ...], objects: int, room: int)
     return Layout(
         devices, rows, min(max(rows // _TILES, _NARROWEST_TILE), rows, most // _TILES or 1)
     )
-
-
-def cpu_rows(pixels: int, coefficients: int, itemsize: int) -> int:
-    """How many objects a CPU's kernel is compiled for."""
-    return _power_of_two(
-        min(_CPU_CHUNK_BYTES // _stored(pixels, coefficients, itemsize), _CPU_ROWS)
-    )
-
-
-def _stored(pixels: int, coefficients: int, itemsize: int) -> int:
-    return itemsize * (3 * pixels + 12 * coefficients**2)
-
-
-def shares(count: int, size: int, workers: int) -> list[slice]:
-    """Chunks of at most ``size``. The last round is shared out evenly, so that no core waits."""
-    rest = count % (size * workers)
-    pieces = max(math.ceil(rest / size), min(workers, rest // 64))
-    last = (count - rest * k // pieces for k in range(pieces, 0, -1))
-    return list(starmap(slice, pairwise([*range(0, count - rest, size), *last, count])))
 
 
 def _power_of_two(most: int) -> int:

@@ -1,21 +1,20 @@
 """An accelerator's schedule: objects are vmapped in wide tiles, and regrouped between rounds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from egljax.backend.serial import rows_of
+from egljax.backend.arrays import rows_of
 from egljax.solver.search import Search, Stage, most_rounds, run_round
 
 
 def _on_tile(
-    function: Callable[..., Any], data: Any, pick: Callable[[Array], Array], tile: int
-) -> Any:
+    function: Callable[..., PyTree], data: PyTree, pick: Callable[[Array], Array], tile: int
+) -> PyTree:
     """``function`` of the rows that ``pick`` takes, with shared arrays left as they are."""
     axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, data)
     picked = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else pick(leaf), data)
@@ -23,16 +22,20 @@ def _on_tile(
 
 
 def map_tiles(
-    function: Callable[..., Any], static: tuple[Any, ...], tile: int, count: Array, data: Any
-) -> Any:
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    tile: int,
+    count: Array,
+    data: PyTree,
+) -> PyTree:
     """function(*static, *data) for the tiles that hold the first ``count`` rows."""
 
     @jax.jit  # traced once, for its shapes and for the loop
-    def one(index: Array, data: Any) -> Any:
+    def one(index: Array, data: PyTree) -> PyTree:
         pick = partial(jax.lax.dynamic_slice_in_dim, start_index=index * tile, slice_size=tile)
         return _on_tile(partial(function, *static), data, pick, tile)
 
-    def store(index: Array, whole: Any) -> Any:
+    def store(index: Array, whole: PyTree) -> PyTree:
         write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * tile, axis=0)
         return jax.tree.map(write, whole, one(index, data))
 
@@ -44,7 +47,7 @@ def map_tiles(
     return jax.lax.fori_loop(first, (count + tile - 1) // tile, store, blank)
 
 
-def solve_in_rounds(stage: Stage, _: tuple[()], tile: int, count: Array, given: Any) -> Search:
+def solve_in_rounds(stage: Stage, _: tuple[()], tile: int, count: Array, given: PyTree) -> Search:
     """Between rounds the unfinished are gathered into full tiles, so the finished cost nothing."""
     data, search = given
     rows = rows_of(given)
@@ -60,7 +63,7 @@ def solve_in_rounds(stage: Stage, _: tuple[()], tile: int, count: Array, given: 
         def pick(leaf: Array) -> Array:
             return leaf.at[source].get(mode="promise_in_bounds")
 
-        def one_round(data: Any, row: Array) -> tuple[Array, Array]:
+        def one_round(data: PyTree, row: Array) -> tuple[Array, Array]:
             search = run_round(stage, data, packing.unpack(row), stage.steps_per_round)
             return packing.pack(search), ~search.done.all()
 

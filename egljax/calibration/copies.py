@@ -123,7 +123,9 @@ def _of_exposure(
     lattice, dtype = Lattice.of(footprint), exposure.image.dtype
     x, y = pixel_axes(exposure.image, footprint.center)
     near = footprint.covers(x, y, GRID.reach)  # light from further out would wrap round
-    inverse, blind = _inverse(psf.transfer(GRID, footprint, exposure.jacobian, GRID.reach), lattice)
+    inverse, blind = _inverse(
+        psf.transfer(GRID, footprint, exposure.jacobian, GRID.reach, sharp=True), lattice
+    )
 
     def deconvolved(image: Array) -> Modes:
         return lattice.transform(GRID, jnp.where(near, image, 0), x, y).times(inverse)

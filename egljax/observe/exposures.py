@@ -3,13 +3,16 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
-from egljax.geometry.numerics import power_of_two_below
+from egljax.geometry.ellipse import Ellipse, apply, congruent, inverse
 from egljax.observe.operator import Coverage
+
+#: A mask fades out where r² is within this share of its radius squared.
+_FEATHER = 0.2
+#: So it ends at this many times its radius.
+OUTERMOST = math.sqrt(1 + _FEATHER)
 
 
 class Exposures(NamedTuple):
@@ -36,11 +39,7 @@ def pixel_axes(image: Array, center: Array) -> tuple[Array, Array]:
 
 
 class Footprint(NamedTuple):
-    """An anchor ellipse in one exposure's pixels, as a centre and second moments.
-
-    They are rounded, by a few per cent. The mask then stays the same under the rounding error
-    of float32 and under small changes of the data, and has no derivative to account for.
-    """
+    """An ellipse in one exposure's pixels, as a centre and second moments."""
 
     center: Float[Array, "2"]
     xx: Float[Array, ""]
@@ -50,16 +49,9 @@ class Footprint(NamedTuple):
     @classmethod
     def of(cls, anchor: Ellipse, exposure: Exposures) -> "Footprint":
         """The footprint of a world ellipse."""
-        anchor, jacobian, offset = jax.lax.stop_gradient(
-            (anchor, exposure.jacobian, exposure.offset)
-        )
-        to_pixels = inverse(jacobian)
+        to_pixels = inverse(exposure.jacobian)
         moments = congruent(to_pixels, anchor.covariance)
-        # The odd factor keeps round numbers, as in a test image, off the steps.
-        narrow = determinant(moments) / (moments[0, 0] + moments[1, 1])
-        step = power_of_two_below(0.23 * narrow)
-        moments = jnp.round(moments / step) * step
-        center = jnp.round(4 * (offset + apply(to_pixels, anchor.center))) / 4
+        center = exposure.offset + apply(to_pixels, anchor.center)
         return cls(center, moments[0, 0], moments[0, 1], moments[1, 1])
 
     @property
@@ -72,9 +64,16 @@ class Footprint(NamedTuple):
         across = self.yy * x * x - radius**2 * self.determinant
         return across + y[:, None] * ((self.xx * y)[:, None] - 2 * self.xy * x) <= 0
 
-    def mask(self, image: Array, radius: float) -> Bool[Array, "height width"]:
-        """Which pixels lie within ``radius`` σ."""
-        return self.covers(*pixel_axes(image, self.center), radius)
+    def share(self, x: Array, y: Array, radius: float) -> Float[Array, "y x"]:
+        """A mask of ``radius`` σ on a grid about the centre: 1 within, and smoothly 0 outside.
+
+        A hard edge would make the shape jump whenever a pixel crossed it.
+        """
+        scale = 1 / (2 * _FEATHER * radius**2 * self.determinant)
+        across = (1 + _FEATHER) / (2 * _FEATHER) - scale * self.yy * x * x
+        slant = (scale * self.xx * y)[:, None] - 2 * scale * self.xy * x
+        depth = jnp.clip(across - y[:, None] * slant, 0, 1)
+        return depth * depth * (3 - 2 * depth)
 
     def area(self, radius: float) -> Array:
         """The area within ``radius`` σ, in pixels."""

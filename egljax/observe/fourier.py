@@ -12,11 +12,12 @@ from jaxtyping import Array, Float
 from egljax.basis import hermite
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import each, total
-from egljax.observe.exposures import combined, pixel_axes
+from egljax.observe.exposures import Exposures, Footprint, combined
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.noise import relative_power
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments
 from egljax.observe.scene import Scene
+from egljax.observe.windows import LARGE, SMALL, sum_masked, sum_near
 
 _ROOT_2 = math.sqrt(2)
 #: Weights that vary by more than this factor would misstate the errors.
@@ -84,20 +85,25 @@ class FourierOperator:
             exposure = scene.exposure
             footprint, transfer = scene.lattice(grid, anchor)
             lattice, mask = Lattice.of(footprint), scene.mask(anchor)
-            x, y = pixel_axes(exposure.image, lattice.center)
             if masked:
-                near, needed = mask, radius - 1
-                kept = jnp.where(mask.mask(exposure.image, radius), exposure.weight, 0)
+                near, needed, outline, reach = mask, radius - 1, mask, radius
             else:
                 # An edge this far out moves η by under 1e-3, even for a de Vaucouleurs profile.
                 near, needed = scene.convolved(anchor), max(math.sqrt(2 * order + 1) + 1, 3.7)
-                kept = jnp.where(footprint.covers(x, y, grid.reach), exposure.weight, 0)
-            level, uneven = _weight_level(exposure.weight, near.mask(exposure.image, needed))
+                outline, reach = footprint, grid.reach
+            level, uneven = _weight_level(exposure, near, needed)
             uneven |= near.clearance(exposure.extent) < needed
             if not masked:
-                kept = jnp.where(kept > 0, level, 0)
                 uneven |= _is_aliased(grid, lattice, transfer)
-            data = lattice.transform(grid, kept * exposure.image, x, y)
+
+            def window(x: Array, y: Array, image: Array, weight: Array, share: Array) -> tuple:
+                weighted = share * (weight if masked else level) * image
+                modes = lattice.transform(
+                    grid, weighted, x - lattice.center[0], y - lattice.center[1]
+                )
+                return modes, total(share), total(weighted * image)
+
+            data, samples, power = sum_masked(window, exposure, outline, reach, LARGE)
             scale = lattice.cell(grid) * jnp.ones_like(transfer.real)
             if scene.noise is not None:
                 scale = scale / relative_power(scene.noise, grid, lattice)
@@ -108,8 +114,6 @@ class FourierOperator:
                 Modes(*map(grid.folded, data.times(transfer.conjugate).scaled(scale))),
                 grid.folded(transfer.power * scale * level),
             )
-            samples = total(jnp.sign(kept))
-            power = total(kept * exposure.image**2)
             if scene.noise is not None:
                 # Correlated pixels have no simple χ², so count the modes instead.
                 kx, ky = lattice.wave_vectors(grid)
@@ -134,12 +138,20 @@ class FourierOperator:
         return each(one)(self.spectra).total(self.band)
 
 
-def _weight_level(weight: Array, near: Array) -> tuple[Array, Array]:
+def _weight_level(exposure: Exposures, near: Footprint, radius: float) -> tuple[Array, Array]:
     """The mean weight of the usable pixels near the object, and whether the weights vary."""
-    kept = jnp.where(near, weight, 0)
-    level = total(kept) / jnp.maximum(total(jnp.sign(kept)), 1)
-    odd = near & ((weight * _EVEN_WEIGHTS**0.5 <= level) | (weight > level * _EVEN_WEIGHTS**0.5))
-    return level, total(odd) > 0
+
+    def sums(x: Array, y: Array, image: Array, weight: Array, share: Array) -> tuple[Array, Array]:
+        return total(share * weight), total(share)
+
+    summed, count = sum_masked(sums, exposure, near, radius, SMALL)
+    level, spread = summed / jnp.maximum(count, 1), math.sqrt(_EVEN_WEIGHTS)
+
+    def odd(x: Array, y: Array, owned: Array, weight: Array) -> Array:
+        inside = near.covers(x - near.center[0], y - near.center[1], radius)
+        return total(inside & ((weight * spread <= level) | (weight > level * spread)))
+
+    return level, sum_near(odd, near, radius, exposure.weight) > 0
 
 
 def _is_aliased(grid: Grid, lattice: Lattice, transfer: Modes) -> Array:

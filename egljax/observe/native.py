@@ -1,7 +1,6 @@
 """The operator of a native fit: the basis sampled at the pixels, with no PSF."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax
@@ -11,10 +10,10 @@ from jaxtyping import Array, Float
 
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import Tree, contract, each, total
+from egljax.geometry.numerics import contract, each, total
 from egljax.observe.exposures import Exposures, Footprint, combined
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments
-from egljax.observe.windows import sum_near
+from egljax.observe.windows import SMALL, sum_masked, sum_near
 
 _ROOT_2 = math.sqrt(2)
 #: In σ. The basis is below the rounding error of float32 from here on.
@@ -25,18 +24,6 @@ def _coordinates(frame: Frame, x: Array, y: Array) -> tuple[Array, Array]:
     """u of each column and v of each pixel."""
     u = (x - frame.center[0]) / frame.xx
     return u, ((y - frame.center[1]) / frame.yy)[:, None] - u * (frame.yx / frame.yy)
-
-
-def _masked(
-    function: Callable[..., Tree], exposure: Exposures, mask: Footprint, radius: float
-) -> Tree:
-    """Σ function(x, y, image, weight), with no weight outside the mask."""
-
-    def window(x: Array, y: Array, owned: Array, image: Array, weight: Array) -> Tree:
-        inside = owned & mask.covers(x - mask.center[0], y - mask.center[1], radius)
-        return function(x, y, image, jnp.where(inside, weight, 0))
-
-    return sum_near(window, mask, radius, exposure.image, exposure.weight)
 
 
 def _height(frame: Frame) -> Array:
@@ -61,12 +48,15 @@ class NativeOperator:
     ) -> "NativeOperator":
         """Keep the pixels within ``radius`` σ of the anchor."""
 
-        def count(x: Array, y: Array, image: Array, weight: Array) -> tuple[Array, Array]:
-            return total(jnp.sign(weight)), total(weight * image**2)
+        def count(
+            x: Array, y: Array, image: Array, weight: Array, share: Array
+        ) -> tuple[Array, Array]:
+            return total(share), total(share * weight * image**2)
 
         def one(exposure: Exposures) -> tuple[Footprint, Coverage]:
             mask = Footprint.of(anchor, exposure)
-            return mask, mask.coverage(exposure, radius, *_masked(count, exposure, mask, radius))
+            counts = sum_masked(count, exposure, mask, radius, SMALL)
+            return mask, mask.coverage(exposure, radius, *counts)
 
         masks, coverage = each(one)(exposures)
         return cls(order, radius, exposures, masks, combined(coverage))
@@ -78,16 +68,18 @@ class NativeOperator:
         def one(exposure: Exposures, mask: Footprint) -> Sums:
             frame = Frame.of(ellipse, exposure.jacobian, exposure.offset)
 
-            def both(x: Array, y: Array, image: Array, weight: Array) -> tuple[Array, Array]:
+            def both(
+                x: Array, y: Array, image: Array, weight: Array, share: Array
+            ) -> tuple[Array, Array]:
                 u, v = _coordinates(frame, x, y)
                 gaussian = jnp.exp(-v * v / 2)
-                weighted = weight * gaussian
+                weighted = share * weight * gaussian
                 return (
                     moments(order + 2, v, weighted * image, u).T,
                     moments(2 * order + 2, _ROOT_2 * v, weighted * gaussian, _ROOT_2 * u).T,
                 )
 
-            of_data, of_weight = _masked(both, exposure, mask, self.radius)
+            of_data, of_weight = sum_masked(both, exposure, mask, self.radius, SMALL)
             height = _height(frame)
             cartesian = Sums(
                 gram(order, of_weight * height**2), by_power(order + 2, of_data * height)

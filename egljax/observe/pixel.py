@@ -19,11 +19,12 @@ from egljax.basis import hermite
 from egljax.basis.packing import size
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import contract, each, overlaps, total
-from egljax.observe.exposures import combined, pixel_axes
+from egljax.observe.exposures import combined
 from egljax.observe.fourier import data_sums
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, take
 from egljax.observe.scene import Scene
+from egljax.observe.windows import LARGE, sum_masked
 
 
 class Sampled(NamedTuple):
@@ -108,11 +109,15 @@ class PixelOperator:
             exposure = scene.exposure
             footprint, transfer = scene.lattice(grid, anchor)
             lattice, mask = Lattice.of(footprint), scene.mask(anchor)
-            x, y = pixel_axes(exposure.image, lattice.center)
-            weight = jnp.where(mask.mask(exposure.image, radius), exposure.weight, 0)
-            data = lattice.transform(grid, weight * exposure.image, x, y)
-            cell = lattice.cell(grid)
-            smooth = _on_grid(finer, lattice.transform(finer, weight, x, y))
+
+            def window(x: Array, y: Array, image: Array, weight: Array, share: Array) -> tuple:
+                weight, x, y = share * weight, x - lattice.center[0], y - lattice.center[1]
+                modes = lattice.transform(grid, weight * image, x, y)
+                counts = total(share), total(weight * image**2)
+                return modes, lattice.transform(finer, weight, x, y), counts
+
+            data, weights, counts = sum_masked(window, exposure, mask, radius, LARGE)
+            cell, smooth = lattice.cell(grid), _on_grid(finer, weights)
             sampled = Sampled(
                 lattice,
                 exposure.jacobian,
@@ -121,9 +126,7 @@ class PixelOperator:
                 Modes(*map(grid.folded, data.times(transfer.conjugate).scaled(cell))),
                 smooth * (2 * cell**2 / smooth.size),
             )
-            samples = total(jnp.sign(weight))
-            power = total(weight * exposure.image**2)
-            return sampled, mask.coverage(exposure, radius, samples, power)
+            return sampled, mask.coverage(exposure, radius, *counts)
 
         sampled, coverage = each(one)(scene)
         return cls(order, grid, sampled, combined(coverage), scene.exposure.band)

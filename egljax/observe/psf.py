@@ -32,14 +32,24 @@ class PsfImage(NamedTuple):
     origin: Float[Array, "2"]  # the point that a star's position refers to
     oversampling: Float[Array, ""]
 
-    def transfer(self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float) -> Modes:
-        """The transfer function. Light past ``radius`` is cut, or it would wrap round."""
+    def transfer(
+        self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float, sharp: bool = False
+    ) -> Modes:
+        """The transfer function. Light past ``radius`` is cut, or it would wrap round.
+
+        Unless ``sharp``, that cut and the Nyquist limit fade, so the lattice can move smoothly.
+        """
         lattice = Lattice.of(footprint)
         x, y = (axis / self.oversampling for axis in pixel_axes(self.image, self.origin))
-        near = jnp.where(footprint.covers(x, y, radius), self.image, 0)
+        near = footprint.covers(x, y, radius) if sharp else footprint.share(x, y, radius)
         kx, ky = lattice.wave_vectors(grid)
-        sampled = jnp.maximum(abs(kx), ky) < math.pi * self.oversampling
-        return lattice.transform(grid, near, x, y).scaled(sampled)
+
+        def sampled(k: Array, scale: Array) -> Array:
+            room = math.pi * self.oversampling - abs(k)
+            return room > 0 if sharp else jnp.clip(0.5 + room * (scale / grid.step), 0, 1)
+
+        modes = lattice.transform(grid, near * self.image, x, y)
+        return modes.scaled(sampled(kx, lattice.xx) * sampled(ky, lattice.yy))
 
 
 class PsfExpansion(NamedTuple):
@@ -52,7 +62,9 @@ class PsfExpansion(NamedTuple):
     ellipse: Ellipse
     oversampling: Float[Array, ""] | None  # given if the frame is that of a PSF image's pixels
 
-    def transfer(self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float) -> Modes:
+    def transfer(
+        self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float, sharp: bool = False
+    ) -> Modes:
         """The transfer function."""
         order, lattice = order_of(len(self.b)), Lattice.of(footprint)
         if self.oversampling is not None:

@@ -59,11 +59,6 @@ class _Stepping:
     ) -> Made:
         return self._runner.map(function, *data, static=static)
 
-    def group(
-        self, function: Callable[..., Made], *data: object, static: tuple[object, ...] = ()
-    ) -> Made:
-        return function(*static, self, *data)
-
     def solve(self, stage: Stage, data: object, search: Search) -> Search:
         if stage is stages.PSF_SIZE:
             return self._runner.solve(stage, data, search)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from egljax.basis.packing import flux_weights, labels
+from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import contract, each, select, total
 from egljax.observe.exposures import Exposures, Footprint
 from egljax.observe.lattice import Grid, Lattice, Modes
@@ -21,7 +22,7 @@ from egljax.observe.pixel import PixelOperator
 from egljax.observe.psf import Psf
 from egljax.observe.scene import Scene
 from egljax.solver import bands
-from egljax.solver.search import Search, Stage
+from egljax.solver.search import Search, Stage, anchor_of
 
 
 class BandFluxes(NamedTuple):
@@ -65,16 +66,16 @@ def find_errors(
     """The errors of a search of ``data``. ``noisy`` is None if the weights describe the noise."""
     plain, b = Errors.of(found), found.linear.b
     active = jnp.asarray(labels(stage.order).n.astype(np.int32) <= found.order, b.dtype)
-    spread = expected = None
+    anchor, spread, expected = anchor_of(stage, found.home, found.ellipse), None, None
     if noisy is not None:
-        spread, expected = _spread(stage.order, radius, noisy, loudness, found)
+        spread, expected = _spread(stage.order, radius, noisy, loudness, anchor, found.ellipse)
     if (data.exposure if isinstance(data, Scene) else data).band is None:
         assert spread is not None
         share = contract("ij,jk->ik", plain.covariance, spread)
         errors = plain._replace(covariance=contract("ij,jk->ik", share, plain.covariance))
         taken = jnp.trace(share)
     else:
-        sums = stage.prepare(data, found.anchor).sums(found.ellipse)
+        sums = stage.prepare(data, anchor).sums(found.ellipse)
         spread = sums.alpha[:, : len(b)] if spread is None else spread
         a, flux = bands.amplitudes(sums, active), flux_weights(stage.order).astype(b.dtype)
         covariance, variances, taken = bands.joint_errors(sums, spread, a, b, active, flux)
@@ -107,7 +108,12 @@ class _Coloured(NamedTuple):
 
 
 def _spread(
-    order: int, radius: float, scene: Scene, loudness: Array | None, found: Search
+    order: int,
+    radius: float,
+    scene: Scene,
+    loudness: Array | None,
+    anchor: Ellipse,
+    ellipse: Ellipse,
 ) -> tuple[Array, Array]:
     """V, for each band if there are several; and the χ² of pure noise in the mask."""
     weight = scene.exposure.weight
@@ -122,6 +128,6 @@ def _spread(
         image=rms, weight=weight if loudness is None else weight * loudness
     )
     scene = scene._replace(exposure=exposures, noise=None)
-    operator = PixelOperator.prepare(scene, found.anchor, order=order, radius=radius)
-    alpha = operator.sums(found.ellipse).alpha
+    operator = PixelOperator.prepare(scene, anchor, order=order, radius=radius)
+    alpha = operator.sums(ellipse).alpha
     return alpha[..., : alpha.shape[-1], :], operator.coverage.power

@@ -1,52 +1,53 @@
 """Derivatives of a fit by the implicit function theorem, at a cost that ignores the iterations.
 
 A fit is replayed with each search replaced by its known root. The root's derivative is the
-Newton step for the change of the null tests. Masks and the choices made in recovery are
-constant under small changes of the data, so they are taken from the record.
+Newton step for the change of the null tests. The choices made in recovery are constant under
+small changes of the data, so they are taken from the record.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, PyTree
 
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import Tree, contract, each, invert, select
 from egljax.solver.linear import LinearFit, linear_fit
 from egljax.solver.newton import System
 from egljax.solver.runner import OneObject, Recording, Runner
-from egljax.solver.search import Search, Stage
+from egljax.solver.search import Search, Stage, anchor_of
 
 #: A fit of one object, given how to run it. The first of its results has ``ok``.
-Pipeline = Callable[[Runner, Any], Any]
+Pipeline = Callable[[Runner, PyTree], PyTree]
+#: Those results, and how each search ended.
+Recorded = tuple[PyTree, list[Search]]
 
-#: A search stops at an error that suits float32, and these steps take float64 to its own.
-_POLISHING_STEPS = 4
+#: A search stops at an error that suits float32, and further steps take float64 to this one.
+_POLISHED, _MOST_POLISHING_STEPS = 1e-11, 30
 
 
 class Replaying(OneObject):
     """A runner that finds each root in a record."""
 
-    def __init__(self, runner: Runner, searches: Sequence[Search | None], polish: bool) -> None:
-        self.map = runner.map  # type: ignore[method-assign]
+    def __init__(self, runner: Runner, searches: Sequence[Search], polish: bool) -> None:
+        self.map, self.skips = runner.map, runner.skips  # type: ignore[method-assign]
         self.searches = iter(searches)
         self.polish = polish
 
-    def solve(self, stage: Stage, data: Any, search: Search) -> Search:
+    def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
         """The recorded end of the search, as a differentiable function of the data."""
         found = next(self.searches)
-        if found is None:
+        if self.skips(stage, search):
             return search
-        return self.map(_revisit, data, search, found, static=(stage, self.polish))
+        static = (stage._replace(seldom=False), self.polish)
+        return self.map(_revisit, None if stage.stand_in else data, search, found, static=static)
 
 
-def run_to_precision(
-    pipeline: Pipeline, runner: Runner, given: Any, double: bool
-) -> tuple[Any, list[Search | None]]:
-    """The fit and its record. Both precisions search alike, and so choose the same masks."""
+def run_to_precision(pipeline: Pipeline, runner: Runner, given: PyTree, double: bool) -> Recorded:
+    """The fit and its record. Both precisions search alike, and so make the same choices."""
     recording = Recording(runner)
     outcome = pipeline(recording, given)
     if double:
@@ -56,19 +57,24 @@ def run_to_precision(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def differentiable(pipeline: Pipeline, double: bool, given: Any) -> tuple[Any, list[Search | None]]:
-    """The fit of one object and its record, with derivatives of any order."""
-    return run_to_precision(pipeline, OneObject(), given, double)
+def differentiable(
+    pipeline: Pipeline, search: Callable[[PyTree], Recorded], given: PyTree
+) -> Recorded:
+    """``search(given)``, which runs the pipeline for one object, with derivatives of any order."""
+    return search(given)
 
 
 @differentiable.defjvp
 def _differentiable_jvp(
-    pipeline: Pipeline, double: bool, primals: tuple[Any], tangents: tuple[Any]
-) -> tuple[Any, Any]:
-    outcome, searches = differentiable(pipeline, double, *primals)
+    pipeline: Pipeline,
+    search: Callable[[PyTree], Recorded],
+    primals: tuple[PyTree],
+    tangents: tuple[PyTree],
+) -> tuple[Recorded, Recorded]:
+    outcome, searches = differentiable(pipeline, search, *primals)
     ok, constant = outcome[0].ok, jax.lax.stop_gradient(searches)
 
-    def replay(given: Any) -> tuple[Any, list[Search | None]]:
+    def replay(given: PyTree) -> Recorded:
         again = pipeline(Replaying(OneObject(), constant, polish=False), gate(ok, given))
         return gate(ok, again), constant
 
@@ -87,7 +93,32 @@ def gate(ok: Array, tree: Tree) -> Tree:
     )
 
 
-def _revisit(stage: Stage, polish: bool, data: Any, begin: Search, found: Search) -> Search:
+class _Root(NamedTuple):
+    """A root, and what the data give there."""
+
+    ellipse: Ellipse
+    linear: LinearFit
+    samples: Float[Array, ""]
+    power: Float[Array, ""]
+
+
+class _Equations(NamedTuple):
+    """What a root is the root of."""
+
+    data: PyTree
+    home: Ellipse
+    order: Array
+    free: Bool[Array, "5"]
+
+    def at(self, stage: Stage, ellipse: Ellipse) -> tuple[System, _Root]:
+        """The null tests of an ellipse, within its own mask."""
+        operator = stage.prepare(self.data, anchor_of(stage, self.home, ellipse))
+        linear = linear_fit(operator.sums(ellipse), ellipse.eta, self.order)
+        root = _Root(ellipse, linear, operator.coverage.samples, operator.coverage.power)
+        return System.of(linear, stage.optimal, self.free), root
+
+
+def _revisit(stage: Stage, polish: bool, data: PyTree, begin: Search, found: Search) -> Search:
     if found.done.ndim:  # one search for each exposure
         return each(partial(_revisit, stage, polish))(data, begin, found)
     sizes = {"variance": begin.origin.variance, "psf_variance": begin.origin.psf_variance}
@@ -95,68 +126,55 @@ def _revisit(stage: Stage, polish: bool, data: Any, begin: Search, found: Search
     if stage.stand_in:
         return found
     solved, free = found.ok & ~begin.done, found.free
-    data, origin = gate(solved, (data, found.origin))
-    operator = stage.prepare(data, found.anchor)
+    data, origin, home = gate(solved, (data, found.origin, begin.home))
     held = origin.ellipse(found.f_psf).mu
-    root = found.ellipse._replace(mu=jnp.where(free[2], found.ellipse.mu, held))
-    problem = (operator, found.order, free)
-    if polish:
-        root, linear = jax.lax.fori_loop(
-            0,
-            _POLISHING_STEPS,
-            lambda _, state: _polished(stage.optimal, state[0], problem),
-            (root, found.linear),
-        )
-    else:
-        root = _root(stage.optimal, root, problem)
-        linear = linear_fit(operator.sums(root), root.eta, found.order)
-    again = found._replace(ellipse=root, linear=linear, coverage=operator.coverage)
+    ellipse = found.ellipse._replace(mu=jnp.where(free[2], found.ellipse.mu, held))
+    root = _Root(ellipse, found.linear, found.coverage.samples, found.coverage.power)
+    equations = _Equations(data, home, found.order, free)
+    root = _polished(stage, root, equations, solved) if polish else _root(stage, root, equations)
+    coverage = found.coverage._replace(samples=root.samples, power=root.power)
+    again = found._replace(ellipse=root.ellipse, home=home, linear=root.linear, coverage=coverage)
     return select(solved, again, found)
 
 
-def _system(optimal: bool, ellipse: Ellipse, problem: Any) -> tuple[System, LinearFit]:
-    operator, order, free = problem
+def _polished(stage: Stage, root: _Root, equations: _Equations, solved: Array) -> _Root:
+    def step(state: tuple[_Root, Array, Array]) -> tuple[_Root, Array, Array]:
+        before, last, taken = state
+        system, root = equations.at(stage, before.ellipse)
+        change = contract("kl,l->k", invert(system.slope)[0], system.tests)
+        length = abs(change).max()
+        closer = length < 2 * last
+        moved = root._replace(ellipse=select(closer, root.ellipse.step(change), root.ellipse))
+        return moved, jnp.where(closer, length, 0), taken + 1
 
-    def at(ellipse: Ellipse) -> tuple[System, LinearFit]:
-        linear = linear_fit(operator.sums(ellipse), ellipse.eta, order)
-        return System.of(linear, optimal, free), linear
-
-    def tests_after(step: Array) -> tuple[Array, tuple[System, LinearFit]]:
-        system, linear = at(ellipse.step(step))
-        return -system.tests, (system, linear)
-
-    if not optimal and jax.eval_shape(operator.sums, ellipse).beta.ndim == 1:
-        return at(ellipse)
-    # The optimal test, and the bands' amplitudes, change with the ellipse. The search neglects it.
-    slope, (system, linear) = jax.jacfwd(tests_after, has_aux=True)(_no_step(ellipse))
-    return System(system.tests, slope).holding(free), linear
-
-
-def _no_step(ellipse: Ellipse) -> Array:
-    return jnp.zeros(5, ellipse.mu.dtype)
-
-
-def _polished(optimal: bool, ellipse: Ellipse, problem: Any) -> tuple[Ellipse, LinearFit]:
-    system, linear = _system(optimal, ellipse, problem)
-    return ellipse.step(contract("kl,l->k", invert(system.slope)[0], system.tests)), linear
+    return jax.lax.while_loop(
+        lambda state: (state[1] > _POLISHED) & (state[2] < _MOST_POLISHING_STEPS),
+        step,
+        (root, jnp.where(solved, 0.1, 0).astype(root.power.dtype), jnp.int32(0)),
+    )[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(optimal: bool, ellipse: Ellipse, problem: Any) -> Ellipse:
-    """``ellipse``, which is the root, with the derivative that keeps it so."""
-    return ellipse
+def _root(stage: Stage, root: _Root, equations: _Equations) -> _Root:
+    """``root``, with the derivative that keeps it one."""
+    return root
 
 
 @_root.defjvp
 def _root_jvp(
-    optimal: bool, primals: tuple[Ellipse, Any], tangents: tuple[Ellipse, Any]
-) -> tuple[Ellipse, Ellipse]:
-    root, problem = _root(optimal, *primals), primals[1]
+    stage: Stage, primals: tuple[_Root, _Equations], tangents: tuple[_Root, _Equations]
+) -> tuple[_Root, _Root]:
+    ellipse, equations = _root(stage, *primals).ellipse, primals[1]
 
-    def tests(ellipse: Ellipse, problem: Any) -> tuple[Array, Array]:
-        system, _ = _system(optimal, ellipse, problem)
-        return system.tests, system.slope
+    def tests(ellipse: Ellipse, given: PyTree) -> tuple[tuple[Array, _Root], Array]:
+        system, root = _Equations(*given, equations.order, equations.free).at(stage, ellipse)
+        return (system.tests, root), system.slope
 
-    _, change, slope = jax.jvp(tests, (root, problem), tangents, has_aux=True)
-    step = contract("kl,l->k", invert(slope)[0], change)
-    return root, jax.jvp(Ellipse.step, (root, _no_step(root)), (tangents[0], step))[1]
+    given, moved = equations[:2], tangents[1][:2]
+    (values, root), change_of, slope = jax.linearize(tests, ellipse, given, has_aux=True)
+    moved_by = jax.linearize(ellipse.step, jnp.zeros_like(values))[1]
+    if values.dtype.name not in stage.true_slope:
+        slope = -jax.jacfwd(lambda step: tests(ellipse.step(step), given)[0][0])(0 * values)
+        slope = System(values, slope).holding(equations.free).slope
+    step = contract("kl,l->k", invert(slope)[0], change_of(tangents[0].ellipse, moved)[0])
+    return root, change_of(jax.tree.map(jnp.add, tangents[0].ellipse, moved_by(step)), moved)[1]

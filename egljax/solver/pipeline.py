@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from egljax.basis.expansion import Expansion
 from egljax.basis.packing import flux_weights
 from egljax.flags import Flag
 from egljax.geometry.ellipse import Ellipse
@@ -40,34 +41,28 @@ from egljax.solver.start import find_start, psf_start, to_world
 _HOPELESS = Flag.BadInput | Flag.OutOfBounds | Flag.TooLarge | Flag.NoSource | Flag.Singularity
 _RECOVERED = Flag.ReducedOrder | Flag.RaisedMu | Flag.FrozeDilation
 _BLUR = 0.25
-_SIZING = stages.native(2, 4.0, stages.SIZE_TOLERANCE)
 
 
 def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitResult, Array]:
     """The result, and the problems behind a flag BadInput."""
-    pixels, guess, rules = given.pixels, given.guess, given.rules
     psf = bad_psf = sized = correlation = level = None
     if given.noise is not None:
         correlation, level = run.map(noise_model, given.noise)
     if given.psf is None and settings.order == 2 and settings.engine == "pixel":
         stage = stages.native(2, settings.mask_sigma, stages.SHAPE_TOLERANCE)
-        if given.noise is None and given.loudness is None and pixels.band is None:
-            return run.group(_native_only, pixels, guess, rules, static=(stage,))
-        exposures, units, problems, found = run.group(
-            _size_object, pixels, guess, None, level, rules, static=(stage,)
-        )
+        exposures, units, problems, found = _size_object(stage, run, given, None, level)
         scene = Scene(exposures, None, None, correlation)
         errors = _pixel_errors(settings, run, scene, given.loudness, found)
         return run.map(summarise, found, found, None, units, errors, static=(False,)), problems
     if given.psf is not None:
-        psf, bad_psf, sized = run.group(_size_psf, given.psf, rules)
-    exposures, units, problems, observed = run.group(
-        _size_object, pixels, guess, bad_psf, level, rules, static=(_SIZING,)
+        psf, bad_psf, sized = _size_psf(run, given.psf, given.rules)
+    exposures, units, problems, observed = _size_object(
+        stages.OBSERVED_SIZE, run, given, bad_psf, level
     )
     if settings.blur:
         exposures, psf, begin = run.map(_blur, exposures, psf, observed)
-        observed = run.solve(_SIZING, exposures, begin)
-        psf, _, sized = run.group(_size_psf, psf, rules)
+        observed = run.solve(stages.OBSERVED_SIZE, exposures, begin)
+        psf, _, sized = _size_psf(run, psf, given.rules)
     if settings.psf_order is not None:
         psf = run.map(_expand, psf, sized, static=(settings.psf_order,))
     engine = _pixel_engine if settings.engine == "pixel" else _fourier_engine
@@ -85,7 +80,8 @@ def _pixel_engine(
 ) -> FitResult:
     """Each pixel has its own weight, so correlations change only the errors."""
     white = scene._replace(noise=None)
-    psfs, psf_shape, found = run.group(_over_pixels, white, observed, static=(settings,))
+    psfs, psf_shape, _, resumed = _over_modes(settings, run, white, observed)
+    found = run.solve(*exact_stage(settings, white._replace(psf_ellipse=psfs)), resumed)
     errors = _pixel_errors(settings, run, scene._replace(psf_ellipse=psfs), loudness, found)
     rest = (found, observed, psf_shape, units, errors)
     return run.map(summarise, *rest, static=(settings.optimal_test,))
@@ -100,7 +96,7 @@ def _fourier_engine(
     units: Units,
 ) -> FitResult:
     """Each mode has its own weight. An object whose noise is uneven goes on over pixels."""
-    psfs, psf_shape, rough, resumed = run.group(_over_modes, scene, observed, static=(settings,))
+    psfs, psf_shape, rough, resumed = _over_modes(settings, run, scene, observed)
     scene = scene._replace(psf_ellipse=psfs)
     if loudness is not None:
         resumed = run.map(_reopen_if_loud, resumed, loudness)
@@ -128,26 +124,23 @@ def _pixel_errors(
     return run.map(find_errors, data, None if white else scene, loudness, found, static=static)
 
 
-def _native_only(
-    stage: Stage, run: Runner, pixels: Pixels, guess: Array, rules: Rules
-) -> tuple[FitResult, Array]:
-    """The native fit at order 2, when that is all that is asked for."""
-    _, units, problems, found = _size_object(stage, run, pixels, guess, None, None, rules)
-    return run.map(summarise, found, found, None, units, static=(False,)), problems
-
-
-def _size_object(stage: Stage, run: Runner, *given: Any) -> tuple[Exposures, Units, Array, Search]:
+def _size_object(
+    stage: Stage, run: Runner, given: Observation, bad_psf: Array | None, noise: NoiseLevel | None
+) -> tuple[Exposures, Units, Array, Search]:
     """The clean exposures, and the object as observed."""
-    exposures, units, problems, begin = run.map(_clean_and_start, *given)
+    arguments = (given.pixels, given.guess, bad_psf, noise, given.rules)
+    exposures, units, problems, begin = run.map(_clean_and_start, *arguments)
     return exposures, units, problems, run.solve(stage, exposures, begin)
 
 
-def _size_psf(run: Runner, given: Any, rules: Rules) -> tuple[Psf, Array, Ellipse | None]:
+def _size_psf(
+    run: Runner, given: PsfImage | Expansion, rules: Rules
+) -> tuple[Psf, Array, Ellipse | None]:
     """The clean PSFs, which of them were unusable, and an image's ellipse in its own pixels."""
-    psf, bad = run.map(clean_psf, given)
-    if not isinstance(psf, PsfImage):
+    psf, bad, begin = run.map(_clean_and_start_psf, given, rules)
+    if not isinstance(psf, PsfImage) or begin is None:
         return psf, bad, None
-    found = run.solve(stages.PSF_SIZE, psf.image, run.map(_begin_psf, psf, rules))
+    found = run.solve(stages.PSF_SIZE, psf.image, begin)
     return psf, bad, run.map(_about_origin, found, psf.origin)
 
 
@@ -175,14 +168,6 @@ def exact_stage(settings: Settings, scene: Scene) -> tuple[Stage, Any]:
     return stages.native(order, radius, stages.SHAPE_TOLERANCE, optimal), scene.exposure
 
 
-def _over_pixels(
-    settings: Settings, run: Runner, scene: Scene, observed: Search
-) -> tuple[Ellipse | None, PsfShape | None, Search]:
-    psfs, psf_shape, _, resumed = _over_modes(settings, run, scene, observed)
-    found = run.solve(*exact_stage(settings, scene._replace(psf_ellipse=psfs)), resumed)
-    return psfs, psf_shape, found
-
-
 def _clean_and_start(
     pixels: Pixels, guess: Array, bad_psf: Array | None, noise: NoiseLevel | None, rules: Rules
 ) -> tuple[Exposures, Units, Array, Search]:
@@ -198,13 +183,16 @@ def _size_of(search: Search) -> Ellipse:
     return select(search.ok, search.ellipse, search.origin.ellipse(search.f_psf))
 
 
-def _begin_psf(psf: PsfImage, rules: Rules) -> Search:
+def _clean_and_start_psf(
+    given: PsfImage | Expansion, rules: Rules
+) -> tuple[Psf, Array, Search | None]:
     def one(image: Array) -> Search:
         return Search.begin(Origin.native(psf_start(image), jnp.int32(0)), own_rules, 2)
 
     # A limit that the user sets for galaxies must not change the size of the PSF.
     own_rules = rules._replace(max_iterations=jnp.int32(20))
-    return each(one)(psf.image)
+    psf, bad = clean_psf(given)
+    return psf, bad, each(one)(psf.image) if isinstance(psf, PsfImage) else None
 
 
 def _about_origin(found: Search, origin: Array) -> Ellipse:
@@ -287,7 +275,7 @@ def _hand_over(engine: str, begin: Search, rough: Search) -> Search:
     uneven, zero = rough.coverage.uneven, jnp.zeros_like(rough.steps)
     doubtful = _RECOVERED if engine == "pixel" else Flag.ReducedOrder
     trusted = rough.ok & ~(uneven & has(rough.flags, doubtful))
-    resumed = rough._replace(anchor=rough.ellipse, steps=zero, strikes=zero, done=begin.done)
+    resumed = rough._replace(waypoint=rough.ellipse, steps=zero, strikes=zero, done=begin.done)
     resumed = select(trusted, resumed, begin)
     return resumed._replace(done=begin.done | ~uneven) if engine == "fourier" else resumed
 

@@ -1,40 +1,45 @@
 """How the steps of a fit are carried out: for one object here, for batches in ``egljax.batch``."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Hashable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from egljax.geometry.numerics import Tree
 from egljax.solver.search import Search, Stage, most_rounds, run_round
 
 
 class Runner(Protocol):
     """Applies code that is written for one object."""
 
-    def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+    def map(
+        self, function: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
+    ) -> Tree:
         """function(*static, *data)."""
 
-    def group(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
-        """function(*static, runner, *data): steps that may be compiled as one."""
+    def skips(self, stage: Stage, search: Search) -> bool:
+        """Whether the search is known to be done already."""
 
-    def solve(self, stage: Stage, data: Any, search: Search) -> Search:
+    def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
         """The search, run to its end."""
 
 
 class OneObject:
     """Runs a fit as it is written."""
 
-    def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
+    def map(
+        self, function: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
+    ) -> Tree:
         """function(*static, *data)."""
         return function(*static, *data)
 
-    def group(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
-        """function(*static, self, *data)."""
-        return function(*static, self, *data)
+    def skips(self, stage: Stage, search: Search) -> bool:
+        """Never, since the search may be traced."""
+        return False
 
-    def solve(self, stage: Stage, data: Any, search: Search) -> Search:
+    def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
         """Rounds until the search is done, within the fixed budget."""
 
         def unfinished(state: tuple[Search, Array]) -> Array:
@@ -51,11 +56,11 @@ class Recording(OneObject):
 
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
-        self.map = runner.map  # type: ignore[method-assign]
-        self.searches: list[Search | None] = []  # None for a search that had nothing to do
+        self.map, self.skips = runner.map, runner.skips  # type: ignore[method-assign]
+        self.searches: list[Search] = []
 
-    def solve(self, stage: Stage, data: Any, search: Search) -> Search:
+    def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
         """The search, run to its end and noted."""
         found = self.runner.solve(stage, data, search)
-        self.searches.append(None if found is search else found)
+        self.searches.append(found)
         return found

@@ -6,11 +6,11 @@ begins another, and a finished search stays as it is.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from egljax.basis.packing import size
 from egljax.flags import FATAL, Flag
@@ -27,6 +27,8 @@ _LARGEST_ETA = 3.0
 _FAINTEST = 1e-6
 #: The coarse fit only has to bring the full one near its root.
 _COARSE_TOLERANCE = 0.1
+#: Newton's slope neglects that the mask moves, so the last step then leaves a larger error.
+_STRICTER_IF_DRAWN = 0.1
 _F_PSF_STEP, _F_PSF_LIMIT = 0.5, 3.0
 
 
@@ -35,16 +37,20 @@ class Stage(NamedTuple):
 
     operator: Callable[..., Operator]  # (data, anchor, order=..., **options)
     order: int
-    options: tuple[tuple[str, Any], ...]
+    options: tuple[tuple[str, float], ...]
     tolerance: float  # the last step, which is taken, is smaller than this
-    slack: float  # how far the ellipse may move before the mask follows it
+    leash: float  # how far the ellipse may go from home before it draws the mask along
+    stride: float  # each time that it has gone so far, it is counted as roaming
     patience: int  # ill-defined or roaming steps before an attempt is given up
     steps_per_round: int  # before a batch regroups its unfinished objects
+    #: Newton's slope neglects that the mask, the optimal test and the bands' amplitudes move with
+    #: the ellipse. In these precisions that is too little to matter to a derivative.
+    true_slope: tuple[str, ...] = ()
     optimal: bool = False
     stand_in: bool = False  # its root only starts the next search
     seldom: bool = False  # most batches have no object that needs it
 
-    def prepare(self, data: Any, anchor: Ellipse) -> Operator:
+    def prepare(self, data: PyTree, anchor: Ellipse) -> Operator:
         """The operator for ellipses near an anchor."""
         return self.operator(data, anchor, order=self.order, **dict(self.options))
 
@@ -86,7 +92,8 @@ class Search(NamedTuple):
     rules: Rules
     origin: Origin
     ellipse: Ellipse
-    anchor: Ellipse
+    home: Ellipse  # the first ellipse, which is a smooth function of the data
+    waypoint: Ellipse  # where it was last counted as roaming
     f_psf: Float[Array, ""]
     order: Int[Array, ""]  # in use
     goal: Int[Array, ""]  # above ``order`` during the coarse fit
@@ -106,6 +113,7 @@ class Search(NamedTuple):
         return cls(
             rules,
             origin,
+            ellipse,
             ellipse,
             ellipse,
             origin.f_psf,
@@ -136,7 +144,7 @@ class Search(NamedTuple):
         ellipse, zero = self.origin.ellipse(f_psf), jnp.zeros_like(self.steps)
         return self._replace(
             ellipse=ellipse,
-            anchor=ellipse,
+            waypoint=ellipse,
             f_psf=f_psf,
             flags=flags,
             order=order,
@@ -144,6 +152,21 @@ class Search(NamedTuple):
             steps=zero,
             strikes=zero,
         )
+
+
+def anchor_of(stage: Stage, home: Ellipse, ellipse: Ellipse) -> Ellipse:
+    """Where the mask and the lattice lie: at home, or as near to it as the leash allows.
+
+    It is continuous in both ellipses, and owes nothing to the path between them. So the root is
+    continuous in the data, and most searches prepare their data only once.
+    """
+    if not stage.leash:
+        return ellipse
+    shift, shear = ellipse.center - home.center, ellipse.eta - home.eta
+    square = jnp.sum(shift**2) / (4 * ellipse.sigma) ** 2 + jnp.sum(shear**2) / 4
+    drawn = 1 - stage.leash * jax.lax.rsqrt(jnp.maximum(square, stage.leash**2))
+    drawn = jnp.where(square > stage.leash**2, drawn, 0)
+    return Ellipse(home.center + drawn * shift, ellipse.mu, home.eta + drawn * shear)
 
 
 def has(flags: Array, flag: Flag) -> Array:
@@ -162,25 +185,28 @@ def most_rounds(stage: Stage, rules: Rules) -> Array:
     return (stage.order + 1) * attempts * (rules.max_iterations.max() + 1)
 
 
-def run_round(stage: Stage, data: Any, search: Search, steps: int | None = None) -> Search:
-    """Prepare the data for the anchor, and step until it moves, at most ``steps`` times.
+def run_round(stage: Stage, data: PyTree, search: Search, steps: int | None = None) -> Search:
+    """``steps`` steps. Or, if None, as many as one preparation of the data serves.
 
     The state after any number of steps is the same however they are split into rounds.
     """
     if search.done.ndim:  # one search for each exposure
-        return each(partial(run_round, stage, steps=steps))(data, search)
-    operator = stage.prepare(data, search.anchor)
-    if steps == 1:
-        return select(search.done, search, advance(stage, operator, search)[0])
+        return each(partial(run_round, stage, steps=steps or 1))(data, search)
 
-    def unfinished(state: tuple[Search, Array, Array]) -> Array:
-        search, moved, taken = state
-        return ~search.done & ~moved & (steps is None or taken < steps)
+    def prepare(search: Search) -> Operator:
+        return stage.prepare(data, anchor_of(stage, search.home, search.ellipse))
 
-    def step(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-        return *advance(stage, operator, state[0]), state[2] + 1
+    held = prepare(search) if stage.leash else None
 
-    return jax.lax.while_loop(unfinished, step, (search, jnp.zeros((), bool), jnp.int32(0)))[0]
+    def step(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        search, moved = advance(stage, held or prepare(state[0]), state[0])
+        return search, search.done | (moved & (held is not None))
+
+    state = (search, search.done)
+    if steps is not None:
+        # A fixed count, so that an accelerator need not report to the host after each step.
+        return jax.lax.fori_loop(0, steps, lambda _, old: select(old[1], old, step(old)), state)[0]
+    return (step(state) if held is None else jax.lax.while_loop(lambda s: ~s[1], step, state))[0]
 
 
 def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, Array]:
@@ -202,23 +228,26 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     fatal = jnp.where(ends_here, misplaced, fatal)
 
     length = abs(step).max()
-    near = length < jnp.where(coarse, _COARSE_TOLERANCE, stage.tolerance)
+    tolerance, drawn = stage.tolerance, _is_drawn(stage, search.home, search.ellipse, ellipse)
+    if not stage.stand_in:
+        tolerance *= jnp.where(drawn, _STRICTER_IF_DRAWN, 1)
+    near = length < jnp.where(coarse, _COARSE_TOLERANCE, tolerance)
     weak = response < _DEGENERATE
-    strayed = _distance(search.anchor, ellipse) > stage.slack
+    strayed = _distance(search.waypoint, ellipse) > stage.stride
     # Above order 2 a search begins near its root. One that roams there drags its mask about, and
     # where it then ended would be decided by rounding.
     roaming = search.strikes + (weak | strayed)
     strikes = jnp.where(search.order > 2, roaming, jnp.where(weak, search.strikes + 1, 0))
     wild = ~(jnp.sum(ellipse.eta**2) < _LARGEST_ETA**2) | ~(length < 1) | (misplaced != 0)
     degenerate = singular | dark | wild | (strikes >= stage.patience) | (weak & near & ~coarse)
-    converged = near & ~weak & ~degenerate & (coarse | ~strayed)
+    converged = near & ~weak & ~degenerate
     exhausted = ~converged & (search.steps + 1 >= rules.max_iterations)
     failed = (degenerate | exhausted) & ~reducible
     degenerate |= exhausted & weak
 
     stepped = search._replace(
         ellipse=ellipse,
-        anchor=select(strayed, ellipse, search.anchor),
+        waypoint=select(strayed, ellipse, search.waypoint),
         steps=search.steps + 1,
         strikes=strikes,
     )
@@ -231,7 +260,13 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     after = select(fatal != 0, _ended(search, fatal), after)
     moved_b = linear.b + contract("ik,k->i", linear.db_dE, step)
     after = after._replace(linear=linear._replace(b=moved_b), coverage=coverage)
-    return after, strayed | failed
+    return after, drawn | failed
+
+
+def _is_drawn(stage: Stage, home: Ellipse, *ellipses: Ellipse) -> Array:
+    """Whether any of the ellipses has the mask away from home."""
+    anchors = [anchor_of(stage, home, ellipse) for ellipse in ellipses if stage.leash]
+    return jnp.array([[a.center != home.center, a.eta != home.eta] for a in anchors], bool).any()
 
 
 def _distance(anchor: Ellipse, ellipse: Ellipse) -> Array:

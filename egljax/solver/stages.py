@@ -11,15 +11,19 @@ from egljax.solver.settings import Settings
 SHAPE_TOLERANCE = 3e-3
 SIZE_TOLERANCE = 5e-3
 _STAND_IN_TOLERANCE = 0.1
+#: How far a deconvolution may go before its mask follows: 0.8 σ in position, or 0.4 in η.
+_LEASH = 0.2
 
 PSF_SIZE = Stage(
     ProjectionOperator.prepare,
     order=2,
     options=(),
     tolerance=SIZE_TOLERANCE,
-    slack=float("inf"),
+    leash=0,
+    stride=float("inf"),
     patience=6,
     steps_per_round=1,
+    true_slope=("float32", "float64"),
 )
 
 
@@ -30,11 +34,16 @@ def native(order: int, radius: float, tolerance: float, optimal: bool = False) -
         order,
         options=(("radius", radius),),
         tolerance=tolerance,
-        slack=0.08,
+        leash=0,
+        stride=0.08,
         patience=6,
-        steps_per_round=1,
+        steps_per_round=3,
         optimal=optimal,
     )
+
+
+#: The object as observed, which sets the size of the basis.
+OBSERVED_SIZE = native(2, 4.0, SIZE_TOLERANCE)._replace(true_slope=("float32",))
 
 
 def over_modes(settings: Settings) -> Stage:
@@ -45,7 +54,8 @@ def over_modes(settings: Settings) -> Stage:
         settings.order,
         options=(("radius", settings.mask_sigma), ("masked", stand_in)),
         tolerance=_STAND_IN_TOLERANCE if stand_in else SHAPE_TOLERANCE,
-        slack=0.2,
+        leash=_LEASH,
+        stride=0.2,
         patience=3,
         steps_per_round=4,
         optimal=settings.optimal_test,
@@ -60,7 +70,8 @@ def over_visibilities(order: int, tolerance: float) -> Stage:
         order,
         options=(),
         tolerance=tolerance,
-        slack=float("inf"),
+        leash=0,
+        stride=float("inf"),
         patience=4,
         steps_per_round=4,
     )
@@ -73,7 +84,8 @@ def over_pixels(settings: Settings) -> Stage:
         settings.order,
         options=(("radius", settings.mask_sigma),),
         tolerance=SHAPE_TOLERANCE,
-        slack=0.2,
+        leash=_LEASH,
+        stride=0.2,
         patience=3,
         steps_per_round=2,
         optimal=settings.optimal_test,

@@ -1,7 +1,6 @@
 """``fit_stamp``: the fit of one object as a pure function."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Literal
 
 import jax
@@ -14,16 +13,14 @@ from egljax.data.foreign import Given, Numbers, as_array, within_float32
 from egljax.data.observations import Observations, of_one
 from egljax.data.stacks import Ragged, Stack
 from egljax.observe.psf import PsfImage
-from egljax.solver.implicit import differentiable
 from egljax.solver.observation import GivenNoise, Observation, Pixels
-from egljax.solver.pipeline import measure
 from egljax.solver.result import FitResult
 from egljax.solver.settings import (
     DEFAULT_MAX_ITERATIONS,
     DEFAULT_MAX_MASK_PIXELS,
     FitSettings,
-    Settings,
 )
+from egljax.solver.traced import fit_one
 
 
 def fit_stamp(
@@ -84,14 +81,8 @@ def fit_stamp(
         noise_power=noise_power,
         band=band,
     )
-    result = _fit(settings.static, as_observation(observations, settings))
+    result = fit_one(settings.static, as_observation(observations, settings))
     return replace(result, bands=observations.bands)
-
-
-@partial(jax.jit, static_argnums=0)
-def _fit(settings: Settings, given: Observation) -> FitResult:
-    double = given.pixels.image.dtype == jnp.float64
-    return differentiable(partial(measure, settings), double, given)[0][0]
 
 
 def as_observation(data: Observations, settings: FitSettings) -> Observation:

@@ -21,10 +21,10 @@ from egljax.observe.psf import PsfShape
 from egljax.observe.visibilities import Visibilities
 from egljax.solver import settings as limits
 from egljax.solver import stages
-from egljax.solver.implicit import differentiable
+from egljax.solver.implicit import differentiable, run_to_precision
 from egljax.solver.observation import Units, unit_of
 from egljax.solver.result import FitResult, summarise
-from egljax.solver.runner import Runner
+from egljax.solver.runner import OneObject, Runner
 from egljax.solver.search import Origin, Rules, Search, bit
 
 #: The sizes from which a search may start, in units of the beam's.
@@ -82,7 +82,9 @@ def fit_visibilities(
 
 @partial(jax.jit, static_argnums=0)
 def _fit(order: int, given: tuple[Visibilities, Array, Rules]) -> FitResult:
-    return differentiable(partial(_measure, order), given[1].dtype == jnp.float64, given)[0][0]
+    pipeline, double = partial(_measure, order), given[1].dtype == jnp.float64
+    search = partial(run_to_precision, pipeline, OneObject(), double=double)
+    return differentiable(pipeline, search, given)[0][0]
 
 
 def _measure(order: int, run: Runner, given: Any) -> tuple[FitResult]:
