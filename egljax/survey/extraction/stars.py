@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from egljax.data.correlations import noise_gain
 from egljax.data.psf_model import monomials, powers_up_to
@@ -36,6 +37,8 @@ _LOCUS_WIDTH, _LOCUS_RANGE = 0.05, 0.3
 _LEAST_SCATTER, _MOST_SCATTER = 0.004, 0.025
 _CLIP = 3.5
 _ROUNDS = 12
+#: Faint light is measured in about so many boxes, outside squares of this side around segments.
+_EMPTY_STAMPS, _FEWEST_EMPTY, _CLEARANCE = 200, 16, 5
 
 
 class StarField(NamedTuple):
@@ -113,7 +116,7 @@ def measure_stars(field: StarField, rows: np.ndarray) -> MeasuredStars:
     gain = noise_gain(field.correlation, float(np.median(guess[:, 0])))
     unit = float(np.median(stamps.sky_weight) or 1) ** -0.5 * gain
     stamps = stamps._replace(
-        image=stamps.image / np.float32(unit),
+        image=(stamps.image - _faint_light(scene) * (stamps.weight > 0)) / np.float32(unit),
         weight=(stamps.weight * (unit / gain) ** 2).astype(np.float32),
     )
     fit = adaptive_moments(stamps.image, stamps.weight, stamps.center, guess)
@@ -125,6 +128,22 @@ def measure_stars(field: StarField, rows: np.ndarray) -> MeasuredStars:
     good &= ~stamps.saturated & (stamps.coverage > _LEAST_COVERAGE)
     good &= stamps.neighbour_distance > _CLEAR_RADIUS * guess[:, 0]
     return MeasuredStars(stars, stamps, fit.centroid, unit).take(good)
+
+
+def _faint_light(scene: Segmented) -> np.float32:
+    """The mean light that a stamp holds of objects too faint to be masked.
+
+    The sky is measured further from them. Left in, it would widen the wings of the fainter stars.
+    """
+    side = 2 * _SIDES[0]
+    corners = np.argwhere(np.ones(np.floor_divide(scene.labels.shape, side), bool)) * side
+    means = []
+    for y, x in corners[:: 1 + len(corners) // _EMPTY_STAMPS | 1]:
+        box = np.s_[y : y + side, x : x + side]
+        free = scene.frame.good[box] & ~ndimage.maximum_filter(scene.labels[box] > 0, _CLEARANCE)
+        if free.mean() > 0.5:
+            means.append(scene.frame.image[box][free].mean())
+    return np.float32(np.median(means) if len(means) >= _FEWEST_EMPTY else 0)
 
 
 def supported_degree(stars: np.ndarray, everywhere: np.ndarray, wanted: int) -> int:
