@@ -1,32 +1,60 @@
 """The correlations of an image's noise, from the sky between its objects or from a noise image."""
 
+from typing import NamedTuple
+
 import numpy as np
+
+from egljax.data.faint_galaxies import faint_galaxies
 
 #: Correlations are measured out to so many pixels. Further out lies only the sky's unevenness.
 MAX_LAG = 8
 _FLOOR_LAG = 12
 _TILE, _MOST_TILES = 116, 64
-#: Undetected galaxies correlate the pixels of a deep image by less than this; resampling, by more.
-_LEAST_CORRELATION = 0.05
-_FAINTEST_KEPT = 0.01
-_FEWEST_PIXELS = 400
+#: Noise is taken as white if its nearest pixels are correlated by less than this.
+_LEAST_CORRELATION = 0.02
+_FAINTEST_KEPT = 0.005
+_FEWEST_PIXELS, _FEWEST_FOR_GALAXIES = 400, 20_000
 _LAGS = np.arange(-_FLOOR_LAG, _FLOOR_LAG + 1)
 _RINGS = np.maximum(*np.abs(np.meshgrid(_LAGS, _LAGS)))
+
+
+class SkyNoise(NamedTuple):
+    """The noise between an image's objects, apart from the galaxies too faint to be found."""
+
+    correlation: np.ndarray | None
+    """Of two pixels at each lag, with 1 in the middle; or None for white noise."""
+    share: float
+    """The noise's part in the variance of a pixel."""
 
 
 def measure_correlation(
     image: np.ndarray, inverse_rms: np.ndarray, free: np.ndarray
 ) -> np.ndarray | None:
     """That of two ``free`` pixels at each lag, with 1 in the middle; or None for white noise."""
+    return measure_sky_noise(image, inverse_rms, free).correlation
+
+
+def measure_sky_noise(
+    image: np.ndarray, inverse_rms: np.ndarray, free: np.ndarray, *, pure: bool = False
+) -> SkyNoise:
+    """From the ``free`` pixels. A ``pure`` image of noise is known to hold no galaxies."""
     products, pairs = _lag_sums(image, inverse_rms, free)
     count, middle = pairs[_FLOOR_LAG, _FLOOR_LAG], (_FLOOR_LAG, _FLOOR_LAG)
-    if count < _FEWEST_PIXELS:
-        return None
-    covariance = products / np.maximum(pairs, 1)
-    covariance -= np.median(covariance[_RINGS > MAX_LAG])
+    if count < _FEWEST_PIXELS or not products[middle] > 0:
+        return SkyNoise(None, 1.0)
+    whole = products / np.maximum(pairs, 1) * (count / products[middle])
+    too_few = pairs.min() < _FEWEST_FOR_GALAXIES
+    galaxies = None if pure or too_few else faint_galaxies(whole, (pairs.min() + count) / 2)
+    covariance = whole if galaxies is None else whole - galaxies
+    covariance = covariance - np.median(covariance[_RINGS > MAX_LAG])
     if not covariance[middle] > 0:
-        return None
-    correlation = covariance / covariance[middle]
+        return SkyNoise(None, 1.0)
+    share = 1.0 if galaxies is None else float(covariance[middle])
+    return SkyNoise(_significant(covariance / covariance[middle], count), share)
+
+
+def _significant(correlation: np.ndarray, count: float) -> np.ndarray | None:
+    """The lags that stand out of their own scatter; None if not even the nearest do."""
     error = np.sqrt(np.sum(correlation[_RINGS <= 3] ** 2) / count)
     # Galaxies are as wide as the PSF, so they add about as much at two pixels as at one.
     nearest, beyond = correlation[_RINGS == 1], max(np.mean(correlation[_RINGS == 2]), 0)

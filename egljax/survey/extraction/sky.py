@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import sep
 
-from egljax.data.correlations import measure_correlation, noise_gain
+from egljax.data.correlations import measure_sky_noise, noise_gain
 from egljax.data.image import Image
 from egljax.data.weights import WeightReading, read_weights, robust_scatter
 from egljax.errors import InputError
@@ -97,11 +97,14 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
     shift, excess = _cell_statistics(frame, free, sky.level.shape)
     if settings.sky is None:
         sky = replace(sky, level=median_filter(sky.level + shift))
+    if sky.noisy:
+        found = measure_sky_noise(frame.image, frame.inverse_rms, free)
+        sky, excess = replace(sky, correlation=found.correlation), excess * np.sqrt(found.share)
     if (noise := pixels.noise) is not None:
-        usable = frame.good & np.isfinite(noise)
-        sky = replace(sky, correlation=measure_correlation(noise, frame.inverse_rms, usable))
-    elif sky.noisy:
-        sky = replace(sky, correlation=measure_correlation(frame.image, frame.inverse_rms, free))
+        found = measure_sky_noise(
+            noise, frame.inverse_rms, frame.good & np.isfinite(noise), pure=True
+        )
+        sky = replace(sky, correlation=found.correlation)
     if settings.noise is None and sky.weights is None:
         precision = median_filter(sky.precision / np.nan_to_num(excess, nan=1.0))
         return replace(sky, precision=precision), notes
