@@ -132,7 +132,7 @@ _WORDS = {
         "It was subtracted or masked, but may still pull the shape; cut on this flag to check.",
     ),
     Flag.Undersampled: (
-        "The PSF is too narrow for its pixels, and aliasing may bias the shape.",
+        "The PSF image or the object is too narrow for its pixels, so aliasing may bias the shape.",
         "Give the PSF finely sampled, with its oversampling, and add dithered exposures.",
     ),
     Flag.Masked: (

@@ -1,4 +1,4 @@
-"""Write docs/api.md and the table in docs/flags.md from the docstrings and the flags' own words."""
+"""Write docs/api.md, docs/columns.md and the table in docs/flags.md from the source's own words."""
 
 import ast
 import importlib
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from egljax.catalog import schema
 from egljax.flags import FATAL, Flag
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -25,6 +26,7 @@ def pages() -> dict[Path, str]:
     after = rest[rest.index("<!-- end -->") :]
     return {
         DOCS / "api.md": "\n\n".join(_api()) + "\n",
+        DOCS / "columns.md": "\n\n".join(_columns()) + "\n",
         flags: f"{before}write_reference.py. -->\n\n{table}\n\n{after}",
     }
 
@@ -35,6 +37,24 @@ def _flag_table() -> Iterator[str]:
     for flag in Flag:
         shape = "**lost**" if flag & FATAL else "kept"
         yield f"| {flag.value} | `{flag.name}` | {shape} | {flag.meaning} | {flag.advice} |"
+
+
+def _columns() -> Iterator[str]:
+    yield "# Columns"
+    yield "<!-- Written by scripts/write_reference.py. Edit catalog/schema.py, not this page. -->"
+    yield (
+        "A *size* is in pixels in the pixel frame, and in arcseconds in the sky frame. A *flux* is "
+        "in the\nimage's unit. K counts the bands from 0, and the header key `BANDK` names each. "
+        "What was not measured\nis NaN."
+    )
+    for heading, group in schema.GROUPS.items():
+        lines = ["| Column | Type | Unit | Meaning |", "| --- | --- | --- | --- |"]
+        for meaning, (first, *rest) in itertools.groupby(group, lambda column: column.meaning):
+            names = ", ".join(f"`{column.name.format(band='K')}`" for column in (first, *rest))
+            units = dict.fromkeys(column.unit for column in (first, *rest) if column.unit)
+            unit = ", ".join(f"*{u}*" if u in (schema.SIZE, schema.FLUX) else u for u in units)
+            lines.append(f"| {names} | {first.kind.__name__} | {unit} | {meaning} |")
+        yield from (f"## {heading}", "\n".join(lines))
 
 
 def _api() -> Iterator[str]:

@@ -105,7 +105,7 @@ def calibrate_objects(
 
     def work(runner: Chunk, given: Observation, which: np.ndarray) -> tuple[Calibration, jax.Array]:
         own = np.pad(numbers[which], (0, runner.layout.size - len(which)))
-        words = ((abs(own) ^ salt) * _SCRAMBLE).astype("<i8").view("<u4").reshape(-1, 2)
+        words = ((np.abs(own) ^ salt) * _SCRAMBLE).astype("<i8").view("<u4").reshape(-1, 2)
         sign = np.where(own < 0, -1, 1).astype(np.int32) * (ids is not None)
         choices = Choices(np.full(1, settings.window, dtype), Seed(words, sign))  # type: ignore[arg-type]
         return runner.perform(partial(measure, given=given, choices=runner.layout.place(choices)))

@@ -6,8 +6,9 @@ from typing import TypeVar
 import numpy as np
 
 from egljax.calibration.result import Calibration
+from egljax.data.foreign import Numbers
 from egljax.data.observations import Observations
-from egljax.data.stacks import Ragged
+from egljax.data.stacks import plane_of
 from egljax.flags import Flag
 from egljax.solver.result import FitResult
 
@@ -37,13 +38,13 @@ class Findings:
         for row in np.flatnonzero(np.isfinite(ceilings).any(1)):
             self._ceilings[int(which[row])] = ceilings[row]
 
-    def flags(self, flags: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+    def flags(self, flags: Numbers, centroids: Numbers) -> np.ndarray:
         """The solver's flags, with these findings. A centroid that is not known is NaN."""
-        flags = np.where(self._blank & (flags & Flag.BadInput.value == 0), Flag.NoSource, flags)
+        found = np.where(self._blank & (flags & Flag.BadInput.value == 0), Flag.NoSource, flags)
         for index, ceilings in self._ceilings.items():
             if _is_clipped(self._data[index], centroids[index], ceilings):
-                flags[index] |= Flag.Saturated
-        return flags.astype(np.int32)
+                found[index] |= Flag.Saturated
+        return found.astype(np.int32)
 
     def in_given_units(self, result: _Result) -> _Result:
         """The result in the user's unit of flux: in float64, where its own type is too narrow."""
@@ -59,19 +60,20 @@ class Findings:
         return replace(result, **changes)  # type: ignore[arg-type]
 
 
-def _is_clipped(one: Observations, centroid: np.ndarray, ceilings: np.ndarray) -> bool:
+def _is_clipped(one: Observations, centroid: Numbers, ceilings: np.ndarray) -> bool:
     """Whether the flat top is the object's own, and not a neighbour's."""
-    images = one.image[0] if isinstance(one.image, Ragged) else one.image
-    middle = (np.array(images[0].shape[::-1]) - 1) / 2
+    images = one[None].image
+    middle = (np.array(plane_of(images, 0, 0).shape[::-1]) - 1) / 2
     xy = next(xy for xy in (centroid, one.guess[:2], middle) if np.isfinite(xy).all())
     world = one.jacobian[0] @ (xy - one.offset[0])
-    for k in np.flatnonzero(np.isfinite(ceilings)):
+    for k in np.flatnonzero(np.isfinite(ceilings)).tolist():
         if not abs(np.linalg.det(one.jacobian[k])) > 0:
             continue
         x, y = np.linalg.solve(one.jacobian[k], world) + one.offset[k]
-        height, width = images[k].shape
+        image = plane_of(images, 0, k)
+        height, width = image.shape
         near = np.hypot(np.arange(width) - x, np.arange(height)[:, None] - y) <= _REACH
-        light = np.asarray(images[k])[near] - one.sky[k]
+        light = image[near] - one.sky[k]
         if (light >= _NEAR_CEILING * (ceilings[k] - one.sky[k])).any():
             return True
     return False

@@ -1,8 +1,9 @@
 """Observations, cut into padded chunks as they are needed."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Array
 
 from egljax.basis.expansion import Expansion
 from egljax.batch.buckets import Bucket, padded_shape, sort_into_buckets
@@ -63,15 +64,16 @@ class ChunkSource:
         data, bucket = self.data, self.buckets[number]
         exposures = bucket.exposures
 
-        def finish(values: np.ndarray, shared: bool = False) -> np.ndarray:
+        def finish(values: np.ndarray, shared: bool = False) -> Array:
+            """It stays on the host until its chunk is run."""
             if len(values) == (1 if shared else rows) and values.dtype == dtype:
-                return np.ascontiguousarray(values)
+                return cast(Array, np.ascontiguousarray(values))
             filled = np.zeros((1 if shared else rows, *values.shape[1:]), dtype)
             with np.errstate(over="ignore"):
                 filled[: len(which)] = values
-            return filled
+            return cast(Array, filled)
 
-        def stamps(values: np.ndarray, fill: float) -> np.ndarray:
+        def stamps(values: np.ndarray, fill: float) -> Array:
             return finish(_grown(values, exposures, bucket.stamp, fill))
 
         def numbers(stack: Stack, fill: float = 0.0) -> np.ndarray:
@@ -79,10 +81,10 @@ class ChunkSource:
 
         sky, gain = numbers(data.sky), numbers(data.gain, 1.0)
         image, weight, loudness, peak = self._screened(which, bucket, sky)
-        unit, noise = np.ones(1), None
+        unit, weights, noise = np.ones(1), None, None
         if weight is not None:
             weight, unit = within_float32(weight)
-            weight = finish(weight) if _is_one_number(data.weight) else stamps(weight, 0.0)
+            weights = finish(weight) if _is_one_number(data.weight) else stamps(weight, 0.0)
         if (model := _noise_of(data)) is not None:
             given, rms = self._noise(model, which, bucket)
             noise = GivenNoise._make(x if x is None else finish(x, is_shared(model)) for x in given)
@@ -96,7 +98,7 @@ class ChunkSource:
             band = finish(numbers(data.band)[..., None] == np.arange(len(data.bands)))
         pixels = Pixels(
             image=stamps(image, np.nan),
-            weight=weight,
+            weight=weights,
             weight_unit=finish(unit * counts[:, 0]),
             extent=finish(_extents(data.image, which, exposures)),
             jacobian=finish(numbers(data.jacobian)),
@@ -107,7 +109,7 @@ class ChunkSource:
         )
         psf: PsfImage | Expansion | None = None
         if isinstance(data.psf, Expansion):
-            psf = Expansion._make(finish(numbers(part)) for part in data.psf)
+            psf = Expansion._make(finish(numbers(np.asarray(part))) for part in data.psf)
         elif data.psf is not None:
             shared = is_shared(data.psf) and is_shared(data.psf_oversampling)
             image = _padded(data.psf, which, exposures, self._psf_shapes[number], 0.0)
@@ -115,8 +117,8 @@ class ChunkSource:
             factor = numbers(data.psf_oversampling, 1.0)
             psf = PsfImage(*(finish(part, shared) for part in (image, origin, factor)))
         guess, own_rules = finish(np.asarray(data.guess)[which]), Rules(*(r[None] for r in rules))
-        loudness = None if loudness is None else stamps(loudness, 1.0)
-        return Observation(pixels, guess, psf, noise, own_rules, loudness)
+        louder = None if loudness is None else stamps(loudness, 1.0)
+        return Observation(pixels, guess, psf, noise, own_rules, louder)
 
     def _screened(self, which: np.ndarray, bucket: Bucket, sky: np.ndarray) -> _Screened:
         """The pixels, less blank exposures and shot noise. What else they show is noted."""

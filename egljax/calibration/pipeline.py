@@ -20,7 +20,8 @@ from egljax.calibration.window import Core, Window, choose_window
 from egljax.flags import Flag
 from egljax.geometry.ellipse import apply, inverse
 from egljax.geometry.numerics import contract, each, select
-from egljax.observe.psf import NARROWEST_SAMPLED, Psf, PsfImage
+from egljax.observe.psf import Psf, PsfImage
+from egljax.observe.sampling import NARROWEST_SAMPLED, is_aliased
 from egljax.solver.observation import (
     GivenNoise,
     NoiseLevel,
@@ -84,6 +85,9 @@ def _place(
         origin = jnp.zeros_like(exposures.offset)
         core = core._replace(ellipse=to_world(core.ellipse, exposures.jacobian, origin))
     window = choose_window(exposures, core, guess, choices.window)
+    # The window hides the aliases of a PSF half as wide as a fit needs. The object's own size plays
+    # no part, so that a cut on the flag does not depend on the shear.
+    aliased |= is_aliased(exposures, window.place, 2 * window.psf_sigma)
     given = choices.seed
     seed = select(given.sign == 0, seed_from_pixels(given.words, exposures), given)
     return window, seed, units, problems, aliased

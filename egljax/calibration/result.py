@@ -1,7 +1,7 @@
 """What ``calibrate`` returns."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array
 from egljax.calibration.means import calibrated_terms
 from egljax.calibration.selection import Selection
 from egljax.catalog import schema
+from egljax.data.foreign import Numbers
 from egljax.solver.rows import Rows
 
 if TYPE_CHECKING:
@@ -26,35 +27,35 @@ class Calibration(Rows):
     that is not ``ok`` has a weight of zero, and NaN for the rest.
     """
 
-    e: Any
+    e: Numbers
     """The shape (e1, e2) in a round window. It is near the distortion for a bright galaxy."""
-    weight: Any
+    weight: Numbers
     """Near 1 for a bright galaxy. It allows for the shape noise as well as the pixel noise."""
-    response: Any
+    response: Numbers
     """R[i, j] = d(weight e_i)/dg_j / weight. It is noisy, and only its means are of use."""
-    snr: Any
+    snr: Numbers
     """The flux in the window, over its error."""
-    size: Any
+    size: Numbers
     """σ² of the deconvolved object over σ² of the PSF. Stars scatter about zero."""
-    flux: Any
+    flux: Numbers
     """That of the Gaussian which has the object's flux and size in the window."""
-    snr_dg: Any
+    snr_dg: Numbers
     """The derivatives of ``snr`` by (g1, g2), which correct a cut on it."""
-    size_dg: Any
+    size_dg: Numbers
     """The same for ``size``."""
-    flux_dg: Any
+    flux_dg: Numbers
     """The same for ``flux``."""
-    centroid: Any
+    centroid: Numbers
     """(x, y) in pixels of the first exposure."""
-    flags: Any
+    flags: Numbers
     """The bits of ``egljax.Flag``."""
-    ok: Any
+    ok: Numbers
     """Whether the object has a shape and a response."""
-    band_flux: Any = field(default=None, kw_only=True)
+    band_flux: Numbers | None = field(default=None, kw_only=True)
     """With several bands, ``flux`` in each, from the same window: their ratios are colours."""
-    band_flux_err: Any = field(default=None, kw_only=True)
+    band_flux_err: Numbers | None = field(default=None, kw_only=True)
     """Its standard errors."""
-    band_flux_dg: Any = field(default=None, kw_only=True)
+    band_flux_dg: Numbers | None = field(default=None, kw_only=True)
     """Its derivatives by (g1, g2), of shape (bands, 2)."""
     bands: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
     """The names of the bands."""

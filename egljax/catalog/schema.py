@@ -138,7 +138,17 @@ STARS = (
 )
 # fmt: on
 
-_ALL = (*PLACE, *FIT, *CALIBRATION, *IMAGE, *FIELD, *SHEAR, *STARS)
+#: By their headings in the manual.
+GROUPS = {
+    "Every catalogue": PLACE,
+    "`fit`": FIT,
+    "`calibrate`": CALIBRATION,
+    "`calibrate_image` adds": IMAGE,
+    "`egljax field` adds": FIELD,
+    "`egljax shear` adds": SHEAR,
+    "PSF stars": STARS,
+}
+_ALL = [column for group in GROUPS.values() for column in group]
 
 
 def find(name: str) -> Column | None:
@@ -159,7 +169,9 @@ def columns_of(rows: object, group: Iterable[Column]) -> dict[str, np.ndarray]:
         attribute, *indices = (column.source or "-").split()
         if (values := getattr(rows, attribute, None)) is None:
             continue
-        values = np.asarray(values)[(..., *map(int, indices))]
+        values = np.asarray(values)
+        for index in reversed(indices):
+            values = values[..., int(index)]
         if "{band}" in column.name:
             columns |= {column.name.format(band=k): one for k, one in enumerate(values.T)}
         else:
@@ -181,8 +193,8 @@ def add_units(table: "Table", frame: str, flux_unit: str | None = None) -> None:
 
     # Few headers spell their unit as astropy does, so it is passed on as it is written.
     written = flux_unit.strip() if isinstance(flux_unit, str) else ""
-    units = {SIZE: "arcsec" if frame == "sky" else "pix"}
-    units[FLUX] = UnrecognizedUnit(written) if written else None
+    flux = UnrecognizedUnit(written) if written else None
+    units = {SIZE: "arcsec" if frame == "sky" else "pix", FLUX: flux}
     for name in table.colnames:
         if (column := find(name)) and column.unit:
             table[name].unit = units.get(column.unit, column.unit)

@@ -93,7 +93,7 @@ class FitOptions:
 
         return FitSettings(**self.keywords())
 
-    def meta(self) -> dict[str, Any]:
+    def meta(self) -> dict[str, object]:
         """These settings under the keys that they have in a catalogue's header."""
         return {_HEADER_KEYS[name]: value for name, value in self.keywords().items()}
 
@@ -116,7 +116,7 @@ class CalibrationOptions:
 
         return CalibrationSettings(self.window, self.seed) if self.calibrate else None
 
-    def meta(self) -> dict[str, Any]:
+    def meta(self) -> dict[str, object]:
         """These settings under the keys that they have in a catalogue's header."""
         return {"SEED": self.seed, "WINDOW": self.window} if self.calibrate else {}
 

@@ -10,7 +10,7 @@ from egljax.cli.show import counted
 from egljax.cli.stamp_options import StampOptions
 from egljax.data.observations import Observations
 from egljax.data.pedestal import find_pedestals
-from egljax.data.stacks import Ragged, Stack, compact
+from egljax.data.stacks import Ragged, Stack, compact, plane_of
 from egljax.data.stamp_noise import StampNoise
 from egljax.errors import InputWarning
 from egljax.io.stamps.stamp_chunk import StampChunk
@@ -102,7 +102,7 @@ class _Pedestals:
         for shape, places in by_shape.items():
             usable = None
             if weights is not None:
-                own = (weights[row][k % len(weights[row])] for row, k in places)
+                own = (plane_of(weights, row, k) for row, k in places)
                 usable = np.array([np.broadcast_to(weight > 0, shape) for weight in own])
             levels = self._levels(np.array([rows[row][k] for row, k in places]), usable)
             for index in np.flatnonzero(levels):

@@ -17,7 +17,7 @@ _SAME = 1e-4
 class GalsimFrames(NamedTuple):
     """None stands for what the images do not say, or for what is the default."""
 
-    #: In the axes of the WCS, and in units of the first exposure's pixel.
+    #: To the first exposure's pixels.
     jacobian: np.ndarray | None = None
     offset: np.ndarray | None = None
     psf_oversampling: np.ndarray | None = None
@@ -31,8 +31,7 @@ def read_frames(image: object, psf: object, census: Census) -> GalsimFrames:
     if images is None:
         return GalsimFrames()
     local = _jacobians(images, census)
-    scale = np.sqrt(abs(np.linalg.det(local)))
-    jacobian = local / scale[:, :1, None, None]
+    jacobian = np.linalg.solve(local[:, :1], local)
     frames = GalsimFrames()
     if not np.allclose(jacobian, np.eye(2), rtol=0, atol=1e-9):
         frames = frames._replace(jacobian=jacobian)

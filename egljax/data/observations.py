@@ -170,9 +170,8 @@ class Observations:
             own.pop("bands", None)
         elif many.band is not None:
             own["band"] = np.array(self.bands)[np.asarray(own["band"]).astype(int)]
-        if self.single:
-            return Observations(**own | _as_one_object(changes))[0]
-        return Observations(**own | changes)
+        own |= _as_one_object(changes) if self.single else changes
+        return Observations(**own)[0] if self.single else Observations(**own)
 
     def with_measured_noise(self) -> "Observations":
         """A copy whose weights and correlations are those of the sky around the objects.

@@ -11,6 +11,7 @@ _BOX, _LIT, _MARGIN = 5, 4.0, 4
 _FEWEST_PIXELS = 150
 #: Scatter below this share of the peak is the rounding of a noise-free model.
 _FAINTEST_NOISE = 3e-5
+_FADING = 1.4
 
 
 class StampSky(NamedTuple):
@@ -52,6 +53,17 @@ def read_sky(image: np.ndarray, weight: np.ndarray | None) -> StampSky | None:
     if not (rough > 0.1 * rms and rms > _FAINTEST_NOISE * abs(light).max()):
         return None
     pulls = light * claimed
+    # A PSF's rings and spikes are rough too, but fade away from the object.
+    y, x = np.unravel_index(smooth.argmax(), smooth.shape)
+    distance = np.hypot(np.arange(image.shape[1]) - x, np.arange(len(image))[:, None] - y)
+    inner = distance < np.median(distance[free])
+    fading = (
+        _scatter(_differences(one, free & inner, 1, 2))
+        / _scatter(_differences(one, free & ~inner, 1, 2))
+        for one in (pulls, light)
+    )
+    if all(ratio > _FADING for ratio in fading):
+        return None
     near, far = (_scatter(_differences(pulls, free, lag, 1)) for lag in (1, _LAG))
     excess = _scatter(_differences(pulls, free, _LAG, 2))
     return StampSky(light / rms, claimed, free, rms, excess, 1 - (near / far) ** 2)

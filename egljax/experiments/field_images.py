@@ -42,7 +42,7 @@ THREE_DITHERS = (
 
 
 @dataclass(frozen=True)
-class Scene:
+class FieldScene:
     """The sky, and the CCD that looks at it.
 
     ``objects`` has the columns u and v (arcseconds west and north of the centre), ra, dec, flux,
@@ -128,7 +128,7 @@ def make_scene(
     snr: tuple[float, float] = (100.0, 300.0),
     center: tuple[float, float] = (150.0, -30.0),
     pointing: Pointing = THREE_DITHERS[0],
-) -> Scene:
+) -> FieldScene:
     """Stars and exponential galaxies on a grid, each moved by up to ``scatter`` pixels.
 
     The galaxies come in rings of four, 45° apart, so that their own shapes cancel. ``snr`` is the
@@ -153,7 +153,7 @@ def make_scene(
     g = np.minimum(random.rayleigh(0.18, rings), 0.5) * np.exp(2j * np.pi * random.random(rings))
     sigma = np.hypot(0.5 * pointing.fwhm, 0.85 * radius) / PIXEL_SCALE
     significance = fourfold(log_uniform(*snr, rings), 1, log_uniform(100, 1000, stars))
-    scene = Scene(shape, center, Table())
+    scene = FieldScene(shape, center, Table())
     wcs = galsim.GSFitsWCS(header=scene.header(pointing))
     ra, dec = wcs.toWorld(xy[:, 0] + 1, xy[:, 1] + 1, units="deg")
     u, v = wcs.center.project_rad(np.radians(ra), np.radians(dec))
@@ -167,4 +167,4 @@ def make_scene(
         "g1": fourfold(g, 1j, 0.0).real,
         "g2": fourfold(g, 1j, 0.0).imag,
     }
-    return Scene(shape, center, Table(columns))
+    return FieldScene(shape, center, Table(columns))

@@ -12,7 +12,7 @@ from astropy.table import Table
 
 import egljax
 from egljax.errors import import_extra
-from egljax.experiments.field_images import THREE_DITHERS, Scene, ShearField, make_scene
+from egljax.experiments.field_images import THREE_DITHERS, FieldScene, ShearField, make_scene
 from egljax.io.tables.catalog_writer import write_catalog
 from egljax.survey import measure_field
 
@@ -75,7 +75,7 @@ def _cluster_shear(places: np.ndarray) -> np.ndarray:
     return np.stack([shear.real, shear.imag], -1)
 
 
-def _catalog(scene: Scene, shear: ShearField, seed: int, path: Path, calibrate: bool) -> Table:
+def _catalog(scene: FieldScene, shear: ShearField, seed: int, path: Path, calibrate: bool) -> Table:
     images = [path.with_stem(f"{path.stem}{n}") for n in range(len(THREE_DITHERS))]
     for n, (pointing, image) in enumerate(zip(THREE_DITHERS, images, strict=True)):
         scene.exposure(pointing, scene.draw(pointing, shear), [seed, n]).writeto(image)
@@ -98,7 +98,7 @@ def _biases(prefix: str, plus: np.ndarray, minus: np.ndarray) -> dict[str, float
     return {f"{prefix}{name}{n + 1}": pair[n] for name, pair in biases.items() for n in (0, 1)}
 
 
-def _around_center(path: Path, scene: Scene) -> np.ndarray:
+def _around_center(path: Path, scene: FieldScene) -> np.ndarray:
     """The mean tangential and cross shear of a catalogue, which TreeCorr reads as it is."""
     treecorr = import_extra("treecorr", "bench")
     units = {"ra_units": "deg", "dec_units": "deg", "verbose": 0}

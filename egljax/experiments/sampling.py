@@ -11,7 +11,7 @@ from egljax.errors import import_extra
 
 _SIDE, _SHEAR = 48, 0.02
 #: Bright enough that noise plays no part, and faint enough to be typical.
-_BRIGHT, _FAINT, _DRAWS = 1e5, 20.0, 24
+_BRIGHT, _FAINT, _DRAWS = 1e5, 20.0, 100
 _DITHERS = ((0, 0), (1, 0), (0, 1), (1, 1))
 
 
@@ -44,9 +44,12 @@ def sampling_bias(galaxies: int = 300) -> Iterator[dict[str, object]]:
         images = images / np.sqrt(np.sum(images**2) / len(images))
         bright = data.replace(image=np.float32(images * _BRIGHT), weight=1.0)
         yield {"data": f"{name:>23}", "estimator": f"{'fit':>17}"} | _fitted(bright, drawn.e)
-        for label, snr, draws in (("", _BRIGHT, 1), (f", S/N {_FAINT:g}", _FAINT, _DRAWS)):
+        runs = {"calibrate": (_BRIGHT, 1)}
+        if data is fine:
+            runs[f"calibrate, S/N {_FAINT:g}"] = (_FAINT, _DRAWS)
+        for label, (snr, draws) in runs.items():
             row = _calibrated(bright, images * snr, draws)
-            yield {"data": f"{name:>23}", "estimator": f"calibrate{label}"} | row
+            yield {"data": f"{name:>23}", "estimator": label} | row
 
 
 def _draw(count: int) -> _Drawn:
@@ -80,7 +83,7 @@ def _fitted(data: Observations, true: np.ndarray) -> dict[str, object]:
     whole = result.ok.reshape(-1, 4).all(1)
     e1, true = result.e[:, 0].reshape(-1, 2, 2).mean(2)[whole], true[whole, ..., 0].mean(2)
     response = (true[:, 0] - true[:, 1]) / (2 * _SHEAR)
-    return _biases(e1, response, np.count_nonzero(~result.ok), len(result))
+    return _biases(e1, response, int(np.sum(~result.ok)), len(result))
 
 
 def _calibrated(data: Observations, models: np.ndarray, draws: int) -> dict[str, object]:
@@ -96,7 +99,7 @@ def _calibrated(data: Observations, models: np.ndarray, draws: int) -> dict[str,
         weight = result.weight.reshape(count, 2, 2)
         signal += np.nansum(weight * result.e[:, 0].reshape(count, 2, 2), 2) / 2
         response += np.nansum(weight * result.response[:, 0, 0].reshape(count, 2, 2), (1, 2)) / 4
-        failed += np.count_nonzero(~result.ok)
+        failed += int(np.sum(~result.ok))
     return _biases(signal, response, failed, draws * len(models))
 
 

@@ -16,9 +16,6 @@ from egljax.observe.exposures import Footprint, pixel_axes
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.operator import Frame, take
 
-#: A PSF image whose σ is fewer of its own pixels than this, 2.5 in FWHM, is aliased.
-NARROWEST_SAMPLED = 1.12
-
 
 def middle(image: Array) -> Float[Array, "2"]:
     """((W − 1)/2, (H − 1)/2)."""

@@ -18,7 +18,7 @@ MARGIN = 24
 _CROWDING, _CROWD_WIDTH = 0.9, 12.0
 
 
-class Grid(NamedTuple):
+class FftGrid(NamedTuple):
     """The pixels to fill, and how finely."""
 
     shape: tuple[int, int]
@@ -26,7 +26,7 @@ class Grid(NamedTuple):
     pixel_response: bool
 
 
-def _modes(side: int, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _modes(side: int, grid: FftGrid) -> tuple[np.ndarray, np.ndarray]:
     """Positive wavenumbers along one axis, and their weights."""
     spacing = 2 * np.pi / (side + MARGIN)
     count = grid.bandwidth * np.pi / spacing + _CROWDING * _CROWD_WIDTH
@@ -44,13 +44,13 @@ def _transform(part: Component, kx: np.ndarray, ky: np.ndarray) -> Array:
     return part.flux * RADIAL[part.kind].transform(jnp.maximum(k2, 1e-20), part.beta)
 
 
-def spectrum(part: Component, grid: Grid) -> Float[Array, "2 ky kx"]:
+def spectrum(part: Component, grid: FftGrid) -> Float[Array, "2 ky kx"]:
     """The transform about the component's own centre, at (kx, ky) and at (kx, −ky)."""
     ky, kx = (_modes(side, grid)[0] for side in grid.shape)
     return _transform(part, kx, np.stack([ky, -ky])[..., None])
 
 
-def _waves(side: int, grid: Grid, center: Array) -> Float[Array, "2 k side"]:
+def _waves(side: int, grid: FftGrid, center: Array) -> Float[Array, "2 k side"]:
     """Weighted cos and sin of k (x − center), by angle addition to spare most of the sines."""
     k, weight = _modes(side, grid)
     phase = k[:, None] * (np.arange(side) - (side - 1) / 2)
@@ -60,7 +60,7 @@ def _waves(side: int, grid: Grid, center: Array) -> Float[Array, "2 k side"]:
 
 
 def synthesise(
-    modes: Float[Array, "2 ky kx"], center: Float[Array, " 2"], grid: Grid
+    modes: Float[Array, "2 ky kx"], center: Float[Array, " 2"], grid: FftGrid
 ) -> Float[Array, "H W"]:
     """The image of a point-symmetric profile at ``center``, from its ``spectrum``."""
     signs = np.array([1, -1], modes.dtype)[:, None, None]

@@ -68,7 +68,7 @@ def draw(
             center,
             part.offset,
         )
-    grid = fourier.Grid(shape, float(bandwidth), bool(pixel_response))
+    grid = fourier.FftGrid(shape, float(bandwidth), bool(pixel_response))
     return _draw(source, psf, center, batch, grid)
 
 
@@ -123,7 +123,7 @@ def _draw(
     psf: Source | Array | None,
     center: Array,
     batch: tuple[int, ...],
-    grid: fourier.Grid,
+    grid: fourier.FftGrid,
 ) -> Array:
     dtype = jnp.result_type(*jax.tree.leaves((source, psf, center)), jnp.float32)
     source, psf, center = jax.tree.map(lambda a: a.astype(dtype), (source, psf, center))
@@ -143,7 +143,7 @@ def _draw(
     return over_objects(one, objects, batch, math.prod(grid.shape))
 
 
-def _renderer(psf: Source | Array | None, grid: fourier.Grid) -> Callable[[Source, Array], Any]:
+def _renderer(psf: Source | Array | None, grid: fourier.FftGrid) -> Callable[[Source, Array], Any]:
     """A function from one source and its position to its image through this PSF."""
 
     def unconvolved(part: Component, position: Array) -> Array:

@@ -43,7 +43,12 @@ def combined(sums: Sums, a: Float[Array, " bands"]) -> Sums:
 
 
 def joint_errors(
-    sums: Sums, spread: Float[Array, "bands n n"], a: Array, b: Array, active: Array, flux: Array
+    sums: Sums,
+    spread: Float[Array, "bands n n"],
+    a: Array,
+    b: Array,
+    active: Array,
+    flux: np.ndarray,
 ) -> tuple[Float[Array, "n n"], Float[Array, " bands"], Float[Array, ""]]:
     """The covariance of b, the variance of each a_k flux·b, and the χ² that the fit takes up.
 

@@ -16,7 +16,8 @@ from egljax.geometry.shear import e_to_eta
 from egljax.observe.blur import blur
 from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.native import NativeOperator
-from egljax.observe.psf import NARROWEST_SAMPLED, Psf, PsfExpansion, PsfImage, PsfShape
+from egljax.observe.psf import Psf, PsfExpansion, PsfImage, PsfShape
+from egljax.observe.sampling import NARROWEST_SAMPLED, is_aliased
 from egljax.observe.scene import Scene
 from egljax.solver import stages
 from egljax.solver.errors import Errors, find_errors, is_loud
@@ -255,10 +256,11 @@ def _begin(
     trace = jnp.maximum(moments[0, 0] + moments[1, 1], 0.4 * psf.variance)
     e = jnp.stack([moments[0, 0] - moments[1, 1], 2 * moments[0, 1]]) / trace
     e = e * jnp.minimum(1, 0.85 * jax.lax.rsqrt(jnp.sum(e**2) + 1e-6))
-    flags = observed.flags & int(_HOPELESS)
+    aliased = observed.ok & is_aliased(scene.exposure, ellipse.center, ellipse.sigma)
     if scene.psf.oversampling is not None and scene.psf_ellipse is not None:
-        aliased = scene.exposure.used & (scene.psf_ellipse.sigma < NARROWEST_SAMPLED)
-        flags |= bit(aliased.any() & ~has(flags, Flag.BadInput), Flag.Undersampled)
+        aliased |= jnp.any(scene.exposure.used & (scene.psf_ellipse.sigma < NARROWEST_SAMPLED))
+    flags = observed.flags & int(_HOPELESS)
+    flags |= bit(aliased & ~has(flags, Flag.BadInput), Flag.Undersampled)
     origin = Origin(
         center=ellipse.center - psf.center,
         eta=e_to_eta(e),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields, replace
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from egljax.basis.expansion import Expansion
 from egljax.basis.packing import flux_weights, order_of
 from egljax.catalog import schema
+from egljax.data.foreign import Numbers
 from egljax.flags import FATAL, Flag
 from egljax.geometry.ellipse import Ellipse, apply, inverse, product
 from egljax.geometry.numerics import contract, invert
@@ -20,7 +21,7 @@ from egljax.solver.errors import Errors
 from egljax.solver.newton import System, null_tests
 from egljax.solver.observation import Units
 from egljax.solver.rows import Rows
-from egljax.solver.search import Search, bit, has
+from egljax.solver.search import Search, bit
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -42,53 +43,53 @@ class FitResult(Rows):
     ``fit``, and zero in one of ``fit_stamp``, which keeps sums and gradients finite.
     """
 
-    e: Any
+    e: Numbers
     """The distortion (e1, e2), of size (a² − b²) / (a² + b²)."""
-    e_err: Any
+    e_err: Numbers
     """Its standard errors from pixel noise."""
-    g: Any
+    g: Numbers
     """The same shape as a reduced shear, of size (a − b) / (a + b)."""
-    eta: Any
+    eta: Numbers
     """The same shape as a conformal shear, of size ln(a / b)."""
-    centroid: Any
+    centroid: Numbers
     """(x, y) in pixels of the first exposure."""
-    sigma: Any
+    sigma: Numbers
     """The size of the basis. In a deconvolution it is chosen, not fitted."""
-    flux: Any
+    flux: Numbers
     """Σ b_pp. A truncated series misses some of a galaxy's outer light."""
-    flux_err: Any
+    flux_err: Numbers
     """Its standard error."""
-    nu: Any
+    nu: Numbers
     """The paper's significance, flux / flux_err."""
-    snr: Any
+    snr: Numbers
     """The matched-filter S/N of the model as observed."""
-    order: Any
+    order: Numbers
     """The order that was used."""
-    b: Any
+    b: Numbers
     """The coefficients, packed as ``galsim.Shapelet.bvec``; zero above the order used."""
-    b_cov: Any
+    b_cov: Numbers
     """Their covariance at a fixed basis ellipse."""
-    ellipse_cov: Any
+    ellipse_cov: Numbers
     """The covariance of (x, y, ln sigma, η1, η2); zero for what was held."""
-    chi2: Any
+    chi2: Numbers
     """χ² within the mask."""
-    dof: Any
+    dof: Numbers
     """Its degrees of freedom."""
-    observed_sigma: Any
+    observed_sigma: Numbers
     """The size before deconvolution, from a native fit at order 2."""
-    observed_e: Any
+    observed_e: Numbers
     """The distortion from the same fit."""
-    psf_sigma: Any
+    psf_sigma: Numbers
     """The PSF's size, as the harmonic mean over exposures; zero with no PSF."""
-    psf_e: Any
+    psf_e: Numbers
     """The PSF's mean distortion."""
-    flags: Any
+    flags: Numbers
     """The bits of ``egljax.Flag``."""
-    ok: Any
+    ok: Numbers
     """Whether the shape is valid."""
-    band_flux: Any = field(default=None, kw_only=True)
+    band_flux: Numbers | None = field(default=None, kw_only=True)
     """With several bands, the flux in each. ``flux`` and ``b`` are then at their RMS, by depth."""
-    band_flux_err: Any = field(default=None, kw_only=True)
+    band_flux_err: Numbers | None = field(default=None, kw_only=True)
     """Its standard errors."""
     bands: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
     """The names of the bands."""
@@ -178,7 +179,7 @@ def summarise(
     sound = jnp.isfinite(jnp.concatenate([jnp.ravel(values) for values in checked])).all()
     flags = result.flags | bit(found.ok & ~sound, Flag.Singularity)
     flags |= bit(~found.done, Flag.DidNotConverge)
-    result = replace(result, flags=flags, ok=~has(flags, FATAL))
+    result = replace(result, flags=flags, ok=flags & int(FATAL) == 0)
     result = jax.tree.map(
         lambda values: jnp.where(jnp.isnan(values), 0, values).astype(values.dtype), result
     )
@@ -188,7 +189,9 @@ def summarise(
 def fill_unmeasured(result: FitResult, value: float, arrays: ModuleType) -> FitResult:
     """Put ``value`` wherever a failed fit measured nothing. ``arrays`` is numpy or jax.numpy."""
     fatal = result.flags & int(FATAL)
-    located = (fatal == 0) | (has(fatal, Flag.FrozeShear) & (fatal & ~int(_SHAPE_ONLY) == 0))
+    located = (fatal == 0) | (
+        (fatal & int(Flag.FrozeShear) != 0) & (fatal & ~int(_SHAPE_ONLY) == 0)
+    )
     changes = {}
     for name in (member.name for member in fields(result) if member.name not in _ALWAYS):
         if (values := getattr(result, name)) is None:
@@ -196,7 +199,8 @@ def fill_unmeasured(result: FitResult, value: float, arrays: ModuleType) -> FitR
         known = result.ok if name in _SHAPES else located
         known = result.observed_sigma > 0 if name in _OBSERVED else known
         known = arrays.reshape(known, known.shape + (1,) * (values.ndim - known.ndim))
-        known = known & (result.band_flux_err > 0) if name in _PER_BAND else known
+        if name in _PER_BAND and result.band_flux_err is not None:
+            known = known & (result.band_flux_err > 0)
         changes[name] = arrays.where(known, values, value)
     return replace(result, **changes)
 

@@ -1,16 +1,18 @@
 """What all results share: they are pytrees of one object, or of many along the first axis."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
+
+from egljax.data.foreign import Numbers
 
 
 class Rows:
     """Length, indexing and joining."""
 
-    ok: Any
+    ok: Numbers
 
     def __len__(self) -> int:
         if np.ndim(self.ok) == 0:
@@ -20,7 +22,7 @@ class Rows:
     def __bool__(self) -> bool:
         return True
 
-    def __getitem__(self, which: Any) -> Self:
+    def __getitem__(self, which: int | slice | Sequence[int] | np.ndarray | None) -> Self:
         return jax.tree.map(lambda values: values[which], self)
 
     @classmethod

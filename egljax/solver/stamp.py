@@ -53,7 +53,7 @@ def fit_stamp(
     ``image`` is (H, W), (exposures, H, W) or the ``Observations`` of one object. The other
     arguments are those of ``fit``; each array is one for all exposures, or has their axis first.
     The fit is in float64 if JAX has it enabled and ``image`` is float64. A fit that fails gives
-    zeros, with zero derivatives.
+    zeros, with zero derivatives. Unlike ``fit``, it takes the weights and pixels as they are.
     """
     settings = FitSettings(
         order=order,

@@ -7,6 +7,8 @@ import egljax
 from egljax import Flag
 from egljax.batch.source import ChunkSource
 from egljax.data import screening
+from egljax.observe.exposures import Exposures
+from egljax.observe.sampling import is_aliased
 from egljax.solver.settings import FitSettings
 from tests.galaxies import at_snr, draw, noisy, psf_profile, typical
 
@@ -84,3 +86,22 @@ def test_an_aliased_psf_is_flagged_and_a_fine_one_gives_the_shape():
         sound = estimator(images, 1.0, psf=fine, psf_oversampling=2)
         assert not sound.flags.any()
         np.testing.assert_allclose(sound.e, [(0.3, 0)] * 20, atol=0.01)
+
+
+def test_an_object_that_its_pixels_alias_is_flagged_even_with_a_fine_psf():
+    psf = galsim.Moffat(3, fwhm=0.5, trunc=5)
+    fine = draw(psf, galsim.Pixel(1), jacobian=np.eye(2) / 4, method="no_pixel")
+    images = [draw(galsim.Exponential(half_light_radius=r, flux=1e4), psf) for r in (0.6, 2)]
+    data = egljax.Observations(np.array(images), 1.0, psf=fine, psf_oversampling=4)
+    assert (egljax.fit(data).flags & Flag.Undersampled != 0).tolist() == [True, False]
+    assert np.all(egljax.calibrate(data).flags & Flag.Undersampled)
+
+
+@pytest.mark.parametrize(
+    ("step", "sigma", "aliased"),
+    [(0.5, 0.8, False), (0.5, 0.5, True), (3, 0.8, True), (3, 1.2, False)],
+)
+def test_only_dithers_by_part_of_a_pixel_undo_aliasing(step, sigma, aliased):
+    offsets = step * np.float32([(0, 0), (1, 0), (0, 1), (1, 1)])
+    frames = Exposures(None, None, np.float32([np.eye(2) / 5] * 4), offsets, np.ones((4, 2)))
+    assert is_aliased(frames, np.float32([0.3, 0.1]), np.float32(sigma / 5)) == aliased

@@ -84,3 +84,15 @@ def test_weights_that_the_sky_belies_are_named_by_both_estimators():
             estimator(data)
     mended, true = egljax.fit(data.with_measured_noise()), egljax.fit(IMAGES, 1.0, psf=PSF)
     np.testing.assert_allclose(mended.e_err, true.e_err, rtol=0.03)
+
+
+def test_galsim_exposures_are_tied_to_the_pixels_of_the_first():
+    first = galsim.AffineTransform(0, 0.2, -0.2, 0, origin=galsim.PositionD(20, 30))
+    second = galsim.OffsetWCS(0.1, origin=galsim.PositionD(25, 22))
+    images = [galsim.Image(IMAGES[0], wcs=first), galsim.Image(IMAGES[1], wcs=second)]
+    np.testing.assert_array_equal(Observations(images[0]).jacobian, [np.eye(2)])
+    data = Observations([images])[0]
+    # Both origins are one point of the sky, and GalSim counts pixels from 1.
+    origins = np.einsum("xij,xj->xi", data.jacobian, [(19, 29), (24, 21)] - data.offset)
+    np.testing.assert_allclose(origins[0], origins[1], atol=1e-9)
+    np.testing.assert_allclose(data.jacobian, [np.eye(2), [[0, -0.5], [0.5, 0]]], atol=1e-12)

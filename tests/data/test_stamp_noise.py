@@ -37,6 +37,12 @@ def said(data, quick=False):
         (np.where(np.arange(48) < 12, 0, MODELS + WHITE), 1.0),
         (draw(galsim.Sersic(4, 6, flux=3e4)) + WHITE, 1.0),
         (MODELS, 1.0),
+        (
+            np.array(
+                [draw(galsim.Exponential(1, flux=1e6), galsim.Airy(1.35, obscuration=0.3))] * 60
+            ),
+            1,
+        ),
         (np.float32(MODELS), 1e6),
         (np.full_like(MODELS, np.nan), 1.0),
     ],

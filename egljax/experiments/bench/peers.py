@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from egljax.errors import import_extra
-from egljax.experiments.bench.stamps import PIXEL, PSF_SIDE, Stamps
+from egljax.experiments.bench.stamps import PIXEL, PSF_SIDE, BenchStamps
 
 Timed = Callable[[], int]
 
 
-def _for_hsm(stamps: Stamps) -> list[tuple[Any, dict[str, Any]]]:
+def _for_hsm(stamps: BenchStamps) -> list[tuple[Any, dict[str, Any]]]:
     galsim = import_extra("galsim", "bench")
 
     def one(pixels: np.ndarray) -> tuple[Any, dict[str, Any]]:
@@ -29,7 +29,7 @@ def _for_hsm(stamps: Stamps) -> list[tuple[Any, dict[str, Any]]]:
     return [one(pixels) for pixels in stamps.image]
 
 
-def adaptive_moments(stamps: Stamps) -> Timed:
+def adaptive_moments(stamps: BenchStamps) -> Timed:
     """GalSim's ``FindAdaptiveMom``."""
     images = _for_hsm(stamps)
     return lambda: sum(
@@ -38,7 +38,7 @@ def adaptive_moments(stamps: Stamps) -> Timed:
     )
 
 
-def regauss(stamps: Stamps) -> Timed:
+def regauss(stamps: BenchStamps) -> Timed:
     """GalSim's ``EstimateShear``."""
     galsim = import_extra("galsim", "bench")
     images, psfs = _for_hsm(stamps), [galsim.Image(psf, scale=1) for psf in stamps.psf]
@@ -49,7 +49,7 @@ def regauss(stamps: Stamps) -> Timed:
     )
 
 
-def anacal(stamps: Stamps) -> Timed:
+def anacal(stamps: BenchStamps) -> Timed:
     """AnaCal's FPFS modes at given positions, with no noise correction, by its lowest calls."""
     fpfs = import_extra("anacal", "bench").fpfs
     psfs = stamps.psf.astype(float)

@@ -10,7 +10,7 @@ import numpy as np
 
 from egljax.batch import fit
 from egljax.experiments.bench import peers
-from egljax.experiments.bench.stamps import Stamps, mixed, plain
+from egljax.experiments.bench.stamps import BenchStamps, mixed, plain
 from egljax.solver import fit_stamp
 
 Row = dict[str, Any]
@@ -22,7 +22,7 @@ class Contest(NamedTuple):
 
     name: str
     options: dict[str, Any]
-    peer: Callable[[Stamps], peers.Timed]
+    peer: Callable[[BenchStamps], peers.Timed]
     target: float
 
 
@@ -50,13 +50,13 @@ def race(*calls: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray, list[Any]]:
     return seconds[0], seconds[1:], results
 
 
-def ours(stamps: Stamps, **options: Any) -> peers.Timed:
+def ours(stamps: BenchStamps, **options: Any) -> peers.Timed:
     """``fit`` with no guess."""
     options = {"psf": stamps.psf} | options
     return lambda: int(np.sum(~fit(stamps.image, 1.0, **options).ok))
 
 
-def _contest(contest: Contest, kind: str, stamps: Stamps, objects: int, target: float) -> Row:
+def _contest(contest: Contest, kind: str, stamps: BenchStamps, objects: int, target: float) -> Row:
     drawn = len(stamps.image)
     times = max(1, objects // drawn)
     many = stamps.repeated(times)

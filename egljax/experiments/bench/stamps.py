@@ -11,27 +11,27 @@ PSF_SIDE = 48
 _MIXED_SIDES, _MIXED_SHARES = (32, 48, 64, 96), (0.35, 0.4, 0.18, 0.07)
 
 
-class Stamps(NamedTuple):
+class BenchStamps(NamedTuple):
     """Stamps with noise of unit variance: one array, or a list if their sizes differ."""
 
     image: np.ndarray | list[np.ndarray]
     psf: np.ndarray
 
-    def repeated(self, times: int) -> "Stamps":
+    def repeated(self, times: int) -> "BenchStamps":
         """The same stamps, several times over."""
         image = self.image
         image = image * times if isinstance(image, list) else np.tile(image, (times, 1, 1))
-        return Stamps(image, np.tile(self.psf, (times, 1, 1)))
+        return BenchStamps(image, np.tile(self.psf, (times, 1, 1)))
 
 
-def plain(count: int, side: int = 48) -> Stamps:
+def plain(count: int, side: int = 48) -> BenchStamps:
     """S/N 40, half-light radii of 0.4″ to 0.6″, seeing of 0.7″ to 0.9″."""
     rng = np.random.default_rng(1)
     pairs = [_draw(rng, side, rng.uniform(0.4, 0.6), 40.0, "") for _ in range(count)]
-    return Stamps(*map(np.array, zip(*pairs, strict=True)))
+    return BenchStamps(*map(np.array, zip(*pairs, strict=True)))
 
 
-def mixed(count: int) -> Stamps:
+def mixed(count: int) -> BenchStamps:
     """S/N 10 to 100, 32 to 96 pixels. A tenth are stars, blends, blank or cut by a bad column."""
     rng, images, psfs = np.random.default_rng(2), [], []
     for number in range(count):
@@ -41,7 +41,7 @@ def mixed(count: int) -> Stamps:
         image, psf = _draw(rng, side, radius, snr, trouble)
         images.append(image)
         psfs.append(psf)
-    return Stamps(images, np.array(psfs))
+    return BenchStamps(images, np.array(psfs))
 
 
 def _draw(

@@ -10,7 +10,7 @@ PIXEL = 0.2
 _SQUARE = ((PIXEL, 0.0), (0.0, PIXEL))
 
 
-class Exposure(NamedTuple):
+class CaseExposure(NamedTuple):
     """One view of each galaxy."""
 
     psf: str = "moffat"
@@ -38,7 +38,7 @@ class Case(NamedTuple):
 
     title: str
     stamps: int  # in a full run
-    exposures: tuple[Exposure, ...] = (Exposure(),)
+    exposures: tuple[CaseExposure, ...] = (CaseExposure(),)
     component: int = 0  # of the shear
     side: int = 48
     radius: float = 0.45  # the discs' median half-light radius, in arcseconds
@@ -59,19 +59,21 @@ def _turned(degrees: float, stretch: Any = ((1, 0), (0, 1))) -> tuple[tuple[floa
 
 
 _DITHERED = (
-    Exposure(fwhm=0.65),
-    Exposure(fwhm=0.8, psf_e=(0.0, 0.1), dither=(1.33, -0.67), noise=0.8),
-    Exposure(fwhm=0.7, psf_e=(0.1, 0.0), jacobian=_turned(20), dither=(-0.67, 1.33), noise=1.3),
+    CaseExposure(fwhm=0.65),
+    CaseExposure(fwhm=0.8, psf_e=(0.0, 0.1), dither=(1.33, -0.67), noise=0.8),
+    CaseExposure(fwhm=0.7, psf_e=(0.1, 0.0), jacobian=_turned(20), dither=(-0.67, 1.33), noise=1.3),
 )
-_SKEWED = (Exposure(jacobian=_turned(35, ((-1.08, 0.06), (0.06, 0.93)))),)
+_SKEWED = (CaseExposure(jacobian=_turned(35, ((-1.08, 0.06), (0.06, 0.93)))),)
 _SMEAR = ((0.12, 0.2, 0.03), (0.45, 1.0, 0.45), (0.03, 0.2, 0.12))
 
 _PEERS = (("AnaCal", 120_000), ("REGAUSS", 24_000), ("classical", 24_000))
 
 CASES = {
     "moffat": Case("Moffat PSF", 4_400_000),
-    "airy": Case("Airy PSF", 480_000, (Exposure("airy"),), galaxies=200),
-    "aberrated": Case("Coma and astigmatism", 760_000, (Exposure("aberrated", 0.6),), galaxies=200),
+    "airy": Case("Airy PSF", 480_000, (CaseExposure("airy"),), galaxies=200),
+    "aberrated": Case(
+        "Coma and astigmatism", 760_000, (CaseExposure("aberrated", 0.6),), galaxies=200
+    ),
     "dithered": Case("Three dithered exposures", 480_000, _DITHERED, galaxies=200),
     "jacobian": Case("Rotated, sheared Jacobian", 480_000, _SKEWED, galaxies=200),
     "correlated": Case("Correlated noise", 480_000, noise_kernel=_SMEAR),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from egljax.errors import import_extra
-from egljax.experiments.calibration.cases import Case, Exposure
+from egljax.experiments.calibration.cases import Case, CaseExposure
 
 FAINTEST, BRIGHTEST = 10.0, 100.0
 
@@ -22,7 +22,7 @@ class Drawn(NamedTuple):
     positions: np.ndarray  # (galaxies, 2): the true ones, in arcseconds from the world's origin
 
 
-class Batch(NamedTuple):
+class StudyBatch(NamedTuple):
     """The arguments of ``calibrate`` for one noise draw of every galaxy."""
 
     image: np.ndarray
@@ -48,7 +48,7 @@ def draw(case: Case, galaxies: int) -> Drawn:
     galsim, random = import_extra("galsim", "bench"), np.random.default_rng(0)
     profiles = [exposure.profile() for exposure in case.exposures]
 
-    def pixels(profile: Any, exposure: Exposure, offset: Any) -> np.ndarray:
+    def pixels(profile: Any, exposure: CaseExposure, offset: Any) -> np.ndarray:
         wcs = galsim.JacobianWCS(*np.ravel(exposure.jacobian))
         return profile.drawImage(nx=case.side, ny=case.side, wcs=wcs, offset=offset).array
 
@@ -73,7 +73,7 @@ def draw(case: Case, galaxies: int) -> Drawn:
     return Drawn(images, np.stack(psfs), positions)
 
 
-def observe(case: Case, drawn: Drawn, number: int) -> Batch:
+def observe(case: Case, drawn: Drawn, number: int) -> StudyBatch:
     """Noise draw ``number``. Each galaxy has a new S/N."""
     random = np.random.default_rng([number, *case.title.encode()])
     galaxies, *shape = drawn.images.shape[2:]
@@ -110,6 +110,6 @@ def observe(case: Case, drawn: Drawn, number: int) -> Batch:
         image[:, :, random.random(noise.shape, np.float32) < case.masked] = np.nan
     if case.bad_columns:
         image[:, :, np.arange(galaxies), :, :, random.choice(case.bad_columns, galaxies)] = np.nan
-    return Batch(
+    return StudyBatch(
         image.reshape(-1, *shape), rms[None] ** -2 / case.variance_factor, keywords, shares
     )

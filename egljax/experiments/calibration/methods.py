@@ -12,13 +12,13 @@ from egljax.calibration.means import SHAPE_NOISE, Terms, calibrated_terms, class
 from egljax.calibration.selection import PREFIX
 from egljax.errors import import_extra
 from egljax.experiments.calibration.cases import PIXEL, Case
-from egljax.experiments.calibration.images import Batch, Drawn
+from egljax.experiments.calibration.images import Drawn, StudyBatch
 
 #: AnaCal's kernel in arcseconds, and its C₀ over the noise of M₀₀: the best of a 5 × 6 scan.
 _ANACAL_SIGMA, _ANACAL_C0 = 0.68, 40.0
 
 
-class Measured(NamedTuple):
+class MethodShapes(NamedTuple):
     """A batch, as one method sees it."""
 
     terms: Callable[[float, float], Terms]  # above a least S/N and a least size
@@ -30,16 +30,16 @@ def _above(columns: Any, snr: float, size: float) -> Terms:
     return calibrated_terms(columns, lambda c: (c["snr"] > snr) & (c["size"] > size))
 
 
-def with_calibrate(case: Case, drawn: Drawn, batch: Batch) -> Measured:
+def with_calibrate(case: Case, drawn: Drawn, batch: StudyBatch) -> MethodShapes:
     """``calibrate`` with its defaults."""
     start = time.process_time()
     result = calibrate(batch.image, batch.weight, **batch.keywords)
     seconds = time.process_time() - start
     columns = {name: np.asarray(values) for name, values in result.to_table().items()}
-    return Measured(partial(_above, columns), int(np.sum(~result.ok)), seconds)
+    return MethodShapes(partial(_above, columns), int(np.sum(~result.ok)), seconds)
 
 
-def with_classical(case: Case, drawn: Drawn, batch: Batch) -> Measured:
+def with_classical(case: Case, drawn: Drawn, batch: StudyBatch) -> MethodShapes:
     """``fit`` with its defaults, and the classical estimator."""
     keywords = {name: value for name, value in batch.keywords.items() if name != "ids"}
     start = time.process_time()
@@ -51,10 +51,10 @@ def with_classical(case: Case, drawn: Drawn, batch: Batch) -> Measured:
     def terms(snr: float, size: float) -> Terms:
         return classical_terms(columns, (result.snr > snr) & (sizes > size))
 
-    return Measured(terms, int(np.sum(~result.ok)), seconds)
+    return MethodShapes(terms, int(np.sum(~result.ok)), seconds)
 
 
-def with_anacal(case: Case, drawn: Drawn, batch: Batch) -> Measured:
+def with_anacal(case: Case, drawn: Drawn, batch: StudyBatch) -> MethodShapes:
     """FPFS with its noise correction, at the true positions, on a mosaic of the stamps."""
     fpfs, galsim = import_extra("anacal", "bench").fpfs, import_extra("galsim", "bench")
     count, side, margin = len(batch.image), case.side, 4
@@ -81,7 +81,7 @@ def with_anacal(case: Case, drawn: Drawn, batch: Batch) -> Measured:
     )
     seconds = time.process_time() - start
     columns = _from_anacal(rows, galsim.hsm.FindAdaptiveMom(psf).moments_sigma * PIXEL)
-    return Measured(partial(_above, columns), int(np.sum(~columns[PREFIX + "ok"])), seconds)
+    return MethodShapes(partial(_above, columns), int(np.sum(~columns[PREFIX + "ok"])), seconds)
 
 
 def _from_anacal(rows: np.ndarray, psf_sigma: float) -> dict[str, np.ndarray]:
@@ -106,7 +106,7 @@ def _from_anacal(rows: np.ndarray, psf_sigma: float) -> dict[str, np.ndarray]:
     return {PREFIX + name: values for name, values in own.items()}
 
 
-def with_regauss(case: Case, drawn: Drawn, batch: Batch) -> Measured:
+def with_regauss(case: Case, drawn: Drawn, batch: StudyBatch) -> MethodShapes:
     """HSM's re-Gaussianisation, with the usual weights and responsivity and no calibration."""
     galsim = import_extra("galsim", "bench")
     psf, stamps = galsim.Image(drawn.psfs[0]), [galsim.Image(stamp[0]) for stamp in batch.image]
@@ -129,7 +129,7 @@ def with_regauss(case: Case, drawn: Drawn, batch: Batch) -> Measured:
             weight[:, None] * e, 2 * responsivity * weight[:, None, None] * np.eye(2), kept
         )
 
-    return Measured(terms, int(np.sum(~ok)), seconds)
+    return MethodShapes(terms, int(np.sum(~ok)), seconds)
 
 
 METHODS = {

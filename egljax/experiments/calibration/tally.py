@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from egljax.experiments.calibration.cases import Case
-from egljax.experiments.calibration.methods import Measured
+from egljax.experiments.calibration.methods import MethodShapes
 from egljax.experiments.means import Mean
 
 #: Pairs of least S/N and least size. Where there are several, their samples are pooled: each
@@ -31,7 +31,7 @@ class Tally(NamedTuple):
     seconds: float
 
     @classmethod
-    def of(cls, measured: Measured, shares: np.ndarray) -> "Tally":
+    def of(cls, measured: MethodShapes, shares: np.ndarray) -> "Tally":
         """That of one batch."""
         sums, galaxies = [], len(shares)
         for pairs in CUTS.values():

@@ -36,7 +36,7 @@ _ASYMMETRIC = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Scene:
+class PaperScene:
     galaxy: sim.Source
     e: np.ndarray
     side: int
@@ -44,7 +44,7 @@ class Scene:
 
 
 @functools.lru_cache(maxsize=16)
-def scene(point: Point) -> Scene:
+def scene(point: Point) -> PaperScene:
     minor = point.size / FWHM_OVER_SIGMA if point.native else point.size * PSF_SIGMA
     e = point.e * np.array([0.0, 1.0] if point.diagonal else [1.0, 0.0])
     axis_ratio = np.sqrt((1 + point.e) / (1 - point.e))
@@ -59,7 +59,9 @@ def scene(point: Point) -> Scene:
     major = np.hypot(minor * axis_ratio, 0 if point.native else 1.7 * PSF_SIGMA)
     small = 8 * major + 1 <= _SMALL_SIDE and (point.native or point.size < _LARGE_GALAXY)
     side = _SMALL_SIDE if small else _LARGE_SIDE
-    return Scene(galaxy, e, side, {"pixel_response": point.psf != "none", "bandwidth": _BANDWIDTH})
+    return PaperScene(
+        galaxy, e, side, {"pixel_response": point.psf != "none", "bandwidth": _BANDWIDTH}
+    )
 
 
 def psf(point: Point, e: float) -> sim.Source | np.ndarray | None:
