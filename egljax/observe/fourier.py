@@ -16,7 +16,7 @@ from egljax.observe.exposures import Exposures, Footprint, combined
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.noise import relative_power
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments
-from egljax.observe.scene import Scene
+from egljax.observe.scene import StampScene
 from egljax.observe.windows import LARGE, SMALL, sum_masked, sum_near
 
 _ROOT_2 = math.sqrt(2)
@@ -72,7 +72,7 @@ class FourierOperator:
 
     @classmethod
     def prepare(
-        cls, scene: Scene, anchor: Ellipse, *, order: int, radius: float, masked: bool
+        cls, scene: StampScene, anchor: Ellipse, *, order: int, radius: float, masked: bool
     ) -> "FourierOperator":
         """Transform the pixels that the basis reaches.
 
@@ -81,7 +81,7 @@ class FourierOperator:
         """
         grid = Grid.for_order(order, radius if masked else 0.0)
 
-        def one(scene: Scene) -> tuple[Spectrum, Coverage]:
+        def one(scene: StampScene) -> tuple[Spectrum, Coverage]:
             exposure = scene.exposure
             footprint, transfer = scene.lattice(grid, anchor)
             lattice, mask = Lattice.of(footprint), scene.mask(anchor)

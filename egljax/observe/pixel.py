@@ -23,7 +23,7 @@ from egljax.observe.exposures import combined
 from egljax.observe.fourier import data_sums
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, take
-from egljax.observe.scene import Scene
+from egljax.observe.scene import StampScene
 from egljax.observe.windows import LARGE, sum_masked
 
 
@@ -99,13 +99,13 @@ class PixelOperator:
 
     @classmethod
     def prepare(
-        cls, scene: Scene, anchor: Ellipse, *, order: int, radius: float
+        cls, scene: StampScene, anchor: Ellipse, *, order: int, radius: float
     ) -> "PixelOperator":
         """Keep the pixels within ``radius`` σ of the anchor."""
         grid = Grid.for_order(order, radius)
         finer = _finer(grid)
 
-        def one(scene: Scene) -> tuple[Sampled, Coverage]:
+        def one(scene: StampScene) -> tuple[Sampled, Coverage]:
             exposure = scene.exposure
             footprint, transfer = scene.lattice(grid, anchor)
             lattice, mask = Lattice.of(footprint), scene.mask(anchor)

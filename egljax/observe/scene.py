@@ -11,7 +11,7 @@ from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.psf import Psf
 
 
-class Scene(NamedTuple):
+class StampScene(NamedTuple):
     """Exposures with their PSFs. Without the first axis of each array, one exposure."""
 
     exposure: Exposures

@@ -6,7 +6,7 @@ import numpy as np
 
 from egljax.batch.fitting import fit_objects
 from egljax.batch.reporting import report
-from egljax.data.foreign import Given
+from egljax.data.foreign import Given, Numbers
 from egljax.data.observations import Observations, of_one
 from egljax.data.stacks import Stack, rows_of
 from egljax.flags import Flag
@@ -54,12 +54,14 @@ class Stamp:
             return gain
         return gain * float(fluxes[int(band[0, exposure])] / result.flux)
 
-    def place(self, xy: np.ndarray, exposure: int) -> np.ndarray:
+    def place(self, xy: Numbers, exposure: int) -> np.ndarray:
         """A pixel of the first exposure, in the pixels of another."""
         world = self.jacobian[0] @ (xy - self.offset[0])
         return np.linalg.pinv(self.jacobian[exposure]) @ world + self.offset[exposure]
 
-    def outline(self, exposure: int, xy: np.ndarray, sigma: float, eta: np.ndarray) -> np.ndarray:
+    def outline(
+        self, exposure: int, xy: Numbers, sigma: Numbers | float, eta: Numbers
+    ) -> np.ndarray:
         """Pixels (x, y) along a world ellipse, whose centre is a pixel of the first exposure."""
         size, turn = np.hypot(*eta), np.exp(0.5j * np.arctan2(eta[1], eta[0]))
         angle = np.linspace(0, 2 * np.pi, 100)

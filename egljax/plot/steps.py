@@ -11,7 +11,7 @@ from egljax.basis.packing import size
 from egljax.batch.schedule import run_batch
 from egljax.batch.source import ChunkSource
 from egljax.observe.exposures import Exposures
-from egljax.observe.scene import Scene
+from egljax.observe.scene import StampScene
 from egljax.plot.fitted import Stamp
 from egljax.solver import stages
 from egljax.solver.observation import Observation
@@ -62,9 +62,9 @@ class _Stepping:
     def solve(self, stage: Stage, data: object, search: Search) -> Search:
         if stage is stages.PSF_SIZE:
             return self._runner.solve(stage, data, search)
-        exposures = data.exposure if isinstance(data, Scene) else cast(Exposures, data)
+        exposures = data.exposure if isinstance(data, StampScene) else cast(Exposures, data)
         to_pixels = np.linalg.pinv(_first(exposures.jacobian)[0])
-        deconvolving = isinstance(data, Scene) and data.psf is not None
+        deconvolving = isinstance(data, StampScene) and data.psf is not None
 
         def note(order: int, begins: bool) -> None:
             center, mu, eta = map(_first, search.ellipse)

@@ -20,7 +20,7 @@ from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.noise import relative_power
 from egljax.observe.pixel import PixelOperator
 from egljax.observe.psf import Psf
-from egljax.observe.scene import Scene
+from egljax.observe.scene import StampScene
 from egljax.solver import bands
 from egljax.solver.search import Search, Stage, anchor_of
 
@@ -58,8 +58,8 @@ def is_loud(loudness: Array) -> Bool[Array, ""]:
 def find_errors(
     stage: Stage,
     radius: float,
-    data: Scene | Exposures,
-    noisy: Scene | None,
+    data: StampScene | Exposures,
+    noisy: StampScene | None,
     loudness: Array | None,
     found: Search,
 ) -> Errors:
@@ -69,7 +69,7 @@ def find_errors(
     anchor, spread, expected = anchor_of(stage, found.home, found.ellipse), None, None
     if noisy is not None:
         spread, expected = _spread(stage.order, radius, noisy, loudness, anchor, found.ellipse)
-    if (data.exposure if isinstance(data, Scene) else data).band is None:
+    if (data.exposure if isinstance(data, StampScene) else data).band is None:
         assert spread is not None
         share = contract("ij,jk->ik", plain.covariance, spread)
         errors = plain._replace(covariance=contract("ij,jk->ik", share, plain.covariance))
@@ -110,7 +110,7 @@ class _Coloured(NamedTuple):
 def _spread(
     order: int,
     radius: float,
-    scene: Scene,
+    scene: StampScene,
     loudness: Array | None,
     anchor: Ellipse,
     ellipse: Ellipse,

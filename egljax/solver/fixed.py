@@ -12,7 +12,7 @@ from egljax.data.observations import of_one
 from egljax.geometry.ellipse import Ellipse, apply
 from egljax.geometry.numerics import each
 from egljax.observe.psf import PsfImage
-from egljax.observe.scene import Scene
+from egljax.observe.scene import StampScene
 from egljax.solver import stages
 from egljax.solver.linear import linear_fit
 from egljax.solver.observation import Observation, clean_pixels, clean_psf
@@ -79,7 +79,7 @@ def _fit(settings: Settings, given: Observation, ellipse: Ellipse) -> LinearResu
     if isinstance(psf, PsfImage):
         rough = each(psf_start)(psf.image)
         rough = rough._replace(center=rough.center - psf.origin)
-    scene = Scene(exposures, psf, psf and psfs_in_world(psf, rough, exposures), None)
+    scene = StampScene(exposures, psf, psf and psfs_in_world(psf, rough, exposures), None)
     stage, data = exact_stage(settings, scene)
     if settings.engine == "fourier":
         stage, data = stages.over_modes(settings), scene

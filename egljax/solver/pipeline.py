@@ -18,7 +18,7 @@ from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.native import NativeOperator
 from egljax.observe.psf import Psf, PsfExpansion, PsfImage, PsfShape
 from egljax.observe.sampling import NARROWEST_SAMPLED, is_aliased
-from egljax.observe.scene import Scene
+from egljax.observe.scene import StampScene
 from egljax.solver import stages
 from egljax.solver.errors import Errors, find_errors, is_loud
 from egljax.solver.linear import linear_fit
@@ -52,7 +52,7 @@ def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitRes
     if given.psf is None and settings.order == 2 and settings.engine == "pixel":
         stage = stages.native(2, settings.mask_sigma, stages.SHAPE_TOLERANCE)
         exposures, units, problems, found = _size_object(stage, run, given, None, level)
-        scene = Scene(exposures, None, None, correlation)
+        scene = StampScene(exposures, None, None, correlation)
         errors = _pixel_errors(settings, run, scene, given.loudness, found)
         return run.map(summarise, found, found, None, units, errors, static=(False,)), problems
     if given.psf is not None:
@@ -67,14 +67,14 @@ def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitRes
     if settings.psf_order is not None:
         psf = run.map(_expand, psf, sized, static=(settings.psf_order,))
     engine = _pixel_engine if settings.engine == "pixel" else _fourier_engine
-    scene = Scene(exposures, psf, sized, correlation)
+    scene = StampScene(exposures, psf, sized, correlation)
     return engine(settings, run, scene, given.loudness, observed, units), problems
 
 
 def _pixel_engine(
     settings: Settings,
     run: Runner,
-    scene: Scene,
+    scene: StampScene,
     loudness: Array | None,
     observed: Search,
     units: Units,
@@ -91,7 +91,7 @@ def _pixel_engine(
 def _fourier_engine(
     settings: Settings,
     run: Runner,
-    scene: Scene,
+    scene: StampScene,
     loudness: Array | None,
     observed: Search,
     units: Units,
@@ -114,7 +114,7 @@ def _fourier_engine(
 
 
 def _pixel_errors(
-    settings: Settings, run: Runner, scene: Scene, loudness: Array | None, found: Search
+    settings: Settings, run: Runner, scene: StampScene, loudness: Array | None, found: Search
 ) -> Errors | None:
     """The errors of a search over pixels, unless they are those that its weights imply."""
     white = scene.noise is None and loudness is None
@@ -146,14 +146,14 @@ def _size_psf(
 
 
 def _over_modes(
-    settings: Settings, run: Runner, scene: Scene, observed: Search
+    settings: Settings, run: Runner, scene: StampScene, observed: Search
 ) -> tuple[Ellipse | None, PsfShape | None, Search, Search]:
     """The search over modes, and the search over pixels that would follow it."""
     # Pixels are left out, so that nothing copies them.
     nothing: Any = None
     frames = scene.exposure._replace(image=nothing, weight=nothing)
     psf = scene.psf._replace(image=nothing) if isinstance(scene.psf, PsfImage) else scene.psf
-    outline = Scene(frames, psf, scene.psf_ellipse, None)
+    outline = StampScene(frames, psf, scene.psf_ellipse, None)
     psfs, psf_shape, begin = run.map(_begin, outline, observed, static=(settings.order,))
     if scene.psf is None and settings.engine == "pixel":
         return None, None, begin, begin
@@ -161,7 +161,7 @@ def _over_modes(
     return psfs, psf_shape, rough, run.map(_hand_over, begin, rough, static=(settings.engine,))
 
 
-def exact_stage(settings: Settings, scene: Scene) -> tuple[Stage, Any]:
+def exact_stage(settings: Settings, scene: StampScene) -> tuple[Stage, Any]:
     """The search over pixels, and what it reads."""
     if scene.psf is not None:
         return stages.over_pixels(settings), scene
@@ -241,7 +241,7 @@ def _blur(
 
 
 def _begin(
-    order: int, scene: Scene, observed: Search
+    order: int, scene: StampScene, observed: Search
 ) -> tuple[Ellipse | None, PsfShape | None, Search]:
     """The PSFs in the world frame, their mean, and the search for the shape."""
     ellipse, rules = _size_of(observed), observed.rules

@@ -10,7 +10,7 @@ from egljax.data.weights import WeightReading
 from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
 from egljax.io.psf import read_psf
-from egljax.survey.extraction import Extraction, Frame, extract
+from egljax.survey.extraction import CleanImage, Extraction, extract
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.sky import Sky
 from egljax.survey.inputs import Chip
@@ -39,7 +39,7 @@ class Exposure:
         """None for shapes as observed."""
         return read_psf(self.chip.ccd) if self.chip.psf_source == "file" else self.found.star_psf
 
-    def read(self, low: int, high: int) -> tuple[Frame, np.ndarray]:
+    def read(self, low: int, high: int) -> tuple[CleanImage, np.ndarray]:
         """A range of rows, and their labels."""
         low, high = max(low, 0), min(high, self.chip.ccd.shape[0])
         frame = self.found.frame(read_image(self.chip.ccd, slice(low, high)))
@@ -72,7 +72,7 @@ def first_pass(
     *,
     lean: bool = False,
     check_psf: bool = False,
-) -> tuple[Exposure, Frame]:
+) -> tuple[Exposure, CleanImage]:
     """What is found on a CCD, and its pixels without their sky.
 
     ``star_xy`` lists its stars, if the user did. A ``lean`` pass finds only the brighter objects.

@@ -2,6 +2,7 @@
 
 import galsim
 import numpy as np
+import pytest
 
 import egljax
 from egljax import Flag

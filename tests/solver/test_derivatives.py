@@ -12,7 +12,7 @@ from egljax.observe.fourier import FourierOperator
 from egljax.observe.native import NativeOperator
 from egljax.observe.pixel import PixelOperator
 from egljax.observe.psf import PsfExpansion, PsfImage
-from egljax.observe.scene import Scene
+from egljax.observe.scene import StampScene
 from egljax.solver import fit_linear
 from egljax.solver.linear import linear_fit
 from tests.galaxies import draw, exponential, noisy, psf_profile, quick_jit
@@ -45,7 +45,7 @@ def scene_of(kind, uneven):
         psf = PsfImage(stars, np.full((2, 2), 23.5), np.ones(2))
     elif kind == "expansion":
         psf = PsfExpansion(np.tile(SHAPELET.bvec, (2, 1)), star, None)
-    return Scene(exposures, psf, psf and star, None)
+    return StampScene(exposures, psf, psf and star, None)
 
 
 def operator_of(scene, engine):

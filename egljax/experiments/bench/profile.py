@@ -17,7 +17,7 @@ from egljax.experiments.bench.speed import Row, race
 from egljax.experiments.bench.stamps import plain
 from egljax.geometry.ellipse import Ellipse
 from egljax.observe.operator import Operator, Sums
-from egljax.observe.scene import Scene
+from egljax.observe.scene import StampScene
 from egljax.solver import stages
 from egljax.solver.observation import Observation, clean_pixels, clean_psf
 from egljax.solver.pipeline import measure
@@ -69,7 +69,7 @@ def _prepared(stage: Stage, given: Observation) -> tuple[Operator, Ellipse]:
     zero = 0 * exposures.offset
     ellipse = Ellipse(zero[0], zero[0, 0] + 1, zero[0])
     assert given.psf is not None
-    scene = Scene(exposures, clean_psf(given.psf)[0], None, None)
+    scene = StampScene(exposures, clean_psf(given.psf)[0], None, None)
     return stage.prepare(scene, ellipse), ellipse
 
 

@@ -145,6 +145,6 @@ def precision(objects: int) -> Iterator[Row]:
             "objects": len(both),
             "failed": int(np.sum(~both)),
             "% within 1e-4": f"{100 * np.mean(abs(difference).max(1) < 1e-4):.3f}",
-            "mean difference": f"{abs(difference.mean(0)).max():.1e}",
+            "mean difference": f"{np.abs(difference.mean(0)).max():.1e}",
             "±": f"{difference.std(0).max() / np.sqrt(len(difference)):.1e}",
         }

@@ -49,7 +49,7 @@ def with_classical(case: Case, drawn: Drawn, batch: StudyBatch) -> MethodShapes:
     sizes = (result.observed_sigma / result.psf_sigma) ** 2 - 1
 
     def terms(snr: float, size: float) -> Terms:
-        return classical_terms(columns, (result.snr > snr) & (sizes > size))
+        return classical_terms(columns, np.asarray((result.snr > snr) & (sizes > size)))
 
     return MethodShapes(terms, int(np.sum(~result.ok)), seconds)
 

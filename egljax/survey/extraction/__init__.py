@@ -2,6 +2,6 @@
 
 from egljax.survey.extraction.extract import Extraction, extract
 from egljax.survey.extraction.settings import ExtractionSettings
-from egljax.survey.extraction.sky import Frame
+from egljax.survey.extraction.sky import CleanImage
 
-__all__ = ["Extraction", "ExtractionSettings", "Frame", "extract"]
+__all__ = ["CleanImage", "Extraction", "ExtractionSettings", "extract"]

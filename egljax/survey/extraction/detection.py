@@ -15,7 +15,7 @@ from egljax.survey.extraction.deblending import (
 )
 from egljax.survey.extraction.saturation import clipped_pixels
 from egljax.survey.extraction.segments import Segments
-from egljax.survey.extraction.sky import Frame, Sky
+from egljax.survey.extraction.sky import CleanImage, Sky
 
 #: One row for each segment; segment k has the label k + 1. A ``wingless`` one is a cosmic ray or a
 #: defect, and a ``minor`` one touches a brighter one, on whose wings it lies.
@@ -54,7 +54,7 @@ class Detections(NamedTuple):
 
 
 def detect(
-    frame: Frame,
+    frame: CleanImage,
     sky: Sky,
     threshold: float,
     given: np.ndarray | None = None,
@@ -91,7 +91,7 @@ def detect(
     return Detections(segments.labels, objects, clipped)
 
 
-def _significance(frame: Frame) -> np.ndarray:
+def _significance(frame: CleanImage) -> np.ndarray:
     """The image in units of its noise. Narrow gaps are bridged, or each would split an object."""
     values, known = frame.image * frame.inverse_rms, frame.good.copy()
     flat, flat_known, width = values.ravel(), known.ravel(), values.shape[1]
@@ -157,7 +157,7 @@ def _segment(smooth: np.ndarray, threshold: float, deblend: bool) -> np.ndarray:
 
 
 def _measure(
-    segments: Segments, frame: Frame, significance: np.ndarray, threshold: float
+    segments: Segments, frame: CleanImage, significance: np.ndarray, threshold: float
 ) -> np.ndarray:
     """Moments weighted by the squared light are close to adaptive ones, and need no iteration."""
     (height, width), places, owner = segments.labels.shape, segments.places, segments.owner

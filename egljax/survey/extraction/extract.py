@@ -10,7 +10,7 @@ from egljax.data.psf_model import PolynomialPsf, PsfModel
 from egljax.survey.extraction.detection import detect
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.settings import ExtractionSettings
-from egljax.survey.extraction.sky import Frame, Sky, measure_sky
+from egljax.survey.extraction.sky import CleanImage, Sky, measure_sky
 from egljax.survey.extraction.star_psf import psf_from_stars, stars_beside
 from egljax.survey.extraction.stars import STAR, StarField
 
@@ -47,25 +47,25 @@ class Extraction:
         """That of the stars' PSF, which may be lower than was asked for."""
         return None if self.star_psf is None else int(self.star_psf.powers.max())
 
-    def frame(self, pixels: Image) -> Frame:
+    def frame(self, pixels: Image) -> CleanImage:
         """Rows of the image, ready to be measured."""
         frame = self.sky.subtract(pixels, self.segmentation.shape[0])
         return _with_saturated(frame, self.clipped)
 
     def with_star_psf(
-        self, frame: Frame, settings: ExtractionSettings, star_xy: np.ndarray | None
+        self, frame: CleanImage, settings: ExtractionSettings, star_xy: np.ndarray | None
     ) -> tuple["Extraction", list[str]]:
         """Add the stars, which ``star_xy`` may list, and their PSF; with notes on them."""
         model, stars, notes = psf_from_stars(self._star_field(frame, star_xy), settings)
         return replace(self, stars=stars, star_psf=model), notes
 
     def with_stars_beside(
-        self, frame: Frame, psf: PsfModel, star_xy: np.ndarray | None
+        self, frame: CleanImage, psf: PsfModel, star_xy: np.ndarray | None
     ) -> "Extraction":
         """Add the stars, beside a PSF that was made without them."""
         return replace(self, stars=stars_beside(self._star_field(frame, star_xy), psf))
 
-    def _star_field(self, frame: Frame, star_xy: np.ndarray | None) -> StarField:
+    def _star_field(self, frame: CleanImage, star_xy: np.ndarray | None) -> StarField:
         labels = self.segmentation.rows(0, len(frame.image))
         listed = None if star_xy is None else self.segmentation.nearest(star_xy)
         return StarField(frame, labels, self.objects, listed, self.correlation)
@@ -78,7 +78,7 @@ def extract(
     segmentation: np.ndarray | None = None,
     find_saturation: bool = True,
     lean: bool = False,
-) -> tuple[Extraction, Frame, list[str]]:
+) -> tuple[Extraction, CleanImage, list[str]]:
     """The sky and the objects of a whole image, the image without its sky, and notes.
 
     A ``lean`` pass finds only the brighter objects, and does not deblend them.
@@ -100,7 +100,7 @@ def extract(
     return found, _with_saturated(frame, clipped), notes
 
 
-def _with_saturated(frame: Frame, places: np.ndarray) -> Frame:
+def _with_saturated(frame: CleanImage, places: np.ndarray) -> CleanImage:
     places = places - frame.first_row * frame.good.shape[1]
     places = places[(places >= 0) & (places < frame.good.size)]
     if not len(places):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from egljax.survey.extraction.deblending import near_pairs
-from egljax.survey.extraction.sky import Frame
+from egljax.survey.extraction.sky import CleanImage
 
 #: The Gaussians' variances over the adaptive one, and the peaks that they have for a typical
 #: galaxy or star, with their spread.
@@ -53,7 +53,7 @@ class OverlapModels:
 
 
 def model_overlaps(
-    frame: Frame, objects: np.ndarray, psf: np.ndarray, reach: float
+    frame: CleanImage, objects: np.ndarray, psf: np.ndarray, reach: float
 ) -> OverlapModels | None:
     """Model those of the OBJECT rows whose light comes within ``reach`` σ of another, if any.
 
@@ -99,7 +99,7 @@ def model_overlaps(
 class _Canvas:
     """A frame with a margin, and the sum of the models on it. ``unit`` makes its noise 1."""
 
-    def __init__(self, frame: Frame, margin: int) -> None:
+    def __init__(self, frame: CleanImage, margin: int) -> None:
         self.margin, self.shift = margin, (margin, margin - frame.first_row)
         self.unit = np.float32(_typical_inverse_rms(frame))
         self.image = np.pad(frame.image, margin)
@@ -108,7 +108,7 @@ class _Canvas:
         self.total = np.zeros(self.image.shape, np.float32)
 
 
-def _typical_inverse_rms(frame: Frame) -> float:
+def _typical_inverse_rms(frame: CleanImage) -> float:
     sample = frame.inverse_rms[::7, ::7][frame.good[::7, ::7]]
     return float(np.median(sample) if sample.size else frame.inverse_rms.max()) or 1.0
 

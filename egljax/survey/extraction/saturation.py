@@ -3,7 +3,7 @@
 import numpy as np
 
 from egljax.survey.extraction.segments import Segments
-from egljax.survey.extraction.sky import Frame
+from egljax.survey.extraction.sky import CleanImage
 
 #: No detector fills up at fewer times its sky noise than this.
 _LEAST_PEAK = 50.0
@@ -17,7 +17,7 @@ _NEAR_LEVEL = 0.9
 _CROSS = np.array([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
 
-def clipped_pixels(frame: Frame, segments: Segments, *, noisy: bool) -> np.ndarray:
+def clipped_pixels(frame: CleanImage, segments: Segments, *, noisy: bool) -> np.ndarray:
     """The flat places of flat tops, bleed trails and hollow cores, and of all light as bright."""
     count, heights = len(segments.peaks), segments.heights
     high = heights > _LEAST_PEAK / 10
@@ -66,7 +66,9 @@ def _shared_ceiling(peaks: np.ndarray) -> float:
     return float(ordered[0]) if at_top >= 3 + 2 * just_below and at_top < len(peaks) else np.inf
 
 
-def _encircled(frame: Frame, xy: np.ndarray, peak: np.ndarray, which: np.ndarray) -> np.ndarray:
+def _encircled(
+    frame: CleanImage, xy: np.ndarray, peak: np.ndarray, which: np.ndarray
+) -> np.ndarray:
     """Whether each position has bright light on all four sides, as a bad column has not."""
     found = np.zeros(len(xy), bool)
     steps = _CROSS[1:, None] * np.arange(1, 25)[:, None]

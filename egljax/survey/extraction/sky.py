@@ -25,7 +25,7 @@ _BLOCK, _BLOCK_SIGMAS = 4, 3.5
 _BAND = 32
 
 
-class Frame(NamedTuple):
+class CleanImage(NamedTuple):
     """Rows of an image, with the sky removed."""
 
     image: np.ndarray
@@ -50,7 +50,7 @@ class Sky:
     correlation: np.ndarray | None = None
     """Of the noise of two pixels at each lag, or None if it is white."""
 
-    def subtract(self, pixels: Image, height: int) -> Frame:
+    def subtract(self, pixels: Image, height: int) -> CleanImage:
         """Remove the sky from rows of an image that has ``height`` rows in all."""
         (rows, width), first_row = pixels.shape, pixels.first_row
         down = interpolation(len(self.level), height)[first_row : first_row + rows]
@@ -70,7 +70,7 @@ class Sky:
                     pixels.inverse_rms[band], image[band], first_row + band.start
                 )
         good = pixels.good & (pixels.counts != 0) if self.zero_is_blank else pixels.good
-        return Frame(image, inverse_rms, good, pixels.saturated, first_row)
+        return CleanImage(image, inverse_rms, good, pixels.saturated, first_row)
 
     @property
     def counts_per_electron(self) -> float:
@@ -173,7 +173,7 @@ def _is_noisy(residual: np.ndarray, good: np.ndarray, rms: float) -> bool:
     return bool(np.mean(steps < 3 * rms) > 0.5 and np.mean(steps > _LEAST_ROUGHNESS * rms) > 0.3)
 
 
-def _between_objects(frame: Frame) -> np.ndarray:
+def _between_objects(frame: CleanImage) -> np.ndarray:
     """Blocks are judged by their own scatter, so that neither the noise's level nor its
     correlations need be known yet."""
     height, width = frame.good.shape
@@ -200,7 +200,7 @@ def _between_objects(frame: Frame) -> np.ndarray:
 
 
 def _cell_statistics(
-    frame: Frame, free: np.ndarray, cells: tuple[int, ...]
+    frame: CleanImage, free: np.ndarray, cells: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's mean, and its scatter over the frame's rms; 0 and NaN where it is crowded."""
     edges = [

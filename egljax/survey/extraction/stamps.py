@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from egljax.data.neighbours import nearer_to_others, touching
 from egljax.survey.extraction.overlap_models import OverlapModels
-from egljax.survey.extraction.sky import Frame
+from egljax.survey.extraction.sky import CleanImage
 
 #: Few sizes, since each is compiled apart.
 SIDES = (48, 96, 192, 384)
@@ -46,7 +46,7 @@ class CutStamps(NamedTuple):
 class Segmented(NamedTuple):
     """A frame with its rows of labels, and the models of the objects that overlap."""
 
-    frame: Frame
+    frame: CleanImage
     labels: np.ndarray
     models: OverlapModels | None = None
     masked: np.ndarray | None = None

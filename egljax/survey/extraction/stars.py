@@ -9,7 +9,7 @@ from egljax.data.correlations import noise_gain
 from egljax.data.psf_model import monomials, powers_up_to
 from egljax.survey.extraction.ellipses import to_shape
 from egljax.survey.extraction.moments import adaptive_moments
-from egljax.survey.extraction.sky import Frame
+from egljax.survey.extraction.sky import CleanImage
 from egljax.survey.extraction.stamps import CutStamps, Segmented, cut_stamps
 
 #: One row for each star, in pixels of its CCD. ``label`` is its segment's.
@@ -44,7 +44,7 @@ _EMPTY_STAMPS, _FEWEST_EMPTY, _CLEARANCE = 200, 16, 5
 class StarField(NamedTuple):
     """An image in which to look for stars."""
 
-    frame: Frame
+    frame: CleanImage
     labels: np.ndarray
     objects: np.ndarray
     listed: np.ndarray | None

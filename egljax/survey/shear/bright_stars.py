@@ -12,7 +12,7 @@ from egljax.errors import InputError
 from egljax.io.tables.column_names import split_unit
 from egljax.io.tables.source_catalog import column_numbers, column_unit, read_sources
 from egljax.io.wcs import SkyMapping, project
-from egljax.survey.extraction import Frame
+from egljax.survey.extraction import CleanImage
 from egljax.survey.shear.seams import middle_jacobian, pixel_scale
 from egljax.survey.shear.tiles import Tile
 
@@ -107,7 +107,7 @@ def found_stars(objects: np.ndarray, seeing: float, least_snr: float) -> np.ndar
     return np.column_stack([xy, np.full(len(xy), np.nan)])
 
 
-def with_radii(circles: np.ndarray, frame: Frame, seeing: float) -> np.ndarray:
+def with_radii(circles: np.ndarray, frame: CleanImage, seeing: float) -> np.ndarray:
     """The circles, with each missing radius measured on this band."""
     circles = circles.copy()
     for circle in circles:
@@ -116,7 +116,7 @@ def with_radii(circles: np.ndarray, frame: Frame, seeing: float) -> np.ndarray:
     return circles
 
 
-def _wings(frame: Frame, x: float, y: float) -> float:
+def _wings(frame: CleanImage, x: float, y: float) -> float:
     """The radius of the first ring that is mostly sky. Neighbours light only part of a ring."""
     for reach in _REACHES:
         box, distance = _around(frame.image.shape, x, y, reach)
