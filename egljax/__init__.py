@@ -10,6 +10,7 @@ from egljax.flags import Flag
 if TYPE_CHECKING:
     from egljax.basis import Expansion
     from egljax.batch import calibrate, fit
+    from egljax.batch.images import CellCalibrator, calibrate_image
     from egljax.calibration import Calibration
     from egljax.data import Observations
     from egljax.lensing.mean_shear import mean_shear
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Calibration",
+    "CellCalibrator",
     "Expansion",
     "FitResult",
     "Flag",
@@ -25,6 +27,7 @@ __all__ = [
     "Observations",
     "__version__",
     "calibrate",
+    "calibrate_image",
     "fit",
     "fit_stamp",
     "fit_visibilities",
@@ -34,11 +37,12 @@ __all__ = [
 # Loaded on first use, so that `egljax --help` does not wait for jax.
 _HOMES = {
     "Calibration": "calibration",
+    "CellCalibrator": "batch.images",
     "Expansion": "basis",
     "FitResult": "solver",
     "Observations": "data",
     "calibrate": "batch",
-    "calibrate_image": "calibration.image",
+    "calibrate_image": "batch.images",
     "fit": "batch",
     "fit_stamp": "solver",
     "fit_visibilities": "solver",

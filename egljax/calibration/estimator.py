@@ -49,14 +49,14 @@ def estimate(sums: WindowSums, rms: Variances, window: Window) -> Estimate:
     flux = sums.narrow[0]
     trace, quadrupole = second_moments(sums.narrow)
     scatter = (rms.quadrupole / flux) ** 2 + _LEAST_MOMENT**2
-    inner, outer = _positive(trace, scatter), _positive(1 - trace, scatter)
+    inner, outer = positive(trace, scatter), positive(1 - trace, scatter)
     sensitivity = inner * outer
     flat = peak_curvature(sums) ** 2
     weight = flat / (flat + _FLATTEST_PEAK**2) / (1 + scatter / (_SHAPE_NOISE * sensitivity) ** 2)
     e = quadrupole / sensitivity
     # A distortion saturates under shear. This keeps weight × e nearly linear in it, as η is.
     weight *= 1 + jnp.sum(e**2) / (2 + jnp.sum(e**2))
-    outer = _positive(1 - trace, _LEAST_MOMENT**2 / 4)
+    outer = positive(1 - trace, _LEAST_MOMENT**2 / 4)
     return Estimate(
         e=e,
         weight=weight,
@@ -66,6 +66,6 @@ def estimate(sums: WindowSums, rms: Variances, window: Window) -> Estimate:
     )
 
 
-def _positive(value: Array, variance: Array | float) -> Array:
+def positive(value: Array, variance: Array | float) -> Array:
     """The value, kept away from zero by its own noise."""
     return (value + jnp.sqrt(value**2 + 8 * variance)) / 2

@@ -1,4 +1,4 @@
-"""What ``calibrate`` returns."""
+"""What ``calibrate`` and ``calibrate_image`` return."""
 
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING
@@ -24,7 +24,7 @@ class Calibration(Rows):
     """Shapes with their shear response, for one object or many along the first axis. A pytree.
 
     With no cuts, Σ weight e = (Σ weight response) g on average, in the world frame. An object
-    that is not ``ok`` has a weight of zero, and NaN for the rest.
+    that is not ``ok`` has a weight of zero; from ``calibrate``, it has NaN for the rest.
     """
 
     e: Numbers
@@ -52,11 +52,15 @@ class Calibration(Rows):
     ok: Numbers
     """Whether the object has a shape and a response."""
     band_flux: Numbers | None = field(default=None, kw_only=True)
-    """With several bands, ``flux`` in each, from the same window: their ratios are colours."""
+    """Each band's flux in one deconvolved window: their ratios are colours, whatever the seeing."""
     band_flux_err: Numbers | None = field(default=None, kw_only=True)
     """Its standard errors."""
     band_flux_dg: Numbers | None = field(default=None, kw_only=True)
     """Its derivatives by (g1, g2), of shape (bands, 2)."""
+    masked_fraction: Numbers | None = field(default=None, kw_only=True)
+    """From ``calibrate_image``: the share of the window that is masked or off the image."""
+    edge_distance: Numbers | None = field(default=None, kw_only=True)
+    """From ``calibrate_image``: the distance to the image's nearest edge, in pixels."""
     bands: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
     """The names of the bands."""
 
@@ -66,8 +70,8 @@ class Calibration(Rows):
         Args:
             selection: A function that says which objects to keep, such as
                 ``lambda c: (c["snr"] > 10) & (c["size"] > 0.5) & (redshift < 1)``. It is also
-                called on sheared values of ``snr``, ``size`` and ``flux``, so it must read
-                those from its argument.
+                called on sheared values of ``snr``, ``size``, ``flux`` and ``band_flux``, so it
+                must read those from its argument.
         """
         return calibrated_terms(self._columns(), selection).solve()
 

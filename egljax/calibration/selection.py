@@ -1,5 +1,6 @@
 """A user's selection, applied to a catalogue as it is and as a shear would have left it."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,15 +10,16 @@ import numpy as np
 from egljax.errors import InputError, InputWarning
 
 PREFIX = "cal_"
-#: The columns whose response is kept, so that a cut on them can be corrected.
+#: Every calibrated catalogue keeps the response of these. Any other ``cal_X`` that has
+#: ``cal_X_dg1`` and ``cal_X_dg2`` beside it is corrected too.
 CUT_COLUMNS = ("snr", "size", "flux")
 #: Measured from the pixels, and so changed by a shear, with no response kept.
 _UNCORRECTED = {
     *("e1", "e2", "e1_err", "e2_err", "g1", "g2"),
     *("sigma", "observed_sigma", "flux_err", "nu", "order", "chi2", "dof"),
     *(PREFIX + name for name in ("e1", "e2", "weight", "r11", "r12", "r21", "r22")),
-    *(f"{PREFIX}{name}_dg{j}" for name in CUT_COLUMNS for j in (1, 2)),
 }
+_BY_SHEAR = ("_dg1", "_dg2")
 
 #: A function from columns to one boolean for each row; or those booleans; or None for all rows.
 Selection = Callable[[Any], Any] | np.ndarray | None
@@ -46,12 +48,21 @@ class Columns:
     def __getitem__(self, name: str) -> np.ndarray:
         if self._prefix + name in self._catalog:
             name = self._prefix + name
+        elif name not in self._catalog and (bands := self._by_band(name)):
+            return np.stack([self[band] for band in bands], -1)
         self._read.add(name)
         values = column(self._catalog, name)
-        if name.startswith(PREFIX) and name.removeprefix(PREFIX) in CUT_COLUMNS:
-            for j, step in enumerate(self._shear, 1):
-                values = values + step * column(self._catalog, f"{name}_dg{j}") if step else values
+        required = name.removeprefix(PREFIX) in CUT_COLUMNS
+        if name.startswith(PREFIX) and (required or name + _BY_SHEAR[0] in self._catalog):
+            for suffix, step in zip(_BY_SHEAR, self._shear, strict=True):
+                values = values + step * column(self._catalog, name + suffix) if step else values
         return values
+
+    def _by_band(self, name: str) -> list[str]:
+        """The columns that make up ``band_flux`` or ``band_flux_err``, of shape (rows, bands)."""
+        stem, suffix = name.removeprefix(self._prefix).partition("_err")[:2]
+        names = (f"{self._prefix}{stem}_{k}{suffix}" for k in itertools.count())
+        return list(itertools.takewhile(self._catalog.__contains__, names))
 
     def __getattr__(self, name: str) -> np.ndarray:
         if name.startswith("_"):
@@ -79,7 +90,7 @@ def warn_if_uncorrected(selection: Selection, columns: Columns) -> None:
             "a mask is taken not to depend on the shear; to correct a cut on S/N or size, "
             'give a function such as lambda c: c["snr"] > 10'
         )
-    elif names := sorted(columns._read & _UNCORRECTED):
+    elif names := sorted(n for n in columns._read if n in _UNCORRECTED or n.endswith(_BY_SHEAR)):
         message = (
             f"a cut on {', '.join(names)} depends on the shear and cannot be corrected; "
             f"cut on {', '.join(CUT_COLUMNS)} instead"

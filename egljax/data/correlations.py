@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from egljax.data.faint_galaxies import faint_galaxies
+from egljax.errors import InputError
 
 #: Correlations are measured out to so many pixels. Further out lies only the sky's unevenness.
 MAX_LAG = 8
@@ -67,6 +68,31 @@ def _significant(correlation: np.ndarray, count: float) -> np.ndarray | None:
     return correlation[kept, kept]
 
 
+def covariance_of_noise(noise: np.ndarray) -> np.ndarray:
+    """That of two pixels of pure noise at each lag, out to where it is lost in its own scatter."""
+    free = np.isfinite(noise)
+    if free.sum() < _FEWEST_PIXELS:
+        raise InputError(f"noise must be an image of at least {_FEWEST_PIXELS} finite pixels")
+    unit = noise[free].std() or 1.0
+    products, pairs = _lag_sums(noise, np.broadcast_to(1 / unit, noise.shape), free, noise.size)
+    covariance = products / np.maximum(pairs, 1)
+    # Each tile has lost its mean, and with it this much of every lag.
+    covariance += covariance[_RINGS <= 3].sum() / min(free.sum(), _TILE**2)
+    error = np.sqrt(np.sum(covariance[_RINGS <= 3] ** 2) / free.sum())
+    faint = [abs(covariance[ring == _RINGS]).max() < 4 * error for ring in range(1, _FLOOR_LAG)]
+    reach = 1 + [*faint, True].index(True)
+    kept = slice(_FLOOR_LAG - reach, _FLOOR_LAG + reach + 1)
+    return covariance[kept, kept] * unit**2
+
+
+def covariance_of_power(power: np.ndarray) -> np.ndarray:
+    """The same from a power spectrum in the layout of ``numpy.fft.fft2``, whose mean is σ²."""
+    if not (power.size and np.all(power >= 0)):
+        raise InputError("noise_power must be finite, and nowhere negative")
+    lags = [np.arange(-((side - 1) // 2), (side - 1) // 2 + 1) for side in power.shape]
+    return np.fft.ifft2(power).real[np.ix_(*lags)]
+
+
 def padded(correlation: np.ndarray | None, reach: int = MAX_LAG) -> np.ndarray:
     """The same out to a given lag. None is white noise."""
     correlation = np.ones((1, 1)) if correlation is None else correlation
@@ -88,7 +114,7 @@ def noise_gain(correlation: np.ndarray | None, sigma: float) -> float:
 
 
 def _lag_sums(
-    image: np.ndarray, inverse_rms: np.ndarray, free: np.ndarray
+    image: np.ndarray, inverse_rms: np.ndarray, free: np.ndarray, most: int = _MOST_TILES
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the products of two pixels, and of their number, over tiles spread across the image."""
     tiles = [
@@ -99,7 +125,7 @@ def _lag_sums(
     tiles = [tile for tile in tiles if free[tile][::4, ::4].any()]
     side = _TILE + _FLOOR_LAG
     power = np.zeros((2, side, side // 2 + 1))
-    for tile in tiles[:: 1 + len(tiles) // _MOST_TILES]:
+    for tile in tiles[:: 1 + len(tiles) // most]:
         used = free[tile]
         values = np.where(used, image[tile] * inverse_rms[tile], 0)
         values -= used * values.sum() / used.sum()

@@ -69,7 +69,7 @@ def seam_name(name: str) -> str:
 
 def measure_tile(task: TileTask, plan: Plan, pieces: Pieces, name: str) -> None:
     """Save the piece ``name``, and that of its seams."""
-    from egljax.calibration.image import calibrate_image
+    from egljax.batch.images import calibrate_image
 
     tile = task.tile
     coadd = read_coadd(tile, plan.survey, task.psf_stars, task.bright_stars, plan.shear.mask_snr)

@@ -1,0 +1,256 @@
+"""``calibrate_image``: the objects of a whole image, with their response to shear."""
+
+import collections
+import hashlib
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from egljax.backend.programs import program
+from egljax.batch.images.bands import Band, read_bands, warn_if_noise_differs
+from egljax.batch.images.psfs import PsfField, galsim_frame, read_psfs
+from egljax.batch.images.setup import choose_setup, read_frame, with_side
+from egljax.batch.images.tiling import Core, cell_side, cores, each_once
+from egljax.calibration.image import cell as core_of
+from egljax.calibration.image.cell import Cell, Setup
+from egljax.calibration.image.filters import Filters
+from egljax.calibration.image.layout import PAGE, RIM, WIDE
+from egljax.calibration.image.pixels import white_noise
+from egljax.calibration.result import Calibration, no_results
+from egljax.data.foreign import Given
+from egljax.data.limits import whole_number
+from egljax.errors import InputError, InputWarning
+from egljax.flags import Flag
+
+#: PSFs are padded to a multiple of this, so that few programs are compiled.
+_PSF_STEP = 64
+#: A row within so many σ of the wide window from the edge is flagged Edge.
+_NEAR_EDGE = 3.1
+#: The least σ of a PSF: in the image's pixels, and in its own samples.
+_SHARPEST, _COARSEST = 0.55, 0.85
+_FARTHEST = 2**29
+
+
+def calibrate_image(
+    image: Given,
+    weight: Given = None,
+    *,
+    psf: Given,
+    jacobian: Given = None,
+    psf_oversampling: Given = 1.0,
+    noise: Given = None,
+    noise_power: Given = None,
+    seed: int = 0,
+    draws: Given = None,
+    window: float | None = None,
+    origin: tuple[int, int] = (0, 0),
+    cell: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Calibration:
+    """Detect the objects of a whole image, and give each a shape, a weight and a response.
+
+    Use it for the shear in a deep coadd, where galaxies overlap and a shear decides which of them
+    are found. The response includes both, so no deblending and no simulation are needed:
+
+        cat = egljax.calibrate_image(image, weight, psf=psf)
+        g, g_err = cat.mean_shear(lambda c: (c["snr"] > 10) & (c["size"] > 0.5))
+
+    All but ``seed``, ``window``, ``origin`` and ``cell`` may be given for each band. A row at an
+    edge or a hole is kept, with its flags and a weight of zero.
+
+    Args:
+        image: (H, W), or (bands, H, W) on one pixel grid, with the sky subtracted. NaN masks a
+            pixel. It is read a cell at a time, so it may be a memory map.
+        weight: The true inverse variance, as an image or a number. Zero masks a pixel. None
+            estimates white noise.
+        psf: An image, with the pixel's response; a grid (rows, columns, h, w) of them over equal
+            cells; or a function of (x, y) that gives one.
+        jacobian: From pixels to the world, in which the shapes are given.
+        psf_oversampling: PSF pixels per image pixel.
+        noise: An image of pure noise, for its level and its correlations; the larger the better.
+            The level is that at the median weight, and the weights give the depth elsewhere.
+        noise_power: The same as a power spectrum, in the layout of ``numpy.fft.fft2`` and with
+            the pixel variance as its mean.
+        seed: The added noise depends on this and on a pixel's place. Give each image of one
+            mean shear its own seed or ``origin``.
+        draws: For simulations, in place of ``seed``: unit white noise, (4, H, W) or
+            (bands, 4, H, W). The added noise is a local filter of the first of the four.
+        window: The σ of the window that detects, over that of the PSF; by default 1.1. Raise it
+            if most galaxies are several times the PSF's size.
+        origin: The (x, y) of the first pixel in a larger grid, so that tiles of that grid get
+            the same added noise. Positions are still counted from the first pixel.
+        cell: The side of the cells, in pixels, margins included. The rows do not depend on it,
+            unless the PSF varies: each cell has the PSF at its middle.
+        progress: Called with the number of cells done and their total.
+    """
+    own_jacobian, own_oversampling = galsim_frame(image, psf)
+    if own_oversampling is not None and np.array_equal(psf_oversampling, 1):  # type: ignore[arg-type]
+        psf_oversampling = own_oversampling
+    bands = read_bands(image, weight, noise, noise_power, draws)
+    shape = tuple(bands[0].image.shape)
+    psfs = read_psfs(psf, psf_oversampling, len(bands), shape)
+    frame = read_frame(own_jacobian if jacobian is None else jacobian, len(bands))
+    typical = [field.typical(shape) for field in psfs]
+    unit = min(band.rms for band in bands)
+    setup = choose_setup(bands, psfs, typical, frame, window)
+    margin = setup.layout.margin
+    if cell is None:
+        side = cell_side(shape, margin, any(field.varies for field in psfs))
+    else:
+        side = whole_number("cell", cell, 2 * margin + 8, 8192)
+    run = _Run(bands, psfs, with_side(setup, side + -side % 8), unit, *_noise_source(seed, origin))
+    rows = run.rows(progress)
+
+    warn_if_noise_differs(bands, not len(rows))
+    sigmas = np.array([sigma for _, sigma in typical])
+    if (sigmas < _SHARPEST).any() or (sigmas * setup.oversampling < _COARSEST).any():
+        advice = "give the PSF finely sampled" if sigmas.min() >= _SHARPEST else "coadd more finely"
+        message = f"the PSF is {2.355 * sigmas.min():.2g} pixels wide, so shapes alias: {advice}"
+        warnings.warn(message, InputWarning, stacklevel=2)
+        rows = replace(rows, flags=rows.flags | np.int32(Flag.Undersampled))
+    return rows
+
+
+def _noise_source(seed: int, origin: tuple[int, int]) -> tuple[int, np.ndarray]:
+    if np.shape(origin) != (2,):
+        raise InputError(f"origin must be a pair (x, y) of whole numbers, not {origin!r}")
+    corner = [whole_number("origin", value, -_FARTHEST, _FARTHEST) for value in origin]
+    return whole_number("seed", seed, 0, 2**63 - 1), np.array(corner, np.int32)
+
+
+@program
+def _filters(psfs: Array, middles: Array, setup: Setup) -> Filters:
+    return core_of.filters_of(psfs, middles, setup)
+
+
+@program
+def _draw(words: Array, corner: Array, setup: Setup) -> Array:
+    return jax.vmap(lambda words: white_noise(words, corner, setup.layout.side))(words)
+
+
+@program
+def _measure(cell: Cell, filters: Filters, setup: Setup) -> tuple[Calibration, Array]:
+    return core_of.measure(jax.tree.map(jnp.asarray, cell), filters, setup)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The cells of one image, dealt in turn to the devices."""
+
+    bands: list[Band]
+    psfs: list[PsfField]
+    setup: Setup
+    unit: float
+    seed: int
+    origin: np.ndarray
+
+    def rows(self, progress: Callable[[int, int], None] | None) -> Calibration:
+        """Each detection once, from the bottom of the image to its top."""
+        shape = self.bands[0].image.shape
+        seams = [sorted({at for psf in self.psfs for at in psf.seams[axis]}) for axis in (0, 1)]
+        every = cores(shape, self.setup.layout.core, seams)
+        parts, depths = [self._nothing()], [np.zeros(0)]
+        for done, (core, rows) in enumerate(self._measured(every), 1):
+            if rows is not None:
+                xy = rows.centroid.astype(float) + self._corner(core)
+                depth = core.depth(xy)
+                near = (rows.flags & Flag.NoSource == 0) & (depth > -RIM)
+                parts.append(replace(rows, centroid=xy)[near])
+                depths.append(depth[near])
+            if progress:
+                progress(done, len(every))
+        rows = Calibration.concatenate(parts)
+        cell = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        parts.clear()
+        edge = Core(0, shape[1], 0, shape[0]).depth(rows.centroid)
+        kept = np.flatnonzero(each_once(rows.centroid, np.concatenate(depths), cell) & (edge >= 0))
+        kept = kept[np.lexsort(np.round(rows.centroid[kept], 1).T)]
+        rows, edge = rows[kept], edge[kept].astype(np.float32)
+        at_edge = edge < _NEAR_EDGE * float(self.setup.windows.sigma[WIDE])
+        rows = replace(rows, flags=rows.flags | np.int32(Flag.Edge) * at_edge, edge_distance=edge)
+        return core_of.in_unit(rows, np.float64(self.unit))
+
+    def _nothing(self) -> Calibration:
+        none = np.zeros((0, len(self.bands), 2), np.float32)
+        by_band = {"band_flux": none[..., 0], "band_flux_err": none[..., 0], "band_flux_dg": none}
+        return replace(no_results(none.dtype), masked_fraction=none[:, 0, 0], **by_band)
+
+    def _measured(self, every: list[Core]) -> Iterator[tuple[Core, Calibration | None]]:
+        """The next cells are started before one is waited for, so that no device stands idle."""
+        devices = jax.local_devices()
+        setups = [jax.device_put(self.setup, device) for device in devices]
+        constant = not any(psf.varies for psf in self.psfs)
+        filters: dict[int, Filters | None] = {}
+        started: collections.deque = collections.deque()
+        lacking = 0
+        for number, core in enumerate(every):
+            turn = number % len(devices)
+            work = None
+            if (cell := self._cell(core, setups[turn], devices[turn])) is not None:
+                if not constant or turn not in filters:
+                    filters[turn] = self._filters(core, setups[turn], devices[turn])
+                if (own := filters[turn]) is None:
+                    lacking += 1
+                else:
+                    work = (cell, own, setups[turn]), _measure(cell, own, setups[turn])
+            started.append((core, work))
+            while len(started) > len(devices) * (number + 1 < len(every)):
+                core, work = started.popleft()
+                yield core, work and _whole(*work)
+        if lacking:
+            message = f"{lacking} of {len(every)} cells have no usable PSF, and so no rows"
+            warnings.warn(message, InputWarning, stacklevel=4)
+
+    def _corner(self, core: Core) -> np.ndarray:
+        return np.array([core.left, core.bottom], np.int32) - self.setup.layout.margin
+
+    def _cell(self, core: Core, setup: Setup, device: jax.Device) -> Cell | None:
+        """None if a band has no pixel in it."""
+        side, margin, corner = setup.layout.side, setup.layout.margin, self._corner(core)
+        height, width = self.bands[0].image.shape
+        left, bottom = np.maximum(corner, 0).tolist()
+        right, top = min(core.right + margin, width), min(core.top + margin, height)
+        region = np.s_[bottom:top, left:right]
+        own = np.s_[bottom - corner[1] : top - corner[1], left - corner[0] : right - corner[0]]
+        given = self.bands[0].draw is not None
+        arrays = np.zeros((2 + given, len(self.bands), side, side), np.float32)
+        for k, band in enumerate(self.bands):
+            arrays[0, k][own], arrays[1, k][own] = band.pixels(region, self.unit)
+            if band.draw is not None:
+                arrays[2, k][own] = band.draw[region]  # type: ignore[index]
+        if not arrays[1].any((1, 2)).all():
+            return None
+        if given:
+            if not np.isfinite(arrays[2].sum()):
+                raise InputError("draws must be finite")
+            return Cell(*jax.device_put(list(arrays), device))
+        digest = hashlib.shake_128(str(self.seed).encode()).digest(8 * len(self.bands))
+        words = np.frombuffer(digest, "<u4").reshape(-1, 2)
+        *pixels, words, corner = jax.device_put([*arrays, words, corner + self.origin], device)
+        return Cell(*pixels, _draw(words, corner, setup))
+
+    def _filters(self, core: Core, setup: Setup, device: jax.Device) -> Filters | None:
+        images = [image for psf in self.psfs if (image := psf.image(*core.middle)) is not None]
+        if len(images) < len(self.psfs):
+            return None
+        side = max(max(image.shape) for image in images)
+        padded = np.zeros((len(images), *[side + -side % _PSF_STEP] * 2), np.float32)
+        for place, image in zip(padded, images, strict=True):
+            place[: len(image), : image.shape[1]] = image
+        middles = (np.array([image.shape[::-1] for image in images], np.float32) - 1) / 2
+        return _filters(*jax.device_put([padded, middles], device), setup)
+
+
+def _whole(given: tuple[Cell, Filters, Setup], result: tuple[Calibration, Array]) -> Calibration:
+    """A cell's rows, measured again with more room if it was overfull."""
+    (cell, filters, setup), (rows, count) = given, result
+    if (wanted := int(count)) > setup.layout.capacity:
+        roomy = replace(setup.layout, capacity=PAGE * 2 ** int(np.ceil(np.log2(wanted / PAGE))))
+        rows, _ = _measure(cell, filters, replace(setup, layout=roomy))
+    used = wanted + -wanted % PAGE
+    return jax.tree.map(lambda values: np.asarray(values)[:used], rows)

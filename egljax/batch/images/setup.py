@@ -1,0 +1,106 @@
+"""The windows, the bands' shares and the size of a cell, chosen once for a whole image."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from egljax.batch.images.bands import Band, by_band
+from egljax.batch.images.psfs import PsfField
+from egljax.calibration.image.cell import Setup
+from egljax.calibration.image.layout import DEFAULT_WINDOW, DETECTING, MAIN, Layout, Windows
+from egljax.data.foreign import Given, as_array
+from egljax.data.limits import real_number
+from egljax.errors import InputError, InputWarning
+
+NARROWEST_WINDOW, WIDEST_WINDOW = 0.9, 10
+#: Of the window that detects, in pixels.
+_WIDEST_SIGMA = 25
+_MOST_ELONGATED = 2.0
+#: Correlations are kept out to this many pixels.
+_LAGS = 16
+
+
+def read_frame(jacobian: Given, count: int) -> np.ndarray:
+    """The Jacobian that the bands share, scaled to unit area."""
+    given = np.eye(2) if jacobian is None else jacobian
+    each = [
+        np.asarray(as_array(one, "jacobian"), float) for one in by_band("jacobian", given, count)
+    ]
+    if any(
+        one.shape != (2, 2) or not np.isfinite(one).all() or not np.linalg.det(one) for one in each
+    ):
+        raise InputError("jacobian must be a finite 2×2 matrix that can be inverted")
+    frames = np.array([one / np.sqrt(abs(np.linalg.det(one))) for one in each])
+    frame = frames.mean(0)
+    if abs(frames - frame).max() > 0.01:
+        message = "the bands lie on one pixel grid, yet their Jacobians differ: the mean is used"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    if not np.linalg.cond(frame) <= _MOST_ELONGATED:
+        raise InputError(
+            f"the Jacobian makes pixels {np.linalg.cond(frame):.3g} times as long as they are "
+            f"wide, and the limit is {_MOST_ELONGATED:g}: resample the image"
+        )
+    return frame / np.sqrt(abs(np.linalg.det(frame)))
+
+
+def choose_setup(
+    bands: Sequence[Band],
+    fields: Sequence[PsfField],
+    psfs: Sequence[tuple[np.ndarray, float]],
+    frame: np.ndarray,
+    window: float | None,
+) -> Setup:
+    """From each band's typical PSF with its σ, and its noise. The cell's side is yet to be set."""
+    window = DEFAULT_WINDOW if window is None else window
+    window = real_number("window", window, NARROWEST_WINDOW, WIDEST_WINDOW)
+    sigmas = np.array([sigma for _, sigma in psfs])
+    lags = np.array([_to_lags(band.correlation) for band in bands])
+    oversampling = [field.oversampling for field in fields]
+    rms = [band.rms / bands[0].rms for band in bands]
+    shares = np.full(len(psfs), 1 / len(psfs))
+    for _ in range(3):
+        typical = float(np.sqrt(shares @ sigmas**2))
+        windows = Windows.of(typical, float(sigmas.max()) * (len(psfs) > 1), window, frame)
+        if len(psfs) > 1:
+            each = zip(psfs, oversampling, rms, lags, strict=True)
+            main = float(windows.sigma[MAIN])
+            shares = np.array([1 / _shape_noise(p, o, n**2 * c, main) for (p, _), o, n, c in each])
+            shares /= shares.sum()
+    if (widest := max(windows.sigma[DETECTING], sigmas.max())) > _WIDEST_SIGMA:
+        raise InputError(
+            f"the window would have a σ of {widest:.3g} pixels, and the limit is {_WIDEST_SIGMA}: "
+            "bin the image, or check psf_oversampling"
+        )
+    numbers = (np.asarray(values, np.float32) for values in (frame, shares, oversampling, lags))
+    turn, *by_each = numbers
+    return Setup(turn, windows, *by_each, layout=Layout.of(windows, frame, 0))  # type: ignore[arg-type]
+
+
+def with_side(setup: Setup, side: int) -> Setup:
+    """The same for cells of this side."""
+    return replace(setup, layout=Layout.of(setup.windows, np.asarray(setup.frame), side))
+
+
+def _to_lags(correlation: np.ndarray) -> np.ndarray:
+    padded = np.pad(correlation, _LAGS)
+    y, x = (side // 2 for side in padded.shape)
+    return padded[y - _LAGS : y + _LAGS + 1, x - _LAGS : x + _LAGS + 1]
+
+
+def _shape_noise(
+    psf: np.ndarray, oversampling: float, covariance: np.ndarray, sigma: float
+) -> float:
+    """The variance of a band's deconvolved quadrupole, up to a factor."""
+    k = np.linspace(-1, 1, 25) * min(4.5 / sigma, np.pi)
+
+    def transform(image: np.ndarray, step: float) -> np.ndarray:
+        y, x = (np.exp(-1j * np.outer(k, np.arange(n) - n // 2) * step) for n in image.shape)
+        return abs(y @ image @ x.T)
+
+    square = k**2 + k[:, None] ** 2
+    passed = np.maximum(transform(psf, 1 / oversampling), 2e-3)
+    return float(
+        np.sum(square**2 * np.exp(-square * sigma**2) * transform(covariance, 1) / passed**2)
+    )

@@ -1,0 +1,144 @@
+"""The filters that turn one band into two fields: the smoothed sky F, and its response Q.
+
+With κ = k²/2, the image is deconvolved and multiplied by a round window W(κ). Noise is added
+until its whole power N(κ) is round too. A shear G then changes F, about a point that moves with
+the sky, by (∂·G∂) Q, where
+
+    Q = W′ (sky + noise) + W (ln N)′/2 × noise.
+
+The last term is there since real noise does not shear. The noise is unknown, but the added part,
+scaled by N over its own power, has the same covariance with F, and stands in for it.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+from jaxtyping import Array, Complex, Float
+
+from egljax.calibration.image.layout import DETECTING, Layout, Windows
+
+#: The added noise's share of the data's variance. Less would make the response noisier.
+_ADDED = 0.1
+#: The window ends before the PSF passes less than this.
+_FAINTEST = 2e-3
+#: It ends over a range of k of this, over the filters' reach, so that they die away within it.
+_TAPER = 4.4
+#: No mode is taken to have less than this share of the mean noise power.
+_QUIETEST = 1e-3
+#: Of the polynomial in κ that ln N is.
+_DEGREE = 5
+
+
+class Filters(NamedTuple):
+    """One band's. Noise is in units of the pixels' rms."""
+
+    modes: Complex[Array, "2 2 side half"]
+    """To (F, Q) from (image, draw), on the cell's own modes."""
+    variance: Float[Array, "2 4"]
+    """Of F in each window, without the added noise and with it."""
+    shape_variance: Float[Array, "4"]
+    """Of σ² (F_xx − F_yy)/2."""
+    star: Float[Array, "2 4"]
+    """F and −∇²F/2 of a point source of unit flux."""
+
+
+def design(
+    psf: Float[Array, "height width"],
+    middle: Float[Array, "2"],
+    oversampling: Float[Array, ""],
+    covariance: Float[Array, "lags lags"],
+    frame: Float[Array, "2 2"],
+    windows: Windows,
+    layout: Layout,
+) -> Filters:
+    """The filters for a PSF, and for the covariance of two pixels at each separation."""
+    count = 2 * layout.reach + 1
+    k = (2 * np.pi / count * (np.arange(count) - layout.reach)).astype(psf.dtype)
+    world = jnp.einsum("ji,jyx->iyx", jnp.linalg.inv(frame), np.stack(np.meshgrid(k, k)))
+    kappa = jnp.sum(world**2, 0) / 2
+
+    x, y = (
+        (np.arange(psf.shape[1 - axis], dtype=k.dtype) - middle[axis]) / oversampling
+        for axis in (0, 1)
+    )
+    near = (abs(x) < layout.reach + 0.5) & (abs(y) < layout.reach + 0.5)[:, None]
+    transfer = _transform(psf * near / psf.sum(), k, k, (y, x))
+    passed = transfer.real**2 + transfer.imag**2
+    power = _transform(covariance, k, k).real
+    noise = jnp.maximum(power, _QUIETEST * power.mean()) / jnp.maximum(passed, _FAINTEST**2 / 16)
+    inverse = transfer.conj() / jnp.maximum(passed, _FAINTEST**2 / 16)
+
+    guard, guard_slope = _guard(kappa, passed, frame, _TAPER / layout.reach)
+    gaussian = jnp.exp(-(windows.base**2) * kappa)
+    window = gaussian * guard
+    window_slope = gaussian * guard_slope - windows.base**2 * window
+
+    first = windows.sigma[DETECTING] ** 2
+    rounded, slope = _round_envelope(noise, first * kappa, guard)
+    added = jnp.maximum(rounded - noise, _ADDED / 4 * noise)
+    draw = jnp.sqrt(added)
+    stand_in = window * first * slope / 2 * (noise + added) / draw
+    modes = jnp.array(
+        [
+            [window * inverse, window * draw],
+            [window_slope * inverse, window_slope * draw + stand_in],
+        ]
+    )
+    # Kernels of a fixed reach give each pixel the same F and Q, whichever cell it lies in.
+    kernels = _transform(modes, -k, -k).real / count**2
+    own = 2 * np.pi * np.fft.fftfreq(layout.side).astype(psf.dtype)
+
+    def mean(values: Array) -> Array:
+        return jnp.mean(values, (-2, -1))
+
+    each = guard * jnp.exp(-(windows.sigma[:, None, None] ** 2) * kappa)
+    return Filters(
+        modes=_transform(kernels, own, abs(own[: layout.side // 2 + 1])),
+        variance=jnp.stack([mean(each**2 * noise), mean(each**2 * (noise + added))]),
+        shape_variance=mean((each * kappa) ** 2 * (noise + added)) * windows.sigma**4 / 2,
+        star=jnp.stack([mean(each), mean(each * kappa)]),
+    )
+
+
+def _transform(
+    images: Array, down: np.ndarray, across: np.ndarray, places: tuple[Array, Array] | None = None
+) -> Array:
+    """Fourier transforms at these wave numbers; by default of whole pixels about the middle."""
+    y, x = places or (np.arange(n, dtype=down.dtype) - (n - 1) / 2 for n in images.shape[-2:])
+    exp = jnp.exp if places else np.exp
+    rows, columns = exp(-1j * down[:, None] * y), exp(-1j * x[:, None] * across)
+    return jnp.matmul(rows, jnp.matmul(images, columns, precision="highest"), precision="highest")
+
+
+def _guard(kappa: Array, passed: Array, frame: Array, width: float) -> tuple[Array, Array]:
+    """A round taper that ends before the PSF or the pixels do, and its derivative by κ."""
+    k = jnp.sqrt(2 * kappa + 1e-12)
+    nyquist = math.pi / jnp.sqrt(jnp.sum(frame**2, 0)).max()
+    blind = jnp.where(passed < _FAINTEST**2, k, nyquist).min()
+    end = jax.lax.stop_gradient(jnp.maximum(jnp.minimum(blind, nyquist) - 2.5 * width, 4 * width))
+    past = (k - end) / width
+    slope = -jnp.exp(-(past**2) / 2) / (math.sqrt(2 * math.pi) * width * jnp.maximum(k, width))
+    return erfc(past / math.sqrt(2)) / 2, slope
+
+
+def _round_envelope(noise: Array, kappa: Array, guard: Array) -> tuple[Array, Array]:
+    """A smooth function of κ a little above the noise at every angle, and its log's derivative."""
+    # Beyond the window, x levels off, so the polynomial cannot run away.
+    x, x_slope = 1 - 2 * jnp.exp(-kappa / 6), jnp.exp(-kappa / 6) / 3
+    terms = jnp.stack([x**n for n in range(_DEGREE + 1)]).reshape(_DEGREE + 1, -1)
+    weight = (jnp.exp(-kappa) * guard**2).ravel()
+    orthogonal, triangle = jnp.linalg.qr((terms * jnp.sqrt(weight)).T)
+
+    def fitted(values: Array) -> tuple[Array, Array]:
+        projected = jnp.sum(orthogonal.T * (jnp.sqrt(weight) * values.ravel()), 1)
+        factors = jax.scipy.linalg.solve_triangular(triangle, projected)[::-1]
+        return jnp.polyval(factors, x), jnp.polyval(jnp.polyder(factors), x) * x_slope
+
+    level = jnp.log(noise)
+    # The amplitude of a cosine is π/2 times its mean size.
+    top, slope = fitted(level + math.pi / 2 * jnp.sqrt((level - fitted(level)[0]) ** 2 + 1e-6))
+    return (1 + _ADDED) * jnp.exp(jnp.minimum(top, level + 3)), slope

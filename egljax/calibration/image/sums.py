@@ -1,0 +1,141 @@
+"""From a cell's pixels to the two fields, and from those to the sums about each peak."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from egljax.calibration.image.derivatives import (
+    LOW,
+    Smoother,
+    patches_at,
+    peak_motion,
+    shear_response,
+)
+from egljax.calibration.image.filters import Filters
+from egljax.calibration.image.layout import DETECTING, MAIN, PHOTOMETRIC, WIDE, Layout, Windows
+from egljax.calibration.image.peaks import refined
+from egljax.calibration.image.pixels import filled
+
+
+class Fields(NamedTuple):
+    """A cell, filtered."""
+
+    combined: Float[Array, "2 side side"]
+    """F and Q of the bands' weighted mean."""
+    bands: Float[Array, "bands 2 side side"]
+    rms: Float[Array, "bands side side"]
+
+    @classmethod
+    def of(cls, image: Array, rms: Array, draw: Array, filters: Filters, shares: Array) -> "Fields":
+        """All but the shares have bands on their first axis."""
+
+        def one(image: Array, rms: Array, draw: Array, modes: Array) -> tuple[Array, Array]:
+            pair, rms = filled(jnp.stack([jnp.where(rms > 0, image, 0), rms * draw]), rms)
+            data, noise = jnp.fft.rfft2(pair)
+            return jnp.fft.irfft2(modes[:, 0] * data + modes[:, 1] * noise, image.shape), rms
+
+        given = (image, rms, draw, filters.modes)
+        if len(image) == 1:
+            fields, rms = one(*(values[0] for values in given))
+            return cls(fields, fields[None], rms[None])
+        fields, rms = jax.lax.map(lambda band: one(*band), given)
+        return cls(
+            sum(share * band for share, band in zip(shares, fields, strict=True)), fields, rms
+        )  # type: ignore[arg-type]
+
+
+class Sums(NamedTuple):
+    """What a shear changes."""
+
+    shape: Float[Array, "windows low peaks"]
+    """F and its derivatives, each times the window's σ to its order."""
+    flux: Float[Array, "bands peaks"]
+
+
+class Surroundings(NamedTuple):
+    """What belongs to a place on the image, and not to the sky there."""
+
+    variance: Float[Array, "bands peaks"]
+    masked: Float[Array, " peaks"]
+    """The share of the main window that is filled or a hole, in the worst band."""
+    holed: Float[Array, " peaks"]
+    """The share of the wide window that is a hole."""
+
+
+class Peaks(NamedTuple):
+    """Maxima, and what is summed about them."""
+
+    xy: Float[Array, "2 peaks"]
+    found: Bool[Array, " peaks"]
+    sums: Sums
+    by_shear: Sums
+    """With (g1, g2) on a new first axis."""
+    surroundings: Surroundings
+
+
+def smoothers_of(windows: Windows, frame: Array, layout: Layout) -> list[Smoother]:
+    """What widens the base field to each window."""
+    widths = jnp.sqrt(windows.sigma**2 - windows.base**2)
+    return [Smoother.of(widths[k], frame, reach) for k, reach in enumerate(layout.patches)]
+
+
+def peaks_from(
+    seeds: Int[Array, "2 peaks"],
+    fields: Fields,
+    smoothers: list[Smoother],
+    windows: Windows,
+    layout: Layout,
+) -> Peaks:
+    """The maximum beside each seed."""
+    frame = smoothers[DETECTING].frame
+    around = patches_at(fields.combined[0], seeds, layout.patches[DETECTING])
+    offset, found = refined(around, smoothers[DETECTING])
+
+    def derivatives(pair: Array, window: int) -> tuple[Array, Array]:
+        smoother, reach = smoothers[window], layout.patches[window]
+        both = jnp.concatenate([patches_at(field, seeds, reach) for field in pair])
+        f, q = jnp.split(smoother.derivatives(both, jnp.tile(offset, 2)), 2, 1)
+        return f, q - smoother.sigma**2 * f  # a wider window has a steeper slope W′
+
+    each = [derivatives(fields.combined, window) for window in (DETECTING, MAIN, WIDE)]
+    motion = peak_motion(*each[DETECTING])
+    scale = windows.sigma[: len(each), None, None] ** np.array([[0], [1], [1], [2], [2], [2]], "f4")
+    shape = jnp.stack([f[:LOW] for f, _ in each]) * scale
+    shape_dg = jnp.stack([shear_response(f, q, motion) for f, q in each], 1) * scale
+
+    def band_flux(pair: Array) -> tuple[Array, Array]:
+        f, q = derivatives(pair, PHOTOMETRIC)
+        return f[0], shear_response(f, q, motion)[:, 0]
+
+    if len(fields.bands) == 1:
+        flux, flux_dg = shape[MAIN, :1], shape_dg[:, MAIN, :1]
+    else:
+        flux, flux_dg = jax.lax.map(band_flux, fields.bands)
+        flux_dg = flux_dg.swapaxes(0, 1)
+    within = jnp.matmul(jnp.linalg.inv(frame), offset, precision="highest")
+    place = _surroundings(fields.rms, seeds, jax.lax.stop_gradient(within), windows, layout)
+    return Peaks(seeds + within, found, Sums(shape, flux), Sums(shape_dg, flux_dg), place)
+
+
+def _surroundings(
+    rms: Array, seeds: Array, within: Array, windows: Windows, layout: Layout
+) -> Surroundings:
+    reach = 3 * layout.patches[WIDE] // 4
+    steps = np.arange(-reach, reach + 1, dtype=rms.dtype)
+
+    def mean(values: Array, window: int) -> Array:
+        weights = jnp.exp(-(((steps - within[..., None]) / windows.sigma[window]) ** 2) / 2)
+        across, down = jax.lax.optimization_barrier(weights / weights.sum(-1, keepdims=True))
+        return jnp.sum(jnp.sum(values * down[..., None], 1) * across, 1)
+
+    def one(rms: Array) -> Surroundings:
+        near = jax.lax.optimization_barrier(patches_at(rms, seeds, reach))
+        masked = mean(near <= 0, MAIN)
+        variance = mean(jnp.maximum(near, 0) ** 2, MAIN) / jnp.maximum(1 - masked, 1e-6)
+        return Surroundings(variance, masked, mean(near == 0, WIDE))
+
+    bands = jax.vmap(one)(rms) if len(rms) == 1 else jax.lax.map(one, rms)
+    return Surroundings(bands.variance, bands.masked.max(0), bands.holed.max(0))
