@@ -1,0 +1,117 @@
+"""The cases of the study, and the data that each gives to a method."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from egljax.calibration.selection import Columns, Selection
+from egljax.experiments import saved
+from egljax.experiments.blends import scenes
+from egljax.experiments.blends.scenes import NOISE, SIDE, Sky
+
+_BAD_COLUMNS = 8
+#: Stars above this flux, i = 18.5, are masked out to where their wings fall to the noise.
+_BRIGHT_STAR = 4e4
+#: Resampling smooths the noise like this along each axis: neighbours then correlate by 0.42.
+_RESAMPLING = np.array([0.25, 1.06, 0.25])
+
+
+def usual_cuts(c: Columns) -> np.ndarray:
+    return (c["snr"] > 10) & (c["size"] > 0.5)
+
+
+def red(c: Columns) -> np.ndarray:
+    return c["band_flux"][:, 2] > 10 ** (0.4 * 0.6) * c["band_flux"][:, 0]
+
+
+def no_stars(c: Columns) -> np.ndarray:
+    return c["size"] > 0.2
+
+
+class Case(NamedTuple):
+    """One kind of data, and how much of it is measured."""
+
+    sky: Sky
+    scenes: range
+    rounds: int
+    """How many noises each scene is measured with."""
+    cuts: tuple[tuple[str, Selection], ...] = (("none", None),)
+    method: str = "calibrate_image"
+    correlated: bool = False
+    starry: bool = False
+    sky_error: float = 0.0
+    turned: bool = False
+    """Whether each scene is also turned by 90°, which cancels the shape noise in c."""
+
+    @property
+    def noise_power(self) -> np.ndarray | None:
+        """In the layout of ``numpy.fft.fft2``."""
+        return abs(colouring(32)) ** 2 * NOISE**2 if self.correlated else None
+
+
+_PLAIN, _OTHER = range(12), range(100, 106)
+_BOTH = (("none", None), ("S/N and size", usual_cuts))
+_TURNED_AND_SHEARED = (0.1805, -0.0841, 0.1077, 0.1706)
+CASES = {
+    "plain": Case(Sky(), _PLAIN, 120, _BOTH),
+    "additive": Case(Sky(), _PLAIN, 8, turned=True),
+    "colour": Case(Sky(fwhms=(1.0, 0.85, 0.7)), _OTHER, 70, (("none", None), ("red", red))),
+    "correlated": Case(Sky(), _PLAIN, 16, correlated=True),
+    "varying-psf": Case(Sky("varying"), _OTHER, 40),
+    "stars-and-masks": Case(Sky(), _PLAIN, 40, (("none", None), ("size", no_stars)), starry=True),
+    "sky-error": Case(Sky(), _PLAIN, 16, sky_error=0.1 * NOISE),
+    "clustered": Case(Sky(clustered=True), _OTHER, 32),
+    "space-psf": Case(Sky("space", (0.16,), (0.1, 0.0, 0.0, 0.1)), _OTHER, 32),
+    "jacobian": Case(Sky(jacobian=_TURNED_AND_SHEARED, shear=(0.0, 0.02)), _OTHER, 32),
+    "anacal": Case(Sky(), _PLAIN, 6, method="AnaCal"),
+    "anacal-additive": Case(Sky(), _PLAIN, 1, method="AnaCal", turned=True),
+    "field": Case(Sky(), _PLAIN, 1, _BOTH, method="field", turned=True),
+}
+
+
+def colouring(side: int) -> np.ndarray:
+    """What the modes of white noise are multiplied by, to correlate it. Its variance is kept."""
+    along = _RESAMPLING[1] + 2 * _RESAMPLING[0] * np.cos(2 * np.pi * np.fft.fftfreq(side))
+    return np.outer(along, along) / np.sum(_RESAMPLING**2)
+
+
+class Light(NamedTuple):
+    """A scene at +g and at −g, with no noise."""
+
+    images: np.ndarray
+    bright_stars: np.ndarray
+    """(2, stars, 3): x, y and the radius of each mask."""
+
+    def weights(self, case: Case, random: np.random.Generator) -> Iterator[np.ndarray | float]:
+        """At +g and at −g. Bad columns move with the sky, so that they hide the same galaxies."""
+        columns = random.uniform(-SIDE / 2, SIDE / 2, _BAD_COLUMNS)
+        for sign, stars in zip((1, -1), self.bright_stars, strict=True):
+            if not case.starry:
+                yield NOISE**-2
+                continue
+            weight = np.full((SIDE, SIDE), NOISE**-2, np.float32)
+            seen = np.rint(columns * case.sky.lens(sign)[0, 0] + (SIDE - 1) / 2).astype(int)
+            weight[:, seen[(seen >= 0) & (seen < SIDE)]] = 0
+            pixels = np.arange(SIDE)
+            for x, y, radius in stars:
+                rows = np.flatnonzero(abs(pixels - y) < radius)
+                weight[rows] *= np.hypot(pixels - x, rows[:, None] - y) > radius
+            yield weight
+
+
+def light_of(folder: Path, case: Case, number: int, turned: bool = False) -> Light:
+    """One of a case's scenes."""
+    sky = case.sky
+    images = scenes.drawn_pair(folder, sky, number, turned) + np.float32(case.sky_error)
+    if not case.starry:
+        return Light(images, np.zeros((2, 0, 3)))
+    stars = scenes.stars(sky, np.random.default_rng([number, 1]))
+    path = saved.path(folder, "stars", sky, number)
+    if not path.exists():
+        saved.save(path, [np.stack([scenes.draw(sky, stars, sign) for sign in (1, -1)])])
+    bright = stars.fluxes[:, -1] > _BRIGHT_STAR
+    radii = 3.5 * (stars.fluxes[bright, -1:] / (25 * NOISE)) ** 0.2
+    masks = [np.hstack([scenes.in_pixels(sky, stars, sign)[bright], radii]) for sign in (1, -1)]
+    return Light(images + saved.load(path)[0], np.array(masks))

@@ -1,0 +1,167 @@
+"""Deep, blended scenes drawn by GalSim, with the shear applied to the whole sky."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from egljax.errors import import_extra
+from egljax.experiments import saved
+
+if TYPE_CHECKING:
+    import galsim
+
+SIDE = 1024
+#: The σ of a pixel of 0.2″ at a zero point of 30, as in a ten-year Rubin i-band coadd.
+NOISE = 0.5
+_ZERO_POINT = 30
+_BRIGHTEST, _FAINTEST = 19.0, 27.5
+#: There are 46 × 10^(0.31 (i − 25)) galaxies per square arcminute brighter than i.
+_COUNT_AT_25, _COUNT_SLOPE = 46.0, 0.31
+#: Galaxies are placed this far past the image, as a share of its side, so a shear empties no edge.
+_OVERHANG = 1.05
+_STARS_PER_ARCMIN2 = 8
+
+
+@dataclass(frozen=True)
+class Sky:
+    """What a scene holds, and the telescope that sees it."""
+
+    psf: Literal["moffat", "varying", "space"] = "moffat"
+    fwhms: tuple[float, ...] = (0.8,)
+    """In arcseconds, for each band."""
+    jacobian: tuple[float, float, float, float] = (0.2, 0.0, 0.0, 0.2)
+    shear: tuple[float, float] = (0.02, 0.0)
+    clustered: bool = False
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The Jacobian, in arcseconds a pixel."""
+        return np.reshape(self.jacobian, (2, 2))
+
+    @property
+    def pixel(self) -> float:
+        """The side of a square pixel of the same area."""
+        return float(np.sqrt(abs(np.linalg.det(self.matrix))))
+
+    @property
+    def oversampling(self) -> int:
+        """PSF samples to a pixel."""
+        return 3 if self.psf == "space" else 1
+
+    def lens(self, sign: int) -> np.ndarray:
+        """The matrix that the shear, with this sign, applies to positions in pixels."""
+        g1, g2 = np.multiply(sign, self.shear)
+        world = np.array([[1 + g1, g2], [g2, 1 - g1]]) / np.sqrt(1 - g1**2 - g2**2)
+        return np.linalg.solve(self.matrix, world @ self.matrix)
+
+    def profile(self, band: int, x: float = SIDE / 2, y: float = SIDE / 2) -> "galsim.GSObject":
+        """The PSF at a pixel, without the pixel's response. Its distortion is 0.05."""
+        galsim = import_extra("galsim", "bench")
+        fwhm, e1, e2 = self.fwhms[band], 0.04, 0.03
+        if self.psf == "space":
+            return galsim.Airy(fwhm / 1.03, obscuration=0.3).shear(e1=e1, e2=e2)
+        if self.psf == "varying":
+            u, v = 2 * x / SIDE - 1, 2 * y / SIDE - 1
+            fwhm, e1, e2 = fwhm * (1 + 0.04 * u + 0.02 * v * v), e1 + 0.02 * v, e2 + 0.02 * u * v
+        return galsim.Moffat(2.5, fwhm=fwhm).shear(e1=e1, e2=e2)
+
+    def psf_image(self, band: int, x: float = SIDE / 2, y: float = SIDE / 2) -> np.ndarray:
+        """The PSF as egljax takes it."""
+        galsim, fine = import_extra("galsim", "bench"), self.oversampling
+        seen = galsim.JacobianWCS(*self.jacobian).toImage(self.profile(band, x, y))
+        stamp = {"nx": 49 * fine, "ny": 49 * fine, "scale": 1 / fine, "method": "no_pixel"}
+        return galsim.Convolve(seen, galsim.Pixel(1)).drawImage(**stamp).array
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Profiles before lensing, their places in arcseconds, and their fluxes in each band."""
+
+    profiles: list["galsim.GSObject"]
+    places: np.ndarray
+    fluxes: np.ndarray
+
+
+def galaxies(sky: Sky, random: np.random.Generator) -> Sources:
+    """Discs with knots, around bulges."""
+    galsim, side = import_extra("galsim", "bench"), _OVERHANG * SIDE * sky.pixel
+    low, high = _COUNT_AT_25 * 10 ** (_COUNT_SLOPE * (np.array([_BRIGHTEST, _FAINTEST]) - 25))
+    count = random.poisson((high - low) * (side / 60) ** 2)
+    magnitude = 25 + np.log10(random.uniform(low, high, count) / _COUNT_AT_25) / _COUNT_SLOPE
+    radius = 0.38 * 10 ** (-0.11 * (magnitude - 24) + random.normal(0, 0.2, count))
+
+    def one(radius: float) -> "galsim.GSObject":
+        g, angle = 0.8 * np.tanh(random.rayleigh(0.36)), random.uniform(0, 360) * galsim.degrees
+        bulge, knotty = random.beta(0.6, 2), random.uniform(0, 0.3)
+        seed = galsim.BaseDeviate(int(random.integers(1, 2**31)))
+        knots = galsim.RandomKnots(5, half_light_radius=radius, flux=knotty, rng=seed)
+        disc = galsim.Exponential(half_light_radius=radius, flux=1 - knotty) + knots
+        core = galsim.DeVaucouleurs(half_light_radius=0.5 * radius, flux=bulge)
+        return disc.shear(g=g, beta=angle) * (1 - bulge) + core.shear(g=0.6 * g, beta=angle)
+
+    places = random.uniform(-side / 2, side / 2, (count, 2))
+    if sky.clustered:  # half of them in groups of about ten, 4″ across
+        members = count // 2
+        centres = places[-(count // 20) :][random.integers(count // 20, size=members)]
+        places[:members] = centres + random.normal(0, 4.0, (members, 2))
+    places = places @ (sky.matrix / sky.pixel).T if sky.jacobian[1] else places
+    return Sources([one(min(r, 2.5)) for r in radius], places, _fluxes(sky, magnitude, random))
+
+
+def stars(sky: Sky, random: np.random.Generator) -> Sources:
+    """Point sources from i = 15 to 25."""
+    galsim, side = import_extra("galsim", "bench"), SIDE * sky.pixel
+    count = random.poisson(_STARS_PER_ARCMIN2 * (side / 60) ** 2)
+    magnitude = 15 + 10 * random.uniform(size=count) ** 0.6
+    places = random.uniform(-side / 2, side / 2, (count, 2))
+    return Sources([galsim.DeltaFunction()] * count, places, _fluxes(sky, magnitude, random))
+
+
+def _fluxes(sky: Sky, magnitude: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The last band is i, and each is bluer than the next by a colour of the object's own."""
+    colour = random.normal(0.3, 0.35, (len(magnitude), 1)) * np.arange(len(sky.fwhms))[::-1]
+    return 10 ** (0.4 * (_ZERO_POINT - magnitude[:, None] - colour))
+
+
+def in_pixels(sky: Sky, sources: Sources, sign: int, turned: bool = False) -> np.ndarray:
+    """Where the sources are seen."""
+    places = sources.places @ [[0, 1], [-1, 0]] if turned else sources.places
+    return places @ (sky.lens(sign) @ np.linalg.inv(sky.matrix)).T + (SIDE - 1) / 2
+
+
+def draw(sky: Sky, sources: Sources, sign: int, turned: bool = False) -> np.ndarray:
+    """(bands, SIDE, SIDE), with no noise. The sky is first ``turned`` by 90°, and then sheared."""
+    galsim = import_extra("galsim", "bench")
+    to_pixels = sky.lens(sign) @ np.linalg.inv(sky.matrix)
+    to_pixels = to_pixels @ [[0, -1], [1, 0]] if turned else to_pixels
+    wcs, pixel = galsim.JacobianWCS(*sky.jacobian), galsim.Pixel(1)
+    bounds = galsim.BoundsI(0, SIDE - 1, 0, SIDE - 1)
+    images = [galsim.ImageF(bounds, scale=1) for _ in sky.fwhms]
+    psfs = [wcs.toImage(sky.profile(band)) for band in range(len(images))]
+    places = in_pixels(sky, sources, sign, turned)
+    for profile, (x, y), fluxes in zip(sources.profiles, places, sources.fluxes, strict=True):
+        lensed = profile.transform(*to_pixels.ravel()) * sky.pixel**2  # its flux stays the same
+        for band, (image, flux) in enumerate(zip(images, fluxes, strict=True)):
+            psf = wcs.toImage(sky.profile(band, x, y)) if sky.psf == "varying" else psfs[band]
+            # The wings of a bright object must not end, or fold back, above the noise.
+            folding = 5e-3 if flux < 3e3 else 1e-3 if flux < 1e5 else 1e-4
+            seen = galsim.Convolve(lensed, psf, pixel, gsparams=_accuracy(folding))
+            stamp = seen.drawImage(center=galsim.PositionD(x, y), scale=1, method="no_pixel")
+            if (common := stamp.bounds & bounds).isDefined():
+                image[common].array[...] += flux * stamp[common].array
+    return np.stack([image.array for image in images])
+
+
+def _accuracy(folding: float) -> "galsim.GSParams":
+    return import_extra("galsim", "bench").GSParams(folding_threshold=folding, minimum_fft_size=48)
+
+
+def drawn_pair(folder: Path, sky: Sky, number: int, turned: bool = False) -> np.ndarray:
+    """A scene's galaxies at +g and at −g. Drawing is slow, so they are kept in ``folder``."""
+    path = saved.path(folder, "scene", sky, number, turned)
+    if not path.exists():
+        sources = galaxies(sky, np.random.default_rng(number))
+        saved.save(path, [np.stack([draw(sky, sources, sign, turned) for sign in (1, -1)])])
+    return saved.load(path)[0]

@@ -1,0 +1,77 @@
+"""The sums that the study keeps of each catalogue, and the figures that follow from them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from egljax.calibration.means import Terms
+from egljax.experiments.blends.scenes import SIDE, Sky
+
+#: Rows count if they lie within this many pixels of the middle before the shear, so that the same
+#: galaxies do at +g and at −g.
+_HALF_SIDE = 470
+#: Errors are compared with the scatter between this many squares along each axis.
+_SQUARES = 4
+#: The shape noise by which an effective number of galaxies is defined.
+_SHAPE_NOISE = 0.26
+
+
+class Tally(NamedTuple):
+    """Each member is a sum over catalogues, and may have scenes on a new first axis."""
+
+    pairs: np.ndarray
+    rows: np.ndarray
+    failed: np.ndarray
+    """Rows with no weight: for egljax, those at a mask."""
+    odd: np.ndarray
+    """Of the weighted shapes, times the shear's sign."""
+    even: np.ndarray
+    """The same without the sign."""
+    response: np.ndarray
+    squares: np.ndarray
+    """Of the rows' deviations from the true shear, which is what ``mean_shear`` adds up."""
+    scatter: np.ndarray
+    """The same of whole squares of the image."""
+
+    @classmethod
+    def of(cls, terms: Terms, xy: np.ndarray, ok: np.ndarray, sky: Sky, sign: int) -> "Tally":
+        """One catalogue's."""
+        before = (xy - (SIDE - 1) / 2) @ np.linalg.inv(sky.lens(sign)).T
+        inside = (abs(before) < _HALF_SIDE).all(1)
+        shape, response = terms.shape[inside], terms.response[inside]
+        deviation = shape - response @ np.multiply(sign, sky.shear)
+        square = ((before[inside] / _HALF_SIDE + 1) / 2 * _SQUARES).astype(int) @ [1, _SQUARES]
+        by_square = np.array([np.bincount(square, values) for values in deviation.T])
+        sums = (0.5, terms.kept[inside].sum(), np.sum(~ok[inside]), sign * shape.sum(0))
+        sums += (shape.sum(0), response.sum(0), np.mean(np.sum(deviation**2, 0)))  # type: ignore[assignment]
+        return cls(*map(np.asarray, (*sums, np.mean(np.sum(by_square**2, 1)))))
+
+    def plus(self, other: "Tally | None") -> "Tally":
+        """The sum of the two."""
+        return self if other is None else Tally(*map(np.add, self, other))
+
+    def figures(self, sky: Sky) -> dict[str, float]:
+        """Of a tally of scenes, with errors from leaving out one scene at a time."""
+        along, shear = int(np.argmax(np.abs(sky.shear))), max(sky.shear, key=abs)
+        area = (2 * _HALF_SIDE * sky.pixel / 60) ** 2
+
+        def density(t: Tally) -> float:
+            return (_SHAPE_NOISE * t.odd[along] / shear) ** 2 / (t.squares * 2 * t.pairs * area)
+
+        each: dict[str, Callable[[Tally], float]] = {
+            "m": lambda t: t.odd[along] / (t.response[along, along] * shear) - 1,
+            "c1": lambda t: t.even[0] / t.response[0, 0],
+            "c2": lambda t: t.even[1] / t.response[1, 1],
+            "n_eff": density,
+            "scatter_over_error": lambda t: np.sqrt(t.scatter / t.squares),
+        }
+        total, count = Tally(*(values.sum(0) for values in self)), len(self.pairs)
+        without = [
+            Tally(*(a - b[k] for a, b in zip(total, self, strict=True))) for k in range(count)
+        ]
+        found = {name: float(getattr(total, name)) for name in ("pairs", "rows", "failed")}
+        for name, figure in each.items():
+            found[name] = float(figure(total))
+            found[f"{name}_err"] = float(np.std([*map(figure, without)]) * np.sqrt(count - 1))
+        return found
