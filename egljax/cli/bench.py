@@ -20,6 +20,8 @@ Benchmark = Literal[
     "scale",
     "field",
     "field-shear",
+    "field-blends",
+    "detection",
     "shear",
     "shear-tiles",
     "calibration",
@@ -46,6 +48,7 @@ def bench(
         command line. scale: more cores, more objects, a file on disk. field: a CCD, beside sep
         and REGAUSS. field-shear and calibration: the bias of the shear. shear: `egljax shear` on
         one coadd, beside astropy and AnaCal. shear-tiles: its time and memory on 10 and 100 tiles.
+        field-blends: failures and shapes among neighbours. detection: its time against the area.
         sampling: the bias under a PSF of 1.6 pixels FWHM.
         null-tests and null-images: how often the null tests fail, on mock catalogues and on
         images. streaming: their time and memory on a data set.
@@ -110,6 +113,12 @@ def bench(
             from egljax.experiments.null_images import image_failure_rates
 
             image_failure_rates(max(1, round(20 * scale)), max(1, round(4 * scale))).pprint_all()
+        elif name == "field-blends":
+            from egljax.experiments.field_blends import field_blends_report
+
+            field_blends_report(max(1, round(4 * scale))).pprint_all()
+        elif name == "detection":
+            field.detection_report().pprint_all()
         elif name == "field-shear":
             from egljax.experiments.field_shear import field_shear_report
 

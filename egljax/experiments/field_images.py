@@ -1,14 +1,17 @@
 """Survey images with known answers, drawn by GalSim: a varying PSF, a distorted WCS, dithers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
 from egljax.errors import import_extra
+
+if TYPE_CHECKING:
+    from galsim import GSObject
 
 PIXEL_SCALE = 0.263
 SKY, NOISE = 1000.0, 10.0
@@ -79,7 +82,7 @@ class FieldScene:
         }
         return fits.Header(cards)
 
-    def psf(self, pointing: Pointing, xy: np.ndarray) -> Any:
+    def psf(self, pointing: Pointing, xy: np.ndarray) -> "GSObject":
         """A Moffat profile, whose size varies by ±5% and whose distortion reaches 0.1."""
         galsim = import_extra("galsim", "bench")
         x, y = 2 * xy / self.shape[::-1] - 1
@@ -111,7 +114,9 @@ class FieldScene:
                 image[bounds] += stamp[bounds]
         return image.array
 
-    def exposure(self, pointing: Pointing, clean: np.ndarray, seed: Any) -> fits.PrimaryHDU:
+    def exposure(
+        self, pointing: Pointing, clean: np.ndarray, seed: int | Sequence[int]
+    ) -> fits.PrimaryHDU:
         """A drawing with its header, on a sloping sky with noise."""
         noise = np.random.default_rng(seed).standard_normal(self.shape, np.float32)
         sky = SKY + np.linspace(-NOISE, NOISE, self.shape[1], dtype=np.float32)
@@ -120,7 +125,7 @@ class FieldScene:
 
 def make_scene(
     shape: tuple[int, int],
-    seed: Any,
+    seed: int | Sequence[int],
     *,
     spacing: float = 40.0,
     scatter: float = 2.0,
@@ -142,7 +147,7 @@ def make_scene(
     rings = int(len(xy) * (1 - star_share) / 4)
     stars = len(xy) - 4 * rings
 
-    def fourfold(values: np.ndarray, turn: complex, for_stars: Any) -> np.ndarray:
+    def fourfold(values: np.ndarray, turn: complex, for_stars: float | np.ndarray) -> np.ndarray:
         members = np.outer(values, turn ** np.arange(4)).ravel()
         return np.concatenate([members, np.broadcast_to(for_stars, stars)])
 

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from astropy.table import Table, vstack
@@ -16,7 +17,7 @@ from egljax.survey.placing import Placement, place_sources
 from egljax.survey.runners import in_words
 
 #: One list for all images, or one for each.
-GivenLists = str | Path | Table | Sequence[str | Path | Table]
+GivenLists: TypeAlias = str | Path | Table | Sequence[str | Path | Table]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -82,7 +82,7 @@ class Pieces:
         """Write a piece."""
         try:
             with atomic_path(self.folder / f"{name}.npz", overwrite=True) as partial:
-                np.savez(partial, format=FORMAT_VERSION, **arrays)
+                np.savez(partial, format=FORMAT_VERSION, **arrays)  # type: ignore[arg-type]
         except (OSError, InputError) as error:
             cause = getattr(error, "strerror", None) or error
             raise SaveError(

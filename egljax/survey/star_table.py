@@ -26,10 +26,12 @@ def star_table(stars: np.ndarray, chip: Chip, frame: str) -> Table:
         table[name] = np.full(len(stars), value, np.int32)
     xy, wcs = np.stack([stars["x"], stars["y"]], -1), chip.ccd.wcs
     table["ra"], table["dec"] = (wcs.to_sky(xy) if wcs else xy * np.nan).T
-    for prefix in ("", "model_") if wcs and frame == "sky" else ():
-        shape = np.stack([stars[prefix + name] for name in ("sigma", "e1", "e2")], -1)
-        on_sky = to_shape(transformed(to_covariance(shape), wcs.jacobian(xy)))
-        table[f"sky_{prefix}e1"], table[f"sky_{prefix}e2"] = on_sky[:, 1:].T
+    if wcs and frame == "sky":
+        to_sky = wcs.jacobian(xy)
+        for prefix in ("", "model_"):
+            shape = np.stack([stars[prefix + name] for name in ("sigma", "e1", "e2")], -1)
+            on_sky = to_shape(transformed(to_covariance(shape), to_sky))
+            table[f"sky_{prefix}e1"], table[f"sky_{prefix}e2"] = on_sky[:, 1:].T
     schema.add_units(table, "pixel")
     return table
 

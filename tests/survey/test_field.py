@@ -4,12 +4,16 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
+from scipy import ndimage
 
 from egljax import Flag, InputError, InputWarning
 from egljax.data.limits import MAX_ORDER, MAX_STAMP_SIDE
 from egljax.io.wcs import project
 from egljax.survey import measure_field, overlaps
 from egljax.survey.field import passes
+from egljax.survey.field.batches import TARGET
+from egljax.survey.field.surroundings import strayed
+from tests.survey import pictures
 from tests.survey.conftest import NATIVE, assert_same
 
 SCALE = 0.25 / 3600
@@ -144,6 +148,55 @@ def test_errors_include_the_objects_own_photons(tmp_path):
     assert len(table) == 400
     for name in ("e1", "e2"):
         assert table[name].std() == pytest.approx(table[f"{name}_err"].mean(), rel=0.12)
+
+
+def test_errors_allow_for_correlated_noise(tmp_path):
+    one = GAUSSIAN.withFlux(1500).drawImage(nx=40, ny=40, scale=0.25).array
+    light, kernel = np.pad(np.tile(one, (20, 20)), 20), np.outer([0.5, 1, 0.5], [0.5, 1, 0.5])
+    noise = ndimage.convolve(pictures.noise(light.shape), kernel / np.linalg.norm(kernel))
+    fits.writeto(tmp_path / "a.fits", light + noise)
+    table = measure_field(tmp_path / "a.fits", **NATIVE).catalog
+    table = table[table["flux"] > 1000]
+    assert table["ok"].tolist() == [True] * 400
+    # White noise would give errors less than half as large. The scatter is known to 3.5%.
+    for name in ("e1", "e2", "flux"):
+        assert table[name].std() == pytest.approx(table[f"{name}_err"].mean(), rel=0.11)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_no_result_depends_on_the_unit_of_flux(tmp_path, images, exposure, unit):
+    fits.writeto(tmp_path / "a.fits", exposure.data * np.float32(unit), exposure.header)
+    found, plain = (measure_field(p, **NATIVE).catalog for p in (tmp_path / "a.fits", images[0]))
+    assert found["flags"].tolist() == plain["flags"].tolist()
+    for name, scale in {"e1": 1, "e1_err": 1, "snr": 1, "flux": unit, "flux_err": unit}.items():
+        np.testing.assert_allclose(found[name] / scale, plain[name], rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_each_band_has_its_own_flux(tmp_path):
+    paths = [tmp_path / f"{name}.fits" for name in "ab"]
+    radec = gaussian_image(paths[0], sky_header(FILTER="g", MAGZERO=30))
+    gaussian_image(paths[1], sky_header(FILTER="i", MAGZERO=32.5, CRPIX1=9.5), radec, GAUSSIAN * 30)
+    table = measure_field(paths, **NATIVE).catalog
+    (row,) = table[table["snr"] > 100]
+    assert (table.meta["BAND0"], table.meta["BAND1"]) == ("g", "i")
+    found = [row["e1"], row["e2"], row["band_flux_0"] / 1e6, row["band_flux_1"] / 1e6]
+    np.testing.assert_allclose(found, [0.3, -0.2, 1, 3], atol=2e-3)
+
+
+def test_an_image_without_a_band_among_bands_is_named(tmp_path):
+    for name, cards in {"a": {"FILTER": "g"}, "b": {"FILTER": "i"}, "c": {}}.items():
+        gaussian_image(tmp_path / f"{name}.fits", sky_header(**cards))
+    with pytest.raises(InputError, match=r"c\.fits names no band"):
+        measure_field(sorted(tmp_path.iterdir()), **NATIVE)
+
+
+def test_a_fit_that_ends_on_a_neighbour_has_no_shape():
+    targets, objects = np.zeros(3, TARGET), np.zeros(2, [("xy", float, 2)])
+    targets["xy"], targets["label"] = [(0, 0), (10, 0), (50, 0)], [0, 1, 2]
+    objects["xy"] = [(10, 0), (54, 0)]
+    fitted = np.array([(9.5, 0), (10, 0), (54, 0)])
+    assert strayed(targets, fitted, objects).tolist() == [True, False, False]
 
 
 def test_a_field_without_objects_has_the_usual_columns(tmp_path, images):

@@ -38,6 +38,7 @@ def test_the_one_line_command_completes_with_few_stars(data_dir, tmp_path, capsy
     assert "so it is lowered to 0" in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == [output]
     table = Table.read(output, mask_invalid=False)
+    assert table.meta["PSFDEG"] == 0
     galaxy = at(table, EDGE_ON)
     assert galaxy["weight"] == 1
     assert np.hypot(galaxy["e1"], galaxy["e2"]) > np.hypot(0.502, 0.531) + 0.1
@@ -45,6 +46,23 @@ def test_the_one_line_command_completes_with_few_stars(data_dir, tmp_path, capsy
     assert bright_star["star"]
     assert bright_star["weight"] == cosmic_ray["weight"] == 0
     assert np.isfinite(table["g1"][table["ok"]]).all()
+
+
+def test_the_legacy_files_need_only_be_named(data_dir):
+    table = measure_field(sorted(data_dir.glob("legacy/*.fits")), frame="pixel").catalog
+    galaxy = at(table, (116.6, 191.3))
+    np.testing.assert_allclose([galaxy["e1"], galaxy["e2"]], [0.722, -0.431], atol=0.03)
+    stars = [at(table, place) for place in ((78.1, 20.3), (127.3, 28.4), (178.9, 27.4))]
+    assert [row["weight"] for row in (galaxy, *stars)] == [1, 0, 0, 0]
+
+
+@pytest.mark.slow
+def test_the_euclid_lens_is_one_red_row_in_eight_bands(data_dir):
+    table = measure_field(next(data_dir.glob("euclid/*.fits"))).catalog
+    (lens,) = table[np.hypot(table["x"] - 49, table["y"] - 49) < 2.5]
+    assert (lens["ok"], lens["exposures"]) == (True, 8)
+    flux = {table.meta[f"BAND{k}"]: lens[f"band_flux_{k}"] for k in range(8)}
+    assert flux["DES_G"] < flux["VIS"] < flux["NIR_H"]
 
 
 def test_the_des_psf_images_fit(data_dir):

@@ -1,7 +1,11 @@
+import galsim
 import numpy as np
 import pytest
 
+from egljax.data.psf_model import PolynomialPsf
+from egljax.survey.extraction import ExtractionSettings
 from egljax.survey.extraction.stars import STAR, consistent, supported_degree
+from tests.survey.pictures import disc, extracted, noise, on_grid, star
 
 
 def population(seed, stars, galaxies):
@@ -39,3 +43,40 @@ def test_the_degree_follows_the_number_and_spread_of_the_stars():
     points = np.random.default_rng(6).uniform(-1, 1, (200, 2))
     assert [supported_degree(points[:n], points, 3) for n in (4, 20, 35, 200)] == [0, 1, 2, 3]
     assert supported_degree(points * [0.02, 1], points, 3) == 0
+
+
+def starry(psf, stars):
+    profiles = [star(flux) for flux in np.geomspace(3e3, 3e4, stars)] + [disc(5000)] * 19
+    light, _ = on_grid([profiles[k] for k in np.random.default_rng(1).permutation(stars + 19)], psf)
+    return extracted(light + noise(light.shape))[:2]
+
+
+@pytest.mark.parametrize(("fwhm", "oversampling"), [(3.5, 1), (1.6, 2)])
+def test_the_stars_give_the_psf_even_where_it_is_undersampled(fwhm, oversampling):
+    psf = galsim.Moffat(3, fwhm=fwhm).shear(e1=0.06, e2=-0.04)
+    found, frame = starry(psf, 81)
+    found, notes = found.with_star_psf(frame, ExtractionSettings(), None)
+    assert (len(found.stars), found.star_psf.oversampling, notes) == (81, oversampling, [])
+    model = galsim.Image(found.star_psf.draw(np.array([[260.0, 260.0]]))[0])
+    truth = galsim.Convolve(psf, galsim.Pixel(1)).drawImage(
+        scale=1 / oversampling, method="no_pixel"
+    )
+    ours, true = model.FindAdaptiveMom(), truth.FindAdaptiveMom()
+    assert ours.moments_sigma == pytest.approx(true.moments_sigma, rel=4e-3)
+    assert abs(ours.observed_e1 - true.observed_e1) < 3e-3
+    assert abs(ours.observed_e2 - true.observed_e2) < 3e-3
+
+
+def test_few_undersampled_stars_claim_no_finer_psf():
+    found, frame = starry(galsim.Moffat(3, fwhm=1.6), 6)
+    found, notes = found.with_star_psf(frame, ExtractionSettings(), None)
+    assert (found.star_psf.oversampling, found.psf_degree) == (1, 0)
+    assert "lowered to 0" in notes[0]
+
+
+def test_the_stars_show_a_given_psf_to_be_wrong():
+    found, frame = starry(galsim.Moffat(3, fwhm=3.5).shear(e1=0.05), 30)
+    wrong = PolynomialPsf.constant(galsim.Moffat(3, fwhm=3.5).drawImage(scale=1).array, 1.0)
+    stars = found.with_stars_beside(frame, wrong, None).stars
+    assert stars["reserved"].tolist() == [True] * 30
+    assert np.mean(stars["e1"] - stars["model_e1"]) == pytest.approx(0.048, abs=0.003)

@@ -1,15 +1,19 @@
 """``egljax field`` beside a plain script of sep and REGAUSS, from file to catalogue on one core."""
 
 import tempfile
+import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from egljax import sim
+from egljax.data.image import Image
 from egljax.experiments.bench.processes import run_timed
 from egljax.experiments.field_images import PIXEL_SCALE, THREE_DITHERS, make_scene
+from egljax.survey.extraction import ExtractionSettings, extract
 
 _ROUNDS = 3
 
@@ -46,13 +50,13 @@ def time_field(ccds: int = 10, shape: tuple[int, int] = (4096, 2048)) -> list[Fi
         fits.writeto(folder / "psf.fits", psf.array)
         output = folder / "shapes.fits"
 
-        def timed(name: str, count: int, *arguments: Any) -> FieldTiming:
+        def timed(name: str, count: int, *arguments: str | Path) -> FieldTiming:
             used = run_timed(*arguments, output)
             ok = Table.read(output)["ok"]
             output.unlink()
             return FieldTiming(name, count, len(ok), int(ok.sum()), *used)
 
-        def ours(count: int, *options: Any) -> FieldTiming:
+        def ours(count: int, *options: str | Path) -> FieldTiming:
             name = "egljax field --psf FILE" if options else "egljax field"
             command = ("-m", "egljax", "field", *images[:count], *options, "-q", "-o")
             return timed(name, count, *command)
@@ -80,3 +84,17 @@ def field_report(timings: list[FieldTiming]) -> Table:
     for name in ("seconds", "cpu_seconds", "speed_ratio", "peak_GB"):
         table[name].format = ".2f"
     return table
+
+
+def detection_report(tiles: tuple[int, ...] = (2, 4, 8)) -> Table:
+    """CPU time for the sky and the objects of a deep scene, repeated so many times on a side."""
+    clean, rows = sim.scene(1, 1025).clean.astype(np.float32), []
+    for count in tiles:
+        counts = np.tile(clean, (count, count))
+        counts += np.random.default_rng(count).standard_normal(counts.shape, np.float32) / 2
+        image = Image(counts, np.ones(counts.shape, bool), np.zeros(counts.shape, bool))
+        start = time.process_time()
+        objects = len(extract(image, ExtractionSettings())[0].objects)
+        seconds = time.process_time() - start
+        rows.append((len(counts), objects, round(seconds, 2), round(seconds / counts.size * 1e9)))
+    return Table(rows=rows, names=("side", "objects", "seconds", "ns_per_pixel"))

@@ -165,7 +165,8 @@ def split_shared(
         return objects, under
     from scipy import ndimage
 
-    objects, own, added = objects.copy(), under.copy(), []
+    objects, own = objects.copy(), under.copy()
+    added: list[np.void] = []
     boxes = ndimage.find_objects(labels, under.max())
     apart = np.hypot(*(known["xy"][shared] - objects["xy"][under[shared] - 1]).T)
     shared = shared[np.lexsort([apart, under[shared]])]

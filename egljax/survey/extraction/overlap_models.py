@@ -86,7 +86,7 @@ def model_overlaps(
     for turn in range(_ROUNDS):
         for group in (group for count, group in groups if turn < count):
             group.improve()
-    parts = {}
+    parts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for _, group in groups:
         covariance[group.labels], disturbed[group.labels] = group.covariance, True
         own = zip(group.corner - canvas.margin, group.light / canvas.unit, strict=True)

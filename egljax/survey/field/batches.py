@@ -35,7 +35,7 @@ _UNSEEN_SIGMA = 2.0
 
 
 @dataclass(frozen=True)
-class Batch:
+class FieldBatch:
     """The work that becomes one piece. The first chip owns the targets."""
 
     chips: list[Chip]

@@ -12,7 +12,7 @@ from egljax.errors import InputWarning
 from egljax.flags import Flag
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.ellipses import transformed
-from egljax.survey.field.batches import Batch
+from egljax.survey.field.batches import FieldBatch
 from egljax.survey.field.columns import pack_table, unmeasured
 from egljax.survey.field.cutouts import Cutouts, View
 from egljax.survey.field.ownership import found_better
@@ -25,7 +25,7 @@ from egljax.survey.settings import SurveySettings
 
 
 def measure_batch(
-    batch: Batch, settings: FieldSettings, survey: SurveySettings, pieces: Pieces
+    batch: FieldBatch, settings: FieldSettings, survey: SurveySettings, pieces: Pieces
 ) -> None:
     """Fit a batch and save its rows."""
     exposures = [Exposure.load(chip, pieces) for chip in batch.chips]
@@ -93,7 +93,7 @@ def _no_fits(settings: FieldSettings, bands: tuple[str, ...]) -> Table:
 
 
 def _views(
-    batch: Batch, exposures: list[Exposure], *, on_sky: bool
+    batch: FieldBatch, exposures: list[Exposure], *, on_sky: bool
 ) -> tuple[list[View], np.ndarray]:
     """What each exposure sees of this CCD's targets, and their pixels' map to the world."""
     owner, targets, wcs = exposures[0], batch.targets.copy(), batch.chips[0].ccd.wcs

@@ -11,7 +11,7 @@ from egljax.flags import Flag
 from egljax.io.companions import NO_PSF, ImageFiles
 from egljax.survey.exposure import Exposure, first_pass, piece_name
 from egljax.survey.field import columns
-from egljax.survey.field.batches import Batch, detected_targets, listed_targets, strips
+from egljax.survey.field.batches import FieldBatch, detected_targets, listed_targets, strips
 from egljax.survey.field.measure import measure_batch, no_rows
 from egljax.survey.field.settings import FieldSettings
 from egljax.survey.inputs import Chip
@@ -133,7 +133,7 @@ def _save_first_pass(
 class _Findings:
     """What is taken from all the first passes."""
 
-    batches: list[Batch]
+    batches: list[FieldBatch]
     stars: list[Table]
     psf_degrees: list[int | None]
 
@@ -165,11 +165,13 @@ def _plan(
         seeings[chip.ccd.band].append(exposure.seeing * (chip.ccd.pixel_scale or 1))
     # The sharpest band tells neighbours apart best.
     sharpest = tuple(sorted(bands, key=lambda band: np.median(seeings[band] or [np.inf]).item()))
-    batches = [Batch(*part, placement is None, bands, sharpest) for part in parts]
+    batches = [FieldBatch(*part, placement is None, bands, sharpest) for part in parts]
     return _Findings(batches, stars, degrees)
 
 
-def _fit(run: Run, settings: FieldSettings, batches: list[Batch], bands: tuple[str, ...]) -> Table:
+def _fit(
+    run: Run, settings: FieldSettings, batches: list[FieldBatch], bands: tuple[str, ...]
+) -> Table:
     tasks = [(batch, settings, run.settings, run.pieces) for batch in batches]
     saved = [run.pieces.has(batch.name) for batch in batches]
     names = [batch.chips[0].ccd.name for batch in batches]
