@@ -62,7 +62,7 @@ def test_the_euclid_lens_is_one_red_row_in_eight_bands(data_dir):
     (lens,) = table[np.hypot(table["x"] - 49, table["y"] - 49) < 2.5]
     assert (lens["ok"], lens["exposures"]) == (True, 8)
     flux = {table.meta[f"BAND{k}"]: lens[f"band_flux_{k}"] for k in range(8)}
-    assert flux["DES_G"] < flux["VIS"] < flux["NIR_H"]
+    assert flux["DECAM_g"] < flux["VIS"] < flux["NIR_H"]
 
 
 def test_the_des_psf_images_fit(data_dir):

@@ -118,7 +118,7 @@ def split_companions(segments: Segments, good: np.ndarray, saturated: np.ndarray
     for label, k in enumerate(bumps, len(peaks) + 1):
         box = tuple(slice(max(middle - reach, 0), middle + reach + 1) for middle in at[k])
         part = labels[box]
-        y, x = np.indices(part.shape, sparse=True)
+        y, x = np.arange(len(part))[:, None], np.arange(part.shape[1])
         light = [
             height / (radius**2 + (y + box[0].start - y0) ** 2 + (x + box[1].start - x0) ** 2) ** 2
             for height, (y0, x0) in ((excess[k], at[k]), (heights[owner[k]], centers[k]))

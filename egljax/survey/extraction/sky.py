@@ -116,7 +116,7 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
     factor = float(np.nanmedian(excess)) or 1.0
     # A drizzled image's map gives the noise of large areas, not that of a pixel.
     factors = (factor, factor * noise_gain(sky.correlation, np.inf))
-    wrong = min(abs(np.log(factors))) > np.log(_NAMED_FACTOR) and np.prod(np.log(factors)) > 0
+    wrong = abs(np.log(factors)).min() > np.log(_NAMED_FACTOR) and np.prod(np.log(factors)) > 0
     if sky.weights is None:
         return sky, notes + [f"its noise is {factor:.3g} times what --noise says"] * bool(wrong)
     if wrong and sky.weights.power == 1:

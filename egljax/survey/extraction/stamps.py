@@ -10,7 +10,7 @@ from egljax.survey.extraction.overlap_models import OverlapModels
 from egljax.survey.extraction.sky import CleanImage
 
 #: Few sizes, since each is compiled apart.
-SIDES = (48, 96, 192, 384)
+SIDES = (48, 96, 128, 256, 384)
 
 #: A neighbour's mask reaches this many pixels past its segment.
 _MARGIN = 3

@@ -40,7 +40,7 @@ _SIDES = (32, 48, 64, 96, 128, 192)
 _RIDGE = 1e-6
 #: A star is dropped if the model misses more than this share of it, beyond its noise.
 _MISFIT = 0.03
-_STARS_AT_ONCE = 64
+_STARS_AT_ONCE = 8
 #: Shapes that scatter about the model by more than this, beyond their noise, are not a PSF's.
 _MOST_SHAPE_SCATTER = 0.04
 _MOST_STELLAR_SIZE = 1.15
@@ -53,14 +53,26 @@ class _Basis(NamedTuple):
     sigma: float
 
     def at(self, center: np.ndarray, side: int, step: float = 1.0) -> np.ndarray:
-        """(n, side², functions) on square grids, around (n, 2) centres given in samples."""
-        u = (np.arange(side) - center[..., None]) * (step / self.sigma)
+        """(n, functions, side²) on square grids, around (n, 2) centres given in samples."""
+        (across, down), (a, b) = self._factors(center, side, step), powers(self.order)
+        products = np.einsum("nfy,nfx->nfyx", down[:, b], across[:, a])
+        return products.reshape(len(center), -1, side**2)
+
+    def drawn(self, coefficients: np.ndarray, center: np.ndarray, side: int) -> np.ndarray:
+        """(n, side, side): a sum of the functions around each centre."""
+        (across, down), (a, b) = self._factors(center, side, 1.0), powers(self.order)
+        matrix = np.zeros((len(center), self.order + 1, self.order + 1), np.float32)
+        matrix[:, b, a] = coefficients
+        return down.swapaxes(1, 2) @ matrix @ across
+
+    def _factors(self, center: np.ndarray, side: int, step: float) -> np.ndarray:
+        """(2, n, order + 1, side): each function is a product of one along x and one along y."""
+        u = (np.arange(side) - center.T[..., None]) * (step / self.sigma)
         norms = [math.sqrt(2.0**n * math.factorial(n)) for n in range(self.order + 1)]
         along = hermvander(u, self.order) / norms * np.exp(-(u**2) / 2)[..., None]
-        along = (along / (math.sqrt(2 * math.pi) * self.sigma)).astype(np.float32)
-        a, b = powers(self.order)
-        products = along[:, 0, None, :, :][..., a] * along[:, 1, :, None, :][..., b]
-        return products.reshape(len(center), side**2, -1)
+        along = along.swapaxes(-1, -2) / (math.sqrt(2 * math.pi) * self.sigma)
+        # Arithmetic on denormal numbers is slow.
+        return np.where(abs(along) > 1e-9, along, 0).astype(np.float32)
 
 
 class _Normal(NamedTuple):
@@ -110,8 +122,9 @@ def psf_from_stars(
     reach = oversampling * basis.sigma * math.sqrt(2 * basis.order + 2)
     side = int(np.take(_SIDES, np.searchsorted(_SIDES, 2 * reach), mode="clip"))
     functions = basis.at(np.full((1, 2), (side - 1) / 2), side, 1 / oversampling)[0]
-    images = (coefficients @ functions.T).reshape(-1, side, side)
-    _measure_model(found, _drawn(found, basis, terms @ coefficients))
+    images = (coefficients @ functions).reshape(-1, side, side)
+    at_stars = terms @ coefficients * stars["flux"][:, None]
+    _measure_model(found, basis.drawn(at_stars, found.centroid, found.stamps.image.shape[-1]))
     notes += _note_scatter(stars[stars["used"] | stars["reserved"]])
     stars["flux"] *= found.unit
     return PolynomialPsf(images, powers_up_to(degree), zero, scale, oversampling), stars, notes
@@ -170,10 +183,11 @@ def _normal_equations(found: MeasuredStars, basis: _Basis) -> _Normal:
         root = np.sqrt(stamps.weight).reshape(len(stars), -1) / stars["snr"][:, None]
         data = stamps.image.reshape(len(stars), -1) * root
         design = basis.at(centroid, stamps.image.shape[-1])
-        design *= (root * stars["flux"][:, None]).astype(np.float32)[..., None]
-        transposed = design.swapaxes(1, 2)
-        beta = (transposed @ data.astype(np.float32)[..., None])[..., 0]
-        parts.append((transposed @ design, beta, np.sum(data**2, -1), np.count_nonzero(root, -1)))
+        design *= (root * stars["flux"][:, None]).astype(np.float32)[:, None]
+        beta = (design @ data.astype(np.float32)[..., None])[..., 0]
+        parts.append(
+            (design @ design.swapaxes(1, 2), beta, np.sum(data**2, -1), np.count_nonzero(root, -1))
+        )
     return _Normal(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -197,17 +211,6 @@ def _misfits(normal: _Normal, b: np.ndarray, snr: np.ndarray, used: np.ndarray) 
     excess = missed - noise
     allowed = max(_MISFIT**2, 5 * np.median(excess[used]))
     return excess > allowed + 6 * noise * np.sqrt(2 / normal.pixels)
-
-
-def _drawn(found: MeasuredStars, basis: _Basis, b: np.ndarray) -> np.ndarray:
-    """The model on each star's stamp."""
-    image = np.empty_like(found.stamps.image)
-    scaled = (b * found.rows["flux"][:, None]).astype(np.float32)[..., None]
-    for start in range(0, len(b), _STARS_AT_ONCE):
-        part = slice(start, start + _STARS_AT_ONCE)
-        drawn = basis.at(found.centroid[part], image.shape[-1]) @ scaled[part]
-        image[part] = drawn.reshape(image[part].shape)
-    return image
 
 
 def _measure_model(found: MeasuredStars, image: np.ndarray) -> None:
