@@ -27,11 +27,13 @@ class Census(NamedTuple):
 
     exposures: np.ndarray
     has_exposure_axis: bool
+    #: The length of that axis, which an array of no objects still has.
+    length: int = 1
 
     @property
     def shape(self) -> tuple[int, int]:
         """The number of objects, and the most exposures that one has."""
-        return len(self.exposures), int(self.exposures.max(initial=1))
+        return len(self.exposures), int(self.exposures.max(initial=self.length))
 
 
 @jax.tree_util.register_dataclass
@@ -126,7 +128,7 @@ def read_images(image: object) -> tuple[Stack, Census, bool]:
             f"image must be (H, W), (objects, H, W) or (objects, exposures, H, W), not {shape}"
         )
     count, exposures = (*shape[:-2], 1, 1)[:2]
-    census = Census(np.broadcast_to(exposures, count), len(shape) == 4)
+    census = Census(np.broadcast_to(exposures, count), len(shape) == 4, max(exposures, 1))
     stack = _spread("image", image, (count, exposures, *shape[-2:]), (count, exposures))
     return stack, census, len(shape) == 2
 

@@ -9,8 +9,9 @@ _LAG = 4
 #: Objects are found in boxes of this side, at this significance, and given this margin.
 _BOX, _LIT, _MARGIN = 5, 4.0, 4
 _FEWEST_PIXELS = 150
-#: Scatter below this share of the peak is the rounding of a noise-free model.
-_FAINTEST_NOISE = 3e-5
+#: Scatter below this share of the peak may be the PSF's rings, or the rounding of a model.
+_FAINTEST_NOISE = 3e-4
+#: Noise is not so many times louder near the object than far from it.
 _FADING = 1.4
 
 

@@ -63,3 +63,16 @@ def test_calibrated_colours_their_errors_and_their_response():
     slope = (up.band_flux - down.band_flux) / 0.02
     np.testing.assert_allclose((up.band_flux_dg + down.band_flux_dg)[..., 0] / 2, slope, rtol=0.03)
     assert "cal_band_flux_1_dg2" in result.to_table().colnames
+
+
+def test_the_fourier_engine_agrees_and_hands_over_with_every_band():
+    data = observed((500, 1000, 3000), 200)
+    images = np.array(data.image)
+    images[::2, 1, 24, 25] = np.nan
+    pixel, fourier = (
+        egljax.fit(data.replace(image=images), engine=e) for e in ("pixel", "fourier")
+    )
+    assert (fourier.flags & egljax.Flag.UnevenNoise != 0).tolist() == [True, False] * 100
+    assert np.std(fourier.e - pixel.e) < 0.3 * pixel.e_err.mean()
+    np.testing.assert_allclose(fourier.band_flux, pixel.band_flux, rtol=0.02)
+    np.testing.assert_allclose(fourier.band_flux_err, pixel.band_flux_err, rtol=0.1)
