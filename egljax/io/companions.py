@@ -147,4 +147,4 @@ def _shared_out(images: list[str], values: tuple[T, ...], what: str) -> list[tup
     """A single file takes them all, since it may hold several images."""
     if not values or len(images) == 1:
         return [values] * len(images)
-    return [(value,) for value in for_each(images, values, what)]
+    return [(value,) for value in for_each(images, values, what)]  # type: ignore[arg-type]

@@ -40,7 +40,7 @@ def of_hdus(spec: str, role: Role, settings: ReadSettings) -> list[tuple[str, ..
             return []
         if is_piff(hdus):
             return [("all", "", "", "PSF", "it is a Piff model")]
-        rows = [
+        rows: list[tuple[str, ...]] = [
             (str(k), hdu.name, "", "PSF", f"it is a table of PSFEx models: {hdu.header['NAXIS2']}")
             for k, hdu in enumerate(hdus)
             if is_psfex(hdu)

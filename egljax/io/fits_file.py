@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, TypeAlias, cast
 
 import numpy as np
 from astropy.io import fits
@@ -21,8 +21,8 @@ from astropy.utils.exceptions import AstropyWarning
 from egljax.errors import InputError
 
 HduKey = int | str | tuple[str, int]
-ImageHdu = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU
-Hdu = ImageHdu | fits.BinTableHDU | fits.TableHDU
+ImageHdu: TypeAlias = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU
+Hdu: TypeAlias = ImageHdu | fits.BinTableHDU | fits.TableHDU
 _Opener = Callable[[Path, str], IO[bytes]]
 
 _UNPACKERS = cast(

@@ -159,10 +159,8 @@ class HduInfo:
     @property
     def layer_bands(self) -> list[str]:
         """The band of each image, if it is a cube of bands as the Legacy Surveys' cutouts are."""
-        names = [
-            self.cards.text(f"BAND{layer}")
-            for layer in range(self.hdu.shape[0] * (len(self.hdu.shape) == 3))
-        ]
+        layers = self.hdu.shape[0] if len(self.hdu.shape) == 3 and "BAND0" in self.cards else 0
+        names = [self.cards.text(f"BAND{layer}") for layer in range(layers)]
         return names if all(names) else []
 
     @property
@@ -225,6 +223,15 @@ class HduInfo:
                 f"by their headers, {self.where} has pixels of {scale:g}″ and the image of "
                 f"{image_scale:g}″, which can hardly be: give --psf-oversampling"
             )
+        # STPSF gives the scale of its samples. Others may give that of the detector.
+        if factor and factor > 1 and abs(ratio - 1) < _SAME_SCALE and "DIFFLMT" not in shared:
+            warnings.warn(
+                f"{self.where} is said to be oversampled {factor:g} times, but to have the image's "
+                "pixel scale: the first is believed. Give --psf-oversampling if that is wrong",
+                InputWarning,
+                stacklevel=2,
+            )
+            return factor
         nearest = factor or max(round(ratio), 1)
         return float(nearest) if abs(ratio / nearest - 1) < _SAME_SCALE else ratio
 
@@ -263,7 +270,9 @@ class FileLayout:
                 said.insert(0, ("--plane", kind))
         reason, found = next(((why, kind) for why, kind in said if kind), ("", "image"))
         kinds = (found, Name.of(self.path.name).kind)
-        weight_type = next((t for kind in kinds for t in _WEIGHT_TYPES if t == kind), "ivar")
+        weight_type: WeightType = next(
+            (t for kind in kinds for t in _WEIGHT_TYPES if t == kind), "ivar"
+        )
         group = Name.of(own.text("EXTNAME")).rest
         role = _ROLE_OF_KIND.get(found, Role.OTHER)
         return HduInfo(hdu, index, self.path, role, reason, weight_type, group, self.hdus)

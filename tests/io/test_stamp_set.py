@@ -124,3 +124,10 @@ def test_a_psf_whose_scale_cannot_be_compared_is_named_once(tmp_path):
     with pytest.warns(InputWarning, match="taken to be the same") as caught:
         read(image, psf=psfs)
     assert len(caught) == 1
+
+
+def test_a_psf_that_gives_the_detectors_scale_beside_its_oversampling(tmp_path):
+    image = write(tmp_path / "a.fits", (STAMP, tan(0.2)))
+    psf = write(tmp_path / "psf.fits", (gaussian(4, 63), {"OVERSAMP": 4, "PIXELSCL": 0.2}))
+    with pytest.warns(InputWarning, match="the first is believed"):
+        assert read(image, psf).observations.psf_oversampling == 4

@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from egljax.data.image import Image
+from egljax.survey.extraction.extract import extract
+from egljax.survey.extraction.settings import ExtractionSettings
 from tests.survey.pictures import PSF, disc, extracted, nearest, noise, on_grid, star
 
 LEVEL = 4000.0
@@ -53,3 +56,13 @@ def test_bright_objects_that_are_all_alike_are_not_saturated(profile):
     found, _, notes = extracted(light + 5 * noise(light.shape))
     assert not found.objects["saturated"].any()
     assert not notes
+
+
+def test_a_hot_patch_that_the_mask_calls_saturated_is_no_object():
+    counts, (x, y) = clipped(), np.rint(XY[-1] + 22).astype(int)
+    counts[y - 1 : y + 2, x - 1 : x + 2] = LEVEL
+    saturated = counts >= LEVEL
+    image = Image(np.float32(counts), ~saturated, saturated)
+    objects = extract(image, ExtractionSettings())[0].objects
+    assert np.hypot(*(objects["xy"] - (x, y)).T).min() > 5
+    assert np.count_nonzero(objects["saturated"]) == len(BRIGHT)

@@ -58,7 +58,7 @@ def read_image(ccd: Ccd, rows: slice | None = None) -> Image:
 def read_segmentation(ccd: Ccd) -> np.ndarray | None:
     """The segmentation map that came with a CCD, if one did."""
     with OpenFiles() as files:
-        return ccd.segmentation and _read(ccd.segmentation, files, _ALL_ROWS)
+        return _read(ccd.segmentation, files, _ALL_ROWS) if ccd.segmentation else None
 
 
 def _read(plane: Plane, files: OpenFiles, rows: slice) -> np.ndarray:

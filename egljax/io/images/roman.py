@@ -54,7 +54,7 @@ def list_roman_images(
             raise InputError(f"{path} holds ramps or a cube: give the calibrated image, *_cal.asdf")
         wcs = _as_header(meta["wcs"], shape, str(path)) if meta.get("wcs") is not None else None
         middle = np.array([shape[::-1]]) / 2
-        scale = wcs and float(np.sqrt(abs(np.linalg.det(wcs.jacobian(middle)[0]))))
+        scale = None if wcs is None else float(np.sqrt(abs(np.linalg.det(wcs.jacobian(middle)[0]))))
         photometry, instrument = meta.get("photometry") or {}, meta.get("instrument") or {}
         converted = (meta.get("cal_step") or {}).get("flux") == "COMPLETE"
         usual = "MJy / sr" if converted or "weight" in tree else "DN / s"

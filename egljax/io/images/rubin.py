@@ -73,7 +73,7 @@ class CellPlane(Plane):
         for row, (x, y) in zip(
             wanted, (table.places[wanted] - (0, first)) * table.cell, strict=True
         ):
-            outer = table.column(self.column, [row])[0]
+            outer = table.column(self.column, [int(row)])[0]
             if outer.ndim != 2 or outer.shape[0] < height or outer.shape[1] < width:
                 raise InputError(f"{self.path}: the column {self.column} does not fill its cells")
             top, left = (outer.shape[0] - height) // 2, (outer.shape[1] - width) // 2
@@ -116,6 +116,6 @@ def list_cell_coadds(
             mask=plane("mask"),
             mask_bits=bits if bits.source else AFW_DEFAULT,
             noise=plane("noise"),
-            psf=plane("psf") and PsfFile(path.absolute()),
+            psf=PsfFile(path.absolute()) if plane("psf") else None,
         )
     ]

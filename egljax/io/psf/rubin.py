@@ -30,7 +30,7 @@ def read_rubin_psf(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PsfModel | No
                 return _of_cells(psf, origin, hdus, file, ccd)
             return _piff(psf["piff"], origin, hdus, file, ccd) if "piff" in psf else None
         if len(tables := afw_tables(hdus, "PsfexPsf")) == 2:
-            return _psfex(*tables, hdus, file)
+            return _psfex(tables[0], tables[1], hdus, file)
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:

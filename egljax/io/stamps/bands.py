@@ -5,12 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from egljax.data.observations import Observations
-from egljax.data.stacks import Ragged
+from egljax.data.stacks import OnDisk
 from egljax.errors import InputError
 from egljax.flags import Flag
 from egljax.io.stamps.stamp_chunk import StampChunk, StampSource
 
-_IMAGES = ("image", "weight", "psf", "noise")
 _NUMBERS = ("jacobian", "offset", "psf_oversampling")
 
 
@@ -64,9 +63,10 @@ class JoinedBands(StampSource):
         used[:, 0] |= ~used.any(1)
         leading = used.argmax(1)
         parts = [chunk.observations for chunk in chunks]
+        images = [part.image for part in parts if not isinstance(part.image, OnDisk)]
         # For each object, the band and the place in it of each exposure.
         exposures = [
-            [(k, n) for k in np.flatnonzero(bands) for n in range(len(parts[k].image[row]))]
+            [(k, n) for k in np.flatnonzero(bands).tolist() for n in range(len(images[k][row]))]
             for row, bands in enumerate(used)
         ]
 
@@ -79,13 +79,14 @@ class JoinedBands(StampSource):
                 for row, pairs in enumerate(exposures)
             ]
 
-        images = {
-            member: rows and Ragged(rows) for member in _IMAGES for rows in [gathered(member)]
-        }
-        if parts[0].weight is not None and np.shape(parts[0].weight[0][0]) == (1, 1):
-            images["weight"] = float(parts[0].weight[0][0][0, 0])
+        weights = gathered("weight")
+        # One number for all comes back as an image of one pixel.
+        uniform = weights and weights[0][0].shape == (1, 1)
         observations = Observations(
-            **images,
+            gathered("image"),
+            float(weights[0][0][0, 0]) if weights and uniform else weights,
+            psf=gathered("psf"),
+            noise=gathered("noise"),
             **{member: [np.array(row) for row in gathered(member) or ()] for member in _NUMBERS},
             gain=[self._gains[[k for k, _ in pairs]] for pairs in exposures],
             band=[[self.bands[k] for k, _ in pairs] for pairs in exposures],

@@ -286,7 +286,7 @@ class MedsFile(StampSource):
 def _stacked(
     cutouts: Iterable[Sequence[np.ndarray] | np.ndarray], blank: np.ndarray
 ) -> list[np.ndarray]:
-    return [np.stack(each) if len(each) else blank for each in cutouts]
+    return [np.array(each) if len(each) else blank for each in cutouts]
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:

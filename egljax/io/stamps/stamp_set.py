@@ -178,7 +178,7 @@ class StampSet(StampSource):
 
         def other(role: Role, convert: Convert | None = None) -> Stamps | None:
             file = self._others.get(role)
-            return file and file.matching(image, start, stop, convert)
+            return None if file is None else file.matching(image, start, stop, convert)
 
         def as_weights(values: np.ndarray, plane: HduInfo) -> np.ndarray:
             return stamp_weights(values, request.settings.weight_type or plane.weight_type)

@@ -13,7 +13,7 @@ from egljax.survey.extraction.deblending import (
     join_saturated,
     split_companions,
 )
-from egljax.survey.extraction.saturation import clipped_pixels
+from egljax.survey.extraction.saturation import clipped_pixels, within_light
 from egljax.survey.extraction.segments import Segments
 from egljax.survey.extraction.sky import CleanImage, Sky
 
@@ -97,6 +97,7 @@ def _significance(frame: CleanImage) -> np.ndarray:
     flat, flat_known, width = values.ravel(), known.ravel(), values.shape[1]
     gaps = np.flatnonzero(~known)
     bright = frame.saturated.ravel()[gaps] & (frame.inverse_rms.ravel()[gaps] > 0)
+    bright[bright] = within_light(gaps[bright], values, frame.good)
     flat_known[gaps[bright]] = True
     gaps = gaps[~bright]
     flat[gaps] = 0

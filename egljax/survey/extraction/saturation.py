@@ -12,6 +12,8 @@ _LEAST_PEAK = 50.0
 _FEWEST_FLAT, _FLATNESS, _FLAT_SHARE = 5, 0.95, 0.3
 #: A cosmic ray or a hot patch may be flat too, but has no such wings.
 _FEWEST_IN_WINGS = 8
+#: The pixels around a saturated source are, on average, at least so many σ above the sky.
+_LIT_RIM = 3.0
 #: Flat fields and amplifiers spread the level, so light this near to it counts as saturated.
 _NEAR_LEVEL = 0.9
 _CROSS = np.array([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0)])
@@ -76,3 +78,20 @@ def _encircled(
     rays = np.clip(y, 0, len(frame.image) - 1), np.clip(x, 0, frame.image.shape[1] - 1)
     found[which] = (frame.image[rays] * frame.good[rays]).max(-1).min(-1) > peak[which] / 3
     return found
+
+
+def within_light(places: np.ndarray, significance: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """Which of these saturated pixels may be a source's. A hot patch has plain sky around it."""
+    if not len(places):
+        return np.zeros(0, bool)
+    from scipy import ndimage
+
+    saturated = np.zeros(good.shape, bool)
+    saturated.ravel()[places] = True
+    patch = ndimage.label(saturated, np.ones((3, 3)))[0].ravel()[places]
+    y, x = np.unravel_index(places, good.shape)
+    steps = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
+    rim = np.ravel_multi_index((y + steps[0], x + steps[1]), good.shape, mode="clip")
+    usable = good.ravel()[rim]
+    light = np.bincount(patch, np.where(usable, significance.ravel()[rim], 0).sum(0))
+    return (light >= _LIT_RIM * np.bincount(patch, usable.sum(0)))[patch]
