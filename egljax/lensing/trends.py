@@ -20,8 +20,8 @@ BINNED_COLUMNS = (
     *("cal_snr", "cal_size", "cal_flux"),
 )
 _BINS = 6
-#: A leakage that is known no better than this could be all of the PSF's shape.
-_LARGEST_LEAKAGE_ERROR = 1.0
+#: A leakage that is known no better than this says nothing: α = 1 is all of the PSF's shape.
+_LARGEST_ERRORS = {"psf_shape": 1.0, "psf_moments": 5.0}
 _TINY = 1e-300
 
 
@@ -162,10 +162,8 @@ def trend_tests(trends: list[Trend]) -> Iterator[NullTest]:
         results = [result for trend in own if not trend.missing for result in trend.results()]
         statistics = tuple(each for found, _ in results for each in found)
         note = "" if results else own[0].missing
-        if name == "psf_shape":
-            statistics = tuple(
-                s for s in statistics if s.error < max(_LARGEST_LEAKAGE_ERROR, abs(s.value) / 3)
-            )
+        if largest := _LARGEST_ERRORS.get(name):
+            statistics = tuple(s for s in statistics if s.error < max(largest, abs(s.value) / 3))
         if results and not statistics:
             note = "It varies too little, or over too few patches, for so few galaxies."
         curves = tuple(curve for _, curve in results)

@@ -59,6 +59,9 @@ class _Stepping:
     ) -> Made:
         return self._runner.map(function, *data, static=static)
 
+    def skips(self, stage: Stage, search: Search) -> bool:
+        return self._runner.skips(stage, search)
+
     def solve(self, stage: Stage, data: object, search: Search) -> Search:
         if stage is stages.PSF_SIZE:
             return self._runner.solve(stage, data, search)
