@@ -8,6 +8,11 @@ import pytest
 os.environ.setdefault("EGLJAX_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "egljax"))
 
 
+def pytest_configure(config):
+    # A kernel that falls back still gives the right result, so no other test would notice.
+    config.addinivalue_line("filterwarnings", "error::egljax.backend.serial.SlowPathWarning")
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     folder = os.environ.get("EGLJAX_TEST_DATA")

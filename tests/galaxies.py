@@ -1,6 +1,8 @@
 """Test images drawn by GalSim, which shares none of our code."""
 
-from functools import cache, partial
+import os
+from functools import cache
+from unittest import mock
 
 import galsim
 import jax
@@ -9,11 +11,14 @@ import numpy as np
 SIDE = 48
 PSF_SIGMA = 1.4
 
-#: For programs that run once: unoptimised code compiles several times sooner.
-quick_jit = partial(
-    jax.jit,
-    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-)
+
+def quick_jit(function):
+    """For a program that runs once: with no kernels, as on a GPU, and unoptimised."""
+    options = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    jitted = jax.jit(function, compiler_options=options)
+    return mock.patch.dict(os.environ, EGLJAX_KERNELS="off")(lambda *given: jitted(*given))
 
 
 def size_of(profile):

@@ -30,7 +30,7 @@ _detour.multiple_results = _callback.multiple_results = True
 
 def by_kernels(plain: Callable[[PyTree], Tree], on_host: OnHost, like: Tree, given: PyTree) -> Tree:
     """``plain(given)``, whose shapes are ``like``. It has no derivative."""
-    if os.environ.get("EGLJAX_KERNELS") == "off" or not jax.sharding.get_abstract_mesh().empty:
+    if not jax.sharding.get_abstract_mesh().empty:
         return plain(given)
     leaves, structure = jax.tree.flatten(given)
     kinds, layout = jax.tree.flatten(like)
@@ -106,7 +106,8 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *leaves: ir.Value, **given
     try:
         module = context.module_context
         alone = getattr(module.axis_context, "num_devices", None) == 1
-        if alone and not module.lowering_parameters.for_export:
+        wanted = os.environ.get("EGLJAX_KERNELS") != "off"
+        if wanted and alone and not module.lowering_parameters.for_export:
             _own_device()
             return mlir.lower_fun(_called_back)(context, *leaves, **given)
     except Exception as error:  # whatever a later JAX raises, the plain program is right

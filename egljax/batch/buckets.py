@@ -13,7 +13,7 @@ _EXPOSURES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 
 _SPARE_PIXELS = 4_000_000
 #: A batch of up to so many stamps of mixed sizes is padded to these sides at least. That costs less
 #: than a thirtieth of a compilation, and the next small batch needs none, whatever its sizes.
-_FEW_STAMPS, _ROOMY_SIDES, _ROOMY_PSF = 500, (128, 256, 512, 1024), 64
+_FEW_STAMPS, ROOMY_SIDES, ROOMY_PSF = 500, (128, 256, 512, 1024), 64
 
 
 class Bucket(NamedTuple):
@@ -40,7 +40,7 @@ def sort_into_buckets(images: Stack) -> list[Bucket]:
     few = sum(map(len, images)) <= _FEW_STAMPS
     for index, row in enumerate(images):
         side = max(max(image.shape) for image in row)
-        groups[_rung(_EXPOSURES, len(row)), _rung(_ROOMY_SIDES if few else SIDES, side)].append(
+        groups[_rung(_EXPOSURES, len(row)), _rung(ROOMY_SIDES if few else SIDES, side)].append(
             index
         )
 
@@ -54,7 +54,7 @@ def sort_into_buckets(images: Stack) -> list[Bucket]:
             if len(groups[key]) * pixels(target) <= _SPARE_PIXELS:
                 groups[target] += groups.pop(key)
     return [
-        Bucket(np.sort(which), x, (side, side), few * _ROOMY_PSF)
+        Bucket(np.sort(which), x, (side, side), few * ROOMY_PSF)
         for (x, side), which in groups.items()
     ]
 

@@ -33,11 +33,19 @@ def plan(objects: int, pixels: int, exposures: int, coefficients: int, itemsize:
     devices = tuple(jax.local_devices())
     if devices[0].platform == "cpu":
         return Layout(devices[:1], chunk_rows(pixels, coefficients, itemsize), None)
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
+    room = accelerator_room(memory, pixels, exposures, coefficients, itemsize)
+    return accelerator_layout(devices, objects, room)
+
+
+def accelerator_room(
+    memory: int, pixels: int, exposures: int, coefficients: int, itemsize: int
+) -> int:
+    """How many objects a chunk may have on a device with so many bytes."""
     # Two chunks are in flight, and a tile needs about ten times its own data to work in.
     working = 10 * itemsize * (pixels + exposures * coefficients**2 * 8)
     each = bytes_per_object(pixels, coefficients, itemsize) + working // _TILES
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
-    return accelerator_layout(devices, objects, min(memory // 8 // each, _ACCELERATOR_ROWS))
+    return min(memory // 8 // each, _ACCELERATOR_ROWS)
 
 
 def accelerator_layout(devices: tuple[jax.Device, ...], objects: int, room: int) -> Layout:

@@ -58,7 +58,7 @@ def solve_in_rounds(stage: Stage, _: tuple[()], tile: int, count: Array, given: 
         table, pending, queue = state
         which = jax.lax.dynamic_slice_in_dim(queue, index * tile, tile)
         # Spare lanes repeat a live object, which cannot make the tile any slower.
-        source = jnp.where(which < rows, which, which[0])
+        source = jnp.where(which < rows, which, which.min())
 
         def pick(leaf: Array) -> Array:
             return leaf.at[source].get(mode="promise_in_bounds")
@@ -76,6 +76,9 @@ def solve_in_rounds(stage: Stage, _: tuple[()], tile: int, count: Array, given: 
 
     def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, pending, rounds = state
+        if rows == tile:  # with no loop over tiles, the host is asked only once a round
+            queue = jnp.where(pending, numbers, rows)
+            return *one_tile(jnp.int32(0), (table, pending, queue))[:2], rounds + 1
         place = jnp.where(pending, jnp.cumsum(pending, dtype=jnp.int32) - 1, rows)
         queue = jnp.full(rows, rows, jnp.int32).at[place].set(numbers, mode="drop")
         tiles = (pending.sum(dtype=jnp.int32) + tile - 1) // tile

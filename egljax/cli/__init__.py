@@ -24,6 +24,7 @@ COMMANDS = {
     "inspect": "Say how each plane, mask bit, unit and PSF of a file will be read.",
     "demo": "Simulate a few thousand galaxies, fit them, and compare with the truth.",
     "reproduce": "Rerun the experiments of the paper, and check its claims.",
+    "compile": "Fill the cache of compiled code, ahead of a run.",
     "bench": "Time egljax beside other fitters, or check its calibration.",
 }
 

@@ -17,6 +17,7 @@ Benchmark = Literal[
     "gradient",
     "precision",
     "start",
+    "accelerator",
     "scale",
     "field",
     "field-shear",
@@ -44,8 +45,9 @@ def bench(
     names
         speed (the default) and mix: beside HSM and AnaCal, on plain and on mixed stamps.
         orders: against order and stamp size. profile: where the time goes.
-        gradient: beside the fit. precision: float32 against float64. start: one stamp, from the
-        command line. scale: more cores, more objects, a file on disk. field: a CCD, beside sep
+        gradient: beside the fit. precision: float32 against float64. start: one stamp and two small
+        images, from a cold cache. accelerator: counts of launches and transfers.
+        scale: more cores, more objects, a file on disk. field: a CCD, beside sep
         and REGAUSS. field-shear and calibration: the bias of the shear. shear: `egljax shear` on
         one coadd, beside astropy and AnaCal. shear-tiles: its time and memory on 10 and 100 tiles.
         field-blends: failures and shapes among neighbours. detection: its time against the area.
@@ -53,7 +55,7 @@ def bench(
         null-tests and null-images: how often the null tests fail, on mock catalogues and on
         images. streaming: their time and memory on a data set.
     scale
-        Multiplies the number of objects. A GPU wants 30 or more.
+        Multiplies the number of objects. On a GPU, speed and mix take 30 times as many.
     output
         The folder in which the calibration keeps its sums, and goes on from.
     """
@@ -71,10 +73,11 @@ def bench(
         return max(512, round(count * scale))
 
     print(f"On {jax.local_device_count()} × {jax.devices()[0].device_kind}, with one CPU core.")
-    for name in names or ("speed",):
+    wide = 1 if jax.default_backend() == "cpu" else 30
+    for name in names or (("speed",) if wide == 1 else ("speed", "mix", "accelerator")):
         print(f"\n{name}", flush=True)
         if name in ("speed", "mix"):
-            _show(speed.against_peers(many(4096), mix=name == "mix"))
+            _show(speed.against_peers(many(4096 * wide), mix=name == "mix"))
         elif name == "orders":
             _show(speed.against_order_and_size(many(2048)))
         elif name == "profile":
@@ -84,8 +87,13 @@ def bench(
             _show(speed.gradient_cost())
         elif name == "precision":
             _show(speed.precision(many(20480)))
+        elif name == "accelerator":
+            from egljax.experiments.bench import accelerator
+
+            _show(accelerator.counts())
         elif name == "start":
             _show(processes.start_up())
+            _show(processes.first_images())
         elif name == "scale":
             _show(processes.on_more_cores(cores, many(8192)))
             _show(processes.on_more_objects(many(1_000_000)))

@@ -87,6 +87,3 @@ def print_flag_summary(flags: "ArrayLike") -> None:
     with console.capture() as capture:
         console.print(table)
     print("\n".join(line.rstrip() for line in capture.get().splitlines()))
-
-
-fitting_progress = progress_bar

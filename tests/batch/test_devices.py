@@ -1,18 +1,22 @@
 """What can be checked of GPUs and of many devices, on a CPU."""
 
 import os
+import pickle
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import egljax
+from egljax.batch import schedule
 from egljax.batch.chunk import Chunk, Layout
 from egljax.batch.source import ChunkSource
 from egljax.solver.pipeline import measure
+from egljax.solver.serial import shares
 from egljax.solver.settings import Settings, checked_rules
 from tests.galaxies import noisy, quick_jit, typical
 
@@ -77,3 +81,54 @@ def test_four_devices_give_the_result_of_one_under_either_schedule(tmp_path):
     np.testing.assert_allclose(four["e"], np.tile(one.e, (40, 1)), atol=1e-5)
     np.testing.assert_array_equal(four["tiled_flags"][:31], one.flags)
     np.testing.assert_allclose(four["tiled_e"][:31], np.nan_to_num(one.e), atol=1e-4)
+
+
+def every_kind_of_fit():
+    """At the default settings, with faint, empty and masked objects, in two unequal chunks."""
+    images = np.concatenate([IMAGES, noisy(IMAGE, 40, 44, seed=1)])
+    images[-5:, :, 26] = np.nan
+    weights, psfs = np.ones_like(images), np.float32([PSF] * len(images))
+    visits = np.stack([images, images[::-1]], 1)
+    return {
+        "pixel": egljax.fit(images, 1.0, psf=PSF),
+        "fourier": egljax.fit(images, 1.0, psf=PSF, engine="fourier"),
+        "native": egljax.fit(images, 1.0),
+        "calibrated": egljax.calibrate(images, weights, psf=psfs),
+        "exposures": egljax.fit(visits, 1.0, psf=PSF),
+    }
+
+
+def as_two_accelerators(path):
+    def plan(objects, *_):
+        return schedule.accelerator_layout(tuple(jax.devices()), objects, room=32)
+
+    assert plan(75) == Layout(tuple(jax.devices()), 32, 4) and jax.device_count() == 2
+    with mock.patch.object(schedule, "plan", plan), open(path, "wb") as file:
+        pickle.dump(every_kind_of_fit(), file)
+
+
+@pytest.mark.slow
+def test_the_accelerators_schedule_gives_the_cpus_results(tmp_path):
+    path = tmp_path / "tiled"
+    code = f"from {__name__} import as_two_accelerators as run; run({str(path)!r})"
+    quick = "--xla_backend_optimization_level=0"
+    quick += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    two_cpus = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "XLA_FLAGS": quick}
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | two_cpus)
+    tiled = pickle.loads(path.read_bytes())
+    for kind, serial in every_kind_of_fit().items():
+        assert serial.ok.sum() > 65, kind
+        np.testing.assert_array_equal(tiled[kind].flags, serial.flags, kind)
+        np.testing.assert_allclose(tiled[kind].e, serial.e, atol=1e-4, err_msg=kind)
+        for name in ("response", "weight") if kind == "calibrated" else ("e_err", "flux"):
+            found, expected = getattr(tiled[kind], name), getattr(serial, name)
+            np.testing.assert_allclose(found, expected, 2e-3, 1e-4, err_msg=f"{kind} {name}")
+
+
+@pytest.mark.parametrize("objects", [1, 10, 17, 300, 5000, 40_000])
+def test_an_accelerator_is_sent_little_more_than_the_input(objects):
+    layout = schedule.accelerator_layout(tuple(jax.devices()[:1]), objects, room=1 << 15)
+    chunks = shares(objects, layout.size, 1)
+    assert [k for share in chunks for k in range(objects)[share]] == list(range(objects))
+    assert all(share.stop - share.start <= layout.size for share in chunks)
+    assert len(chunks) * layout.size <= max(16, 4 * objects) and layout.rows % layout.tile == 0

@@ -61,8 +61,11 @@ def test_unusable_pixels_do_not_count():
 
 
 def test_real_stamps(data_dir):
-    for path in (data_dir / "sdss").glob("*.fits"):
+    raised = list(data_dir.glob("sdss/*.fits"))
+    level = [*data_dir.glob("hst/*images*"), *data_dir.glob("des/HSM*")]
+    assert (len(raised), len(level)) == (10, 8)
+    for path in raised:
         assert find_pedestals(fits.getdata(path).astype(float)) == (1000, True, False)
-    for path in [*data_dir.glob("hst/*images*"), *data_dir.glob("des/HSM*")]:
+    for path in level:
         with fits.open(path) as hdus:
             assert not any(find_pedestals(hdu.data).certain for hdu in hdus)

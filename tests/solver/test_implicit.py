@@ -9,7 +9,7 @@ import pytest
 
 import egljax
 from egljax import sim
-from tests.galaxies import noisy, quick_jit, typical
+from tests.galaxies import at_snr, draw, exponential, noisy, psf_profile, quick_jit, typical
 
 IMAGE, PSF = typical()
 ARGUMENTS = ("image", "weight", "psf", "jacobian", "sky")
@@ -48,6 +48,28 @@ def test_the_gradient_agrees_with_finite_differences(x64, engine, name):
     step = 1e-6 * np.random.default_rng(2).normal(size=at[name].shape) * at[name].max()
     above, below = (function(at | {name: at[name] + sign * step})[0][0] for sign in (1, -1))
     assert np.sum(gradient[name] * step) == pytest.approx((above - below) / 2, rel=1e-5, abs=0)
+
+
+@each_engine
+@pytest.mark.parametrize("name", ["image", "weight", "psf"])
+def test_large_steps_agree_with_the_gradient_while_the_mask_sweeps_over_pixels(x64, engine, name):
+    """The galaxy grows, turns and moves, to a shape that draws the mask away from home."""
+    start, function = given(), value_and_gradient(engine)
+    other = draw(exponential(0.8, (-0.93, 0.1)), psf_profile(), shift=(-0.9, 0.8))
+    growth = at_snr(other, 300) - at_snr(IMAGE, 60)
+    pattern = np.random.default_rng(4).normal(size=IMAGE.shape) * (0.01 * IMAGE.max() < IMAGE)
+    shapes = []
+    for t in np.linspace(0, 1, 12):
+        at = start | {"image": start["image"] + t * growth}
+        (_, fit), gradient = function(at)
+        step = 1e-3 * pattern / np.linalg.norm(pattern)
+        step *= {"image": np.sum(at["image"] - 0.5), "weight": 10, "psf": 0.1}[name]
+        above, below = (function(at | {name: at[name] + sign * step})[0][0] for sign in (1, -1))
+        typical_change = np.linalg.norm(gradient[name] * step)
+        assert fit.ok
+        assert abs(np.sum(gradient[name] * step) - (above - below) / 2) < 2e-3 * typical_change
+        shapes.append(fit.e)
+    assert np.ptp(shapes, axis=0)[0] > 1.1
 
 
 @each_engine

@@ -36,7 +36,9 @@ class _Clocked(Chunk):
     def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
         start = time.perf_counter()
         result = jax.block_until_ready(super().map(function, *data, static=static))
-        name = getattr(static[0] if static else None, "__name__", function.__name__)
+        stage = static[0] if static else None
+        name = (stage.operator if isinstance(stage, Stage) else function).__qualname__
+        name = name.removesuffix("Operator.prepare")
         self.seconds[name.strip("_").replace("_", " ")].append(time.perf_counter() - start)
         return result
 
@@ -61,7 +63,7 @@ def by_kernel() -> Iterator[Row]:
         whole = np.median(race(partial(run_batch, source, rules, work, 15, None))[1])
         parts = {name: np.median(times) for name, times in seconds.items()}
         for name, part in (parts | {"outside": whole - sum(parts.values())}).items():
-            yield {"fit": engine, "part": f"{name:>16}", "µs": part / _OBJECTS * 1e6}
+            yield {"fit": engine, "part": f"{name:>20}", "µs": part / _OBJECTS * 1e6}
 
 
 def _prepared(stage: Stage, given: Observation) -> tuple[Operator, Ellipse]:

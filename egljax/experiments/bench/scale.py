@@ -16,6 +16,7 @@ from egljax.batch import fit
 from egljax.experiments.bench.processes import run_timed
 from egljax.experiments.bench.speed import Row, ours, race
 from egljax.experiments.bench.stamps import plain
+from egljax.experiments.field_images import PIXEL_SCALE, THREE_DITHERS, make_scene
 
 
 def start_up() -> Iterator[Row]:
@@ -26,7 +27,7 @@ def start_up() -> Iterator[Row]:
         fits.writeto(image, stamps.image[0])
         fits.writeto(psf, stamps.psf[0])
         command = ("-m", "egljax", "fit", image, "--psf", psf, "-o", out, "--overwrite", "-q")
-        for state, target in (("cold", 15), ("warm", 3)):
+        for state, target in (("cold", 10), ("warm", 3)):
             imports = np.median([run_timed("-c", "import jax, astropy.table")[0] for _ in range(3)])
             seconds = run_timed(*command, environment={"EGLJAX_CACHE": str(cache)})[0]
             ratio = seconds / imports
@@ -37,6 +38,24 @@ def start_up() -> Iterator[Row]:
                 "ratio": ratio,
                 "most": target,
             }
+
+
+def first_images() -> Iterator[Row]:
+    """``egljax field --calibrate`` on a small image, then on one with other stamp and PSF sizes."""
+    pointing = THREE_DITHERS[0]
+    imports = np.median([run_timed("-c", "import jax, astropy.table")[0] for _ in range(3)])
+    with tempfile.TemporaryDirectory() as name:
+        image, psf, out, cache = (Path(name, part) for part in ("a.fits", "p.fits", "o.fits", "c"))
+        for which, target, side, psf_side in (("first", 14, 48, 25), ("second", 6, 96, 41)):
+            scene = make_scene((500, 500), side)
+            scene.exposure(pointing, scene.draw(pointing), 0).writeto(image, overwrite=True)
+            star = scene.psf(pointing, np.array([250, 250]))
+            drawn = star.drawImage(nx=psf_side, ny=psf_side, scale=PIXEL_SCALE)
+            fits.writeto(psf, drawn.array, overwrite=True)
+            options = ("--psf", psf, "--stamp-size", side, "--calibrate", "--overwrite", "-q")
+            command = ("-m", "egljax", "field", image, *options, "-o", out)
+            seconds = run_timed(*command, environment={"EGLJAX_CACHE": str(cache)})[0]
+            yield {"image": which, "s": seconds, "ratio": seconds / imports, "most": target}
 
 
 def seconds_per_object(objects: int) -> float:

@@ -24,13 +24,14 @@ class Contest(NamedTuple):
     options: dict[str, Any]
     peer: Callable[[BenchStamps], peers.Timed]
     target: float
+    mixed_target: float
 
 
 CONTESTS = (
-    Contest("order 4, pixel", {}, peers.regauss, 3),
-    Contest("order 4, Fourier", {"engine": "fourier"}, peers.regauss, 6),
-    Contest("order 2, Fourier", {"engine": "fourier", "order": 2}, peers.anacal, 1),
-    Contest("native, order 2", {"psf": None, "order": 2}, peers.adaptive_moments, 4),
+    Contest("order 4, pixel", {}, peers.regauss, 4, 2.5),
+    Contest("order 4, Fourier", {"engine": "fourier"}, peers.regauss, 7, 3.5),
+    Contest("order 2, Fourier", {"engine": "fourier", "order": 2}, peers.anacal, 2, 1),
+    Contest("native, order 2", {"psf": None, "order": 2}, peers.adaptive_moments, 6, 4),
 )
 
 
@@ -85,7 +86,7 @@ def against_peers(objects: int, mix: bool) -> Iterator[Row]:
     contests = [one for one in CONTESTS if has_anacal or one.peer is not peers.anacal]
     stamps = mixed(_DRAWN) if mix else plain(_DRAWN)
     for contest in contests:
-        kind, target = ("mix", contest.target / 2) if mix else ("48×48", contest.target)
+        kind, target = ("mix", contest.mixed_target) if mix else ("48×48", contest.target)
         yield _contest(contest, kind, stamps, objects, target)
         if contest.peer is peers.anacal and not mix:
             yield _contest(contest, "one PSF", stamps._replace(psf=stamps.psf[:1]), objects, np.nan)
@@ -111,7 +112,7 @@ def against_order_and_size(objects: int) -> Iterator[Row]:
 
 def gradient_cost() -> Iterator[Row]:
     """The gradient with respect to pixels and PSF, beside the fit, both as jit(vmap(...))."""
-    stamps = plain(32)
+    stamps = plain(256)
     for engine in ("pixel", "fourier"):
 
         def shape(image: Any, psf: Any, engine: Any = engine) -> Any:
@@ -119,13 +120,13 @@ def gradient_cost() -> Iterator[Row]:
 
         value, gradient = (jax.jit(jax.vmap(f)) for f in (shape, jax.grad(shape, (0, 1))))
         calls = [lambda f=f: jax.block_until_ready(f(*stamps)) for f in (value, gradient)]
-        first, rounds, _ = race(*calls)
-        alone, with_gradient = np.median(rounds, 0) / len(stamps.psf) * 1e6
+        first, rounds, _ = race(*calls, ours(stamps, engine=engine))
+        alone, with_gradient, batch = np.median(rounds, 0) / len(stamps.psf) * 1e6
         yield {
             "engine": engine,
-            "fit µs": alone,
+            "fit µs": batch,
+            "fit_stamp µs": alone,
             "gradient µs": with_gradient,
-            "ratio": with_gradient / alone,
             "compile s": first[1],
         }
 
