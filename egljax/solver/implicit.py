@@ -122,18 +122,18 @@ def _revisit(stage: Stage, polish: bool, data: PyTree, begin: Search, found: Sea
     if found.done.ndim:  # one search for each exposure
         return each(partial(_revisit, stage, polish))(data, begin, found)
     sizes = {"variance": begin.origin.variance, "psf_variance": begin.origin.psf_variance}
-    found = found._replace(origin=found.origin._replace(**sizes))
+    found = found._replace(origin=found.origin._replace(**sizes), home=begin.home)
     if stage.stand_in:
         return found
     solved, free = found.ok & ~begin.done, found.free
-    data, origin, home = gate(solved, (data, found.origin, begin.home))
+    data, origin, home = gate(solved, (data, found.origin, found.home))
     held = origin.ellipse(found.f_psf).mu
     ellipse = found.ellipse._replace(mu=jnp.where(free[2], found.ellipse.mu, held))
     root = _Root(ellipse, found.linear, found.coverage.samples, found.coverage.power)
     equations = _Equations(data, home, found.order, free)
     root = _polished(stage, root, equations, solved) if polish else _root(stage, root, equations)
     coverage = found.coverage._replace(samples=root.samples, power=root.power)
-    again = found._replace(ellipse=root.ellipse, home=home, linear=root.linear, coverage=coverage)
+    again = found._replace(ellipse=root.ellipse, linear=root.linear, coverage=coverage)
     return select(solved, again, found)
 
 

@@ -28,7 +28,7 @@ _UNFUSED = {"dot_general", "reduce_sum", "reduce_max", "reduce_min", "reduce_or"
 
 
 def counts(objects: tuple[int, ...] = (10, 1000, 100_000)) -> Iterator[Row]:
-    """For one chunk of the default fits on a device of 30 GB, with the steps that real fits take."""
+    """For one chunk of the default fits on a device of 30 GB, with the steps of real fits."""
     image, psf = plain(_DRAWN)
     source = ChunkSource(Observations(image, 1.0, psf=psf))
     for settings in (FitSettings(), FitSettings(engine="fourier")):
