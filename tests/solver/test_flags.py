@@ -1,6 +1,7 @@
 """Each flag is raised by its true cause, and nothing unusable is marked ok."""
 
 import galsim
+import jax
 import numpy as np
 import pytest
 
@@ -141,5 +142,6 @@ def test_awkward_objects_give_a_finite_shape_or_a_flag(engine):
     assert (fit.flags[~fit.ok] != 0).all()
     assert (np.linalg.norm(good.e, axis=1) < 1).all()
     assert (good.e_err > 0).all()
-    for name, values in vars(good).items():
+    for (key,), values in jax.tree.leaves_with_path(good):
+        name = key.name
         assert np.isfinite(values).all() or name.startswith("observed"), name

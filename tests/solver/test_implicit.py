@@ -77,7 +77,8 @@ def test_fit_stamp_agrees_with_fit(x64, engine):
     at = given()
     (_, one), _ = value_and_gradient(engine)(at)
     batch = egljax.fit(**at, engine=engine)
-    for name, values in vars(batch).items():
+    for (key,), values in jax.tree.leaves_with_path(batch):
+        name = key.name
         # float32 keeps the errors of its last linear fit, one small step before the root.
         scale = (1e-2 if name.endswith(("err", "cov")) else 1e-4) * np.max(np.abs(values * 1.0))
         np.testing.assert_allclose(getattr(one, name), values, atol=scale, err_msg=name)
