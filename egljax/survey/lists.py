@@ -11,7 +11,7 @@ from astropy.table import Table, vstack
 
 from egljax.errors import InputError
 from egljax.io.companions import ImageFiles, for_each
-from egljax.io.tables.source_catalog import Sources, read_sources
+from egljax.io.tables.source_catalog import SourceList, read_sources
 from egljax.survey.inputs import Chip
 from egljax.survey.placing import Placement, place_sources
 from egljax.survey.runners import in_words
@@ -29,7 +29,7 @@ class ListLayout:
     position_columns: Sequence[str] | None = None
     encoding: str | None = None
 
-    def read(self, given: str | Path | Table) -> Sources:
+    def read(self, given: str | Path | Table) -> SourceList:
         """One catalogue."""
         return read_sources(given, **vars(self))
 
@@ -38,7 +38,7 @@ class ListLayout:
 class Lists:
     """Catalogues, by the image to which their pixel positions refer."""
 
-    by_image: dict[int, Sources]
+    by_image: dict[int, SourceList]
     shared: bool
 
     @classmethod
@@ -113,6 +113,6 @@ def _chips_of(image: int, chips: list[Chip]) -> list[Chip]:
     return [chip for chip in chips if chip.source.index == image]
 
 
-def _has_position(sources: Sources) -> np.ndarray:
+def _has_position(sources: SourceList) -> np.ndarray:
     given = (part for part in (sources.xy, sources.radec) if part is not None)
     return np.any([~np.isnan(part[:, 0]) for part in given], 0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from egljax.errors import InputError, InputWarning
-from egljax.io.tables.source_catalog import Sources
+from egljax.io.tables.source_catalog import SourceList
 from egljax.survey.inputs import Chip
 from egljax.survey.overlaps import margin
 
@@ -26,7 +26,7 @@ class Placement(NamedTuple):
     """σ, e1 and e2 from the catalogue, where it was made from the owner's pixels."""
 
 
-def place_sources(sources: Sources, home: list[Chip], chips: list[Chip]) -> Placement:
+def place_sources(sources: SourceList, home: list[Chip], chips: list[Chip]) -> Placement:
     """Place rows on ``chips`` by their sky position, or else by their pixels on a ``home`` CCD."""
     count = len(sources)
     xy = np.full((count, 2), np.nan) if sources.xy is None else sources.xy.copy()
@@ -77,7 +77,7 @@ def place_sources(sources: Sources, home: list[Chip], chips: list[Chip]) -> Plac
     return Placement(owner, xy, radec, shape)
 
 
-def _check_placeable(sources: Sources, home: list[Chip], by_sky: np.ndarray) -> None:
+def _check_placeable(sources: SourceList, home: list[Chip], by_sky: np.ndarray) -> None:
     if by_sky.any() or not len(sources) or not home:
         return
     if sources.xy is None and not all(chip.ccd.wcs for chip in home):

@@ -29,7 +29,7 @@ _UNIT_AFTER_NUMBER = re.compile(r"(?i)(?<=\d)\s*(°|deg(rees?)?|px|pix(els?)?)$"
 
 
 @dataclass(frozen=True)
-class Sources:
+class SourceList:
     """One row for each row of the catalogue. NaN marks a value that is missing or unusable."""
 
     ids: np.ndarray
@@ -47,12 +47,12 @@ class Sources:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> "Sources":
+    def __getitem__(self, rows: slice | np.ndarray) -> "SourceList":
         chosen = {field.name: getattr(self, field.name) for field in fields(self)}
         for name, values in chosen.items():
             if values is not None and len(values):
                 chosen[name] = values[rows]
-        return Sources(**chosen)
+        return SourceList(**chosen)
 
 
 def read_sources(
@@ -62,7 +62,7 @@ def read_sources(
     id_column: str | None = None,
     position_columns: Sequence[str] | None = None,
     encoding: str | None = None,
-) -> Sources:
+) -> SourceList:
     """Read a catalogue in any format of ``read_table``. ``keep`` names other columns, or 'all'."""
     if position_columns is not None and len(position_columns) != 2:
         raise InputError("--position-columns takes two names: x and y, or ra and dec")
@@ -97,7 +97,7 @@ def read_sources(
     if xy is not None:
         xy[~np.isfinite(xy).all(-1)] = np.nan
     chip = find_column(names, EXTENSION_COLUMN)
-    return Sources(
+    return SourceList(
         ids=_ids(table, id_column, source),
         xy=xy,
         radec=radec,
