@@ -138,6 +138,9 @@ def _found_or_made(
                 return error
             with contextlib.suppress(pickle.PicklingError, AttributeError):
                 cache.write(by_source, zlib.compress(pickle.dumps(traced), 1))
+    if "lapack_" in traced.text:
+        # JAX loads LAPACK only when it lowers a call to it; code from disk would crash without.
+        jax.jit(jax.numpy.linalg.inv).lower(np.eye(2, dtype=np.float32))
     return Compiled(traced._replace(text=""), _compilers.submit(_executable, traced, device))
 
 
