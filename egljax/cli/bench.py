@@ -25,6 +25,7 @@ Benchmark = Literal[
     "detection",
     "shear",
     "shear-tiles",
+    "shear-bias",
     "calibration",
     "null-tests",
     "null-images",
@@ -51,6 +52,7 @@ def bench(
         and REGAUSS. field-shear and calibration: the bias of the shear. shear: `egljax shear` on
         one coadd, beside astropy and AnaCal. shear-tiles: its time and memory on 10 and 100 tiles.
         field-blends: failures and shapes among neighbours. detection: its time against the area.
+        shear-bias: what it adds by finding the sky, the noise and the PSF.
         sampling: the bias under a PSF of 1.6 pixels FWHM.
         null-tests and null-images: how often the null tests fail, on mock catalogues and on
         images. streaming: their time and memory on a data set.
@@ -104,6 +106,10 @@ def bench(
             from egljax.experiments.shear_runs import against_anacal
 
             against_anacal(max(512, round(4096 * min(scale, 4) ** 0.5))).pprint_all()
+        elif name == "shear-bias":
+            from egljax.experiments.shear_runs import cost_of_finding
+
+            cost_of_finding(max(2, round(4 * scale))).pprint_all()
         elif name == "shear-tiles":
             from egljax.experiments.shear_runs import on_more_tiles
 

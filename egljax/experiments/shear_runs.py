@@ -1,5 +1,6 @@
-"""``egljax shear`` as a whole process on one core: beside AnaCal, and on more and more tiles."""
+"""``egljax shear`` beside AnaCal, on more and more tiles, and with nothing given but the image."""
 
+import itertools
 import math
 import tempfile
 from pathlib import Path
@@ -7,13 +8,17 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
+from scipy import ndimage
 
-from egljax import sim
+from egljax import mean_shear, sim
 from egljax.experiments.bench.processes import run_timed
+from egljax.lensing.cuts import USUAL_CUTS
+from egljax.survey import measure_shear
 
 _ROUNDS = 2
 _SKY = 100.0
 _OVERLAP = 96
+_SHEAR = 0.05
 
 
 def against_anacal(side: int = 4096) -> Table:
@@ -79,6 +84,49 @@ def on_more_tiles(counts: tuple[int, ...] = (10, 100), side: int = 1024) -> Tabl
     return _rounded(
         Table(rows=rows, names=["tiles", "seconds", "per_tile", "peak_GB", "output_MB"])
     )
+
+
+def cost_of_finding(pairs: int = 4, side: int = 3072) -> Table:
+    """The bias that finding the sky, the noise and the PSF adds to that of ``calibrate_image``.
+
+    Each scene is drawn at ±g, and measured with all three given and with them found. The two
+    results share their galaxies and noise, so their difference needs few scenes.
+    """
+    differences: dict[tuple[str, str], list[np.ndarray]] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        image, psf, blank = (Path(folder, f"{name}.fits") for name in ("image", "psf", "noise"))
+        for seed, sign in itertools.product(range(pairs), (1, -1)):
+            scene = sim.scene(100 + seed, side, shear=(sign * _SHEAR, 0))
+            fits.writeto(psf, scene.psf, overwrite=True)
+            for kind, smoothing in {"white": 0, "correlated": 0.45}.items():
+                noise = ndimage.gaussian_filter(scene.image - scene.clean, smoothing)
+                hdu = scene.hdu()
+                hdu.data = scene.clean + noise + np.float32(_SKY)
+                hdu.writeto(image, overwrite=True)
+                fits.writeto(blank, noise[::-1, ::-1], overwrite=True)
+                known = {"psf": psf, "sky": _SKY, "noise": float(noise.std()), "noise_image": blank}
+                runs = {"nothing": {}} | (
+                    {"noise image": {"noise_image": blank}} if smoothing else {}
+                )
+                exact = _shear(image, known)
+                for given, keywords in runs.items():
+                    differences.setdefault((kind, given), []).append(
+                        _shear(image, keywords) - exact
+                    )
+    rows = []
+    for names, values in differences.items():
+        plus, minus = np.reshape(values, (pairs, 2, 2)).swapaxes(0, 1)
+        biases = np.column_stack([(plus - minus)[:, 0] / (2 * _SHEAR), (plus + minus) / 2])
+        errors = biases.std(0, ddof=1) / np.sqrt(pairs)
+        cells = (
+            f"{mean:+.5f} ± {error:.5f}" for mean, error in zip(biases.mean(0), errors, strict=True)
+        )
+        rows.append((*names, *cells))
+    return Table(rows=rows, names=["noise", "given", "Δm", "Δc1", "Δc2"])
+
+
+def _shear(image: Path, keywords: dict) -> np.ndarray:
+    return mean_shear(measure_shear(image, **keywords).catalog, USUAL_CUTS)[0]
 
 
 def _on_a_pixel(psf: np.ndarray) -> np.ndarray:
