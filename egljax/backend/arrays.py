@@ -71,6 +71,18 @@ def recurrence(
     return jnp.stack(kept)
 
 
+def in_memory(values: Array) -> Array:
+    """The same, worked out once and not again for each of its neighbours. It has no gradient.
+
+    XLA ignores an optimisation barrier on a CPU, but it cannot see into a loop that never runs.
+    """
+
+    def never(values: Array) -> Array:
+        return (values.ravel()[0] > 1) & (values.ravel()[0] ** 2 < 0.5)
+
+    return jax.lax.while_loop(never, jnp.zeros_like, values)
+
+
 def convenient_length(length: int) -> int:
     """The length, raised to fill whole vectors, which is several times quicker on a CPU."""
     return length + -length % _VECTOR if length > _VECTOR // 2 else length

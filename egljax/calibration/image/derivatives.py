@@ -57,7 +57,6 @@ class Smoother(NamedTuple):
         moved, reach = offset / self.sigma, patches.shape[-1] // 2
         rates = (self.frame[0, :, None] * moved[0] + self.frame[1, :, None] * moved[1]) / self.sigma
         across, down = jnp.exp(rates[..., None] * np.arange(-reach, reach + 1, dtype=rates.dtype))
-        across, down = jax.lax.optimization_barrier((across, down))
         tilted = (patches * across[:, None] * down[..., None]).reshape(len(patches), -1)
         sums = jnp.einsum("np,tp->nt", tilted, self.table[:terms], precision="highest").T
         for axis in (0, 1):

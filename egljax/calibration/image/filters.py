@@ -36,14 +36,21 @@ _DEGREE = 5
 class Filters(NamedTuple):
     """One band's. Noise is in units of the pixels' rms."""
 
-    modes: Complex[Array, "2 2 side half"]
-    """To (F, Q) from (image, draw), on the cell's own modes."""
+    modes: Complex[Array, "2 side side"]
+    """On the cell's own modes, to F + iQ from image + i draw and from its conjugate."""
     variance: Float[Array, "2 4"]
     """Of F in each window, without the added noise and with it."""
     shape_variance: Float[Array, "4"]
     """Of σ² (F_xx − F_yy)/2."""
     star: Float[Array, "2 4"]
     """F and −∇²F/2 of a point source of unit flux."""
+
+    def fields(self, image: Array, draw: Array) -> Float[Array, "2 side side"]:
+        """F and Q. One complex FFT each way is quicker than two real ones."""
+        modes = jnp.fft.fft2(jax.lax.complex(image, draw))
+        conjugate = jnp.roll(modes[::-1, ::-1], 1, (0, 1)).conj()
+        both = jnp.fft.ifft2(self.modes[0] * modes + self.modes[1] * conjugate)
+        return jnp.stack([both.real, both.imag])
 
 
 def design(
@@ -89,7 +96,9 @@ def design(
         ]
     )
     # Kernels of a fixed reach give each pixel the same F and Q, whichever cell it lies in.
-    kernels = _transform(modes, -k, -k).real / count**2
+    f, q = _transform(modes, -k, -k).real / count**2
+    of_image, of_draw = jax.lax.complex(f, q)
+    kernels = jnp.stack([of_image - 1j * of_draw, of_image + 1j * of_draw]) / 2
     own = 2 * np.pi * np.fft.fftfreq(layout.side).astype(psf.dtype)
 
     def mean(values: Array) -> Array:
@@ -97,7 +106,7 @@ def design(
 
     each = guard * jnp.exp(-(windows.sigma[:, None, None] ** 2) * kappa)
     return Filters(
-        modes=_transform(kernels, own, abs(own[: layout.side // 2 + 1])),
+        modes=_transform(kernels, own, own),
         variance=jnp.stack([mean(each**2 * noise), mean(each**2 * (noise + added))]),
         shape_variance=mean((each * kappa) ** 2 * (noise + added)) * windows.sigma**4 / 2,
         star=jnp.stack([mean(each), mean(each * kappa)]),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from egljax.backend.arrays import in_memory
 from egljax.calibration.image.derivatives import LOW, Smoother, newton_step
 from egljax.calibration.image.layout import RIM, Layout
 
@@ -37,8 +38,7 @@ def seeds(
     reach = layout.patches[0] // 2 - 1
     x, y = np.meshgrid(*[np.arange(-reach, reach + 1, dtype=field.dtype)] * 2)
     taps = jnp.exp(-(inverse[0, 0] * x * x + 2 * inverse[0, 1] * x * y + inverse[1, 1] * y * y) / 2)
-    taps = jax.lax.optimization_barrier(taps / taps.sum())
-    smooth = jax.lax.optimization_barrier(_stencil(field, taps, start - 2 - reach, length + 4))
+    smooth = in_memory(_stencil(field, in_memory(taps / taps.sum()), start - 2 - reach, length + 4))
 
     spline = np.array([[1 / 6, 2 / 3, 1 / 6], [-0.5, 0, 0.5], [1, -2, 1]], field.dtype)
     f, fx, fy, xx, xy, yy = (
@@ -48,9 +48,8 @@ def seeds(
     )
     determinant = xx * yy - xy * xy
     step = jnp.maximum(abs(xy * fy - yy * fx), abs(xy * fx - xx * fy)) / determinant
-    above = f > _square(floor, start - 1, start - 1, length + 2)
-    step = jnp.where(above & (determinant > 0) & (xx < 0), step, jnp.inf)
-    step = jax.lax.optimization_barrier(step)
+    above = f > _square(in_memory(floor), start - 1, start - 1, length + 2)
+    step = in_memory(jnp.where(above & (determinant > 0) & (xx < 0), step, jnp.inf))
     around = (_square(step, i, j, length) for i in range(3) for j in range(3))
     shortest = functools.reduce(jnp.minimum, around, _LONGEST_STEP)
     places, count = _where(_square(step, 1, 1, length) <= shortest, layout.capacity)
@@ -102,7 +101,7 @@ def _stencil(image: Array, taps: Array | np.ndarray, start: int, length: int) ->
 def _where(flags: Bool[Array, "rows columns"], capacity: int) -> tuple[Array, Array]:
     """``jnp.flatnonzero`` and the count. Packed into words, there is far less to add up."""
     bits = np.uint32(1) << np.arange(_WORD, dtype=np.uint32)
-    flat = jax.lax.optimization_barrier(flags).ravel()
+    flat = in_memory(flags.astype(jnp.uint8)).ravel() > 0
     flat = jnp.pad(flat, (0, -flags.size % _WORD)).reshape(-1, _WORD)
     words = jnp.where(flat, bits, 0).sum(1, dtype=jnp.uint32)
     counts = jax.lax.population_count(words).astype(jnp.int32)

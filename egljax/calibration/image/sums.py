@@ -32,14 +32,13 @@ class Fields(NamedTuple):
     def of(cls, image: Array, rms: Array, draw: Array, filters: Filters, shares: Array) -> "Fields":
         """All but the shares have bands on their first axis."""
 
-        def one(image: Array, rms: Array, draw: Array, modes: Array) -> tuple[Array, Array]:
+        def one(image: Array, rms: Array, draw: Array, filters: Filters) -> tuple[Array, Array]:
             pair, rms = filled(jnp.stack([jnp.where(rms > 0, image, 0), rms * draw]), rms)
-            data, noise = jnp.fft.rfft2(pair)
-            return jnp.fft.irfft2(modes[:, 0] * data + modes[:, 1] * noise, image.shape), rms
+            return filters.fields(*pair), rms
 
-        given = (image, rms, draw, filters.modes)
+        given = (image, rms, draw, filters)
         if len(image) == 1:
-            fields, rms = one(*(values[0] for values in given))
+            fields, rms = one(*jax.tree.map(lambda values: values[0], given))
             return cls(fields, fields[None], rms[None])
         fields, rms = jax.lax.map(lambda band: one(*band), given)
         return cls(
@@ -128,11 +127,11 @@ def _surroundings(
 
     def mean(values: Array, window: int) -> Array:
         weights = jnp.exp(-(((steps - within[..., None]) / windows.sigma[window]) ** 2) / 2)
-        across, down = jax.lax.optimization_barrier(weights / weights.sum(-1, keepdims=True))
+        across, down = weights / weights.sum(-1, keepdims=True)
         return jnp.sum(jnp.sum(values * down[..., None], 1) * across, 1)
 
     def one(rms: Array) -> Surroundings:
-        near = jax.lax.optimization_barrier(patches_at(rms, seeds, reach))
+        near = patches_at(rms, seeds, reach)
         masked = mean(near <= 0, MAIN)
         variance = mean(jnp.maximum(near, 0) ** 2, MAIN) / jnp.maximum(1 - masked, 1e-6)
         return Surroundings(variance, masked, mean(near == 0, WIDE))

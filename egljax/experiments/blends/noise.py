@@ -15,6 +15,7 @@ from egljax.batch.images.bands import read_bands
 from egljax.batch.images.psfs import read_psfs
 from egljax.batch.images.setup import choose_setup, read_frame, with_side
 from egljax.calibration.image.cell import filters_of
+from egljax.calibration.image.filters import Filters
 from egljax.experiments.blends.cases import Case, colouring
 from egljax.experiments.blends.scenes import NOISE, SIDE
 
@@ -87,6 +88,12 @@ def _mixture(case: Case) -> np.ndarray:
     typical = [psf.typical(shape) for psf in psfs]
     setup = choose_setup(bands, psfs, typical, read_frame(sky.matrix, 1), None)
     middles = np.full((len(images), 2), (images.shape[-1] - 1) / 2, np.float32)
-    modes = np.asarray(jax.jit(filters_of)(images, middles, with_side(setup, SIDE)).modes)
-    data = abs(modes[:, 0, 0]) * (colouring(SIDE)[_HALF] if case.correlated else 1)
-    return np.arctan2(abs(modes[:, 0, 1]), data).astype(np.float32)
+    filters = jax.jit(filters_of)(images, middles, with_side(setup, SIDE))
+    point = np.zeros((2, len(images), *shape), np.float32)
+    point[0, :, 0, 0] = 1
+    data, draw = (
+        abs(fft.rfft2(jax.vmap(Filters.fields)(filters, *pair)[:, 0]))
+        for pair in (point, point[::-1])
+    )
+    data *= colouring(SIDE)[_HALF] if case.correlated else 1
+    return np.arctan2(draw, data)
