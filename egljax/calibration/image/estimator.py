@@ -10,16 +10,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from egljax.calibration.estimator import Estimate, positive
+from egljax.calibration.image.derivatives import newton_step
 from egljax.calibration.image.layout import DETECTING, MAIN, WIDE, Windows
 from egljax.calibration.image.network import TUNED, Network
 from egljax.calibration.image.sums import Surroundings
 
 #: The S/N in the window that detects, with the added noise, at which the weight is 0 and full.
-FLOOR, _ABOVE_FLOOR = 4.5, 8.0
+FLOOR, _ABOVE_FLOOR = 4.5, 9.0
 #: The same for 4 det / trace² of the curvature. It is 0 where a maximum meets a saddle.
-_ROUNDNESS = (0.15, 0.7)
+_ROUNDNESS = (0.05, 0.9)
 #: The same for the curvature over its noise.
-_SHARPNESS = (0.5, 2.5)
+_SHARPNESS = (0.5, 3.5)
+#: The weight is halved where the main window would move the peak by this many σ.
+_DRIFT = 0.35
 #: Curvatures this small, in units of the window's, are not trusted however bright the object.
 _LEAST_CURVATURE = 0.02
 _SHAPE_NOISE = 0.35
@@ -75,6 +78,9 @@ def estimate(
     first = jnp.maximum(curvature[DETECTING], 1e-4)
     weight *= _rise(1 / faintness, FLOOR, _ABOVE_FLOOR)
     weight *= _rise(1 - jnp.sum(quadrupole[DETECTING] ** 2, 0) / first**2, *_ROUNDNESS)
+    # A peak that a wider window would move far is one that a small shear would merge away.
+    drift = newton_step(sums[DETECTING] / peak, jnp.stack([x[MAIN], y[MAIN]]))
+    weight /= 1 + (jnp.sum(drift**2, 0) / _DRIFT**2) ** 2
     weight *= _rise(first / jnp.sqrt(scatter[DETECTING]), *_SHARPNESS)
 
     # A star's own curvature differs from 1 only if the window had to end early.
