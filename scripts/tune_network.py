@@ -16,8 +16,8 @@ from scipy.optimize import minimize
 from egljax import sim
 from egljax.batch.images.psfs import width
 from egljax.calibration.image import filters
-from egljax.calibration.image.estimator import FLOOR, Noise, estimate
-from egljax.calibration.image.layout import DEFAULT_WINDOW, Layout, Windows
+from egljax.calibration.image.estimator import FLOOR, PeakNoise, estimate
+from egljax.calibration.image.layout import DEFAULT_WINDOW, CellLayout, Windows
 from egljax.calibration.image.network import Network
 from egljax.calibration.image.peaks import seeds
 from egljax.calibration.image.sums import Fields, peaks_from, smoothers_of
@@ -26,7 +26,7 @@ from egljax.sim import population
 #: For each peak: its sums, their change with (g1, g2), and the rms of F and of three curvatures.
 Sample = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-LAYOUT = Layout(1024, 24, (6, 12, 19, 12), 3840)
+LAYOUT = CellLayout(1024, 24, (6, 12, 19, 12), 3840)
 #: The price of a noisy response, and of large numbers.
 ROUGHNESS, DECAY = 0.01, 1e-5
 
@@ -76,7 +76,7 @@ def moments(network: Network, sample: Sample) -> tuple[jax.Array, jax.Array, jax
     unused = Windows(jnp.ones(4), jnp.ones(()), jnp.ones(()))
 
     def weighted(sums: jax.Array) -> jax.Array:
-        found = estimate(sums, Noise(rms[0], rms[1:], rms[0]), jnp.ones(2), unused, network)
+        found = estimate(sums, PeakNoise(rms[0], rms[1:], rms[0]), jnp.ones(2), unused, network)
         return found.weight * found.e
 
     shape, by_shear = jax.linearize(weighted, sums)

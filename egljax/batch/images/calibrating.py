@@ -15,7 +15,7 @@ from egljax.backend.programs import program
 from egljax.batch.images.bands import Band, read_bands, warn_if_noise_differs
 from egljax.batch.images.psfs import PsfField, galsim_frame, read_psfs
 from egljax.batch.images.setup import choose_setup, read_frame, with_side
-from egljax.batch.images.tiling import Core, cell_side, cores, each_once
+from egljax.batch.images.tiling import CellCore, cell_side, cores, each_once
 from egljax.calibration.image import cell as core_of
 from egljax.calibration.image.cell import Cell, Setup
 from egljax.calibration.image.filters import Filters
@@ -103,7 +103,9 @@ def calibrate_image(
         side = cell_side(shape, margin, any(field.varies for field in psfs))
     else:
         side = whole_number("cell", cell, 2 * margin + 8, 8192)
-    run = _Run(bands, psfs, with_side(setup, side + -side % 8), unit, *_noise_source(seed, origin))
+    run = _Cells(
+        bands, psfs, with_side(setup, side + -side % 8), unit, *_noise_source(seed, origin)
+    )
     rows = run.rows(progress)
 
     warn_if_noise_differs(bands, not len(rows))
@@ -139,7 +141,7 @@ def _measure(cell: Cell, filters: Filters, setup: Setup) -> tuple[Calibration, A
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Cells:
     """The cells of one image, dealt in turn to the devices."""
 
     bands: list[Band]
@@ -167,7 +169,7 @@ class _Run:
         rows = Calibration.concatenate(parts)
         cell = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         parts.clear()
-        edge = Core(0, shape[1], 0, shape[0]).depth(rows.centroid)
+        edge = CellCore(0, shape[1], 0, shape[0]).depth(rows.centroid)
         kept = np.flatnonzero(each_once(rows.centroid, np.concatenate(depths), cell) & (edge >= 0))
         kept = kept[np.lexsort(np.round(rows.centroid[kept], 1).T)]
         rows, edge = rows[kept], edge[kept].astype(np.float32)
@@ -180,7 +182,7 @@ class _Run:
         by_band = {"band_flux": none[..., 0], "band_flux_err": none[..., 0], "band_flux_dg": none}
         return replace(no_results(none.dtype), masked_fraction=none[:, 0, 0], **by_band)
 
-    def _measured(self, every: list[Core]) -> Iterator[tuple[Core, Calibration | None]]:
+    def _measured(self, every: list[CellCore]) -> Iterator[tuple[CellCore, Calibration | None]]:
         """The next cells are started before one is waited for, so that no device stands idle."""
         devices = jax.local_devices()
         setups = [jax.device_put(self.setup, device) for device in devices]
@@ -206,10 +208,10 @@ class _Run:
             message = f"{lacking} of {len(every)} cells have no usable PSF, and so no rows"
             warnings.warn(message, InputWarning, stacklevel=4)
 
-    def _corner(self, core: Core) -> np.ndarray:
+    def _corner(self, core: CellCore) -> np.ndarray:
         return np.array([core.left, core.bottom], np.int32) - self.setup.layout.margin
 
-    def _cell(self, core: Core, setup: Setup, device: jax.Device) -> Cell | None:
+    def _cell(self, core: CellCore, setup: Setup, device: jax.Device) -> Cell | None:
         """None if a band has no pixel in it."""
         side, margin, corner = setup.layout.side, setup.layout.margin, self._corner(core)
         height, width = self.bands[0].image.shape
@@ -234,7 +236,7 @@ class _Run:
         *pixels, words, corner = jax.device_put([*arrays, words, corner + self.origin], device)
         return Cell(*pixels, _draw(words, corner, setup))
 
-    def _filters(self, core: Core, setup: Setup, device: jax.Device) -> Filters | None:
+    def _filters(self, core: CellCore, setup: Setup, device: jax.Device) -> Filters | None:
         images = [image for psf in self.psfs if (image := psf.image(*core.middle)) is not None]
         if len(images) < len(self.psfs):
             return None

@@ -9,7 +9,7 @@ import numpy as np
 from egljax.batch.images.bands import Band, by_band
 from egljax.batch.images.psfs import PsfField
 from egljax.calibration.image.cell import Setup
-from egljax.calibration.image.layout import DEFAULT_WINDOW, DETECTING, MAIN, Layout, Windows
+from egljax.calibration.image.layout import DEFAULT_WINDOW, DETECTING, MAIN, CellLayout, Windows
 from egljax.data.foreign import Given, as_array
 from egljax.data.limits import real_number
 from egljax.errors import InputError, InputWarning
@@ -75,12 +75,12 @@ def choose_setup(
         )
     numbers = (np.asarray(values, np.float32) for values in (frame, shares, oversampling, lags))
     turn, *by_each = numbers
-    return Setup(turn, windows, *by_each, layout=Layout.of(windows, frame, 0))  # type: ignore[arg-type]
+    return Setup(turn, windows, *by_each, layout=CellLayout.of(windows, frame, 0))  # type: ignore[arg-type]
 
 
 def with_side(setup: Setup, side: int) -> Setup:
     """The same for cells of this side."""
-    return replace(setup, layout=Layout.of(setup.windows, np.asarray(setup.frame), side))
+    return replace(setup, layout=CellLayout.of(setup.windows, np.asarray(setup.frame), side))
 
 
 def _to_lags(correlation: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ _SIDES = (256, 384, 600, 1024, 1536, 2400)
 _SMALL, _LARGE = 6, 13
 
 
-class Core(NamedTuple):
+class CellCore(NamedTuple):
     """The pixels that a cell answers for."""
 
     left: int
@@ -43,7 +43,7 @@ def cell_side(shape: Sequence[int], margin: int, psf_varies: bool) -> int:
     return min(sides, key=lambda s: s * s * math.prod(-(-n // (s - 2 * margin)) for n in shape))
 
 
-def cores(shape: Sequence[int], longest: int, seams: Sequence[Sequence[int]]) -> list[Core]:
+def cores(shape: Sequence[int], longest: int, seams: Sequence[Sequence[int]]) -> list[CellCore]:
     """Cores that cover the image and cross none of the seams along x or y."""
 
     def spans(length: int, seams: Sequence[int]) -> Iterator[tuple[int, int]]:
@@ -52,7 +52,7 @@ def cores(shape: Sequence[int], longest: int, seams: Sequence[Sequence[int]]) ->
             yield from itertools.pairwise(edges.tolist())
 
     across = list(spans(shape[1], seams[0]))
-    return [Core(*x, *y) for y in spans(shape[0], seams[1]) for x in across]
+    return [CellCore(*x, *y) for y in spans(shape[0], seams[1]) for x in across]
 
 
 def each_once(xy: np.ndarray, depth: np.ndarray, cell: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from egljax.calibration.image.estimator import FLOOR, Noise, clearance, estimate
+from egljax.calibration.image.estimator import FLOOR, PeakNoise, clearance, estimate
 from egljax.calibration.image.filters import Filters, design
 from egljax.calibration.image.layout import (
     DETECTING,
@@ -15,11 +15,11 @@ from egljax.calibration.image.layout import (
     PAGE,
     PHOTOMETRIC,
     WIDE,
-    Layout,
+    CellLayout,
     Windows,
 )
 from egljax.calibration.image.peaks import first_of_its_place, seeds
-from egljax.calibration.image.sums import Fields, Peaks, peaks_from, smoothers_of
+from egljax.calibration.image.sums import Fields, Maxima, peaks_from, smoothers_of
 from egljax.calibration.result import Calibration
 from egljax.flags import Flag
 
@@ -43,7 +43,7 @@ class Setup:
     """Each band's weight in detection and shapes. They add up to 1."""
     oversampling: Float[Array, " bands"]
     correlation: Float[Array, "bands lags lags"]
-    layout: Layout = field(metadata={"static": True})
+    layout: CellLayout = field(metadata={"static": True})
 
 
 class Cell(NamedTuple):
@@ -111,7 +111,7 @@ def _quietest(rms: Array) -> Array:
     return jax.lax.reduce_window(blocks, jnp.inf, jax.lax.min, (1, 3, 3), (1, 1, 1), "SAME")
 
 
-def _rows(peaks: Peaks, used: Array, filters: Filters, setup: Setup) -> Calibration:
+def _rows(peaks: Maxima, used: Array, filters: Filters, setup: Setup) -> Calibration:
     place = peaks.surroundings
     real = used & peaks.found & (place.variance > 0).all(0)
     variance = jnp.where(real, place.variance, 1)
@@ -119,7 +119,7 @@ def _rows(peaks: Peaks, used: Array, filters: Filters, setup: Setup) -> Calibrat
     def rms(unit_variance: Array) -> Array:
         return jnp.sqrt(jnp.sum((setup.shares**2 * unit_variance)[:, None] * variance, 0))
 
-    noise = Noise(
+    noise = PeakNoise(
         detection=rms(filters.variance[:, 1, DETECTING]),
         curvature=jnp.stack([rms(filters.shape_variance[:, k]) for k in (DETECTING, MAIN, WIDE)]),
         flux=rms(filters.variance[:, 0, MAIN]),

@@ -13,7 +13,7 @@ from egljax.calibration.estimator import Estimate, positive
 from egljax.calibration.image.derivatives import newton_step
 from egljax.calibration.image.layout import DETECTING, MAIN, WIDE, Windows
 from egljax.calibration.image.network import TUNED, Network
-from egljax.calibration.image.sums import Surroundings
+from egljax.calibration.image.sums import Place
 
 #: The S/N in the window that detects, with the added noise, at which the weight is 0 and full.
 FLOOR, _ABOVE_FLOOR = 4.5, 9.0
@@ -32,7 +32,7 @@ _LARGEST_SHAPE = 3.0
 _MASKED, _HOLED = (0.13, 0.04), (0.01, 0.001)
 
 
-class Noise(NamedTuple):
+class PeakNoise(NamedTuple):
     """The rms of the sums about each peak."""
 
     detection: Float[Array, " peaks"]
@@ -42,7 +42,7 @@ class Noise(NamedTuple):
 
 def estimate(
     sums: Float[Array, "windows low peaks"],
-    noise: Noise,
+    noise: PeakNoise,
     star: Float[Array, "2"],
     windows: Windows,
     network: Network = TUNED,
@@ -95,7 +95,7 @@ def estimate(
     )
 
 
-def clearance(place: Surroundings) -> Array:
+def clearance(place: Place) -> Array:
     """A factor of the weight for masks and edges. They do not shear, so it has no response."""
     return _rise(place.masked, *_MASKED) * _rise(place.holed, *_HOLED)
 

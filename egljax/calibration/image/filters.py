@@ -19,7 +19,8 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Complex, Float
 
-from egljax.calibration.image.layout import DETECTING, Layout, Windows
+from egljax.calibration.image.layout import DETECTING, CellLayout, Windows
+from egljax.geometry.ellipse import inverse
 
 #: The added noise's share of the data's variance. Less would make the response noisier.
 _ADDED = 0.1
@@ -60,12 +61,12 @@ def design(
     covariance: Float[Array, "lags lags"],
     frame: Float[Array, "2 2"],
     windows: Windows,
-    layout: Layout,
+    layout: CellLayout,
 ) -> Filters:
     """The filters for a PSF, and for the covariance of two pixels at each separation."""
     count = 2 * layout.reach + 1
     k = (2 * np.pi / count * (np.arange(count) - layout.reach)).astype(psf.dtype)
-    world = jnp.einsum("ji,jyx->iyx", jnp.linalg.inv(frame), np.stack(np.meshgrid(k, k)))
+    world = jnp.einsum("ji,jyx->iyx", inverse(frame), np.stack(np.meshgrid(k, k)))
     kappa = jnp.sum(world**2, 0) / 2
 
     x, y = (
@@ -77,7 +78,7 @@ def design(
     passed = transfer.real**2 + transfer.imag**2
     power = _transform(covariance, k, k).real
     noise = jnp.maximum(power, _QUIETEST * power.mean()) / jnp.maximum(passed, _FAINTEST**2 / 16)
-    inverse = transfer.conj() / jnp.maximum(passed, _FAINTEST**2 / 16)
+    undoing = transfer.conj() / jnp.maximum(passed, _FAINTEST**2 / 16)
 
     guard, guard_slope = _guard(kappa, passed, frame, _TAPER / layout.reach)
     gaussian = jnp.exp(-(windows.base**2) * kappa)
@@ -91,8 +92,8 @@ def design(
     stand_in = window * first * slope / 2 * (noise + added) / draw
     modes = jnp.array(
         [
-            [window * inverse, window * draw],
-            [window_slope * inverse, window_slope * draw + stand_in],
+            [window * undoing, window * draw],
+            [window_slope * undoing, window_slope * draw + stand_in],
         ]
     )
     # Kernels of a fixed reach give each pixel the same F and Q, whichever cell it lies in.
@@ -138,14 +139,21 @@ def _round_envelope(noise: Array, kappa: Array, guard: Array) -> tuple[Array, Ar
     """A smooth function of κ a little above the noise at every angle, and its log's derivative."""
     # Beyond the window, x levels off, so the polynomial cannot run away.
     x, x_slope = 1 - 2 * jnp.exp(-kappa / 6), jnp.exp(-kappa / 6) / 3
-    terms = jnp.stack([x**n for n in range(_DEGREE + 1)]).reshape(_DEGREE + 1, -1)
-    weight = (jnp.exp(-kappa) * guard**2).ravel()
-    orthogonal, triangle = jnp.linalg.qr((terms * jnp.sqrt(weight)).T)
+    weight = jnp.exp(-kappa) * guard**2
 
-    def fitted(values: Array) -> tuple[Array, Array]:
-        projected = jnp.sum(orthogonal.T * (jnp.sqrt(weight) * values.ravel()), 1)
-        factors = jax.scipy.linalg.solve_triangular(triangle, projected)[::-1]
-        return jnp.polyval(factors, x), jnp.polyval(jnp.polyder(factors), x) * x_slope
+    def recur(terms: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        """Stieltjes's rule for polynomials that are orthonormal under the weight, with slopes."""
+        before, last = terms
+        raised = x * last + jnp.stack([0 * x, x_slope * last[0]])
+        for known in (last, before):
+            raised -= jnp.sum(weight * raised[0] * known[0]) * known
+        return (last, raised / jnp.sqrt(jnp.sum(weight * raised[0] ** 2))), last
+
+    first = jnp.stack([jnp.ones_like(x), 0 * x]) / jnp.sqrt(weight.sum())
+    basis = jax.lax.scan(recur, (0 * first, first), length=_DEGREE + 1)[1]
+
+    def fitted(values: Array) -> Array:
+        return jnp.sum(jnp.sum(basis[:, :1] * weight * values, (2, 3), keepdims=True) * basis, 0)
 
     level = jnp.log(noise)
     # The amplitude of a cosine is π/2 times its mean size.

@@ -56,7 +56,7 @@ class Windows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class CellLayout:
     """All that decides the shapes of a cell's arrays, in pixels."""
 
     side: int
@@ -78,7 +78,7 @@ class Layout:
         return self.side - 2 * self.margin
 
     @classmethod
-    def of(cls, windows: Windows, frame: np.ndarray, side: int) -> "Layout":
+    def of(cls, windows: Windows, frame: np.ndarray, side: int) -> "CellLayout":
         """That of a cell with this side."""
         fine = float(np.linalg.norm(np.linalg.inv(frame), 2))
         coarse = float(np.linalg.norm(frame, 2))

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from egljax.backend.arrays import in_memory
 from egljax.calibration.image.derivatives import LOW, Smoother, newton_step
-from egljax.calibration.image.layout import RIM, Layout
+from egljax.calibration.image.layout import RIM, CellLayout
+from egljax.geometry.ellipse import inverse
 
 #: A pixel is a seed if Newton's step from it is the shortest around, and no longer than this.
 _LONGEST_STEP = 1.0
@@ -23,7 +24,7 @@ def seeds(
     field: Float[Array, "side side"],
     floor: Float[Array, "side side"],
     smoother: Smoother,
-    layout: Layout,
+    layout: CellLayout,
 ) -> tuple[Int[Array, "2 capacity"], Int[Array, ""]]:
     """The pixels (x, y) beside a maximum above the floor, and how many of them there are.
 
@@ -31,13 +32,11 @@ def seeds(
     """
     start, length = layout.margin - RIM, layout.core + 2 * RIM
     # The spline's derivatives add a variance of 1/3, so this leaves it the window that detects.
-    to_pixels = jnp.linalg.inv(smoother.frame)
-    inverse = jnp.linalg.inv(
-        smoother.sigma**2 * to_pixels @ to_pixels.T - np.eye(2, dtype="f4") / 3
-    )
+    to_pixels = inverse(smoother.frame)
+    form = inverse(smoother.sigma**2 * to_pixels @ to_pixels.T - np.eye(2, dtype="f4") / 3)
     reach = layout.patches[0] // 2 - 1
     x, y = np.meshgrid(*[np.arange(-reach, reach + 1, dtype=field.dtype)] * 2)
-    taps = jnp.exp(-(inverse[0, 0] * x * x + 2 * inverse[0, 1] * x * y + inverse[1, 1] * y * y) / 2)
+    taps = jnp.exp(-(form[0, 0] * x * x + 2 * form[0, 1] * x * y + form[1, 1] * y * y) / 2)
     smooth = in_memory(_stencil(field, in_memory(taps / taps.sum()), start - 2 - reach, length + 4))
 
     spline = np.array([[1 / 6, 2 / 3, 1 / 6], [-0.5, 0, 0.5], [1, -2, 1]], field.dtype)

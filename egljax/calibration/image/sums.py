@@ -15,9 +15,10 @@ from egljax.calibration.image.derivatives import (
     shear_response,
 )
 from egljax.calibration.image.filters import Filters
-from egljax.calibration.image.layout import DETECTING, MAIN, PHOTOMETRIC, WIDE, Layout, Windows
+from egljax.calibration.image.layout import DETECTING, MAIN, PHOTOMETRIC, WIDE, CellLayout, Windows
 from egljax.calibration.image.peaks import refined
 from egljax.calibration.image.pixels import filled
+from egljax.geometry.ellipse import inverse
 
 
 class Fields(NamedTuple):
@@ -46,7 +47,7 @@ class Fields(NamedTuple):
         )  # type: ignore[arg-type]
 
 
-class Sums(NamedTuple):
+class PeakSums(NamedTuple):
     """What a shear changes."""
 
     shape: Float[Array, "windows low peaks"]
@@ -54,7 +55,7 @@ class Sums(NamedTuple):
     flux: Float[Array, "bands peaks"]
 
 
-class Surroundings(NamedTuple):
+class Place(NamedTuple):
     """What belongs to a place on the image, and not to the sky there."""
 
     variance: Float[Array, "bands peaks"]
@@ -64,18 +65,18 @@ class Surroundings(NamedTuple):
     """The share of the wide window that is a hole."""
 
 
-class Peaks(NamedTuple):
+class Maxima(NamedTuple):
     """Maxima, and what is summed about them."""
 
     xy: Float[Array, "2 peaks"]
     found: Bool[Array, " peaks"]
-    sums: Sums
-    by_shear: Sums
+    sums: PeakSums
+    by_shear: PeakSums
     """With (g1, g2) on a new first axis."""
-    surroundings: Surroundings
+    surroundings: Place
 
 
-def smoothers_of(windows: Windows, frame: Array, layout: Layout) -> list[Smoother]:
+def smoothers_of(windows: Windows, frame: Array, layout: CellLayout) -> list[Smoother]:
     """What widens the base field to each window."""
     widths = jnp.sqrt(windows.sigma**2 - windows.base**2)
     return [Smoother.of(widths[k], frame, reach) for k, reach in enumerate(layout.patches)]
@@ -86,8 +87,8 @@ def peaks_from(
     fields: Fields,
     smoothers: list[Smoother],
     windows: Windows,
-    layout: Layout,
-) -> Peaks:
+    layout: CellLayout,
+) -> Maxima:
     """The maximum beside each seed."""
     frame = smoothers[DETECTING].frame
     around = patches_at(fields.combined[0], seeds, layout.patches[DETECTING])
@@ -114,14 +115,14 @@ def peaks_from(
     else:
         flux, flux_dg = jax.lax.map(band_flux, fields.bands)
         flux_dg = flux_dg.swapaxes(0, 1)
-    within = jnp.matmul(jnp.linalg.inv(frame), offset, precision="highest")
+    within = jnp.matmul(inverse(frame), offset, precision="highest")
     place = _surroundings(fields.rms, seeds, jax.lax.stop_gradient(within), windows, layout)
-    return Peaks(seeds + within, found, Sums(shape, flux), Sums(shape_dg, flux_dg), place)
+    return Maxima(seeds + within, found, PeakSums(shape, flux), PeakSums(shape_dg, flux_dg), place)
 
 
 def _surroundings(
-    rms: Array, seeds: Array, within: Array, windows: Windows, layout: Layout
-) -> Surroundings:
+    rms: Array, seeds: Array, within: Array, windows: Windows, layout: CellLayout
+) -> Place:
     reach = 3 * layout.patches[WIDE] // 4
     steps = np.arange(-reach, reach + 1, dtype=rms.dtype)
 
@@ -130,11 +131,11 @@ def _surroundings(
         across, down = weights / weights.sum(-1, keepdims=True)
         return jnp.sum(jnp.sum(values * down[..., None], 1) * across, 1)
 
-    def one(rms: Array) -> Surroundings:
+    def one(rms: Array) -> Place:
         near = patches_at(rms, seeds, reach)
         masked = mean(near <= 0, MAIN)
         variance = mean(jnp.maximum(near, 0) ** 2, MAIN) / jnp.maximum(1 - masked, 1e-6)
-        return Surroundings(variance, masked, mean(near == 0, WIDE))
+        return Place(variance, masked, mean(near == 0, WIDE))
 
     bands = jax.vmap(one)(rms) if len(rms) == 1 else jax.lax.map(one, rms)
-    return Surroundings(bands.variance, bands.masked.max(0), bands.holed.max(0))
+    return Place(bands.variance, bands.masked.max(0), bands.holed.max(0))

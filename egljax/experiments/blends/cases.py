@@ -9,7 +9,7 @@ import numpy as np
 from egljax.calibration.selection import Columns, Selection
 from egljax.experiments import saved
 from egljax.experiments.blends import scenes
-from egljax.experiments.blends.scenes import NOISE, SIDE, Sky
+from egljax.experiments.blends.scenes import NOISE, SIDE, Conditions
 
 _BAD_COLUMNS = 8
 #: Stars above this flux, i = 18.5, are masked out to where their wings fall to the noise.
@@ -30,10 +30,10 @@ def no_stars(c: Columns) -> np.ndarray:
     return c["size"] > 0.2
 
 
-class Case(NamedTuple):
+class BlendCase(NamedTuple):
     """One kind of data, and how much of it is measured."""
 
-    sky: Sky
+    sky: Conditions
     scenes: range
     rounds: int
     """How many noises each scene is measured with."""
@@ -55,19 +55,23 @@ _PLAIN, _OTHER = range(12), range(100, 106)
 _BOTH = (("none", None), ("S/N and size", usual_cuts))
 _TURNED_AND_SHEARED = (0.1805, -0.0841, 0.1077, 0.1706)
 CASES = {
-    "plain": Case(Sky(), _PLAIN, 120, _BOTH),
-    "additive": Case(Sky(), _PLAIN, 8, turned=True),
-    "colour": Case(Sky(fwhms=(1.0, 0.85, 0.7)), _OTHER, 70, (("none", None), ("red", red))),
-    "correlated": Case(Sky(), _PLAIN, 16, correlated=True),
-    "varying-psf": Case(Sky("varying"), _OTHER, 40),
-    "stars-and-masks": Case(Sky(), _PLAIN, 40, (("none", None), ("size", no_stars)), starry=True),
-    "sky-error": Case(Sky(), _PLAIN, 16, sky_error=0.1 * NOISE),
-    "clustered": Case(Sky(clustered=True), _OTHER, 32),
-    "space-psf": Case(Sky("space", (0.16,), (0.1, 0.0, 0.0, 0.1)), _OTHER, 32),
-    "jacobian": Case(Sky(jacobian=_TURNED_AND_SHEARED, shear=(0.0, 0.02)), _OTHER, 32),
-    "anacal": Case(Sky(), _PLAIN, 6, method="AnaCal"),
-    "anacal-additive": Case(Sky(), _PLAIN, 1, method="AnaCal", turned=True),
-    "field": Case(Sky(), _PLAIN, 1, _BOTH, method="field", turned=True),
+    "plain": BlendCase(Conditions(), _PLAIN, 120, _BOTH),
+    "additive": BlendCase(Conditions(), _PLAIN, 8, turned=True),
+    "colour": BlendCase(
+        Conditions(fwhms=(1.0, 0.85, 0.7)), _OTHER, 70, (("none", None), ("red", red))
+    ),
+    "correlated": BlendCase(Conditions(), _PLAIN, 16, correlated=True),
+    "varying-psf": BlendCase(Conditions("varying"), _OTHER, 40),
+    "stars-and-masks": BlendCase(
+        Conditions(), _PLAIN, 40, (("none", None), ("size", no_stars)), starry=True
+    ),
+    "sky-error": BlendCase(Conditions(), _PLAIN, 16, sky_error=0.1 * NOISE),
+    "clustered": BlendCase(Conditions(clustered=True), _OTHER, 32),
+    "space-psf": BlendCase(Conditions("space", (0.16,), (0.1, 0.0, 0.0, 0.1)), _OTHER, 32),
+    "jacobian": BlendCase(Conditions(jacobian=_TURNED_AND_SHEARED, shear=(0.0, 0.02)), _OTHER, 32),
+    "anacal": BlendCase(Conditions(), _PLAIN, 6, method="AnaCal"),
+    "anacal-additive": BlendCase(Conditions(), _PLAIN, 1, method="AnaCal", turned=True),
+    "field": BlendCase(Conditions(), _PLAIN, 1, _BOTH, method="field", turned=True),
 }
 
 
@@ -84,7 +88,7 @@ class Light(NamedTuple):
     bright_stars: np.ndarray
     """(2, stars, 3): x, y and the radius of each mask."""
 
-    def weights(self, case: Case, random: np.random.Generator) -> Iterator[np.ndarray | float]:
+    def weights(self, case: BlendCase, random: np.random.Generator) -> Iterator[np.ndarray | float]:
         """At +g and at −g. Bad columns move with the sky, so that they hide the same galaxies."""
         columns = random.uniform(-SIDE / 2, SIDE / 2, _BAD_COLUMNS)
         for sign, stars in zip((1, -1), self.bright_stars, strict=True):
@@ -101,7 +105,7 @@ class Light(NamedTuple):
             yield weight
 
 
-def light_of(folder: Path, case: Case, number: int, turned: bool = False) -> Light:
+def light_of(folder: Path, case: BlendCase, number: int, turned: bool = False) -> Light:
     """One of a case's scenes."""
     sky = case.sky
     images = scenes.drawn_pair(folder, sky, number, turned) + np.float32(case.sky_error)

@@ -13,7 +13,7 @@ import egljax
 from egljax.calibration.means import Terms, calibrated_terms
 from egljax.calibration.selection import Selection
 from egljax.errors import InputWarning, import_extra
-from egljax.experiments.blends.cases import Case
+from egljax.experiments.blends.cases import BlendCase
 from egljax.experiments.blends.scenes import NOISE
 
 #: The best of the settings that were tried on these scenes.
@@ -37,7 +37,7 @@ class Found(NamedTuple):
     ok: np.ndarray
 
 
-def with_calibrate_image(case: Case, data: Data) -> Found:
+def with_calibrate_image(case: BlendCase, data: Data) -> Found:
     sky = case.sky
     rows = egljax.calibrate_image(
         data.image,
@@ -53,11 +53,11 @@ def with_calibrate_image(case: Case, data: Data) -> Found:
 
 
 @functools.cache
-def _varying(case: Case, x: float, y: float) -> np.ndarray:
+def _varying(case: BlendCase, x: float, y: float) -> np.ndarray:
     return case.sky.psf_image(0, x, y)
 
 
-def with_anacal(case: Case, data: Data) -> Found:
+def with_anacal(case: BlendCase, data: Data) -> Found:
     """With its own detection."""
     anacal, scale = import_extra("anacal", "bench"), case.sky.pixel
     fixed = {"mag_zero": 30, "num_epochs": 0, "force_size": True, "force_center": True}
@@ -80,7 +80,7 @@ def with_anacal(case: Case, data: Data) -> Found:
     )
 
 
-def with_field(case: Case, data: Data) -> Found:
+def with_field(case: BlendCase, data: Data) -> Found:
     """``egljax field --calibrate``, given the PSF, the noise and the sky."""
     from astropy.io import fits
 

@@ -16,21 +16,21 @@ from egljax.batch.images.psfs import read_psfs
 from egljax.batch.images.setup import choose_setup, read_frame, with_side
 from egljax.calibration.image.cell import filters_of
 from egljax.calibration.image.filters import Filters
-from egljax.experiments.blends.cases import Case, colouring
+from egljax.experiments.blends.cases import BlendCase, colouring
 from egljax.experiments.blends.scenes import NOISE, SIDE
 
 _PLACES = np.arange(SIDE) - (SIDE - 1) / 2
 _HALF = np.s_[:, : SIDE // 2 + 1]
 
 
-class Noise(NamedTuple):
+class NoisePair(NamedTuple):
     """(2, bands, SIDE, SIDE) each: at +g and at −g."""
 
     data: np.ndarray
     draw: np.ndarray
 
 
-def noise_pair(case: Case, number: int, *, mirrored: bool, turned: bool = False) -> Noise:
+def noise_pair(case: BlendCase, number: int, *, mirrored: bool, turned: bool = False) -> NoisePair:
     """The noise of one round. That of a ``turned`` scene is turned with it.
 
     ``calibrate_image`` measures one mixture of the data's noise and the draw, and the mixture at
@@ -52,7 +52,7 @@ def noise_pair(case: Case, number: int, *, mirrored: bool, turned: bool = False)
     data, draw = np.stack(pairs, 1)
     if case.correlated:
         data = fft.irfft2(fft.rfft2(data) * colouring(SIDE)[_HALF].astype(np.float32))
-    return Noise(NOISE * data, draw)
+    return NoisePair(NOISE * data, draw)
 
 
 def carried(images: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -79,7 +79,7 @@ def _stretch(factor: float) -> np.ndarray:
 
 
 @cache
-def _mixture(case: Case) -> np.ndarray:
+def _mixture(case: BlendCase) -> np.ndarray:
     """For each band and mode, the angle of the measured mixture from the data's noise."""
     sky, shape = case.sky, (SIDE, SIDE)
     images = np.array([sky.psf_image(band) for band in range(len(sky.fwhms))])

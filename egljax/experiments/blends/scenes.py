@@ -25,7 +25,7 @@ _STARS_PER_ARCMIN2 = 8
 
 
 @dataclass(frozen=True)
-class Sky:
+class Conditions:
     """What a scene holds, and the telescope that sees it."""
 
     psf: Literal["moffat", "varying", "space"] = "moffat"
@@ -84,7 +84,7 @@ class Sources:
     fluxes: np.ndarray
 
 
-def galaxies(sky: Sky, random: np.random.Generator) -> Sources:
+def galaxies(sky: Conditions, random: np.random.Generator) -> Sources:
     """Discs with knots, around bulges."""
     galsim, side = import_extra("galsim", "bench"), _OVERHANG * SIDE * sky.pixel
     low, high = _COUNT_AT_25 * 10 ** (_COUNT_SLOPE * (np.array([_BRIGHTEST, _FAINTEST]) - 25))
@@ -110,7 +110,7 @@ def galaxies(sky: Sky, random: np.random.Generator) -> Sources:
     return Sources([one(min(r, 2.5)) for r in radius], places, _fluxes(sky, magnitude, random))
 
 
-def stars(sky: Sky, random: np.random.Generator) -> Sources:
+def stars(sky: Conditions, random: np.random.Generator) -> Sources:
     """Point sources from i = 15 to 25."""
     galsim, side = import_extra("galsim", "bench"), SIDE * sky.pixel
     count = random.poisson(_STARS_PER_ARCMIN2 * (side / 60) ** 2)
@@ -119,19 +119,19 @@ def stars(sky: Sky, random: np.random.Generator) -> Sources:
     return Sources([galsim.DeltaFunction()] * count, places, _fluxes(sky, magnitude, random))
 
 
-def _fluxes(sky: Sky, magnitude: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _fluxes(sky: Conditions, magnitude: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """The last band is i, and each is bluer than the next by a colour of the object's own."""
     colour = random.normal(0.3, 0.35, (len(magnitude), 1)) * np.arange(len(sky.fwhms))[::-1]
     return 10 ** (0.4 * (_ZERO_POINT - magnitude[:, None] - colour))
 
 
-def in_pixels(sky: Sky, sources: Sources, sign: int, turned: bool = False) -> np.ndarray:
+def in_pixels(sky: Conditions, sources: Sources, sign: int, turned: bool = False) -> np.ndarray:
     """Where the sources are seen."""
     places = sources.places @ [[0, 1], [-1, 0]] if turned else sources.places
     return places @ (sky.lens(sign) @ np.linalg.inv(sky.matrix)).T + (SIDE - 1) / 2
 
 
-def draw(sky: Sky, sources: Sources, sign: int, turned: bool = False) -> np.ndarray:
+def draw(sky: Conditions, sources: Sources, sign: int, turned: bool = False) -> np.ndarray:
     """(bands, SIDE, SIDE), with no noise. The sky is first ``turned`` by 90°, and then sheared."""
     galsim = import_extra("galsim", "bench")
     to_pixels = sky.lens(sign) @ np.linalg.inv(sky.matrix)
@@ -158,7 +158,7 @@ def _accuracy(folding: float) -> "galsim.GSParams":
     return import_extra("galsim", "bench").GSParams(folding_threshold=folding, minimum_fft_size=48)
 
 
-def drawn_pair(folder: Path, sky: Sky, number: int, turned: bool = False) -> np.ndarray:
+def drawn_pair(folder: Path, sky: Conditions, number: int, turned: bool = False) -> np.ndarray:
     """A scene's galaxies at +g and at −g. Drawing is slow, so they are kept in ``folder``."""
     path = saved.path(folder, "scene", sky, number, turned)
     if not path.exists():

@@ -9,10 +9,10 @@ from astropy.table import Table
 
 from egljax.errors import InputError
 from egljax.experiments import saved
-from egljax.experiments.blends.cases import CASES, Case, Light, light_of
+from egljax.experiments.blends.cases import CASES, BlendCase, Light, light_of
 from egljax.experiments.blends.methods import METHODS, Data
 from egljax.experiments.blends.noise import noise_pair
-from egljax.experiments.blends.tally import Tally
+from egljax.experiments.blends.tally import PairSums
 from egljax.io.tables.catalog_writer import write_catalog
 
 _FEWEST_SCENES = 2
@@ -50,7 +50,7 @@ def run(
     return table
 
 
-def _scaled(case: Case, scale: float) -> Case:
+def _scaled(case: BlendCase, scale: float) -> BlendCase:
     """Drawing is slow, so a small run has fewer scenes too."""
     wanted = scale * case.rounds * len(case.scenes)
     scenes = case.scenes[: max(_FEWEST_SCENES, math.ceil(wanted))]
@@ -66,21 +66,21 @@ def _line(figures: dict[str, float]) -> str:
     return f"{values}; {figures['failed']:.0f} of {figures['rows']:.0f} rows have no weight"
 
 
-def _measure(out: Path, name: str, case: Case) -> list[Tally]:
+def _measure(out: Path, name: str, case: BlendCase) -> list[PairSums]:
     """For each cut, the tally of each scene."""
     path = saved.path(out, name, case._replace(rounds=0, cuts=()), [cut for cut, _ in case.cuts])
     done, *sums = saved.load(path) if path.exists() else [np.array(0)]
-    total = Tally(*sums) if sums else None
+    total = PairSums(*sums) if sums else None
     turns = (False, True)[: 1 + case.turned] if done < case.rounds else ()
     lights = [[light_of(out, case, number, turned) for number in case.scenes] for turned in turns]
     for number in range(int(done), case.rounds):
         for turned, scenes in zip(turns, lights, strict=True):
             total = _round(case, number, scenes, turned).plus(total)
         saved.save(path, [number + 1, *(total or ())])
-    return [Tally(*(values[:, k] for values in total or ())) for k in range(len(case.cuts))]
+    return [PairSums(*(values[:, k] for values in total or ())) for k in range(len(case.cuts))]
 
 
-def _round(case: Case, number: int, scenes: list[Light], turned: bool) -> Tally:
+def _round(case: BlendCase, number: int, scenes: list[Light], turned: bool) -> PairSums:
     """Each scene at +g and at −g, with one noise. The members have the axes (scenes, cuts)."""
     sky, random = case.sky, np.random.default_rng([number, 3])
     noise = noise_pair(case, number, mirrored=case.method == "calibrate_image", turned=turned)
@@ -92,10 +92,10 @@ def _round(case: Case, number: int, scenes: list[Light], turned: bool) -> Tally:
         for sign, image, weight, data, draw in pair:
             found = METHODS[case.method](case, Data(image + data, weight, draw, psfs))
             cuts = (found.terms(cut) for _, cut in case.cuts)
-            sides.append(_stacked([Tally.of(t, found.xy, found.ok, sky, sign) for t in cuts]))
+            sides.append(_stacked([PairSums.of(t, found.xy, found.ok, sky, sign) for t in cuts]))
         tallies.append(sides[0].plus(sides[1]))
     return _stacked(tallies)
 
 
-def _stacked(tallies: list[Tally]) -> Tally:
-    return Tally(*map(np.stack, zip(*tallies, strict=True)))
+def _stacked(tallies: list[PairSums]) -> PairSums:
+    return PairSums(*map(np.stack, zip(*tallies, strict=True)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from egljax.calibration.means import Terms
-from egljax.experiments.blends.scenes import SIDE, Sky
+from egljax.experiments.blends.scenes import SIDE, Conditions
 
 #: Rows count if they lie within this many pixels of the middle before the shear, so that the same
 #: galaxies do at +g and at −g.
@@ -17,7 +17,7 @@ _SQUARES = 4
 _SHAPE_NOISE = 0.26
 
 
-class Tally(NamedTuple):
+class PairSums(NamedTuple):
     """Each member is a sum over catalogues, and may have scenes on a new first axis."""
 
     pairs: np.ndarray
@@ -35,7 +35,9 @@ class Tally(NamedTuple):
     """The same of whole squares of the image."""
 
     @classmethod
-    def of(cls, terms: Terms, xy: np.ndarray, ok: np.ndarray, sky: Sky, sign: int) -> "Tally":
+    def of(
+        cls, terms: Terms, xy: np.ndarray, ok: np.ndarray, sky: Conditions, sign: int
+    ) -> "PairSums":
         """One catalogue's."""
         before = (xy - (SIDE - 1) / 2) @ np.linalg.inv(sky.lens(sign)).T
         inside = (abs(before) < _HALF_SIDE).all(1)
@@ -47,28 +49,28 @@ class Tally(NamedTuple):
         sums += (shape.sum(0), response.sum(0), np.mean(np.sum(deviation**2, 0)))  # type: ignore[assignment]
         return cls(*map(np.asarray, (*sums, np.mean(np.sum(by_square**2, 1)))))
 
-    def plus(self, other: "Tally | None") -> "Tally":
+    def plus(self, other: "PairSums | None") -> "PairSums":
         """The sum of the two."""
-        return self if other is None else Tally(*map(np.add, self, other))
+        return self if other is None else PairSums(*map(np.add, self, other))
 
-    def figures(self, sky: Sky) -> dict[str, float]:
+    def figures(self, sky: Conditions) -> dict[str, float]:
         """Of a tally of scenes, with errors from leaving out one scene at a time."""
         along, shear = int(np.argmax(np.abs(sky.shear))), max(sky.shear, key=abs)
         area = (2 * _HALF_SIDE * sky.pixel / 60) ** 2
 
-        def density(t: Tally) -> float:
+        def density(t: PairSums) -> float:
             return (_SHAPE_NOISE * t.odd[along] / shear) ** 2 / (t.squares * 2 * t.pairs * area)
 
-        each: dict[str, Callable[[Tally], float]] = {
+        each: dict[str, Callable[[PairSums], float]] = {
             "m": lambda t: t.odd[along] / (t.response[along, along] * shear) - 1,
             "c1": lambda t: t.even[0] / t.response[0, 0],
             "c2": lambda t: t.even[1] / t.response[1, 1],
             "n_eff": density,
             "scatter_over_error": lambda t: np.sqrt(t.scatter / t.squares),
         }
-        total, count = Tally(*(values.sum(0) for values in self)), len(self.pairs)
+        total, count = PairSums(*(values.sum(0) for values in self)), len(self.pairs)
         without = [
-            Tally(*(a - b[k] for a, b in zip(total, self, strict=True))) for k in range(count)
+            PairSums(*(a - b[k] for a, b in zip(total, self, strict=True))) for k in range(count)
         ]
         found = {name: float(getattr(total, name)) for name in ("pairs", "rows", "failed")}
         for name, figure in each.items():
