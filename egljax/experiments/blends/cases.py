@@ -69,6 +69,7 @@ CASES = {
     "clustered": BlendCase(Conditions(clustered=True), _OTHER, 32),
     "space-psf": BlendCase(Conditions("space", (0.16,), (0.1, 0.0, 0.0, 0.1)), _OTHER, 32),
     "jacobian": BlendCase(Conditions(jacobian=_TURNED_AND_SHEARED, shear=(0.0, 0.02)), _OTHER, 32),
+    "large-shear": BlendCase(Conditions(shear=(0.06, 0.0)), range(100, 104), 8),
     "anacal": BlendCase(Conditions(), _PLAIN, 6, method="AnaCal"),
     "anacal-additive": BlendCase(Conditions(), _PLAIN, 1, method="AnaCal", turned=True),
     "field": BlendCase(Conditions(), _PLAIN, 1, _BOTH, method="field", turned=True),
