@@ -49,9 +49,12 @@ def read_sky(image: np.ndarray, weight: np.ndarray | None) -> StampSky | None:
     free = good & (_box_sums(lit, _MARGIN) == 0)
     if np.count_nonzero(free) < _FEWEST_PIXELS:
         return None
-    light = np.where(good, light - _smooth_part(light, lit & good, free), 0)
+    wings = _smooth_part(light, lit & good, free)
+    light = np.where(good, light - wings, 0)
     rms, rough = (_scatter(_differences(light, free, lag, 2)) for lag in (_LAG, 1))
     if not (rough > 0.1 * rms and rms > _FAINTEST_NOISE * abs(light).max()):
+        return None
+    if wings[free].std() > 2 * rms:  # a bright object fills the stamp
         return None
     pulls = light * claimed
     # A PSF's rings and spikes are rough too, but fade away from the object.

@@ -1,11 +1,12 @@
 """One shape, and a flux for each band."""
 
+import jax
 import numpy as np
 import pytest
 
 import egljax
 from egljax import Observations
-from tests.galaxies import draw, exponential, psf_profile
+from tests.galaxies import draw, exponential, psf_profile, quick_jit
 
 pytestmark = pytest.mark.slow
 
@@ -25,6 +26,7 @@ def observed(fluxes, count, weight=1.0, shear=(0, 0)):
     return Observations(np.float32(images), weight, psf=PSF[None], band=[["g", "r", "i"]])
 
 
+@pytest.mark.filterwarnings("error::egljax.InputWarning")
 def test_colour_moves_no_shape():
     fluxes = np.array([(1, 1, 1), (0.3, 1, 3), (3, 1, 0.3), (2, 2, 2)]) * 1e3
     data = observed(fluxes, 4, weight=1e6)
@@ -76,3 +78,19 @@ def test_the_fourier_engine_agrees_and_hands_over_with_every_band():
     assert np.std(fourier.e - pixel.e) < 0.3 * pixel.e_err.mean()
     np.testing.assert_allclose(fourier.band_flux, pixel.band_flux, rtol=0.02)
     np.testing.assert_allclose(fourier.band_flux_err, pixel.band_flux_err, rtol=0.1)
+
+
+def test_gradients_are_right_though_a_band_has_no_data():
+    images = np.array(observed((500, 1000, 3000), 1).image[0])
+    images[0] = np.nan
+
+    @quick_jit
+    @jax.value_and_grad
+    def measured(images):
+        fit = egljax.fit_stamp(images, 1.0, order=2, band=["g", "r", "i"])
+        return fit.e[0] + fit.band_flux[1] / 1000 + fit.band_flux_err.sum() / 100
+
+    gradient = measured(images)[1]
+    step = np.float32(2 * gradient / np.linalg.norm(gradient))
+    change = (measured(images + step)[0] - measured(images - step)[0]) / 2
+    assert change == pytest.approx(np.sum(gradient * step), rel=2e-3)

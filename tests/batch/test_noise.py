@@ -25,7 +25,9 @@ def test_the_pixel_engine_s_errors_allow_for_correlations():
     images = np.float32(at_snr(IMAGE, 300) + rms * coloured(3000, 48, 48))
     white = Observations(images, rms**-2, psf=PSF)
     data = white.replace(correlation=7 * CORRELATION)
-    fit, naive = egljax.fit(data), egljax.fit(white)
+    fit = egljax.fit(data)
+    with pytest.warns(egljax.InputWarning, match="the noise is correlated"):
+        naive = egljax.fit(white)
     assert fit.ok.all()
     np.testing.assert_allclose(fit.e.std(0), np.sqrt(np.mean(fit.e_err**2, 0)), rtol=0.05)
     assert fit.flux.std() == pytest.approx(fit.flux_err.mean(), rel=0.1)
