@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.data.limits import MAX_EXPOSURES
+from egljax.data.limits import MAX_BANDS, MAX_EXPOSURES
 from egljax.errors import InputError
 from egljax.io.ccd import Ccd
 from egljax.survey.inputs import Chip
@@ -79,4 +79,6 @@ def joint_bands(chips: Sequence[Chip], overlaps: Sequence[Overlap]) -> tuple[str
             f"{chips[bands.index('')].ccd.name} names no band, though other images do: "
             "give each its --band, or add --separate"
         )
+    if len(set(bands)) > MAX_BANDS:
+        raise InputError(f"there are {len(set(bands))} bands, and the limit is {MAX_BANDS}")
     return tuple(dict.fromkeys(bands))

@@ -178,6 +178,8 @@ class Cutouts:
         psfs = [exposure.psf for exposure in exposures if exposure.psf is not None]
         correlations = [exposure.found.correlation for exposure in exposures]
         white = all(correlation is None for correlation in correlations)
+        # As lists, since an array of one object would count as shared, and be compiled apart.
+        lags = _each(np.array([*map(padded, correlations)], np.float32))
         first = rows[:, 0]
         shapes = to_shape(transformed(first["covariance"], first["jacobian"]))
         return Observations(
@@ -189,7 +191,7 @@ class Cutouts:
             gain=rows["scale"].copy(),
             guess=np.hstack([first["center"], shapes]) if sized else first["center"],
             psf_oversampling=np.array([psf.oversampling for psf in psfs])[view] if psfs else 1.0,
-            correlation=None if white else np.array([*map(padded, correlations)], np.float32)[view],
+            correlation=None if white else ragged(lags[view]),
             band=np.array([one.chip.ccd.band for one in exposures])[view] if bands else None,
             bands=bands or None,
         )

@@ -12,6 +12,7 @@ from egljax.errors import InputWarning
 from egljax.flags import Flag
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.ellipses import transformed
+from egljax.survey.extraction.stamps import SIDES
 from egljax.survey.field.batches import FieldBatch
 from egljax.survey.field.columns import pack_table, unmeasured
 from egljax.survey.field.cutouts import Cutouts, View
@@ -41,20 +42,8 @@ def measure_batch(
     if saturated.all():
         table = _no_fits(settings, batch.bands)
     else:
-        observations, as_they_are = fitted.observations(seen_in, batch.bands, sized=True), None
-        if settings.calibration is not None:
-            as_they_are = even.only(~saturated).observations(seen_in, batch.bands, sized=False)
-        table, problems = measure(
-            observations,
-            settings.fit,
-            settings.calibration,
-            to_calibrate=as_they_are,
-            sky_weights=True,
-        )
-        add_shot_noise(table, fitted.rows)
-        for words, _ in in_words(problems):
-            message = f"{owner.chip.ccd.name}: some objects are flagged BadInput for {words}"
-            warnings.warn(message, InputWarning, stacklevel=2)
+        as_they_are = even.only(~saturated) if settings.calibration else None
+        table = _fit(fitted, as_they_are, seen_in, batch, settings)
 
     first, ok = fitted.rows[:, 0], np.asarray(table["ok"])
     shift = np.stack([table["x"], table["y"]], -1) - first["center"]
@@ -76,6 +65,36 @@ def measure_batch(
     if owner.found.star_psf is not None:
         table["star"][:] = np.isin(targets["label"], owner.found.stars["label"])
     pieces.save(batch.name, pack_table(table))
+
+
+def _fit(
+    fitted: Cutouts,
+    as_they_are: Cutouts | None,
+    exposures: list[Exposure],
+    batch: FieldBatch,
+    settings: FieldSettings,
+) -> Table:
+    """The few large stamps go apart, as a small batch, whose compiled size every image shares."""
+    sides = np.array([max(map(len, row)) for row in fitted.rows["image"].tolist()])
+    large = sides > SIDES[0]
+    groups = [rows for rows in map(np.flatnonzero, (~large, large)) if len(rows)]
+    parts = []
+    for rows in groups:
+        part, problems = measure(
+            fitted.only(rows).observations(exposures, batch.bands, sized=True),
+            settings.fit,
+            settings.calibration,
+            to_calibrate=as_they_are
+            and as_they_are.only(rows).observations(exposures, batch.bands, sized=False),
+            sky_weights=True,
+        )
+        parts.append(part)
+        for words, _ in in_words(problems):
+            message = f"{batch.chips[0].ccd.name}: some objects are flagged BadInput for {words}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+    table = vstack(parts)[np.argsort(np.concatenate(groups))]
+    add_shot_noise(table, fitted.rows)
+    return table
 
 
 def no_rows(settings: FieldSettings, bands: tuple[str, ...]) -> Table:
