@@ -69,3 +69,10 @@ def test_shot_noise_is_taken_out_of_the_weights_and_kept_for_the_errors(unit, sk
     assert np.median((frame.inverse_rms * unit * sky)[cores]) == pytest.approx(1, abs=0.05)
     assert found.sky.counts_per_electron / unit == pytest.approx(0.5, rel=0.1)
     assert not notes
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_noisy_columns_split_no_object(width):
+    rms = np.where(np.arange(len(LIGHT)) % 8 < width, 6.0, 2.0) + 0 * LIGHT
+    objects = extracted(LIGHT + rms * WHITE, inverse_rms=1 / rms)[0].objects
+    assert np.count_nonzero(objects["snr"] > 10) == len(XY)

@@ -1,5 +1,6 @@
 """Saturated stars that no header tells of."""
 
+import galsim
 import numpy as np
 import pytest
 
@@ -66,3 +67,17 @@ def test_a_hot_patch_that_the_mask_calls_saturated_is_no_object():
     objects = extract(image, ExtractionSettings())[0].objects
     assert np.hypot(*(objects["xy"] - (x, y)).T).min() > 5
     assert np.count_nonzero(objects["saturated"]) == len(BRIGHT)
+
+
+def test_copies_of_one_star_among_fainter_galaxies_are_not_saturated():
+    stamps = [
+        galsim.Convolve(one, PSF).drawImage(nx=48, ny=48, scale=1) for one in (star(1e5), disc(2e4))
+    ]
+    light = np.block([[stamps[row > 0].array] * 4 for row in range(4)])
+    assert not extracted(light + noise(light.shape))[0].objects["saturated"].any()
+
+
+def test_stars_that_just_reach_one_ceiling_are_saturated():
+    light, xy = on_grid([star(times * LEVEL / PEAK) for times in np.linspace(1.1, 1.4, 6)] + SOUND)
+    objects = extracted(np.minimum(light + 5 * noise(light.shape), LEVEL))[0].objects
+    assert objects["saturated"][nearest(objects["xy"], xy)[0]].tolist() == [True] * 6 + [False] * 24

@@ -123,7 +123,8 @@ def split_companions(segments: Segments, good: np.ndarray, saturated: np.ndarray
             height / (radius**2 + (y + box[0].start - y0) ** 2 + (x + box[1].start - x0) ** 2) ** 2
             for height, (y0, x0) in ((excess[k], at[k]), (heights[owner[k]], centers[k]))
         ]
-        part[(part == owner[k] + 1) & (light[0] > light[1])] = label
+        its_own = (light[0] > light[1]) | (light[0] > excess[k] / (2 * radius**2) ** 2)
+        part[(part == owner[k] + 1) & its_own] = label
     return segments.relabelled(labels.ravel()[segments.places] - 1) if len(bumps) else segments
 
 

@@ -42,6 +42,7 @@ _WINGLESS_AREA = 0.75
 _WINGS_SEEN = 6
 _DEBLEND_LEVELS, _MOST_SUB_OBJECTS = 16, 16_384
 _WIDEST_GAP_FILLED = 6
+_STRIPE_NOISE = 1.25
 
 
 class Detections(NamedTuple):
@@ -66,7 +67,11 @@ def detect(
 
     Correlated noise raises the threshold, so that it makes no more false objects than white noise.
     """
-    significance = _significance(frame)
+    # A narrow stripe of high noise would split an object as a bad column would.
+    trusted = (
+        frame.good & ~_noisy_stripes(frame.inverse_rms) if deblend and sky.weights else frame.good
+    )
+    significance = _significance(frame._replace(good=trusted))
     if sky.correlation is not None:
         significance /= np.float32(noise_gain(sky.correlation, _SMOOTHING_SIGMA))
     smooth = _smoothed(significance)
@@ -84,7 +89,7 @@ def detect(
     if given is None:
         segments = join_saturated(segments, saturated)
         if deblend:
-            segments = split_companions(segments, frame.good, saturated)
+            segments = split_companions(segments, trusted, saturated)
     objects = _measure(segments, frame, significance, threshold)
     objects["saturated"][segments.labels.ravel()[saturated] - 1] = True
     allow_for_neighbours(objects, segments)
@@ -111,11 +116,20 @@ def _significance(frame: CleanImage) -> np.ndarray:
             gaps + width * (gaps < flat.size - width),
         ]
         count = np.sum([flat_known[places] for places in near], 0, np.uint8)
+        mean = np.sum([flat[places] for places in near], 0) / np.maximum(count, 1)
         # A copy of one neighbour would repeat its noise, so a gap with only one is dimmed.
-        flat[gaps] = sum(flat[places] for places in near) / np.maximum(count, 1.25)
+        flat[gaps] = mean - 0.2 * (count == 1) * mean.clip(-3, 3)
         flat_known[gaps] = count > 0
         gaps = gaps[count == 0]
     return values
+
+
+def _noisy_stripes(inverse_rms: np.ndarray) -> np.ndarray:
+    """The pixels that have much quieter ones three pixels away on both sides, along either axis."""
+    raised, found = inverse_rms * np.float32(_STRIPE_NOISE), np.zeros(inverse_rms.shape, bool)
+    found[3:-3] = raised[3:-3] < np.minimum(inverse_rms[:-6], inverse_rms[6:])
+    found[:, 3:-3] |= raised[:, 3:-3] < np.minimum(inverse_rms[:, :-6], inverse_rms[:, 6:])
+    return found
 
 
 def _smoothed(image: np.ndarray) -> np.ndarray:

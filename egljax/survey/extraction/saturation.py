@@ -46,7 +46,7 @@ def clipped_pixels(frame: CleanImage, segments: Segments, *, noisy: bool) -> np.
     flat = bright & (top >= _FEWEST_FLAT) & (top >= _FLAT_SHARE * half)
     level = peak[flat & (peak > highest / 2)].min(initial=np.inf)
     if noisy:
-        level = min(level, _shared_ceiling(peak[bright]))
+        level = min(level, _shared_ceiling(peak[bright], np.bincount(owner, light, count)[bright]))
 
     upper = light > peak[owner] / 2
     sums = [np.bincount(owner[upper], axis, count) for axis in segments.yx(places[upper]).T[::-1]]
@@ -60,12 +60,13 @@ def clipped_pixels(frame: CleanImage, segments: Segments, *, noisy: bool) -> np.
     return places[light >= _NEAR_LEVEL * limit[owner]]
 
 
-def _shared_ceiling(peaks: np.ndarray) -> float:
+def _shared_ceiling(peaks: np.ndarray, fluxes: np.ndarray) -> float:
     """The peak that the brightest objects all stop at, even if each has only a pixel there."""
-    ordered = np.sort(peaks)[::-1]
-    at_top = np.count_nonzero(ordered > 0.998 * ordered[0])
-    just_below = np.count_nonzero(ordered > 0.9 * ordered[0]) - at_top
-    return float(ordered[0]) if at_top >= 3 + 2 * just_below and at_top < len(peaks) else np.inf
+    at_top = peaks > 0.998 * peaks.max()
+    just_below = np.count_nonzero(peaks > 0.9 * peaks.max()) - at_top.sum()
+    # Copies of one object, as a simulation has, share their flux as well.
+    unlike = fluxes[at_top].max() > 1.15 * fluxes[at_top].min()
+    return float(peaks.max()) if unlike and at_top.sum() >= 3 + 2 * just_below else np.inf
 
 
 def _encircled(

@@ -21,6 +21,14 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+class _UnstatedSampling(float):
+    __slots__ = ()
+
+
+#: Unlike a 1 that is asked for, it gives way to the headers.
+_ONE = _UnstatedSampling(1)
+
+
 def measure_field(
     images: Files,
     *,
@@ -49,7 +57,7 @@ def measure_field(
     psf_degree: int = 2,
     reserve: float = 0.2,
     psf_sky: float | None = None,
-    psf_oversampling: float = 1.0,
+    psf_oversampling: float = _ONE,
     calibrate: bool = False,
     window: float = 2.0,
     seed: int = 0,
@@ -98,7 +106,7 @@ def measure_field(
         psf_degree: Of the polynomial that carries the stars' PSF across each CCD.
         reserve: The share of stars held back to test that PSF.
         psf_sky, psf_oversampling: The level under a PSF image, and its samples per pixel.
-            Left at 1, those are taken from the headers.
+            Left out, those are taken from the headers, or else are 1.
         calibrate, window, seed: Measure the shear response too, as ``egljax.calibrate`` does.
         workers: Run on a new local Dask cluster of this many processes.
         scheduler: Run on a Dask cluster of your own: its address, or a client.
@@ -135,7 +143,7 @@ def measure_field(
         saturation=saturation,
         gain=gain,
         sip=sip,
-        psf_oversampling=None if psf_oversampling == 1 else psf_oversampling,
+        psf_oversampling=None if psf_oversampling is _ONE else psf_oversampling,
         psf_pixel=psf_pixel,
         psf_sky=psf_sky,
         psf_chip=psf_chip,
