@@ -5,12 +5,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from egljax.flags import FATAL, Flag
+from egljax.flags import Flag
 from egljax.lensing.parts import Catalog
 from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, panel, say
 from egljax.plot.columns import (
     as_table,
     dot_size,
+    fatal,
     flag_bits,
     galaxies,
     point_like,
@@ -84,9 +85,9 @@ def flag_counts(catalog: Catalog, ax: Axes | None = None) -> Figure:
     figure, ax = panel(ax, f"Flags: {galaxies(table).sum():,} valid of {len(bits):,}{others}")
     bars = [("star-like", np.count_nonzero(star), GREEN)] * bool(star.any())
     bars.append(("no flag", np.count_nonzero(bits == 0), BLUE))
-    for flag in sorted(Flag, key=lambda flag: bool(flag & FATAL)):
+    for flag in sorted(Flag, key=lambda flag: bool(flag & fatal(table))):
         if count := np.count_nonzero(bits & int(flag)):
-            bars.append((str(flag.name), count, RED if flag & FATAL else ORANGE))
+            bars.append((str(flag.name), count, RED if flag & fatal(table) else ORANGE))
     for color, label in ((GREEN, None), (BLUE, None), (ORANGE, "shape kept"), (RED, "shape lost")):
         if rows := [row for row, bar in enumerate(bars) if bar[2] == color]:
             counts = [bars[row][1] for row in rows]

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from egljax.errors import InputError
-from egljax.flags import FATAL
+from egljax.flags import FATAL, Flag
 from egljax.io.tables.table_reader import read_table
 from egljax.lensing.parts import Catalog, Tabular
 
@@ -24,9 +24,13 @@ def as_table(catalog: Catalog) -> Table:
     table = Table(catalog.to_table() if isinstance(catalog, Tabular) else catalog, copy=False)
     if "e1" in table.colnames or "cal_e1" not in table.colnames:
         return table
-    for name in ("e1", "e2", "flux", "flags"):
+    for name in ("flux", "flags"):
         if f"cal_{name}" in table.colnames:
             table.add_column(table[f"cal_{name}"], name=name, copy=False, rename_duplicate=True)
+    # So that plain means are weighted ones: the faintest peaks have wild shapes, and no weight.
+    weight = np.nan_to_num(values(table, "cal_weight")[0])
+    for name, shape in zip(("e1", "e2"), values(table, "cal_e1", "cal_e2"), strict=True):
+        table[name] = shape * weight / (weight[weight > 0].mean() if (weight > 0).any() else 1)
     if "cal_size" in table.colnames:
         ratio = np.sqrt(np.maximum(1 + values(table, "cal_size")[0], 0))
         known = "psf_sigma" in table.colnames
@@ -49,9 +53,17 @@ def flag_bits(table: Table) -> np.ndarray:
     return np.nan_to_num(values(table, "flags")[0]).astype(np.int64)
 
 
+def fatal(table: Table) -> Flag:
+    """The flags that cost a row its shape. Where there is no fit, it has only a calibrated one."""
+    has_fit = "ok" in table.colnames or "cal_ok" not in table.colnames
+    return FATAL if has_fit else FATAL | Flag.Uncalibrated
+
+
 def valid(table: Table) -> np.ndarray:
     """Which rows have a valid shape."""
-    return (flag_bits(table) & int(FATAL) == 0) & np.isfinite(values(table, "e1", "e2")).all(0)
+    return (flag_bits(table) & int(fatal(table)) == 0) & np.isfinite(values(table, "e1", "e2")).all(
+        0
+    )
 
 
 def point_like(table: Table) -> np.ndarray:

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from egljax.flags import FATAL, Flag
+from egljax.flags import Flag
 from egljax.lensing.parts import Catalog
 from egljax.lensing.summary import shear_in_words
 from egljax.plot.catalog_panels import flag_counts, psf_leakage, size_magnitude
-from egljax.plot.columns import as_table, flag_bits, galaxies, point_like, values
+from egljax.plot.columns import as_table, fatal, flag_bits, galaxies, point_like, values
 from egljax.plot.markup import Markup, element, grid, picture, write_page
 from egljax.plot.psf_stars import psf_residuals
 from egljax.plot.whisker_map import whiskers
@@ -69,4 +69,5 @@ def _flag_rows(table: Table) -> Iterator[tuple[object, ...]]:
     for flag in Flag:
         if (rows := bits & int(flag) > 0).any():
             counts = f"{rows.sum():,}", f"{(rows & star).sum():,}"
-            yield flag.name, *counts, "lost" if flag & FATAL else "kept", flag.meaning, flag.advice
+            shape = "lost" if flag & fatal(table) else "kept"
+            yield flag.name, *counts, shape, flag.meaning, flag.advice

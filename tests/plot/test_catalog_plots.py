@@ -98,3 +98,14 @@ def test_stars_are_neither_galaxies_nor_failures(catalog, tmp_path):
     assert "DidNotConverge" not in [label.get_text() for label in ax.get_yticklabels()]
     plot.report(catalog, tmp_path / "page.html")
     assert "valid shape: <b>2,940</b>" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_a_catalogue_with_no_fit_shows_its_weighted_calibrated_shapes():
+    table = Table(
+        {"x": [0.0, 1, 2], "y": [0.0, 1, 2], "cal_e1": [0.2, 0.2, 9], "cal_e2": [0.0] * 3}
+    )
+    table["cal_weight"], table["cal_ok"] = [1.0, 3, 0], [True, True, False]
+    table["cal_flags"] = [0, 0, int(Flag.Uncalibrated)]
+    (sticks,) = plot.whiskers(table).findobj(Quiver)
+    np.testing.assert_allclose(sticks.U, [0.1, 0.3])
+    assert legend(plot.flag_counts(table)) == ["shape lost"] and "e1" not in table.colnames
