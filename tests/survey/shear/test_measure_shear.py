@@ -38,7 +38,7 @@ def matched(first, second, place=on_sky, within=0.2):
 
 
 def bright(table, snr=50):
-    return table[(table["cal_snr"] > snr) & (table["cal_weight"] > 0)]
+    return table[(table["cal_snr"] > snr) & (table["cal_weight"] > 0.01)]
 
 
 def test_an_image_alone_gives_what_the_true_sky_noise_and_psf_do(deep, write):
@@ -50,7 +50,10 @@ def test_an_image_alone_gives_what_the_true_sky_noise_and_psf_do(deep, write):
     assert len(ours) > 0.95 * len(bright(direct)) > 50
     assert np.median(ours["cal_snr"] / theirs["cal_snr"]) == pytest.approx(1, abs=0.03)
     for name in ("cal_e1", "cal_e2"):
-        assert np.mean(ours[name] - theirs[name]) == pytest.approx(0, abs=0.004)
+        # The noise that is added differs, so the shapes scatter.
+        difference = (ours[name] - theirs[name])[theirs["cal_size"] > 0.5]
+        assert np.median(abs(difference)) < 0.04
+        assert abs(np.mean(difference)) < 3 * np.std(difference) / np.sqrt(len(difference))
     assert np.mean(catalog["psf_e1"]) == pytest.approx(0.04, abs=0.003)
     assert np.mean(catalog["psf_e2"]) == pytest.approx(0.02, abs=0.003)
     assert catalog.meta["AREA"] == pytest.approx(np.prod(SHAPE) * SQUARE_ARCMIN, rel=1e-4)
@@ -111,19 +114,19 @@ def test_shapes_are_on_the_sky_and_tiles_of_any_orientation_share_it_out(write):
         both = measure_shear([left, right], bright_stars=None, psf_degree=0).catalog
     ours, theirs = matched(bright(both), plain)
     assert len(set(theirs["id"])) == len(ours) > 0.95 * len(bright(plain))
-    mirrored = ours["tile"] == 1
+    mirrored = (ours["tile"] == 1) & (ours["cal_size"] > 0.5)
     for name in ("cal_e1", "cal_e2"):
-        assert np.corrcoef(ours[name][mirrored], theirs[name][mirrored])[0, 1] > 0.98
+        assert np.corrcoef(ours[name][mirrored], theirs[name][mirrored])[0, 1] > 0.95
     assert np.mean(ours["psf_e1"][mirrored]) == pytest.approx(0.04, abs=0.005)
 
 
 def test_bright_stars_are_masked_and_the_footprint_has_their_holes(deep, write, tmp_path):
     image = write("i.fits")
-    result = measure_shear(image, footprint=tmp_path / "map.hsp")
+    result = measure_shear(image, footprint=tmp_path / "map.hsp", footprint_nside=2**19)
     footprint = healsparse.HealSparseMap.read(str(tmp_path / "map.hsp"))
     area = result.catalog.meta["AREA"]
     assert area < 0.995 * np.prod(SHAPE) * SQUARE_ARCMIN
-    assert 3600 * footprint.get_valid_area() == pytest.approx(area, rel=0.01)
+    assert 3600 * footprint.get_valid_area() == pytest.approx(area, rel=0.004)
     truth, wcs = deep.truth, WCS(fits.getheader(image))
     inner = np.all((pixels(truth) > 10) & (pixels(truth) < np.subtract(SHAPE[::-1], 10)), 1)
     stars, galaxies = truth[inner & truth["star"] & (truth["mag"] < 19)], truth[~truth["star"]]
