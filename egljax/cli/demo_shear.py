@@ -129,7 +129,7 @@ def _picture(scene: sim.Scene, catalog: Table, truth: Table, profile: Table) -> 
 
     _, ax = panel(left, "A piece of the image, and the galaxies that are used")
     ax.imshow(np.arcsinh(scene.image[:300, :480]), origin="lower", cmap="gray_r", vmin=0, vmax=4)
-    used = catalog[(catalog["cal_snr"] > 10) & (catalog["cal_size"] > 0.5)]
+    used = catalog[catalog["cal_ok"] & (catalog["cal_snr"] > 10) & (catalog["cal_size"] > 0.5)]
     ax.scatter(used["x"], used["y"], 150, "none", edgecolors=ORANGE, linewidths=0.8)
     ax.set(xlim=(0, 479), ylim=(0, 299), xlabel="x (pixels)", ylabel="y (pixels)")
 

@@ -15,7 +15,7 @@ from egljax.survey.extraction.mesh import cell_centers, interpolation, median_fi
 from egljax.survey.extraction.settings import ExtractionSettings
 
 #: A weight map is rescaled if it misses the noise by the first factor, and named past the second.
-_TRUSTED_FACTOR, _NAMED_FACTOR = 1.07, 1.3
+_TRUSTED_FACTOR, _NAMED_FACTOR = 1.02, 1.3
 #: Neighbouring pixels of a noisy image differ by more than this share of its scatter.
 _LEAST_ROUGHNESS = 0.2
 _LEAST_FREE_SHARE = 0.2

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from egljax.data.correlations import noise_gain
 from egljax.data.psf_model import PsfModel
 from egljax.survey.exposure import Exposure, first_pass
 from egljax.survey.settings import SurveySettings
@@ -72,7 +73,8 @@ def read_coadd(
         masked = max(masked, len(circles))
         exposures.append(exposure)
         psfs.append(exposure.psf)
-        depths.append((precision * unit / exposure.seeing) ** 2)
+        gain = noise_gain(exposure.found.correlation, exposure.seeing)
+        depths.append((precision * unit / (gain * exposure.seeing)) ** 2)
         del frame
     if masked:
         weight *= clear
