@@ -8,6 +8,7 @@ several devices, the function is lowered as it is written.
 import os
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +37,10 @@ def by_kernels(plain: Callable[[PyTree], Tree], on_host: OnHost, like: Tree, giv
     kinds, layout = jax.tree.flatten(like)
 
     def flat_plain(*leaves: Array) -> list[Array]:
-        return jax.tree.leaves(plain(structure.unflatten(leaves)))
+        return jax.tree.leaves(plain(jax.tree.unflatten(structure, leaves)))
 
     def flat_on_host(*leaves: np.ndarray) -> list[np.ndarray]:
-        return jax.tree.leaves(on_host(_own_device(), structure.unflatten(leaves)))
+        return jax.tree.leaves(on_host(_own_device(), jax.tree.unflatten(structure, leaves)))
 
     @custom_vmap
     def rows(*leaves: Array) -> list[Array]:
@@ -63,7 +64,7 @@ def by_kernels(plain: Callable[[PyTree], Tree], on_host: OnHost, like: Tree, giv
             found = [jnp.zeros(lead + kind.shape, kind.dtype) for kind in kinds]
         return found, [True] * len(found)
 
-    return layout.unflatten(part[0] for part in rows(*(leaf[None] for leaf in leaves)))
+    return jax.tree.unflatten(layout, [part[0] for part in rows(*(leaf[None] for leaf in leaves))])
 
 
 @cache
@@ -71,7 +72,8 @@ def _own_device() -> jax.Device:
     """A device that runs code in the caller's thread. JAX's own may have every thread waiting."""
     from jaxlib.xla_client import make_cpu_client
 
-    return make_cpu_client(asynchronous=False).devices()[0]
+    client: Any = make_cpu_client(asynchronous=False)
+    return client.devices()[0]
 
 
 def _as_written(*leaves: Array, plain: Callable[..., list[Array]], **_: object) -> list[Array]:
@@ -102,7 +104,9 @@ def _called_back(
     ]
 
 
-def _lower_for_cpu(context: mlir.LoweringRuleContext, *leaves: ir.Value, **given: object) -> object:
+def _lower_for_cpu(
+    context: mlir.LoweringRuleContext, *leaves: ir.Value, **given: object
+) -> Sequence[Any]:
     try:
         module = context.module_context
         alone = getattr(module.axis_context, "num_devices", None) == 1
@@ -117,8 +121,8 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *leaves: ir.Value, **given
 
 def _lower_callback(
     context: mlir.LoweringRuleContext, *leaves: ir.Value, function: Callable, **_: object
-) -> object:
-    emit = partial(mlir.emit_python_callback, has_side_effect=False, returns_token=False)
+) -> Sequence[ir.Value]:
+    emit: Callable = partial(mlir.emit_python_callback, has_side_effect=False, returns_token=False)
     return emit(context, function, None, leaves, context.avals_in, context.avals_out)[0]
 
 

@@ -1,6 +1,7 @@
 """Compiling a program for the CPU with the options that a kernel needs, and calling it."""
 
 from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -44,11 +45,11 @@ class Executable:
 
 
 @cache
-def _known_options(device: jax.Device) -> dict[str, str | int | bool]:
+def _known_options(device: jax.Device) -> dict[str, Any]:
     """XLA drops an option once its choice is gone, and refuses a name that it does not know."""
     nothing = jax.jit(lambda: None).lower()
 
-    def accepted(options: dict[str, str | int | bool]) -> bool:
+    def accepted(options: dict[str, Any]) -> bool:
         try:
             nothing.compile(options)
         except jax.errors.JaxRuntimeError:

@@ -66,7 +66,7 @@ def _traced(function: Callable[..., PyTree], count: Array, data: PyTree) -> Trac
             x[0] if len(x) == 1 else jax.lax.dynamic_index_in_dim(x, index, 0, False)
             for x in leaves
         ]
-        values, layout = jax.tree.flatten(function(*structure.unflatten(row)))
+        values, layout = jax.tree.flatten(function(*jax.tree.unflatten(structure, row)))
         distinct = {id(value): value for value in values}
         results.append((layout, tuple(list(distinct).index(id(value)) for value in values)))
         return list(distinct.values())

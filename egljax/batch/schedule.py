@@ -84,7 +84,8 @@ def run_batch(
 
     def compute(given: Observation, which: np.ndarray, layout: Layout) -> tuple[np.ndarray, Any]:
         with jax.enable_x64(dtype == np.float64):
-            count, given = layout.place((np.int32(len(which)), given))
+            placed: tuple[Any, Observation] = layout.place((np.int32(len(which)), given))
+            count, given = placed
             outcome = work(Chunk(layout, count), given, which)
             return which, jax.tree.map(lambda leaf: leaf[: len(which)], jax.device_get(outcome))
 

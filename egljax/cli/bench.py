@@ -27,6 +27,8 @@ Benchmark = Literal[
     "shear-tiles",
     "shear-bias",
     "calibration",
+    "blends",
+    "blends-speed",
     "null-tests",
     "null-images",
     "streaming",
@@ -53,13 +55,15 @@ def bench(
         one coadd, beside astropy and AnaCal. shear-tiles: its time and memory on 10 and 100 tiles.
         field-blends: failures and shapes among neighbours. detection: its time against the area.
         shear-bias: what it adds by finding the sky, the noise and the PSF.
+        blends: the bias and the noise of calibrate_image on deep scenes, beside AnaCal and
+        field. blends-speed: its time beside AnaCal's, and against the image's size.
         sampling: the bias under a PSF of 1.6 pixels FWHM.
         null-tests and null-images: how often the null tests fail, on mock catalogues and on
         images. streaming: their time and memory on a data set.
     scale
         Multiplies the number of objects. On a GPU, speed and mix take 30 times as many.
     output
-        The folder in which the calibration keeps its sums, and goes on from.
+        The folder in which calibration and blends keep their sums, and go on from.
     """
     if not 0 < scale <= 1000:
         raise InputError(f"--scale must be above 0 and at most 1000, not {scale}")
@@ -106,6 +110,15 @@ def bench(
             from egljax.experiments.shear_runs import against_anacal
 
             against_anacal(max(512, round(4096 * min(scale, 4) ** 0.5))).pprint_all()
+        elif name == "blends":
+            from egljax.experiments.blends import study
+
+            study.run(output, scale=scale)
+        elif name == "blends-speed":
+            from egljax.experiments.blends import speed as images
+
+            _show(images.against_anacal(output))
+            _show(images.against_size(output))
         elif name == "shear-bias":
             from egljax.experiments.shear_runs import cost_of_finding
 

@@ -124,7 +124,8 @@ def _picture(scene: sim.Scene, catalog: Table, truth: Table, profile: Table) -> 
     from egljax.plot.lensing_panels import draw_map
 
     figure = new_figure(13, 8.4)
-    top, bottom = map(figure.add_subfigure, figure.add_gridspec(2, 1))
+    halves = figure.add_gridspec(2, 1)
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     left, right = top.subplots(1, 2, width_ratios=[1.2, 1])
 
     _, ax = panel(left, "A piece of the image, and the galaxies that are used")

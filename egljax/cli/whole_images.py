@@ -5,9 +5,9 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
@@ -88,7 +88,7 @@ class RunOptions:
         """The same, checked."""
         from egljax.survey.settings import RunSettings
 
-        return RunSettings(**vars(self) | {"pieces": self.folder(output)})
+        return RunSettings(**vars(replace(self, pieces=self.folder(output))))
 
 
 def survey_inputs(
@@ -104,6 +104,7 @@ def survey_inputs(
     from egljax.survey.keywords import read_keywords
     from egljax.survey.settings import DEFAULT_PSF
 
+    others: dict[str, Any] = vars(pixels) | reading.keywords()
     return read_keywords(
         list(images),
         psf=psf.psf or DEFAULT_PSF,
@@ -111,7 +112,7 @@ def survey_inputs(
         reserve=psf.reserve,
         segmentation=segmentation,
         threshold=threshold,
-        **vars(pixels) | reading.keywords(),
+        **others,
     )
 
 

@@ -83,7 +83,7 @@ def _fitted(data: Observations, true: np.ndarray) -> dict[str, object]:
     whole = result.ok.reshape(-1, 4).all(1)
     e1, true = result.e[:, 0].reshape(-1, 2, 2).mean(2)[whole], true[whole, ..., 0].mean(2)
     response = (true[:, 0] - true[:, 1]) / (2 * _SHEAR)
-    return _biases(e1, response, int(np.sum(~result.ok)), len(result))
+    return _biases(np.asarray(e1), response, int(np.sum(~result.ok)), len(result))
 
 
 def _calibrated(data: Observations, models: np.ndarray, draws: int) -> dict[str, object]:

@@ -105,9 +105,9 @@ def cost_of_finding(pairs: int = 4, side: int = 3072) -> Table:
                 hdu.writeto(image, overwrite=True)
                 fits.writeto(blank, noise[::-1, ::-1], overwrite=True)
                 known = {"psf": psf, "sky": _SKY, "noise": float(noise.std()), "noise_image": blank}
-                runs = {"nothing": {}} | (
-                    {"noise image": {"noise_image": blank}} if smoothing else {}
-                )
+                runs: dict[str, dict] = {"nothing": {}}
+                if smoothing:
+                    runs["noise image"] = {"noise_image": blank}
                 exact = _shear(image, known)
                 for given, keywords in runs.items():
                     differences.setdefault((kind, given), []).append(

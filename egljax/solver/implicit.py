@@ -167,7 +167,7 @@ def _root_jvp(
     ellipse, equations = _root(stage, *primals).ellipse, primals[1]
 
     def tests(ellipse: Ellipse, given: PyTree) -> tuple[tuple[Array, _Root], Array]:
-        system, root = _Equations(*given, equations.order, equations.free).at(stage, ellipse)
+        system, root = equations._replace(data=given[0], home=given[1]).at(stage, ellipse)
         return (system.tests, root), system.slope
 
     given, moved = equations[:2], tangents[1][:2]

@@ -228,7 +228,8 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     fatal = jnp.where(ends_here, misplaced, fatal)
 
     length = abs(step).max()
-    tolerance, drawn = stage.tolerance, _is_drawn(stage, search.home, search.ellipse, ellipse)
+    tolerance: float | Array = stage.tolerance
+    drawn = _is_drawn(stage, search.home, search.ellipse, ellipse)
     if not stage.stand_in:
         tolerance *= jnp.where(drawn, _STRICTER_IF_DRAWN, 1)
     near = length < jnp.where(coarse, _COARSE_TOLERANCE, tolerance)

@@ -85,7 +85,7 @@ def _on_host(settings: Settings, device: jax.Device, given: Observation) -> Reco
 
 
 def _padded(given: Observation) -> Observation:
-    def square(images: np.ndarray, fill: float) -> np.ndarray:
+    def square(images: PyTree, fill: float) -> PyTree:
         shape = images.shape[2:]
         side = next(side for side in SIDES if side >= max(shape))
         if shape == (side, side):

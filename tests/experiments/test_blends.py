@@ -1,5 +1,7 @@
 """The study of blended scenes: its noise, its sums, and that it goes on from where it stopped."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -43,7 +45,7 @@ def test_the_figures_are_those_put_in():
 
 @pytest.mark.slow
 def test_a_small_study_is_unbiased_and_goes_on_from_its_sums(tmp_path, monkeypatch):
-    monkeypatch.setitem(CASES, "plain", CASES["plain"]._replace(scenes=range(2), rounds=8))
+    monkeypatch.setitem(CASES, "plain", replace(CASES["plain"], scenes=range(2), rounds=8))
     (row, _) = study.run(tmp_path, cases=["plain"], report=lambda line: None)
     assert row["pairs"] == 16
     assert abs(row["m"]) < 0.015  # one pair has an error of about 0.015

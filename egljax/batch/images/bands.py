@@ -46,7 +46,7 @@ class Band:
                 weight = _scaled(_cut(self.weight, region), 1 / self.typical_weight)
                 usable &= (weight > _LEAST_WEIGHT) & (weight < np.inf)
                 rms = rms / np.sqrt(weight)
-        return image, rms if usable.all() else np.where(usable, rms, np.float32(0))
+        return image, np.asarray(rms) if usable.all() else np.where(usable, rms, np.float32(0))
 
 
 def read_bands(

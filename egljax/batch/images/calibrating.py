@@ -159,9 +159,9 @@ class _Cells:
         parts, depths = [self._nothing()], [np.zeros(0)]
         for done, (core, rows) in enumerate(self._measured(every), 1):
             if rows is not None:
-                xy = rows.centroid.astype(float) + self._corner(core)
+                xy = np.asarray(rows.centroid, float) + self._corner(core)
                 depth = core.depth(xy)
-                near = (rows.flags & Flag.NoSource == 0) & (depth > -RIM)
+                near = (np.asarray(rows.flags) & Flag.NoSource == 0) & (depth > -RIM)
                 parts.append(replace(rows, centroid=xy)[near])
                 depths.append(depth[near])
             if progress:
@@ -169,9 +169,10 @@ class _Cells:
         rows = Calibration.concatenate(parts)
         cell = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         parts.clear()
-        edge = CellCore(0, shape[1], 0, shape[0]).depth(rows.centroid)
-        kept = np.flatnonzero(each_once(rows.centroid, np.concatenate(depths), cell) & (edge >= 0))
-        kept = kept[np.lexsort(np.round(rows.centroid[kept], 1).T)]
+        xy = np.asarray(rows.centroid)
+        edge = CellCore(0, shape[1], 0, shape[0]).depth(xy)
+        kept = np.flatnonzero(each_once(xy, np.concatenate(depths), cell) & (edge >= 0))
+        kept = kept[np.lexsort(np.round(xy[kept], 1).T)]
         rows, edge = rows[kept], edge[kept].astype(np.float32)
         at_edge = edge < _NEAR_EDGE * float(self.setup.windows.sigma[WIDE])
         rows = replace(rows, flags=rows.flags | np.int32(Flag.Edge) * at_edge, edge_distance=edge)
@@ -179,8 +180,8 @@ class _Cells:
 
     def _nothing(self) -> Calibration:
         none = np.zeros((0, len(self.bands), 2), np.float32)
-        by_band = {"band_flux": none[..., 0], "band_flux_err": none[..., 0], "band_flux_dg": none}
-        return replace(no_results(none.dtype), masked_fraction=none[:, 0, 0], **by_band)
+        rows = replace(no_results(none.dtype), masked_fraction=none[:, 0, 0], band_flux_dg=none)
+        return replace(rows, band_flux=none[..., 0], band_flux_err=none[..., 0])
 
     def _measured(self, every: list[CellCore]) -> Iterator[tuple[CellCore, Calibration | None]]:
         """The next cells are started before one is waited for, so that no device stands idle."""
@@ -233,8 +234,8 @@ class _Cells:
             return Cell(*jax.device_put(list(arrays), device))
         digest = hashlib.shake_128(str(self.seed).encode()).digest(8 * len(self.bands))
         words = np.frombuffer(digest, "<u4").reshape(-1, 2)
-        *pixels, words, corner = jax.device_put([*arrays, words, corner + self.origin], device)
-        return Cell(*pixels, _draw(words, corner, setup))
+        image, rms, words, corner = jax.device_put([*arrays, words, corner + self.origin], device)
+        return Cell(image, rms, _draw(words, corner, setup))
 
     def _filters(self, core: CellCore, setup: Setup, device: jax.Device) -> Filters | None:
         images = [image for psf in self.psfs if (image := psf.image(*core.middle)) is not None]
@@ -245,7 +246,7 @@ class _Cells:
         for place, image in zip(padded, images, strict=True):
             place[: len(image), : image.shape[1]] = image
         middles = (np.array([image.shape[::-1] for image in images], np.float32) - 1) / 2
-        return _filters(*jax.device_put([padded, middles], device), setup)
+        return _filters(jax.device_put(padded, device), jax.device_put(middles, device), setup)
 
 
 def _whole(given: tuple[Cell, Filters, Setup], result: tuple[Calibration, Array]) -> Calibration:

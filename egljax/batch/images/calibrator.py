@@ -13,7 +13,7 @@ from egljax.batch.images.setup import choose_setup, read_frame, with_side
 from egljax.calibration.image.cell import Cell, Setup, filters_of, in_unit, measure
 from egljax.calibration.image.layout import PAGE
 from egljax.calibration.result import Calibration
-from egljax.data.foreign import Given
+from egljax.data.foreign import Given, as_array
 from egljax.data.limits import whole_number
 from egljax.errors import InputError
 from egljax.flags import Flag
@@ -63,7 +63,8 @@ class CellCalibrator:
             capacity: The most peaks in a cell. By default, several times those of a deep field.
         """
         shape = (whole_number("side", side, 8, 8192),) * 2
-        count = np.shape(psf)[0] if np.ndim(psf) == 3 else 1  # type: ignore[arg-type]
+        images = as_array(psf, "psf")
+        count = len(images) if images.ndim == 3 else 1
         blank = np.broadcast_to(np.float32(0), (count, *shape))
         bands = read_bands(blank, 1.0 if weight is None else weight, noise, noise_power, None)
         psfs = read_psfs(psf, psf_oversampling, count, shape)

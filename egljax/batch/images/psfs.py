@@ -15,6 +15,8 @@ from egljax.errors import InputError
 
 #: The typical width is the median over this many places along each axis.
 _PLACES = 3
+#: A narrower weight would close in on one sample of a sharp core.
+_LEAST_VARIANCE = 0.8
 
 
 @dataclass(frozen=True)
@@ -56,15 +58,17 @@ def width(psf: np.ndarray) -> float:
     if max(abs(row / len(psf) - 0.5), abs(column / psf.shape[1] - 0.5)) > 0.25 < min(psf.shape) / 9:
         return math.nan
     y, x = np.arange(len(psf)) - float(row), np.arange(psf.shape[1]) - float(column)
-    variance = max(np.sum(psf > psf.max() / 2) / 4.355, 0.3)
+    twice = np.sum(psf > psf.max() / 2) / 4.355
     for _ in range(12):
+        variance = max(twice, _LEAST_VARIANCE)
         down, across = np.exp(-y * y / (2 * variance)), np.exp(-x * x / (2 * variance))
         rows, columns = down * (psf @ across), across * (down @ psf)
         if not (flux := rows.sum()) > 0:
             return math.nan
         y, x = y - rows @ y / flux, x - columns @ x / flux
-        variance = max((rows @ y**2 + columns @ x**2) / flux, 0.05)
-    return math.sqrt(variance)
+        twice = max((rows @ y**2 + columns @ x**2) / flux, 0.05)
+    # Under a weight that is too wide, the moment is that of the product of two Gaussians.
+    return math.sqrt(twice if twice >= variance else twice * variance / (2 * variance - twice))
 
 
 def read_psfs(

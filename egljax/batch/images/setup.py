@@ -1,8 +1,9 @@
 """The windows, the bands' shares and the size of a cell, chosen once for a whole image."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -73,9 +74,9 @@ def choose_setup(
             f"the window would have a σ of {widest:.3g} pixels, and the limit is {_WIDEST_SIGMA}: "
             "bin the image, or check psf_oversampling"
         )
-    numbers = (np.asarray(values, np.float32) for values in (frame, shares, oversampling, lags))
-    turn, *by_each = numbers
-    return Setup(turn, windows, *by_each, layout=CellLayout.of(windows, frame, 0))  # type: ignore[arg-type]
+    single: Callable = partial(np.asarray, dtype=np.float32)
+    layout = CellLayout.of(windows, frame, 0)
+    return Setup(single(frame), windows, single(shares), single(oversampling), single(lags), layout)
 
 
 def with_side(setup: Setup, side: int) -> Setup:

@@ -50,7 +50,7 @@ def seeds(
     above = f > _square(in_memory(floor), start - 1, start - 1, length + 2)
     step = in_memory(jnp.where(above & (determinant > 0) & (xx < 0), step, jnp.inf))
     around = (_square(step, i, j, length) for i in range(3) for j in range(3))
-    shortest = functools.reduce(jnp.minimum, around, _LONGEST_STEP)
+    shortest = functools.reduce(jnp.minimum, around, jnp.asarray(_LONGEST_STEP))
     places, count = _where(_square(step, 1, 1, length) <= shortest, layout.capacity)
     return start + jnp.stack([places % length, places // length]), count
 

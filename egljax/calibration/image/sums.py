@@ -42,9 +42,8 @@ class Fields(NamedTuple):
             fields, rms = one(*jax.tree.map(lambda values: values[0], given))
             return cls(fields, fields[None], rms[None])
         fields, rms = jax.lax.map(lambda band: one(*band), given)
-        return cls(
-            sum(share * band for share, band in zip(shares, fields, strict=True)), fields, rms
-        )  # type: ignore[arg-type]
+        first, *others = (share * band for share, band in zip(shares, fields, strict=True))
+        return cls(sum(others, first), fields, rms)
 
 
 class PeakSums(NamedTuple):

@@ -67,7 +67,7 @@ class _Tally(Serial):
         self.questions += stage.seldom
         stage, rounds = stage._replace(seldom=False), []
         while (pending := ~np.asarray(search.done).reshape(_DRAWN, -1).all(1)).any():
-            rounds.append(pending)
+            rounds.append(np.asarray(pending))
             search = super().map(_one_round, data, search, static=(stage,))
         self.searches.append((_launches(partial(_one_round, stage), (data, search)), rounds))
         return search

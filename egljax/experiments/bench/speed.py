@@ -140,7 +140,7 @@ def precision(objects: int) -> Iterator[Row]:
         options: dict[str, Any] = {"psf": stamps.psf, "engine": engine}
         single, double = (fit(np.float32(image), 0.8, dtype=t, **options) for t in ("f4", "f8"))
         both = single.ok & double.ok
-        difference = (single.e - double.e)[both]
+        difference = np.asarray(single.e - double.e)[both]
         yield {
             "engine": engine,
             "objects": len(both),

@@ -1,6 +1,7 @@
 """The cases of the study, and the data that each gives to a method."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,7 +31,8 @@ def no_stars(c: Columns) -> np.ndarray:
     return c["size"] > 0.2
 
 
-class BlendCase(NamedTuple):
+@dataclass(frozen=True)
+class BlendCase:
     """One kind of data, and how much of it is measured."""
 
     sky: Conditions

@@ -10,7 +10,7 @@ from egljax.errors import import_extra
 from egljax.experiments import saved
 
 if TYPE_CHECKING:
-    import galsim
+    from galsim import GSObject, GSParams
 
 SIDE = 1024
 #: The σ of a pixel of 0.2″ at a zero point of 30, as in a ten-year Rubin i-band coadd.
@@ -56,7 +56,7 @@ class Conditions:
         world = np.array([[1 + g1, g2], [g2, 1 - g1]]) / np.sqrt(1 - g1**2 - g2**2)
         return np.linalg.solve(self.matrix, world @ self.matrix)
 
-    def profile(self, band: int, x: float = SIDE / 2, y: float = SIDE / 2) -> "galsim.GSObject":
+    def profile(self, band: int, x: float = SIDE / 2, y: float = SIDE / 2) -> "GSObject":
         """The PSF at a pixel, without the pixel's response. Its distortion is 0.05."""
         galsim = import_extra("galsim", "bench")
         fwhm, e1, e2 = self.fwhms[band], 0.04, 0.03
@@ -79,7 +79,7 @@ class Conditions:
 class Sources:
     """Profiles before lensing, their places in arcseconds, and their fluxes in each band."""
 
-    profiles: list["galsim.GSObject"]
+    profiles: list["GSObject"]
     places: np.ndarray
     fluxes: np.ndarray
 
@@ -92,7 +92,7 @@ def galaxies(sky: Conditions, random: np.random.Generator) -> Sources:
     magnitude = 25 + np.log10(random.uniform(low, high, count) / _COUNT_AT_25) / _COUNT_SLOPE
     radius = 0.38 * 10 ** (-0.11 * (magnitude - 24) + random.normal(0, 0.2, count))
 
-    def one(radius: float) -> "galsim.GSObject":
+    def one(radius: float) -> "GSObject":
         g, angle = 0.8 * np.tanh(random.rayleigh(0.36)), random.uniform(0, 360) * galsim.degrees
         bulge, knotty = random.beta(0.6, 2), random.uniform(0, 0.3)
         seed = galsim.BaseDeviate(int(random.integers(1, 2**31)))
@@ -154,7 +154,7 @@ def draw(sky: Conditions, sources: Sources, sign: int, turned: bool = False) -> 
     return np.stack([image.array for image in images])
 
 
-def _accuracy(folding: float) -> "galsim.GSParams":
+def _accuracy(folding: float) -> "GSParams":
     return import_extra("galsim", "bench").GSParams(folding_threshold=folding, minimum_fft_size=48)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,7 @@ def _scaled(case: BlendCase, scale: float) -> BlendCase:
     """Drawing is slow, so a small run has fewer scenes too."""
     wanted = scale * case.rounds * len(case.scenes)
     scenes = case.scenes[: max(_FEWEST_SCENES, math.ceil(wanted))]
-    return case._replace(scenes=scenes, rounds=math.ceil(wanted / len(scenes)))
+    return replace(case, scenes=scenes, rounds=math.ceil(wanted / len(scenes)))
 
 
 def _line(figures: dict[str, float]) -> str:
@@ -68,7 +69,7 @@ def _line(figures: dict[str, float]) -> str:
 
 def _measure(out: Path, name: str, case: BlendCase) -> list[PairSums]:
     """For each cut, the tally of each scene."""
-    path = saved.path(out, name, case._replace(rounds=0, cuts=()), [cut for cut, _ in case.cuts])
+    path = saved.path(out, name, replace(case, rounds=0, cuts=()), [cut for cut, _ in case.cuts])
     done, *sums = saved.load(path) if path.exists() else [np.array(0)]
     total = PairSums(*sums) if sums else None
     turns = (False, True)[: 1 + case.turned] if done < case.rounds else ()

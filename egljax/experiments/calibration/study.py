@@ -75,7 +75,9 @@ def _measure(out: Path, name: str, case: Case, scale: float) -> dict[str, Tally]
         method: saved.path(out, f"{name}-{method}", case._replace(stamps=0, peers=()), galaxies)
         for method in wanted
     }
-    tallies = {method: Tally(*saved.load(path)) for method, path in paths.items() if path.exists()}
+    tallies = {
+        method: Tally._make(saved.load(path)) for method, path in paths.items() if path.exists()
+    }
     draws = {method: math.ceil(scale * stamps / 4 / galaxies) for method, stamps in wanted.items()}
 
     def done(method: str) -> int:

@@ -124,7 +124,7 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
             f"its noise is {factor:.3g} times what its weight map says, so the weights are taken "
             "as relative and rescaled; check --weight-type"
         )
-    allowed = np.log(_TRUSTED_FACTOR) + 2 / np.sqrt(max(np.count_nonzero(free), 1))
+    allowed = np.log(_TRUSTED_FACTOR) + 2 / max(int(np.count_nonzero(free)), 1) ** 0.5
     if abs(np.log(factor)) > allowed:
         sky = replace(sky, precision=sky.precision / factor)
     return sky, notes

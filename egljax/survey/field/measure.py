@@ -84,8 +84,9 @@ def _fit(
             fitted.only(rows).observations(exposures, batch.bands, sized=True),
             settings.fit,
             settings.calibration,
-            to_calibrate=as_they_are
-            and as_they_are.only(rows).observations(exposures, batch.bands, sized=False),
+            to_calibrate=None
+            if as_they_are is None
+            else as_they_are.only(rows).observations(exposures, batch.bands, sized=False),
             sky_weights=True,
         )
         parts.append(part)
