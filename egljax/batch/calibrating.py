@@ -37,10 +37,10 @@ def calibrate(
     jacobian: Given = None,
     offset: Given = None,
     sky: Given = 0.0,
-    gain: Given = 1.0,
+    flux_scale: Given = None,
     guess: Given = None,
     psf_oversampling: Given = 1.0,
-    noise: Given = None,
+    noise_image: Given = None,
     noise_power: Given = None,
     band: Given = None,
     window: float = DEFAULT_WINDOW,
@@ -48,8 +48,21 @@ def calibrate(
     ids: ArrayLike | None = None,
     dtype: DTypeLike = "float32",
     progress: Callable[[int, int], None] | None = None,
+    gain: Given = 1.0,
+    noise: Given = None,
 ) -> Calibration:
     """Give each object a shape, a weight and a response to shear, for ``mean_shear``.
+
+    Use it for the shear of isolated galaxies at known places. Each object's response comes from its
+    own pixels, so the mean is right under noise and cuts, with no simulation. It knows nothing of
+    blending or detection: for a deep image, use ``calibrate_image``.
+
+    ```python
+    galaxy = sim.exponential(2.5).shear((0.04, 0))
+    stamps = sim.simulate(0, galaxy, psf=sim.moffat(3.5), count=500, snr=20)
+    cal = egljax.calibrate(stamps.image, stamps.weight, psf=stamps.psf)
+    g, g_err = cal.mean_shear(lambda c: c["window_snr"] > 10)
+    ```
 
     The arguments that are not listed here are those of ``fit``.
 
@@ -73,9 +86,11 @@ def calibrate(
         jacobian=jacobian,
         offset=offset,
         sky=sky,
+        flux_scale=flux_scale,
         gain=gain,
         guess=guess,
         psf_oversampling=psf_oversampling,
+        noise_image=noise_image,
         noise=noise,
         noise_power=noise_power,
         band=band,

@@ -38,12 +38,12 @@ def fit(
     jacobian: Given = None,
     offset: Given = None,
     sky: Given = 0.0,
-    gain: Given = 1.0,
+    flux_scale: Given = None,
     guess: Given = None,
     psf_oversampling: Given = 1.0,
     psf_order: int | None = None,
     engine: Literal["pixel", "fourier"] = "pixel",
-    noise: Given = None,
+    noise_image: Given = None,
     noise_power: Given = None,
     band: Given = None,
     f_psf: float = 1.2,
@@ -55,11 +55,24 @@ def fit(
     max_mask_pixels: int = DEFAULT_MAX_MASK_PIXELS,
     dtype: DTypeLike = "float32",
     progress: Callable[[int, int], None] | None = None,
+    gain: Given = 1.0,
+    noise: Given = None,
 ) -> FitResult:
     """Measure the shapes of any number of objects. One that fails is a row with flags.
 
-    ``weight``, ``psf``, ``jacobian``, ``offset``, ``sky``, ``gain``, ``band`` and the noise may
-    each be one for all, one for each object, or one for each exposure of each object.
+    Use it for each galaxy's own shape, size and flux, and give it all the objects in one call: a
+    batch is far faster than a loop. Noise and cuts bias the mean of these shapes, so for a shear
+    use ``calibrate``. Inside ``jax.jit`` or ``jax.grad``, use ``fit_stamp``.
+
+    ```python
+    galaxy = sim.exponential(2.5, e=(0.3, 0))
+    stamps = sim.simulate(0, galaxy, psf=sim.moffat(3.5), count=100, snr=50)
+    fit = egljax.fit(stamps.image, stamps.weight, psf=stamps.psf)
+    print(fit.distortion[fit.ok].mean(0))
+    ```
+
+    ``weight``, ``psf``, ``jacobian``, ``offset``, ``sky``, ``flux_scale``, ``band`` and the noise
+    may each be one for all, one for each object, or one for each exposure of each object.
 
     Args:
         image: (H, W), (objects, H, W), (objects, exposures, H, W), or a list of objects, each
@@ -73,8 +86,8 @@ def fit(
         order: The highest p + q of the galaxy's expansion, from 2 to 20.
         jacobian: 2×2, with world = jacobian @ ((x, y) − offset). By default, pixels.
         offset: The pixel (x, y) of the world's origin, which ties exposures together.
-        sky: A pixel's value is sky + gain × flux.
-        gain: See ``sky``.
+        sky: The level under the object.
+        flux_scale: A pixel's value is sky + flux_scale × flux. By default 1.
         guess: Rows of (x, y), (x, y, sigma) or (x, y, sigma, e1, e2), as observed: the position
             in pixels of the first exposure, the rest in the world frame. NaN means "find it".
         psf_oversampling: PSF pixels per image pixel, along each axis. Left at 1, it is taken
@@ -82,7 +95,7 @@ def fit(
         psf_order: Expand the PSF image to this order first, as the paper does.
         engine: "pixel" sums over pixels. "fourier" sums over modes, which is faster, and hands
             an object whose noise is not uniform to the pixel engine.
-        noise: An image of pure noise, for its correlations; the larger the better. Weights then
+        noise_image: Pure noise, for its correlations; the larger the better. Weights then
             only mark the usable pixels.
         noise_power: The same as a power spectrum, in the layout of ``numpy.fft.fft2`` and with
             the pixel variance as its mean.
@@ -98,6 +111,8 @@ def fit(
         max_mask_pixels: An object with a larger mask is flagged TooLarge.
         dtype: "float32" or "float64".
         progress: Called with the number of objects done and their total.
+        gain: Another name for ``flux_scale``.
+        noise: Another name for ``noise_image``.
     """
     settings = FitSettings(
         order=order,
@@ -119,9 +134,11 @@ def fit(
         jacobian=jacobian,
         offset=offset,
         sky=sky,
+        flux_scale=flux_scale,
         gain=gain,
         guess=guess,
         psf_oversampling=psf_oversampling,
+        noise_image=noise_image,
         noise=noise,
         noise_power=noise_power,
         band=band,

@@ -1,6 +1,7 @@
 """The mean shear of a catalogue: calibrated, or by the classical responsivity."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,16 +31,43 @@ class Terms(NamedTuple):
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """g and its errors, from the scatter of the rows. With one row the errors are NaN."""
-        count = int(self.kept.sum())
-        if not count:
+        sums = ShearSums()
+        sums.add(self)
+        return sums.solve()
+
+
+@dataclass
+class ShearSums:
+    """All that a mean shear and its errors need of the rows seen so far."""
+
+    count: int = 0
+    #: Of each row's shape (2) and response (4), and of the products of those six.
+    total: np.ndarray = field(default_factory=lambda: np.zeros(6))
+    products: np.ndarray = field(default_factory=lambda: np.zeros((6, 6)))
+
+    def add(self, terms: Terms) -> None:
+        """Take in more rows."""
+        rows = np.hstack([terms.shape, terms.response.reshape(-1, 4)])
+        self.count += int(terms.kept.sum())
+        self.total += rows.sum(0)
+        self.products += rows.T @ rows
+
+    def inverse_response(self) -> np.ndarray:
+        """The matrix that turns the sum of the weighted shapes into the shear."""
+        if not self.count:
             raise InputError("no object with a shape is selected")
         try:
-            inverse = np.linalg.inv(self.response.sum(0))
+            return np.linalg.inv(self.total[2:].reshape(2, 2))
         except np.linalg.LinAlgError:
             raise InputError("the selected objects do not respond to shear") from None
-        g = inverse @ self.shape.sum(0)
-        deviations = (self.shape - self.response @ g) @ inverse.T
-        return g, np.sqrt(np.sum(deviations**2, 0) * (count / (count - 1) if count > 1 else np.nan))
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """g and its errors, from the scatter of the rows. With one row the errors are NaN."""
+        inverse = self.inverse_response()
+        g = inverse @ self.total[:2]
+        deviation = inverse @ np.hstack([np.eye(2), -np.kron(np.eye(2), g)])
+        variance = np.maximum(np.diag(deviation @ self.products @ deviation.T), 0)
+        return g, np.sqrt(variance * (self.count / (self.count - 1) if self.count > 1 else np.nan))
 
 
 def _numbers(catalog: Mapping[str, Any], prefix: str, names: str) -> np.ndarray:

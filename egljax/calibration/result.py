@@ -64,14 +64,24 @@ class Calibration(Rows):
     bands: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
     """The names of the bands."""
 
+    @property
+    def window_e(self) -> Numbers:
+        """``e``, under a name that a ``FitResult``'s distortion does not share."""
+        return self.e
+
+    @property
+    def window_snr(self) -> Numbers:
+        """``snr``, likewise. A selection may use either name."""
+        return self.snr
+
     def mean_shear(self, selection: Selection = None) -> tuple[np.ndarray, np.ndarray]:
         """The mean reduced shear (g1, g2) and its errors, corrected for the selection.
 
         Args:
             selection: A function that says which objects to keep, such as
-                ``lambda c: (c["snr"] > 10) & (c["size"] > 0.5) & (redshift < 1)``. It is also
-                called on sheared values of ``snr``, ``size``, ``flux`` and ``band_flux``, so it
-                must read those from its argument.
+                ``lambda c: (c["window_snr"] > 10) & (c["size"] > 0.5) & (redshift < 1)``. It is
+                also called on sheared values of the S/N, ``size``, ``flux`` and ``band_flux``, so
+                it must read those from its argument.
         """
         return calibrated_terms(self._columns(), selection).solve()
 

@@ -16,9 +16,11 @@ CUT_COLUMNS = ("snr", "size", "flux")
 #: Measured from the pixels, and so changed by a shear, with no response kept.
 _UNCORRECTED = {
     *("e1", "e2", "e1_err", "e2_err", "g1", "g2"),
-    *("sigma", "observed_sigma", "flux_err", "nu", "order", "chi2", "dof"),
+    *("sigma", "observed_sigma", "snr", "flux_err", "nu", "order", "chi2", "dof"),
     *(PREFIX + name for name in ("e1", "e2", "weight", "r11", "r12", "r21", "r22")),
 }
+#: Names that mean one column in any catalogue.
+_SYNONYMS = {"window_snr": PREFIX + "snr", "matched_snr": "snr"}
 _BY_SHEAR = ("_dg1", "_dg2")
 
 #: A function from columns to one boolean for each row; or those booleans; or None for all rows.
@@ -46,7 +48,9 @@ class Columns:
         self._read: set[str] = set()
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if self._prefix + name in self._catalog:
+        if name in _SYNONYMS and name not in self._catalog:
+            name = _SYNONYMS[name]
+        elif self._prefix + name in self._catalog:
             name = self._prefix + name
         elif name not in self._catalog and (bands := self._by_band(name)):
             return np.stack([self[band] for band in bands], -1)
@@ -88,12 +92,12 @@ def warn_if_uncorrected(selection: Selection, columns: Columns) -> None:
     if selection is not None and not callable(selection):
         message = (
             "a mask is taken not to depend on the shear; to correct a cut on S/N or size, "
-            'give a function such as lambda c: c["snr"] > 10'
+            'give a function such as lambda c: c["window_snr"] > 10'
         )
     elif names := sorted(n for n in columns._read if n in _UNCORRECTED or n.endswith(_BY_SHEAR)):
         message = (
             f"a cut on {', '.join(names)} depends on the shear and cannot be corrected; "
-            f"cut on {', '.join(CUT_COLUMNS)} instead"
+            "cut on window_snr, size or flux instead"
         )
     else:
         return

@@ -68,7 +68,7 @@ def _read_ahead(
 
 def _name_bad_objects(problems: np.ndarray, ids: np.ndarray) -> None:
     for words, rows in in_words(problems):
-        cause = words.replace("give a weight", "give --noise or --weight")
+        cause = words.replace("give a weight", "give --noise-rms or --weight")
         if len(rows) == len(ids):
             which = "the stamp comes" if len(ids) == 1 else "every stamp comes"
             raise InputError(f"cannot fit: {which} with {cause}")

@@ -61,8 +61,8 @@ class Preparation:
         undo = "--no-noise-check takes the weights as they are, and the noise as white"
         faults, said = "; ".join(self._amiss.faults()), []
         if faults and self._options.noise is not None:
-            faults = faults.replace("the weights say", "--noise says")
-            said.append(f"{faults}, so errors and mean shears will be wrong: leave out --noise")
+            faults = faults.replace("the weights say", "--noise-rms says")
+            said.append(f"{faults}, so errors and mean shears will be wrong: leave out --noise-rms")
         elif faults:
             said.append(f"{faults}, so the weights were set by the sky: {undo}")
         if correlations := "; ".join(self._amiss.correlations()):

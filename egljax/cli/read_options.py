@@ -40,8 +40,8 @@ class ReadOptions:
     """Magnitude zero points: one for all images, or one for each."""
     saturation: Positive = None
     """The count at which pixels are saturated."""
-    gain: Positive = None
-    """Electrons per count."""
+    gain: Annotated[Positive, Parameter(name=["--electrons-per-count", "--gain"])] = None
+    """The detector's gain."""
     sip: SipChoice | None = None
     """What to do with SIP terms. Without it: apply them, unless drizzling left them over."""
     psf_oversampling: Positive = None

@@ -31,7 +31,7 @@ class StampOptions:
     """FITS file of weight maps: one for all stamps, or one for each."""
     mask: str | None = None
     """FITS file of masks of bad pixels: one for all stamps, or one for each."""
-    noise: Positive = None
+    noise: Annotated[Positive, Parameter(name=["--noise-rms", "--noise"])] = None
     """Standard deviation of a pixel. Without this or weights, it is estimated from each stamp."""
     noise_image: str | None = None
     """FITS file of pure noise, for its correlations: one image for all stamps, or one for each.
@@ -87,7 +87,7 @@ class StampOptions:
 
         for option, file in (("--weight", images[0].weight), ("--noise-image", images[0].noise)):
             if file is not None and self.noise is not None:
-                raise InputError(f"give {option} or --noise, not both")
+                raise InputError(f"give {option} or --noise-rms, not both")
         request = StampRequest(
             settings=reading.settings(), frame=self.frame, coadd=self.coadd, noise=self.noise
         )
@@ -107,7 +107,10 @@ def _check(source: "StampSource", reading: ReadOptions, settings: FitOptions) ->
     for option, given in about_psf.items():
         if given and not source.has_psf:
             raise InputError(f"{option} needs a PSF: give --psf")
-    for option, value in {"--gain": reading.gain, "--psf-chip": reading.psf_chip}.items():
+    for option, value in {
+        "--electrons-per-count": reading.gain,
+        "--psf-chip": reading.psf_chip,
+    }.items():
         if value is not None:
             raise InputError(f"{option} is for whole images, and has no use with stamps")
     if reading.weight_type is not None and not source.has_weight:

@@ -26,6 +26,7 @@ from egljax.data.stacks import (
     shapes_of,
 )
 from egljax.errors import InputError
+from egljax.synonyms import either
 
 #: The defaults that are not None.
 _PLAIN = {"sky": 0.0, "gain": 1.0, "psf_oversampling": 1.0}
@@ -43,9 +44,15 @@ class Observations:
     Each member has the axes (objects, exposures) first, and ``guess`` has (objects). What was
     given once for all is a view, not a copy. Images of mixed sizes stay lists.
 
+    ```python
+    stamps = sim.simulate(0, sim.exponential(3.0), psf=sim.moffat(3.0), snr=50)
+    data = egljax.Observations(**stamps.data)
+    fit, cal = egljax.fit(data), egljax.calibrate(data)
+    ```
+
     Args:
         correlation: The noise's autocorrelation, as an image with odd sides and zero lag in the
-            middle. Unlike ``noise``, it leaves each pixel the variance that ``weight`` gives.
+            middle. Unlike ``noise_image``, it leaves each pixel the variance of its ``weight``.
         bands: The names that ``band`` may hold, in the order wanted for the fluxes. By default
             those that it does hold, as they first come.
     """
@@ -61,15 +68,15 @@ class Observations:
     offset: Numbers
     """The pixel at the world's origin."""
     sky: Numbers
-    """A pixel's value is sky + gain × flux."""
+    """A pixel's value is sky + flux_scale × flux."""
     gain: Numbers
-    """See ``sky``."""
+    """The ``flux_scale``."""
     guess: Numbers
     """(x, y, sigma, e1, e2), with NaN for what is to be found."""
     psf_oversampling: Numbers
     """PSF pixels per image pixel."""
     noise: Stack | None
-    """Images of pure noise."""
+    """The ``noise_image``."""
     noise_power: Stack | None
     """Power spectra of the noise."""
     correlation: Stack | None
@@ -96,7 +103,11 @@ class Observations:
         correlation: Given = None,
         band: Given = None,
         bands: Sequence[str] | None = None,
+        flux_scale: Given = None,
+        noise_image: Given = None,
     ) -> None:
+        gain = either("flux_scale", flux_scale, "gain", gain, 1.0)
+        noise = either("noise_image", noise_image, "noise", noise)
         images, census, single = read_images(image)
         _check_sizes("stamp", images)
         weight = own_weight(image) if weight is None else weight
@@ -161,7 +172,7 @@ class Observations:
 
     def replace(self, **changes: Given) -> "Observations":
         """A copy with some arguments changed, and checked again."""
-        many = self[None] if self.single else self
+        many, changes = self[None] if self.single else self, _by_member(changes)
         own = {name: value for name, value in vars(many).items() if name not in changes}
         if isinstance(many.image, Ragged):
             most = max(map(len, many.image), default=1)
@@ -227,8 +238,17 @@ def of_one(image: Given, **data: Given) -> Observations:
     return of_many(image if image.single else image[0], **data)
 
 
-def _as_one_object(data: dict[str, Given]) -> dict[str, Given]:
+def _by_member(data: dict[str, Given]) -> dict[str, Given]:
+    """The same arguments, under the names of the members that hold them."""
     data = dict(data)
+    for name, member in (("flux_scale", "gain"), ("noise_image", "noise")):
+        if (value := data.pop(name, None)) is not None:
+            data[member] = either(name, value, member, data.get(member), _PLAIN.get(member))
+    return data
+
+
+def _as_one_object(data: dict[str, Given]) -> dict[str, Given]:
+    data = _by_member(data)
     if (image := data.get("image")) is not None:
         pixels = unwrap(image)
         if is_array(pixels) and len(pixels.shape) not in (2, 3):

@@ -30,6 +30,12 @@ def treecorr_catalog(
     one for each redshift bin, since each has its own response. Positions are ra and dec if the
     shapes are in the sky frame, and x and y if not. Needs the ``lensing`` extra.
 
+    ```python
+    field = sim.scene(0, 400, shear=(0.05, 0))
+    cat = egljax.calibrate_image(field.image, field.weight, psf=field.psf)
+    galaxies = egljax.lensing.treecorr_catalog(cat, "size > 0.5")
+    ```
+
     Args:
         catalog, selection: As for ``mean_shear``. Of a data set, only the selected rows'
             positions, weights and shears are held in memory.
@@ -59,6 +65,14 @@ def tangential_shear(
     nbins: int = 8,
 ) -> Table:
     """The mean reduced shear in rings about one or many centres. Needs the ``lensing`` extra.
+
+    Use it for a cluster's profile, or for galaxy-galaxy lensing. All rings share one response.
+
+    ```python
+    field = sim.scene(0, 400, shear=(0.05, 0))
+    cat = egljax.calibrate_image(field.image, field.weight, psf=field.psf)
+    profile = egljax.lensing.tangential_shear(cat, (200, 200), min_sep=30, max_sep=200, nbins=3)
+    ```
 
     Args:
         catalog, selection: As for ``mean_shear``. A data set is read one file at a time.

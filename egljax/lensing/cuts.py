@@ -9,7 +9,7 @@ import numpy as np
 from egljax.calibration.selection import Columns
 from egljax.errors import InputError
 
-USUAL_CUTS = "snr > 10 and size > 0.5"
+USUAL_CUTS = "window_snr > 10 and size > 0.5"
 
 _LONGEST = 1000
 _OPERATORS: dict[type, np.ufunc] = {

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from egljax.calibration.means import Terms, calibrated_terms
+from egljax.calibration.means import ShearSums, Terms, calibrated_terms
 from egljax.calibration.selection import PREFIX, Columns, Selection, selected
 from egljax.errors import InputError
-from egljax.lensing.mean_shear import ShearSums
 from egljax.lensing.parts import Catalog, Part, Parts
 from egljax.lensing.sphere import Placing
 

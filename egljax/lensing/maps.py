@@ -59,7 +59,14 @@ def mass_map(
     """The E and B modes of the convergence, from the calibrated shear.
 
     The reduced shear is taken for the shear. Of a survey that is over 20° across, the map shows
-    the middle.
+    the middle. The B mode should be noise, so it shows how far a peak can be trusted.
+
+    ```python
+    field = sim.scene(0, 400, shear=(0.05, 0))
+    cat = egljax.calibrate_image(field.image, field.weight, psf=field.psf)
+    kappa = egljax.lensing.mass_map(cat, smoothing=50)
+    print(kappa.e.max(), kappa.b.max())
+    ```
 
     Args:
         catalog, selection: As for ``mean_shear``. A data set is read one file at a time.

@@ -47,6 +47,15 @@ def check(
 ) -> Checks:
     """Run the null tests on a calibrated catalogue. Needs the ``lensing`` extra.
 
+    Run it before any science, with the science's own cuts. Each test looks for a shear that follows
+    something it should not, such as the PSF, and says what to try if it finds one.
+
+    ```python
+    field = sim.scene(0, 400, shear=(0.05, 0))
+    cat = egljax.calibrate_image(field.image, field.weight, psf=field.psf)
+    print(egljax.lensing.check(cat))
+    ```
+
     Args:
         catalog: One of ``egljax shear`` or ``egljax field --calibrate``: a table, a file, or a
             folder of Parquet files, which is read one file at a time.

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from egljax.calibration.means import calibrated_terms
+from egljax.calibration.means import ShearSums, calibrated_terms
 from egljax.calibration.selection import Selection
 from egljax.errors import InputError
-from egljax.lensing.mean_shear import ShearSums
 from egljax.lensing.parts import Catalog, Part, Parts
 
 #: Weak shears are smaller than this, so a mean with a larger error says nothing of them.

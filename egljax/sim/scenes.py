@@ -104,7 +104,13 @@ def scene(
 ) -> Scene:
     """Draw a field of blended galaxies and stars, by default like a ten-year Rubin i-band coadd.
 
-    The same seed gives the same objects and the same noise, whatever the shear and the PSF.
+    The same seed gives the same objects and the same noise, whatever the shear and the PSF. Use it
+    to try ``calibrate_image`` or the commands on a sky whose shear is known.
+
+    ```python
+    field = sim.scene(0, 400, shear=(0.02, 0), fwhm=[0.9, 0.7])
+    field.hdu(1).writeto("i.fits")
+    ```
 
     Args:
         seed: A whole number.

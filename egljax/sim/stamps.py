@@ -69,6 +69,11 @@ def simulate(
     With none of the three, the stamps are noise-free and have unit weight. The same seed, count and
     shape give the same phases, displacements and Gaussian deviates whatever the source.
 
+    ```python
+    stamps = sim.simulate(0, sim.exponential(2.5), psf=sim.moffat(3.5), count=100, snr=50)
+    fit = egljax.fit(**stamps.data)
+    ```
+
     Args:
         seed: A whole number or a JAX key.
         source: One galaxy, or a batch with one axis.

@@ -95,6 +95,16 @@ class FitResult(Rows):
     """The names of the bands."""
 
     @property
+    def distortion(self) -> Numbers:
+        """``e``, under a name that a ``Calibration``'s shape does not share."""
+        return self.e
+
+    @property
+    def matched_snr(self) -> Numbers:
+        """``snr``, likewise."""
+        return self.snr
+
+    @property
     def expansion(self) -> Expansion:
         """The fitted model. That of a star can be given as ``psf``."""
         return Expansion(self.b, self.sigma, self.eta)

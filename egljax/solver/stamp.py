@@ -32,12 +32,12 @@ def fit_stamp(
     jacobian: Given = None,
     offset: Given = None,
     sky: Given = 0.0,
-    gain: Given = 1.0,
+    flux_scale: Given = None,
     guess: Given = None,
     psf_oversampling: Given = 1.0,
     psf_order: int | None = None,
     engine: Literal["pixel", "fourier"] = "pixel",
-    noise: Given = None,
+    noise_image: Given = None,
     noise_power: Given = None,
     band: Given = None,
     f_psf: float = 1.2,
@@ -47,8 +47,19 @@ def fit_stamp(
     blur: bool = False,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     max_mask_pixels: int = DEFAULT_MAX_MASK_PIXELS,
+    gain: Given = 1.0,
+    noise: Given = None,
 ) -> FitResult:
     """Fit one object. It is pure, and works under jit, vmap, grad, jacfwd and jacrev.
+
+    Use it where the fit is a step in a JAX program of your own, such as a forward model. For a
+    catalogue, ``fit`` is simpler: it checks its input, and takes stamps of mixed sizes.
+
+    ```python
+    psf = sim.moffat(3.5)
+    image, star = sim.draw(sim.exponential(2.5, flux=1000), 48, psf=psf), sim.draw(psf, 48)
+    by_pixel = jax.grad(lambda image: egljax.fit_stamp(image, 1.0, psf=star).distortion[0])(image)
+    ```
 
     ``image`` is (H, W), (exposures, H, W) or the ``Observations`` of one object. The other
     arguments are those of ``fit``; each array is one for all exposures, or has their axis first.
@@ -74,9 +85,11 @@ def fit_stamp(
         jacobian=jacobian,
         offset=offset,
         sky=sky,
+        flux_scale=flux_scale,
         gain=gain,
         guess=guess,
         psf_oversampling=psf_oversampling,
+        noise_image=noise_image,
         noise=noise,
         noise_power=noise_power,
         band=band,

@@ -44,7 +44,14 @@ def fit_visibilities(
 ) -> FitResult:
     """Fit one source in the uv plane. Like ``fit_stamp`` it is pure: vmap it over sources.
 
-    The size of the basis is chosen as in a deconvolution, with the dirty beam as the PSF.
+    The size of the basis is chosen as in a deconvolution, with the dirty beam as the PSF. No image
+    is made, so the noise stays independent between samples.
+
+    ```python
+    u, v = np.random.default_rng(0).normal(0, 0.1, (2, 500))
+    visibility = np.exp(-2 * np.pi**2 * ((2 * u) ** 2 + v**2)) + 0j  # twice as long in x
+    print(egljax.fit_visibilities(u, v, visibility, 1e4, order=2).distortion)
+    ```
 
     Args:
         u: The samples' spatial frequencies along x, in cycles per unit of angle. The result's

@@ -7,6 +7,7 @@ from egljax.io.companions import NO_PSF, Files, ImageFiles, pair_files
 from egljax.io.settings import ReadSettings
 from egljax.survey.extraction.settings import ExtractionSettings
 from egljax.survey.settings import DEFAULT_PSF, SurveySettings
+from egljax.synonyms import either
 
 
 def read_keywords(
@@ -16,7 +17,10 @@ def read_keywords(
     frame: Literal["pixel", "sky"] | None = None,
     separate: bool = False,
     weight: Files | None = None,
+    noise_rms: float | None = None,
     noise: float | None = None,
+    electrons_per_count: float | None = None,
+    gain: float | None = None,
     noise_image: Files | None = None,
     mask: Files | None = None,
     segmentation: Files | None = None,
@@ -28,8 +32,10 @@ def read_keywords(
     **reading: object,
 ) -> tuple[list[ImageFiles], SurveySettings]:
     """See ``measure_field``. ``reading`` holds the members of ``ReadSettings``."""
+    noise = either("noise_rms", noise_rms, "noise", noise)
+    reading["gain"] = either("electrons_per_count", electrons_per_count, "gain", gain)
     if weight is not None and noise is not None:
-        raise InputError("give --weight or --noise, not both")
+        raise InputError("give --weight or --noise-rms, not both")
     extraction = ExtractionSettings(
         noise=noise,
         sky=sky,

@@ -56,7 +56,7 @@ def read_bands(
     images = _images(image)
     count, shape = len(images), tuple(images[0].shape)
     if noise is not None and noise_power is not None:
-        raise InputError("give noise or noise_power, not both")
+        raise InputError("give noise_image or noise_power, not both")
     weights = by_band("weight", own_weight(image) if weight is None else weight, count, (0, 2))
     noises, powers = by_band("noise", noise, count), by_band("noise_power", noise_power, count)
     bands = [_band(*given) for given in zip(images, weights, noises, powers, strict=True)]
@@ -105,7 +105,7 @@ def warn_if_noise_differs(bands: list[Band], found_nothing: bool) -> None:
             warnings.warn(
                 f"from pixel to pixel, the noise{f' of band {number}' * (len(bands) > 1)} is "
                 f"{ratio:.3g} times what its weights say, which biases the response: give true "
-                "inverse variances or, if the noise is correlated, noise or noise_power",
+                "inverse variances or, if the noise is correlated, noise_image or noise_power",
                 InputWarning,
                 stacklevel=3,
             )
@@ -204,7 +204,7 @@ def _estimated(band: Band) -> float:
     if ratio < _clipped_scatter(_cut(band.image, np.s_[::step, ::step]) / scale) / 1.25:
         warnings.warn(
             "the noise seems correlated, and cannot be estimated from neighbouring pixels: give "
-            "noise or noise_power, or use `egljax shear`, which measures it",
+            "noise_image or noise_power, or use `egljax shear`, which measures it",
             InputWarning,
             stacklevel=6,
         )

@@ -26,6 +26,7 @@ from egljax.data.foreign import Given
 from egljax.data.limits import whole_number
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
+from egljax.synonyms import either
 
 #: PSFs are padded to a multiple of this, so that few programs are compiled.
 _PSF_STEP = 64
@@ -43,7 +44,7 @@ def calibrate_image(
     psf: Given,
     jacobian: Given = None,
     psf_oversampling: Given = 1.0,
-    noise: Given = None,
+    noise_image: Given = None,
     noise_power: Given = None,
     seed: int = 0,
     draws: Given = None,
@@ -51,14 +52,18 @@ def calibrate_image(
     origin: tuple[int, int] = (0, 0),
     cell: int | None = None,
     progress: Callable[[int, int], None] | None = None,
+    noise: Given = None,
 ) -> Calibration:
     """Detect the objects of a whole image, and give each a shape, a weight and a response.
 
     Use it for the shear in a deep coadd, where galaxies overlap and a shear decides which of them
-    are found. The response includes both, so no deblending and no simulation are needed:
+    are found. The response includes both, so no deblending and no simulation are needed.
 
-        cat = egljax.calibrate_image(image, weight, psf=psf)
-        g, g_err = cat.mean_shear(lambda c: (c["snr"] > 10) & (c["size"] > 0.5))
+    ```python
+    field = sim.scene(0, 400, shear=(0.05, 0))
+    cat = egljax.calibrate_image(field.image, field.weight, psf=field.psf)
+    g, g_err = cat.mean_shear(lambda c: (c["window_snr"] > 10) & (c["size"] > 0.5))
+    ```
 
     All but ``seed``, ``window``, ``origin`` and ``cell`` may be given for each band. A row at an
     edge or a hole is kept, with its flags and a weight of zero.
@@ -72,7 +77,7 @@ def calibrate_image(
             cells; or a function of (x, y) that gives one.
         jacobian: From pixels to the world, in which the shapes are given.
         psf_oversampling: PSF pixels per image pixel.
-        noise: An image of pure noise, for its level and its correlations; the larger the better.
+        noise_image: Pure noise, for its level and its correlations; the larger the better.
             The level is that at the median weight, and the weights give the depth elsewhere.
         noise_power: The same as a power spectrum, in the layout of ``numpy.fft.fft2`` and with
             the pixel variance as its mean.
@@ -87,10 +92,12 @@ def calibrate_image(
         cell: The side of the cells, in pixels, margins included. The rows do not depend on it,
             unless the PSF varies: each cell has the PSF at its middle.
         progress: Called with the number of cells done and their total.
+        noise: Another name for ``noise_image``.
     """
     own_jacobian, own_oversampling = galsim_frame(image, psf)
     if own_oversampling is not None and np.array_equal(psf_oversampling, 1):  # type: ignore[arg-type]
         psf_oversampling = own_oversampling
+    noise = either("noise_image", noise_image, "noise", noise)
     bands = read_bands(image, weight, noise, noise_power, draws)
     shape = tuple(bands[0].image.shape)
     psfs = read_psfs(psf, psf_oversampling, len(bands), shape)

@@ -25,13 +25,14 @@ class CellCalibrator:
     """What ``calibrate_image`` does to one square cell, as a pure function. It is a pytree.
 
     Use it in a forward model: it runs under ``jax.jit``, ``vmap``, ``grad`` and sharding, and is
-    differentiable in the pixels, the weights and the PSF. Make it with ``of``, and call it:
+    differentiable in the pixels, the weights and the PSF. Make it with ``of``, and call it.
 
-        core = egljax.CellCalibrator.of(256, weight, psf=psf)
-        rows = jax.jit(core)(image, weight, psf, draw)
-        g = jnp.linalg.solve(
-            jnp.einsum("n,nij->ij", rows.weight, rows.response), rows.weight @ rows.e
-        )
+    ```python
+    field, draw = sim.scene(0, 128), jax.random.normal(jax.random.key(0), (128, 128))
+    core = egljax.CellCalibrator.of(128, field.weight, psf=field.psf)
+    rows = jax.jit(core)(field.image, field.weight, field.psf, draw)
+    g1 = rows.weight @ rows.window_e[:, 0] / (rows.weight @ rows.response[:, 0, 0])
+    ```
 
     There is a row for each place in the capacity. One with no detection has the flag NoSource,
     and zeros. If the capacity was too small, every row has the flag Overfull.
@@ -50,7 +51,7 @@ class CellCalibrator:
         psf: Given,
         jacobian: Given = None,
         psf_oversampling: Given = 1.0,
-        noise: Given = None,
+        noise_image: Given = None,
         noise_power: Given = None,
         window: float | None = None,
         capacity: int | None = None,
@@ -66,7 +67,7 @@ class CellCalibrator:
         images = as_array(psf, "psf")
         count = len(images) if images.ndim == 3 else 1
         blank = np.broadcast_to(np.float32(0), (count, *shape))
-        bands = read_bands(blank, 1.0 if weight is None else weight, noise, noise_power, None)
+        bands = read_bands(blank, 1.0 if weight is None else weight, noise_image, noise_power, None)
         psfs = read_psfs(psf, psf_oversampling, count, shape)
         typical = [one.typical(shape) for one in psfs]
         setup = choose_setup(bands, psfs, typical, read_frame(jacobian, count), window)

@@ -85,7 +85,8 @@ def estimate(
 
     # A star's own curvature differs from 1 only if the window had to end early.
     variance = star[0] / star[1]
-    relative = positive(curvature[MAIN] * variance / windows.sigma[MAIN] ** 2, 1e-4)
+    exact = curvature[MAIN] * height[MAIN] / positive(f[MAIN], 1e-6)
+    relative = positive(exact * variance / windows.sigma[MAIN] ** 2, 1e-4)
     return Estimate(
         e=e,
         weight=weight,

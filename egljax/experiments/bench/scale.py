@@ -110,7 +110,7 @@ def from_disk(gigabytes: float) -> Iterator[Row]:
                 for _ in range(blocks):
                     stream.write(block)
             fits.writeto(psf, stamps.psf[0])
-            options = ("--psf", psf, "--noise", 1, "--order", 2, "--engine", "fourier", "-q")
+            options = ("--psf", psf, "--noise-rms", 1, "--order", 2, "--engine", "fourier", "-q")
             seconds, _, peak = run_timed("-m", "egljax", "fit", cube, *options, "-o", out)
             size = cube.stat().st_size / 1e9
         yield {"file GB": size, "objects": header["NAXIS3"], "s": seconds, "peak GB": peak / 1e9}

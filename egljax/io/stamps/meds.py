@@ -79,7 +79,7 @@ class MedsFile(StampSource):
         self.ids, self.frame, self.band = table.ids, "sky", table.band
         self.has_psf, self.has_weight = self._own_psf or psf is not None, "weight_cutouts" in hdus
         if self.has_weight and request.noise is not None:
-            raise InputError(f"{path} has its own weights: leave out --noise")
+            raise InputError(f"{path} has its own weights: leave out --noise-rms")
         self._psfs = None
         if psf is not None:
             psf.check_count("PSF", len(self.ids), str(path))

@@ -150,7 +150,7 @@ def _segment(smooth: np.ndarray, threshold: float, deblend: bool) -> np.ndarray:
     if above > _MOST_COVERED * smooth.size:
         raise InputError(
             "most of its pixels are above the detection threshold; "
-            "check --sky, --noise and --threshold"
+            "check --sky, --noise-rms and --threshold"
         )
     sep.set_extract_pixstack(max(300_000, above + 1))
     sep.set_sub_object_limit(_MOST_SUB_OBJECTS)

@@ -118,7 +118,7 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
     factors = (factor, factor * noise_gain(sky.correlation, np.inf))
     wrong = abs(np.log(factors)).min() > np.log(_NAMED_FACTOR) and np.prod(np.log(factors)) > 0
     if sky.weights is None:
-        return sky, notes + [f"its noise is {factor:.3g} times what --noise says"] * bool(wrong)
+        return sky, notes + [f"its noise is {factor:.3g} times what --noise-rms says"] * bool(wrong)
     if wrong and sky.weights.power == 1:
         notes.append(
             f"its noise is {factor:.3g} times what its weight map says, so the weights are taken "
@@ -160,7 +160,7 @@ def _rough_sky(pixels: Image, settings: ExtractionSettings) -> Sky:
     precision = np.full(cells, 1 / (settings.noise or unit))
     if noise_unknown:
         if not noisy:
-            raise InputError("it shows no noise to measure: give --noise or --weight")
+            raise InputError("it shows no noise to measure: give --noise-rms or --weight")
         rms = background.rms()[nodes].astype(float)
         precision = 1 / (unit * np.maximum(rms, background.globalrms / 4))
     return Sky(level, precision, None, bool(zero_is_blank), noisy)

@@ -38,14 +38,14 @@ def measure_field(
     separate: bool = False,
     weight: Files | None = None,
     weight_type: WeightType | None = None,
-    noise: float | None = None,
+    noise_rms: float | None = None,
     mask: Files | None = None,
     mask_bits: int | str | None = None,
     segmentation: Files | None = None,
     sky: float | None = None,
     sky_box: int = 64,
     saturation: float | None = None,
-    gain: float | None = None,
+    electrons_per_count: float | None = None,
     zero_point: float | Sequence[float] | None = None,
     threshold: float = 1.5,
     stamp_size: int | None = None,
@@ -73,9 +73,19 @@ def measure_field(
     psf_pixel: PsfPixel | None = None,
     psf_chip: str | int | None = None,
     check_psf: bool = False,
+    noise: float | None = None,
+    gain: float | None = None,
     **fit_settings: Any,
 ) -> FieldResult:
     """Measure the shapes of the objects in FITS images.
+
+    Use it for each galaxy's own shape, from single exposures or coadds: it finds the sky, the
+    noise, the objects and the PSF. For the mean shear of a deep coadd, use ``measure_shear``.
+
+    ```python
+    sim.scene(0, 400, stars=20, faintest=24).hdu().writeto("ccd.fits")
+    shapes = egljax.survey.measure_field("ccd.fits", psf_degree=0).catalog
+    ```
 
     CCDs whose WCS overlap are fitted together, with a flux for each band.
     Wherever files go with images, give one for all, one for each, or a pattern such as
@@ -88,15 +98,15 @@ def measure_field(
             Left out, it is the image's own PSF if it comes with one, or else ``"stars"``.
         frame: The axes of the shapes. By default the sky's, if there is a WCS.
         separate: Fit overlapping CCDs apart.
-        weight: Weight maps. Without them or ``noise``, the noise is measured from the sky.
+        weight: Weight maps. Without them or ``noise_rms``, the noise is measured from the sky.
         weight_type: What a weight map holds. By default its EXTNAME says, or else ``"ivar"``.
-        noise: The standard deviation of a pixel.
+        noise_rms: The standard deviation of a pixel.
         mask: Images that are non-zero at bad pixels.
         mask_bits: The bits that make a pixel bad, summed or named. By default the survey's.
         segmentation: Segmentation maps to use in place of our own.
         sky: The sky level. By default it is measured in boxes of ``sky_box`` pixels.
         saturation: In counts, in place of the header's.
-        gain: Electrons per count, in place of the header's.
+        electrons_per_count: The detector's gain, in place of the header's.
         zero_point: In magnitudes, in place of the header's.
         threshold: For detection, in units of a pixel's noise.
         stamp_size: One side for all stamps. By default it follows each object's size.
@@ -116,6 +126,8 @@ def measure_field(
         noise_image: Images of pure noise, for its correlations. By default the sky's are used.
         band, plane, sip, psf_pixel, psf_chip: In place of what ``egljax inspect`` shows.
         check_psf: Table the stars beside a PSF that comes from a file, as ``stars`` does too.
+        noise: Another name for ``noise_rms``.
+        gain: Another name for ``electrons_per_count``.
         **fit_settings: ``order``, ``engine`` and the other settings of ``egljax.fit``.
     """
     if unknown := fit_settings.keys() - {member.name for member in fields(FitSettings)}:
@@ -126,6 +138,7 @@ def measure_field(
         frame=frame,
         separate=separate,
         weight=weight,
+        noise_rms=noise_rms,
         noise=noise,
         noise_image=noise_image,
         mask=mask,
@@ -141,6 +154,7 @@ def measure_field(
         band=band,
         zero_point=zero_point,
         saturation=saturation,
+        electrons_per_count=electrons_per_count,
         gain=gain,
         sip=sip,
         psf_oversampling=None if psf_oversampling is _ONE else psf_oversampling,

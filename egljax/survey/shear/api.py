@@ -51,6 +51,12 @@ def measure_shear(
     Images on one pixel grid are the bands of a tile, and tiles that overlap give each object
     once. The sky, the noise and the PSF are found unless they are given.
 
+    ```python
+    sim.scene(0, 400, stars=20).hdu().writeto("coadd.fits")
+    rows = egljax.survey.measure_shear("coadd.fits", psf_degree=0).catalog
+    g, g_err = egljax.mean_shear(rows, "window_snr > 10 and size > 0.5")
+    ```
+
     Args:
         images: FITS files; ``"file.fits[2]"`` picks an HDU.
         stars: A list of the PSF stars. By default they are picked by size and magnitude.

@@ -67,4 +67,4 @@ def test_gradients_in_the_pixels_and_the_psf_match_differences():
             for sign in (1, -1)
         )
         expected = sum(np.sum(a * b) for a, b in zip(gradient, steps, strict=True))
-        assert (plus - minus) / 2 == pytest.approx(expected, rel=0.01)
+        assert float(plus - minus) / 2 == pytest.approx(float(expected), rel=0.01)

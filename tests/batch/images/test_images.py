@@ -9,6 +9,7 @@ from astropy.io import fits
 
 import egljax
 from egljax import Flag, InputError, InputWarning, calibrate_image
+from egljax.batch.images.psfs import width
 from egljax.batch.images.tiling import each_once
 from egljax.calibration.image import layout
 from tests.batch.images.fields import (
@@ -116,7 +117,7 @@ def test_rows_tell_of_the_masks_and_edges_near_them():
         np.argmin(np.hypot(*(found.centroid - MIDDLE - at).T)) for at in places
     )
     assert found.flags[free] == 0 == found.masked_fraction[free]
-    sigma = layout.DEFAULT_WINDOW * layout.RATIOS[1] * 1.87
+    sigma = layout.DEFAULT_WINDOW * layout.RATIOS[1] * width(PSF)
     share = np.exp(-((4.3 / sigma) ** 2) / 2) / (sigma * np.sqrt(2 * np.pi))
     assert found.masked_fraction[beside] == pytest.approx(share, rel=0.05)
     assert found.flags[beside] == Flag.Masked and found.ok[beside]
