@@ -2,7 +2,7 @@
 # Make .venv in this clone, and install egljax into it. It is safe to run again.
 #
 #   scripts/setup.sh              with the extra "plot"
-#   scripts/setup.sh plot,dask    with other extras: cuda plot survey piff dask bench dev
+#   scripts/setup.sh plot,dask    with other extras, which the README lists
 #   scripts/setup.sh ""           with none
 #
 # PYTHON names the interpreter, if it is not found.

@@ -1,5 +1,6 @@
-"""The manual's examples run, its links lead somewhere, and its reference is current."""
+"""The manual's examples run, its links lead somewhere, and its tables are current."""
 
+import inspect
 import json
 import re
 import runpy
@@ -9,8 +10,10 @@ from pathlib import Path
 
 import pytest
 
+import egljax
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 FENCE = re.compile(r"^(<!-- not run -->\s*)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
@@ -40,7 +43,8 @@ def broken_links(path):
     for link in re.findall(r"\]\(([^)\s:]+)\)", re.sub(r"`[^`\n]*`", "", prose(path))):
         name, _, anchor = link.partition("#")
         target = path.parent / name if name else path
-        if not target.exists() or (anchor and anchor not in anchors(target)):
+        made_later = anchor.startswith("egljax.")  # the site's build checks these
+        if not target.exists() or (anchor and not made_later and anchor not in anchors(target)):
             yield link
 
 
@@ -55,15 +59,29 @@ def test_examples_run(page, tmp_path):
     assert run.returncode == 0, run.stderr
 
 
+def public_examples():
+    for module in (egljax, *(getattr(egljax, name) for name in egljax._PUBLIC_MODULES)):
+        for member in (getattr(module, name) for name in module.__all__):
+            if callable(member) and (script := examples(inspect.getdoc(member) or "")):
+                yield member.__name__, script
+
+
+@pytest.mark.filterwarnings("error::egljax.InputWarning")
+@pytest.mark.parametrize("name", EXAMPLES := dict(public_examples()))
+def test_a_docstrings_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(examples((ROOT / "docs/api.md").read_text("utf-8")) + EXAMPLES[name], {})
+
+
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
 def test_links_resolve(page):
     assert not list(broken_links(page))
 
 
-def test_reference_is_current():
-    pages = runpy.run_path(str(ROOT / "scripts/write_reference.py"))["pages"]()
+def test_tables_are_current():
+    pages = runpy.run_path(str(ROOT / "scripts/write_tables.py"))["pages"]()
     stale = [path.name for path, text in pages.items() if path.read_text("utf-8") != text]
-    assert not stale, "run  python scripts/write_reference.py"
+    assert not stale, "run  python scripts/write_tables.py"
 
 
 def test_the_checks_see_what_they_should(tmp_path):

@@ -6,8 +6,10 @@ import pytest
 
 #: Stands in for a compiler: in C, with the interpreter free, for many minutes.
 HELD_UP = """
-import hashlib, sys, threading
+import hashlib, signal, sys, threading
 from egljax import cli
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
 
 def busy():
     print("busy", flush=True)

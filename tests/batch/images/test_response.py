@@ -20,6 +20,8 @@ from tests.batch.images.fields import (
     quietly,
 )
 
+#: Unlike a Moffat, it has no light beyond its image.
+COMPACT = (0.75 * galsim.Gaussian(fwhm=3.6) + 0.25 * galsim.Gaussian(fwhm=8)).shear(e1=0.05, e2=-0.03)
 MIRRORED = ((-0.87, 0.52), (0.44, 0.89))
 
 
@@ -44,12 +46,10 @@ def test_a_gaussian_gives_its_own_shape_size_and_flux(jacobian):
 
 @pytest.mark.parametrize(("component", "jacobian"), [(0, UNIT), (1, UNIT), (1, MIRRORED)])
 def test_each_row_changes_with_the_shear_as_its_response_says(component, jacobian):
-    g, psf = 1e-3 * np.eye(2)[component], psf_image(jacobian=jacobian)
+    g, psf = 1e-3 * np.eye(2)[component], psf_image(COMPACT, jacobian)
     plus, minus = matched(
         *(
-            quietly(
-                drawn(blends().shear(g1=g1, g2=g2), jacobian=jacobian), psf=psf, jacobian=jacobian
-            )
+            quietly(drawn(blends().shear(g1=g1, g2=g2), COMPACT, jacobian), psf=psf, jacobian=jacobian)
             for g1, g2 in (g, -g)
         )
     )
