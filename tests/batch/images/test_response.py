@@ -21,7 +21,9 @@ from tests.batch.images.fields import (
 )
 
 #: Unlike a Moffat, it has no light beyond its image.
-COMPACT = (0.75 * galsim.Gaussian(fwhm=3.6) + 0.25 * galsim.Gaussian(fwhm=8)).shear(e1=0.05, e2=-0.03)
+COMPACT = (0.75 * galsim.Gaussian(fwhm=3.6) + 0.25 * galsim.Gaussian(fwhm=8)).shear(
+    e1=0.05, e2=-0.03
+)
 MIRRORED = ((-0.87, 0.52), (0.44, 0.89))
 
 
@@ -49,7 +51,9 @@ def test_each_row_changes_with_the_shear_as_its_response_says(component, jacobia
     g, psf = 1e-3 * np.eye(2)[component], psf_image(COMPACT, jacobian)
     plus, minus = matched(
         *(
-            quietly(drawn(blends().shear(g1=g1, g2=g2), COMPACT, jacobian), psf=psf, jacobian=jacobian)
+            quietly(
+                drawn(blends().shear(g1=g1, g2=g2), COMPACT, jacobian), psf=psf, jacobian=jacobian
+            )
             for g1, g2 in (g, -g)
         )
     )
