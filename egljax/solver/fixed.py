@@ -52,7 +52,8 @@ def fit_linear(
 ) -> LinearResult:
     """One step of ``fit_stamp``: the weighted linear fit at a fixed basis ellipse. It is pure.
 
-    ``ellipse`` is in the world frame, which by default is that of the pixels. The other
+    ``ellipse`` is in the world frame, which by default is that of the pixels. The mask is
+    laid on it, and stays there in a derivative by the ellipse, as it does in ``db_dE``. The other
     arguments are those of ``fit_stamp``.
     """
     settings = FitSettings(order=order, engine=engine, mask_sigma=mask_sigma)
@@ -85,7 +86,7 @@ def _fit(settings: Settings, given: Observation, ellipse: Ellipse) -> LinearResu
         stage, data = stages.over_modes(settings), scene
     moved = apply(units.jacobian, given.pixels.offset[0] - units.origin)
     ellipse = ellipse._replace(center=ellipse.center + moved)
-    operator = stage.prepare(data, ellipse)
+    operator = stage.prepare(data, jax.lax.stop_gradient(ellipse))
     linear = linear_fit(operator.sums(ellipse), ellipse.eta)
     ok = (problems == 0) & (linear.supported_order == settings.order) & ~operator.coverage.uneven
     error = units.noise * units.flux

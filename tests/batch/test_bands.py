@@ -93,4 +93,4 @@ def test_gradients_are_right_though_a_band_has_no_data():
     gradient = measured(images)[1]
     step = np.float32(2 * gradient / np.linalg.norm(gradient))
     change = (measured(images + step)[0] - measured(images - step)[0]) / 2
-    assert change == pytest.approx(np.sum(gradient * step), rel=2e-3)
+    assert float(change) == pytest.approx(float(np.sum(gradient * step)), rel=2e-3)

@@ -111,11 +111,24 @@ def test_table_of_reproduce_opens_whole_and_is_drawn(tmp_path):
     assert (tmp_path / "optimal-test.png").exists()
 
 
-def test_results_are_the_same_to_rounding():
+def allowed_change(case, name, then):
+    """Rounding, except where the mask's soft edge shows: the release's was hard."""
+    if name in ("chi2", "dof"):
+        return 0.06 * then[name]
+    error = {"e1": "e1_err", "e2": "e2_err", "flux": "flux_err"}
+    if case == "pixel" and name in error:
+        return 0.1 * then[error[name]]
+    if case == "pixel" and name in ("g1", "g2"):
+        return 0.05 * then[f"e{name[1]}_err"]
+    if case == "pixel" and name in ("flux_err", "nu"):
+        return 0.005 * then[name]
+    return 2e-4 * max(np.abs(then[name]).max(), 1)
+
+
+def test_results_are_those_of_the_release():
     now = surface.results()
     for case, columns in pinned("results").items():
-        for name, values in columns.items():
-            scale = max(np.abs(values).max(), 1)
-            np.testing.assert_allclose(
-                now[case][name], values, atol=2e-4 * scale, err_msg=f"{case}: {name}"
-            )
+        then = {name: np.array(values, float) for name, values in columns.items()}
+        for name, values in then.items():
+            change = abs(np.array(now[case][name], float) - values)
+            assert np.all(change <= allowed_change(case, name, then)), f"{case}: {name}"

@@ -1,5 +1,6 @@
 """Other libraries' images give the results of the plain arrays that they stand for."""
 
+from dataclasses import make_dataclass
 from functools import cache
 
 import astropy.units as u
@@ -82,9 +83,10 @@ def test_a_cube(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_fit_stamp_hands_the_solver_the_same_pixels(kind, monkeypatch):
     # Its input is compared, since the solver itself would be one more slow compilation.
-    monkeypatch.setattr(stamp, "_fit", lambda _, given: jax.device_get(given))
+    handed = make_dataclass("Handed", ["given", "bands"])
+    monkeypatch.setattr(stamp, "fit_one", lambda _, given: handed(jax.device_get(given), ()))
     for given, k in ((KINDS[kind](0), slice(1)), (in_list(kind), slice(2))):
-        seen = egljax.fit_stamp(*given, psf=galsim.Image(PSF))
+        seen = egljax.fit_stamp(*given, psf=galsim.Image(PSF)).given
         image, weight = seen.pixels.image, seen.pixels.weight
         used = np.isfinite(image) & (weight > 0)
         np.testing.assert_array_equal(used, ~MASK[k])
