@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,13 @@ os.environ.setdefault("EGLJAX_CACHE", str(Path(__file__).parents[1] / ".pytest_c
 def pytest_configure(config):
     # A kernel that falls back still gives the right result, so no other test would notice.
     config.addinivalue_line("filterwarnings", "error::egljax.backend.serial.SlowPathWarning")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _spare_the_collector():
+    # JAX's caches grow to millions of objects, and scanning them slows later tracing fourfold.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

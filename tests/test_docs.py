@@ -48,6 +48,7 @@ def broken_links(path):
             yield link
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page.read_text("utf-8"))], ids=lambda p: p.name
 )
@@ -66,6 +67,7 @@ def public_examples():
                 yield member.__name__, script
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::egljax.InputWarning")
 @pytest.mark.parametrize("name", EXAMPLES := dict(public_examples()))
 def test_a_docstrings_example_runs(name, tmp_path, monkeypatch):

@@ -28,6 +28,7 @@ def complaints(notebook):
     return [o for o in found if "Warning" in str(o) or not XLA_REMARK.search(str(o))]
 
 
+@pytest.mark.slow
 @each_notebook
 def test_it_runs_with_no_warning(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -47,9 +47,12 @@ class WeightReading:
             return values
         rows = (first_row + np.arange(len(light))) // _CELL
         sky = self.sky_variance[rows].repeat(_CELL, 1)[:, : light.shape[1]]
-        expected = sky + np.maximum(light, 0) * np.float32(self.variance_per_count)
-        deficit = values**2 * expected
-        return np.sqrt(np.where(deficit * _OWN_EXCESS < 1, deficit, 1) / sky)
+        weight, shot = values**2, np.maximum(light, 0) * np.float32(self.variance_per_count)
+        deficit = weight * (sky + shot)
+        of_cell = np.where(deficit * _OWN_EXCESS < 1, deficit, 1) / sky
+        # A cell that straddles a change of depth has pixels far quieter than its median.
+        own = weight / np.maximum(1 - weight * shot, 1 / _OWN_EXCESS)
+        return np.sqrt(np.where(weight * sky > _OWN_EXCESS, own, of_cell))
 
 
 def read_weights(

@@ -125,7 +125,8 @@ def test_noise_carried_through_a_batchs_gradient_gives_the_reported_errors():
     np.testing.assert_allclose(np.sqrt(np.sum(slopes**2, (2, 3))), fit.e_err, rtol=0.02)
 
 
-@pytest.mark.parametrize("psf", [None, pytest.param(PSF, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("psf", [None, PSF])
+@pytest.mark.slow
 def test_second_derivatives_agree_with_finite_differences(x64, psf):
     image = given()["image"] - 0.5
     direction = np.random.default_rng(3).normal(size=image.shape)
@@ -138,6 +139,7 @@ def test_second_derivatives_agree_with_finite_differences(x64, psf):
     assert float(both(0.0)[1]) == pytest.approx(difference, rel=1e-5, abs=0)
 
 
+@pytest.mark.slow
 def test_gradient_descent_through_simulator_and_fit_finds_a_shear_and_a_psf_size():
     def measured(parameters):
         psf = sim.gaussian(1.5)

@@ -67,6 +67,8 @@ def test_shot_noise_is_taken_out_of_the_weights_and_kept_for_the_errors(unit, sk
     found, frame, notes = extracted(unit * (LIGHT + rms * WHITE), inverse_rms=1 / (unit * rms))
     cores = LIGHT > 100
     assert np.median((frame.inverse_rms * unit * sky)[cores]) == pytest.approx(1, abs=0.05)
+    # Quiet pixels beside a noisy stripe keep their weight.
+    assert np.percentile((frame.inverse_rms * unit * sky)[LIGHT < 0.1], 5) > 0.9
     assert found.sky.counts_per_electron / unit == pytest.approx(0.5, rel=0.1)
     assert not notes
 

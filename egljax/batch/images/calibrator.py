@@ -20,7 +20,7 @@ from egljax.flags import Flag
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CellCalibrator:
     """What ``calibrate_image`` does to one square cell, as a pure function. It is a pytree.
 

@@ -57,7 +57,7 @@ _PLAIN, _OTHER = range(12), range(100, 106)
 _BOTH = (("none", None), ("S/N and size", usual_cuts))
 _TURNED_AND_SHEARED = (0.1805, -0.0841, 0.1077, 0.1706)
 CASES = {
-    "plain": BlendCase(Conditions(), _PLAIN, 120, _BOTH),
+    "plain": BlendCase(Conditions(), range(24), 40, _BOTH),
     "additive": BlendCase(Conditions(), _PLAIN, 8, turned=True),
     "colour": BlendCase(
         Conditions(fwhms=(1.0, 0.85, 0.7)), _OTHER, 70, (("none", None), ("red", red))
@@ -65,7 +65,7 @@ CASES = {
     "correlated": BlendCase(Conditions(), _PLAIN, 16, correlated=True),
     "varying-psf": BlendCase(Conditions("varying"), _OTHER, 40),
     "stars-and-masks": BlendCase(
-        Conditions(), _PLAIN, 40, (("none", None), ("size", no_stars)), starry=True
+        Conditions(), _PLAIN, 30, (("none", None), ("size", no_stars)), starry=True
     ),
     "sky-error": BlendCase(Conditions(), _PLAIN, 16, sky_error=0.1 * NOISE),
     "clustered": BlendCase(Conditions(clustered=True), _OTHER, 32),
