@@ -26,7 +26,7 @@ def mass_map(source: lensing.MassMap | Catalog) -> Figure:
     found = source if isinstance(source, lensing.MassMap) else lensing.mass_map(source)
     figure = new_figure(2.3 * PANEL[0], 1.1 * PANEL[1])
     limit = max(np.nanmax(np.abs([found.e, found.b])), 3 * np.nanmedian(found.noise))
-    smoothing = f"smoothed by σ = {found.smoothing:.2g} {found.unit}"
+    smoothing = f"smoothed by σ = {found.smoothing:.3g} {found.unit}"
     modes = {f"E modes, {smoothing}": found.e, "B modes": found.b}
     for ax, (title, kappa) in zip(figure.subplots(1, 2), modes.items(), strict=True):
         draw_map(ax, found, kappa, title, limit)
