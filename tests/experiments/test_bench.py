@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from egljax.experiments.bench import peers, speed, stamps
+from egljax.experiments.bench import accelerator, peers, speed, stamps
 
 
 @pytest.mark.parametrize("peer", [peers.adaptive_moments, peers.regauss, peers.anacal])
@@ -25,3 +25,13 @@ def test_a_contest_counts_the_failures_of_both_sides():
     plain.image[0] = 0
     row = speed._contest(speed.CONTESTS[-1], "48×48", plain, 12, 4)
     assert (row["failed"], row["peer failed"]) == ("1/6", "1/6")
+
+
+@pytest.mark.slow
+def test_an_accelerators_counts_follow_the_input():
+    few, many, *_ = accelerator.counts((10, 1000))
+    assert (few["rows"], many["rows"]) == (16, 1024)
+    # An image and a PSF of 48 × 48 pixels in float32, and little else.
+    assert few["MB in"] == pytest.approx(16 * 2 * 48**2 * 4 / 1e6, rel=0.3)
+    assert 0 < few["launches"] < many["launches"]
+    assert 0 < few["% lanes"] <= 100 * 10 / 16

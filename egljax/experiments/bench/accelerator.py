@@ -33,7 +33,8 @@ def counts(objects: tuple[int, ...] = (10, 1000, 100_000)) -> Iterator[Row]:
     source = ChunkSource(Observations(image, 1.0, psf=psf))
     for settings in (FitSettings(), FitSettings(engine="fourier")):
         given = source.chunk(0, np.arange(_DRAWN), _DRAWN, settings.rules, np.dtype("f"))
-        tally = _Tally(jax.device_put(np.int32(_DRAWN), jax.devices("cpu")[0]))
+        drawn, given = jax.device_put((np.int32(_DRAWN), given), jax.devices("cpu")[0])
+        tally = _Tally(drawn)
         result = measure(settings.static, tally, given)
         room = accelerator_room(_MEMORY, source.pixels_per_object(0), 1, size(settings.order), 4)
         for count in objects:
