@@ -44,6 +44,8 @@ class BlendCase:
     correlated: bool = False
     starry: bool = False
     sky_error: float = 0.0
+    stated_noise: float = NOISE
+    """The σ that the weights claim."""
     turned: bool = False
     """Whether each scene is also turned by 90°, which cancels the shape noise in c."""
 
@@ -68,6 +70,7 @@ CASES = {
         Conditions(), _PLAIN, 30, (("none", None), ("size", no_stars)), starry=True
     ),
     "sky-error": BlendCase(Conditions(), _PLAIN, 16, sky_error=0.1 * NOISE),
+    "noise-error": BlendCase(Conditions(), _PLAIN, 16, stated_noise=1.05 * NOISE),
     "clustered": BlendCase(Conditions(clustered=True), _OTHER, 32),
     "space-psf": BlendCase(Conditions("space", (0.16,), (0.1, 0.0, 0.0, 0.1)), _OTHER, 32),
     "jacobian": BlendCase(Conditions(jacobian=_TURNED_AND_SHEARED, shear=(0.0, 0.02)), _OTHER, 32),
@@ -96,9 +99,9 @@ class Light(NamedTuple):
         columns = random.uniform(-SIDE / 2, SIDE / 2, _BAD_COLUMNS)
         for sign, stars in zip((1, -1), self.bright_stars, strict=True):
             if not case.starry:
-                yield NOISE**-2
+                yield case.stated_noise**-2
                 continue
-            weight = np.full((SIDE, SIDE), NOISE**-2, np.float32)
+            weight = np.full((SIDE, SIDE), case.stated_noise**-2, np.float32)
             seen = np.rint(columns * case.sky.lens(sign)[0, 0] + (SIDE - 1) / 2).astype(int)
             weight[:, seen[(seen >= 0) & (seen < SIDE)]] = 0
             pixels = np.arange(SIDE)
