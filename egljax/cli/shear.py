@@ -95,6 +95,7 @@ def shear(
     files, survey = survey_inputs(images, pixels, psf, reading)
     inputs = input_paths(files, psf.stars, None if listed is None else [str(listed)])
     as_data_set = output.output.suffix.lower() in ("", ".parquet")
+    checks.refuse_early(output.report, overwrite=output.overwrite, inputs=inputs)
     if not as_data_set:
         psf = replace(psf, star_output=psf.star_output or _stars_beside(output.output))
         output.check(inputs)
@@ -103,7 +104,6 @@ def shear(
         raise InputError(f"--star-output is for one file: {output.output} holds its own stars")
     others = [psf.star_output, options.footprint, checks.numbers, output.report]
     _check_apart(output.output, [run.folder(output.output), *filter(None, others)])
-    checks.refuse_early(output.report, overwrite=output.overwrite, inputs=inputs)
 
     footprint = options.footprint
     products = Products(

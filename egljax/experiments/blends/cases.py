@@ -23,8 +23,8 @@ def usual_cuts(c: Columns) -> np.ndarray:
     return (c["snr"] > 10) & (c["size"] > 0.5)
 
 
-def red(c: Columns) -> np.ndarray:
-    return c["band_flux"][:, 2] > 10 ** (0.4 * 0.6) * c["band_flux"][:, 0]
+def redder_than(colour: float) -> Selection:
+    return lambda c: c["band_flux"][:, 2] > 10 ** (0.4 * colour) * c["band_flux"][:, 0]
 
 
 def no_stars(c: Columns) -> np.ndarray:
@@ -39,7 +39,8 @@ class BlendCase:
     scenes: range
     rounds: int
     """How many noises each scene is measured with."""
-    cuts: tuple[tuple[str, Selection], ...] = (("none", None),)
+    cuts: tuple[tuple[str, Selection | list[Selection]], ...] = (("none", None),)
+    """The samples of a list of cuts are pooled, which lowers the error from their edges."""
     method: str = "calibrate_image"
     correlated: bool = False
     starry: bool = False
@@ -57,17 +58,20 @@ class BlendCase:
 
 _PLAIN, _OTHER = range(12), range(100, 106)
 _BOTH = (("none", None), ("S/N and size", usual_cuts))
+_COLOURS = (
+    ("none", None),
+    ("red", redder_than(0.6)),
+    ("red, pooled", [redder_than(colour) for colour in np.linspace(0.4, 0.8, 9)]),
+)
 _TURNED_AND_SHEARED = (0.1805, -0.0841, 0.1077, 0.1706)
 CASES = {
     "plain": BlendCase(Conditions(), range(24), 40, _BOTH),
     "additive": BlendCase(Conditions(), _PLAIN, 8, turned=True),
-    "colour": BlendCase(
-        Conditions(fwhms=(1.0, 0.85, 0.7)), _OTHER, 70, (("none", None), ("red", red))
-    ),
+    "colour": BlendCase(Conditions(fwhms=(1.0, 0.85, 0.7)), _OTHER, 70, _COLOURS),
     "correlated": BlendCase(Conditions(), _PLAIN, 16, correlated=True),
     "varying-psf": BlendCase(Conditions("varying"), _OTHER, 40),
     "stars-and-masks": BlendCase(
-        Conditions(), _PLAIN, 30, (("none", None), ("size", no_stars)), starry=True
+        Conditions(), range(24), 36, (("none", None), ("size", no_stars)), starry=True
     ),
     "sky-error": BlendCase(Conditions(), _PLAIN, 16, sky_error=0.1 * NOISE),
     "noise-error": BlendCase(Conditions(), _PLAIN, 16, stated_noise=1.05 * NOISE),
@@ -111,12 +115,15 @@ class Light(NamedTuple):
             yield weight
 
 
-def light_of(folder: Path, case: BlendCase, number: int, turned: bool = False) -> Light:
-    """One of a case's scenes."""
+def light_of(
+    folder: Path, case: BlendCase, number: int, turned: bool = False, round_: int = 0
+) -> Light:
+    """One of a case's scenes. Each round has other stars, which hide other galaxies."""
     sky = case.sky
     images = scenes.drawn_pair(folder, sky, number, turned) + np.float32(case.sky_error)
     if not case.starry:
         return Light(images, np.zeros((2, 0, 3)))
+    number = (number + round_) % len(case.scenes)
     stars = scenes.stars(sky, np.random.default_rng([number, 1]))
     path = saved.path(folder, "stars", sky, number)
     if not path.exists():

@@ -1,7 +1,7 @@
 """Running the cases, saving after each round, and their table."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -72,16 +72,15 @@ def _measure(out: Path, name: str, case: BlendCase) -> list[PairSums]:
     path = saved.path(out, name, replace(case, rounds=0, cuts=()), [cut for cut, _ in case.cuts])
     done, *sums = saved.load(path) if path.exists() else [np.array(0)]
     total = PairSums(*sums) if sums else None
-    turns = (False, True)[: 1 + case.turned] if done < case.rounds else ()
-    lights = [[light_of(out, case, number, turned) for number in case.scenes] for turned in turns]
     for number in range(int(done), case.rounds):
-        for turned, scenes in zip(turns, lights, strict=True):
+        for turned in (False, True)[: 1 + case.turned]:
+            scenes = (light_of(out, case, scene, turned, number) for scene in case.scenes)
             total = _round(case, number, scenes, turned).plus(total)
         saved.save(path, [number + 1, *(total or ())])
     return [PairSums(*(values[:, k] for values in total or ())) for k in range(len(case.cuts))]
 
 
-def _round(case: BlendCase, number: int, scenes: list[Light], turned: bool) -> PairSums:
+def _round(case: BlendCase, number: int, scenes: Iterable[Light], turned: bool) -> PairSums:
     """Each scene at +g and at −g, with one noise. The members have the axes (scenes, cuts)."""
     sky, random = case.sky, np.random.default_rng([number, 3])
     noise = noise_pair(case, number, mirrored=case.method == "calibrate_image", turned=turned)
@@ -92,7 +91,7 @@ def _round(case: BlendCase, number: int, scenes: list[Light], turned: bool) -> P
         sides = []
         for sign, image, weight, data, draw in pair:
             found = METHODS[case.method](case, Data(image + data, weight, draw, psfs))
-            cuts = (found.terms(cut) for _, cut in case.cuts)
+            cuts = (found.pooled(cut) for _, cut in case.cuts)
             sides.append(_stacked([PairSums.of(t, found.xy, found.ok, sky, sign) for t in cuts]))
         tallies.append(sides[0].plus(sides[1]))
     return _stacked(tallies)
