@@ -39,8 +39,8 @@ class BlendCase:
     scenes: range
     rounds: int
     """How many noises each scene is measured with."""
-    cuts: tuple[tuple[str, Selection | list[Selection]], ...] = (("none", None),)
-    """The samples of a list of cuts are pooled, which lowers the error from their edges."""
+    cuts: tuple[tuple[str, Selection | tuple[Selection, ...]], ...] = (("none", None),)
+    """The samples of several cuts are pooled, which lowers the error from their edges."""
     method: str = "calibrate_image"
     correlated: bool = False
     starry: bool = False
@@ -61,7 +61,7 @@ _BOTH = (("none", None), ("S/N and size", usual_cuts))
 _COLOURS = (
     ("none", None),
     ("red", redder_than(0.6)),
-    ("red, pooled", [redder_than(colour) for colour in np.linspace(0.4, 0.8, 9)]),
+    ("red, pooled", tuple(map(redder_than, np.linspace(0.4, 0.8, 9)))),
 )
 _TURNED_AND_SHEARED = (0.1805, -0.0841, 0.1077, 0.1706)
 CASES = {

@@ -36,9 +36,9 @@ class Found(NamedTuple):
     xy: np.ndarray
     ok: np.ndarray
 
-    def pooled(self, cuts: Selection | list[Selection]) -> Terms:
+    def pooled(self, cuts: Selection | tuple[Selection, ...]) -> Terms:
         """Each row counts once for every cut that keeps it."""
-        each = map(self.terms, cuts if isinstance(cuts, list) else [cuts])
+        each = map(self.terms, cuts if isinstance(cuts, tuple) else [cuts])
         shape, response, kept = (np.sum(part, 0) for part in zip(*each, strict=True))
         return Terms(shape, response, kept > 0)
 
