@@ -122,7 +122,7 @@ def bench(
         elif name == "shear-bias":
             from egljax.experiments.shear_runs import cost_of_finding
 
-            cost_of_finding(max(2, round(4 * scale))).pprint_all()
+            cost_of_finding(max(2, round(8 * scale))).pprint_all()
         elif name == "shear-tiles":
             from egljax.experiments.shear_runs import on_more_tiles
 

@@ -12,13 +12,14 @@ from scipy import ndimage
 
 from egljax import mean_shear, sim
 from egljax.experiments.bench.processes import run_timed
-from egljax.lensing.cuts import USUAL_CUTS
 from egljax.survey import measure_shear
 
 _ROUNDS = 2
 _SKY = 100.0
 _OVERLAP = 96
-_SHEAR = 0.05
+#: Large, so that the error of each scene's PSF counts for little in m.
+_SHEAR = 0.15
+_RESAMPLING = 0.45
 
 
 def against_anacal(side: int = 4096) -> Table:
@@ -86,47 +87,48 @@ def on_more_tiles(counts: tuple[int, ...] = (10, 100), side: int = 1024) -> Tabl
     )
 
 
-def cost_of_finding(pairs: int = 4, side: int = 3072) -> Table:
-    """The bias that finding the sky, the noise and the PSF adds to that of ``calibrate_image``.
+def cost_of_finding(pairs: int = 8, side: int = 2048) -> Table:
+    """The bias that finding the sky, the noise or the PSF adds to that of ``calibrate_image``.
 
-    Each scene is drawn at ±g, and measured with all three given and with them found. The two
-    results share their galaxies and noise, so their difference needs few scenes.
+    Each scene has correlated noise, is drawn at ±g, and is measured with all three given and with
+    some found. The results share their galaxies and noise, so their difference needs few scenes.
     """
-    differences: dict[tuple[str, str], list[np.ndarray]] = {}
+    differences: dict[str, list[np.ndarray]] = {}
     with tempfile.TemporaryDirectory() as folder:
         image, psf, blank = (Path(folder, f"{name}.fits") for name in ("image", "psf", "noise"))
         for seed, sign in itertools.product(range(pairs), (1, -1)):
             scene = sim.scene(100 + seed, side, shear=(sign * _SHEAR, 0))
+            noise = ndimage.gaussian_filter(scene.image - scene.clean, _RESAMPLING)
+            hdu = scene.hdu()
+            hdu.data = scene.clean + noise + np.float32(_SKY)
+            hdu.writeto(image, overwrite=True)
             fits.writeto(psf, scene.psf, overwrite=True)
-            for kind, smoothing in {"white": 0, "correlated": 0.45}.items():
-                noise = ndimage.gaussian_filter(scene.image - scene.clean, smoothing)
-                hdu = scene.hdu()
-                hdu.data = scene.clean + noise + np.float32(_SKY)
-                hdu.writeto(image, overwrite=True)
-                fits.writeto(blank, noise[::-1, ::-1], overwrite=True)
-                known = {"psf": psf, "sky": _SKY, "noise": float(noise.std()), "noise_image": blank}
-                runs: dict[str, dict] = {"nothing": {}}
-                if smoothing:
-                    runs["noise image"] = {"noise_image": blank}
-                exact = _shear(image, known)
-                for given, keywords in runs.items():
-                    differences.setdefault((kind, given), []).append(
-                        _shear(image, keywords) - exact
-                    )
+            fits.writeto(blank, noise[::-1, ::-1], overwrite=True)
+            known = {"psf": psf, "sky": _SKY, "noise": float(noise.std()), "noise_image": blank}
+            runs: dict[str, dict] = {
+                "sky": known | {"sky": None},
+                "sky, in boxes of 256": known | {"sky": None, "sky_box": 256},
+                "noise": known | {"noise": None, "noise_image": None},
+                "PSF": known | {"psf": None},
+                "all three": {},
+            }
+            exact = _shear(image, known)
+            for found, keywords in runs.items():
+                differences.setdefault(found, []).append(_shear(image, keywords) - exact)
     rows = []
-    for names, values in differences.items():
+    for found, values in differences.items():
         plus, minus = np.reshape(values, (pairs, 2, 2)).swapaxes(0, 1)
         biases = np.column_stack([(plus - minus)[:, 0] / (2 * _SHEAR), (plus + minus) / 2])
         errors = biases.std(0, ddof=1) / np.sqrt(pairs)
         cells = (
             f"{mean:+.5f} ± {error:.5f}" for mean, error in zip(biases.mean(0), errors, strict=True)
         )
-        rows.append((*names, *cells))
-    return Table(rows=rows, names=["noise", "given", "Δm", "Δc1", "Δc2"])
+        rows.append((found, *cells))
+    return Table(rows=rows, names=["found", "Δm", "Δc1", "Δc2"])
 
 
 def _shear(image: Path, keywords: dict) -> np.ndarray:
-    return mean_shear(measure_shear(image, **keywords).catalog, USUAL_CUTS)[0]
+    return mean_shear(measure_shear(image, **keywords).catalog)[0]
 
 
 def _on_a_pixel(psf: np.ndarray) -> np.ndarray:
