@@ -109,7 +109,7 @@ def cost_of_finding(pairs: int = 8, side: int = 2048) -> Table:
                 "sky": known | {"sky": None},
                 "sky, in boxes of 256": known | {"sky": None, "sky_box": 256},
                 "noise": known | {"noise": None, "noise_image": None},
-                "PSF": known | {"psf": None},
+                "PSF": {name: value for name, value in known.items() if name != "psf"},
                 "all three": {},
             }
             exact = _shear(image, known)
