@@ -244,7 +244,9 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     converged = near & ~weak & ~degenerate
     exhausted = ~converged & (search.steps + 1 >= rules.max_iterations)
     failed = (degenerate | exhausted) & ~reducible
-    degenerate |= exhausted & weak
+    # At order 2 nothing lower is left, and a search that chases its own mask needs a wider basis.
+    chasing = drawn & (search.order == 2) & rules.fallback & (not stage.stand_in)
+    degenerate |= exhausted & (weak | chasing)
 
     stepped = search._replace(
         ellipse=ellipse,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import egljax
-from egljax import Flag
+from egljax import Flag, sim
 from tests.galaxies import at_snr, draw, exponential, noisy, psf_profile, typical
 
 IMAGE, PSF = at_snr(typical()[0], 200), typical()[1]
@@ -145,3 +145,12 @@ def test_awkward_objects_give_a_finite_shape_or_a_flag(engine):
     for (key,), values in jax.tree.leaves_with_path(good):
         name = key.name
         assert np.isfinite(values).all() or name.startswith("observed"), name
+
+
+def test_small_faint_galaxies_seldom_run_out_of_steps():
+    """Their roots lie far from the start, so the mask moves with each step."""
+    galaxy = sim.exponential(1.0, e=(0.5, 0.3))
+    stamps = sim.simulate(0, galaxy, 48, psf=sim.moffat(3.5), count=1000, snr=11)
+    fit = egljax.fit(stamps.image, stamps.weight, psf=stamps.psf)
+    assert np.mean(fit.flags & Flag.RaisedMu > 0) > 0.2
+    assert np.mean(fit.flags & Flag.DidNotConverge > 0) < 0.005
