@@ -20,6 +20,9 @@ _WHOLE = {"dot_general", "while", "case", "if", "return", "call", "dynamic_updat
 _FREE = {"constant", "iota"}
 _DEAR = {"exponential", "log", "sqrt", "rsqrt", "divide", "tanh", "reduce", "gather", "power"}
 _DEAR_COST = 8
+#: Operations whose loops go one element at a time, and would make a formula beside them do so too.
+_SHUFFLES = {"gather", "pad", "transpose", "concatenate"}
+_LONG_SHUFFLE, _LONG_ROW = 128, 32
 #: A formula of fewer operations is quicker to repeat than to store.
 _WORTH_SHARING = 4
 #: A loop of fewer elements may repeat what is the same for all of them.
@@ -106,6 +109,10 @@ def _worth_keeping(block: ir.Block) -> list[ir.Value]:
         again = value in repeated
         if kind not in _VIEWS and (len(loops) > 1 or again):
             loops, again = {number}, False
+        if kind in _SHUFFLES and _size(value) >= _LONG_SHUFFLE and _breaks_rows(op):
+            forced.update([value, *(x for x in op.operands if _size(x) > 1)])
+        if kind in ("reshape", "transpose") and _size(value) >= _LONG_ROW and _breaks_rows(op):
+            forced.update([op.operands[0], value] if kind == "reshape" else op.operands)
         for place, operand in enumerate(op.operands):
             if kind in _WHOLE:
                 loops = {(number, place)}  # each of its operands is written by a loop of its own
@@ -141,6 +148,16 @@ def _worth_keeping(block: ir.Block) -> list[ir.Value]:
         else:
             cost[value] = work
     return kept
+
+
+def _breaks_rows(op: ir.Operation) -> bool:
+    """Whether a shuffle moves the elements of the last axis apart."""
+    before, after = (ir.RankedTensorType(x.type).shape for x in (op.operands[0], op.result))
+    if _kind(op) == "transpose":
+        return list(ir.DenseI64ArrayAttr(op.attributes["permutation"]))[-1] != len(after) - 1
+    if _kind(op) == "reshape":
+        return [n for n in before if n > 1][-1] != [n for n in after if n > 1][-1]
+    return _kind(op) != "gather" or len(before) == 1
 
 
 def _made_by(value: ir.Value) -> str:

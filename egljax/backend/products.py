@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from egljax.backend.arrays import in_kernel
 
@@ -33,16 +33,6 @@ def column_sums(values: Array) -> Array:
 def total(values: Array) -> Array:
     """The sum of an image. Of a mask, its count in float32."""
     return column_sums(values.astype(jnp.float32) if values.dtype == bool else values).sum()
-
-
-def overlaps(
-    images: Float[Array, "m h w"], weight: Float[Array, "h w"], n: int
-) -> Float[Array, "m n"]:
-    """Σ images[i] weight images[j], for j below ``n``."""
-    if not in_kernel.value:
-        return contract("ihw,jhw->ij", images, images[:n] * weight)
-    rows = contract("ihw,jhw->hij", images, images[: n + -n % _VECTOR] * weight)
-    return column_sums(rows.reshape(len(rows), -1)).reshape(len(images), -1)[:, :n]
 
 
 def _dot_in_blocks(

@@ -10,7 +10,7 @@ import os
 import pickle
 import threading
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial, wraps
 from typing import NamedTuple, ParamSpec, TypeVar
@@ -33,6 +33,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@contextlib.contextmanager
+def _no_tracebacks() -> Iterator[None]:
+    """Noting the source of each operation takes a quarter of the time, and is thrown away."""
+    name = "jax_traceback_in_locations_limit"
+    limit = jax.config.values[name]
+    jax.config.update(name, 0)
+    try:
+        yield
+    finally:
+        jax.config.update(name, limit)
+
+
 class Traced(NamedTuple):
     """A program before it is compiled."""
 
@@ -46,7 +58,10 @@ class Traced(NamedTuple):
     def of(cls, function: Callable[..., PyTree], *arguments: PyTree) -> "Traced":
         """A function as StableHLO. Unlike lowering, exporting keeps every table inside it."""
         unplaced = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        whole = jax.export.export(jax.jit(function, keep_unused=True), platforms=["cpu"])(*unplaced)
+        with _no_tracebacks():
+            whole = jax.export.export(jax.jit(function, keep_unused=True), platforms=["cpu"])(
+                *unplaced
+            )
         outputs = tuple((like.shape, like.dtype) for like in whole.out_avals)
         text = without_locations(whole.mlir_module())
         return cls(text, False, whole.out_tree, outputs, tuple(range(len(outputs))))
@@ -80,7 +95,7 @@ def compiled(
     leaves, structure = jax.tree.flatten(arguments)
     (device,) = leaves[0].devices()
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = (what, structure, shapes, jax.config.values["jax_enable_x64"])
+    key = (what, structure, shapes, jax.enable_x64.value)
     if (key, device) not in _made:
         with _lock:
             if (key, device) not in _made:

@@ -35,6 +35,33 @@ def hermite_functions(order: int, u: Array) -> Array:
     return recur(order, u, jnp.exp(-u * u / 2))
 
 
+def hermite_table(order: int, u: Float[Array, " x"]) -> Float[Array, "x width"]:
+    """h_0(u) … h_order(u) along each row, and then zeros up to a whole number of vectors.
+
+    Each is a product over its roots, so a row is made at once, and nothing is transposed.
+    """
+    u, (odd, scales, roots) = u[:, None], (x.astype(u.dtype) for x in _factors(order))
+    table, square = jnp.exp(-u * u / 2) * (odd[0] + odd[1] * u), u * u
+    for scale, root in zip(scales, roots, strict=True):
+        table *= scale * square - root
+    return table
+
+
+@cache
+def _factors(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Such that h_n / h_0 = (odd[0] + odd[1] u) Π (scale u² − root), with n on the last axis."""
+    width = order + 1 + -(order + 1) % 8
+    odd, scales = np.zeros((2, width)), np.zeros((order // 2, width))
+    roots = scales - 1
+    for n in range(order + 1):
+        pairs = n // 2
+        # The norm is shared among the factors, so that float32 holds every partial product.
+        norm = (2.0**n / math.factorial(n)) ** (0.5 / (pairs + 1))
+        odd[n % 2, n], scales[:pairs, n] = norm, norm
+        roots[:pairs, n] = norm * np.polynomial.hermite.hermgauss(max(n, 1))[0][:pairs] ** 2
+    return odd, scales, roots
+
+
 @cache
 def powers(order: int) -> tuple[np.ndarray, np.ndarray]:
     """(a, b) of each product, sorted by a + b."""

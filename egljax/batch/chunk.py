@@ -65,6 +65,14 @@ class Chunk(Serial):
             return super().map(function, *data, static=static)
         return self._without_kernel(function, static, data)
 
+    def group(
+        self, steps: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
+    ) -> Tree:
+        """steps(*static, runner, *data). In tiles, each search keeps its own schedule."""
+        if self.layout.tile is None:
+            return super().group(steps, *data, static=static)
+        return steps(*static, self, *data)
+
     def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
         """Every object's search, run to its end."""
         if self.layout.tile is None:

@@ -134,7 +134,7 @@ def _judged(
     if quick and planes:
         excess, adjacent = np.array([glance(*plane) for plane in planes[::2]]).T
         believed = not weights or abs(np.log(excess)).max() < _TOLERANCE
-        if believed and not (correlated and abs(adjacent.mean()) > _ALIKE / 2):
+        if believed and (not correlated or abs(adjacent.mean()) < _ALIKE / 2):
             return BandNoise()
     if weights and np.mean([_is_peaked(weight) for weight in weights]) > 0.5:
         power, fault = 0.0, "the weight map has a peak, and looks like a PSF or a galaxy"

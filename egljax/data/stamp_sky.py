@@ -74,9 +74,10 @@ def read_sky(image: np.ndarray, weight: np.ndarray | None) -> StampSky | None:
 
 
 def glance(image: np.ndarray, weight: np.ndarray | None) -> tuple[float, float]:
-    """``excess`` and ``adjacent`` roughly, with the objects left in: at a tenth of the cost."""
+    """``excess`` and ``adjacent`` roughly, from the stamp's rim: at a tenth of the cost."""
     weight = np.broadcast_to(np.asarray(1.0 if weight is None else weight, float), image.shape)
     good = np.isfinite(image) & np.isfinite(weight) & (weight > 0)
+    good[tuple(slice(side // 4, side - side // 4) for side in image.shape)] = False
     pulls = np.where(good, image, 0) * np.sqrt(np.where(good, weight, 0))
     near, far = (_scatter(_differences(pulls, good, lag, 2)) for lag in (1, _LAG))
     return far, 0.75 * (1 - (near / far) ** 2)

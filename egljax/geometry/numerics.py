@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from egljax.backend.arrays import Tree, each, sine
 from egljax.backend.inverse import invert
-from egljax.backend.products import column_sums, contract, overlaps, total
+from egljax.backend.products import column_sums, contract, total
 
 __all__ = [
     "Tree",
@@ -17,7 +17,6 @@ __all__ = [
     "cos_sin",
     "each",
     "invert",
-    "overlaps",
     "power_of_two_below",
     "select",
     "sine",

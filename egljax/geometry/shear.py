@@ -5,7 +5,9 @@ toward y. Leading axes broadcast, and all derivatives are finite at zero.
 """
 
 from collections.abc import Callable
+from math import factorial
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -66,11 +68,26 @@ def matrix(xx: Array, xy: Array, yx: Array, yy: Array) -> Matrix:
     return jnp.stack([jnp.stack([xx, xy], -1), jnp.stack([yx, yy], -1)], -2)
 
 
+@jax.jit  # a fit needs it dozens of times, and so traces it once
+def _cosh_and_sinhc(square: Array) -> tuple[Array, Array]:
+    """cosh r and sinh r / r, from r². XLA's own take several exponentials, and long to compile."""
+    small = square < 0.25
+    r = jnp.sqrt(jnp.where(small, 1, square))
+    rising, terms = jnp.exp(r) / 2, 8 if square.dtype == jnp.float64 else 4
+    falling, square = 0.25 / rising, jnp.where(small, square, 0)
+    cosh = sinhc = jnp.zeros_like(square)
+    for k in reversed(range(terms + 1)):
+        cosh, sinhc = (
+            cosh * square + 1 / factorial(2 * k),
+            sinhc * square + 1 / factorial(2 * k + 1),
+        )
+    return jnp.where(small, cosh, rising + falling), jnp.where(small, sinhc, (rising - falling) / r)
+
+
 def shear_matrix(eta: ArrayLike) -> Matrix:
     """S_η: the symmetric matrix of unit determinant that takes a circle to the shape η."""
     half = jnp.asarray(eta) / 2
-    cosh = _of_modulus(jnp.cosh, (1, 1 / 2, 1 / 24, 1 / 720), half)
-    sinhc = _of_modulus(lambda r: jnp.sinh(r) / r, (1, 1 / 6, 1 / 120, 1 / 5040), half)
+    cosh, sinhc = _cosh_and_sinhc(half[..., 0] ** 2 + half[..., 1] ** 2)
     plus, cross = sinhc * half[..., 0], sinhc * half[..., 1]
     return matrix(cosh + plus, cross, cross, cosh - plus)
 

@@ -30,12 +30,12 @@ def data_sums(order: int, data: Modes, inner: Array, outer: Array) -> Array:
     """Re Σ data × conj(transform of each Hermite product), to ``order``."""
     gaussian = jnp.exp(-inner * inner / 2)
     real, imag = (moments(order, inner, part, outer) for part in data.scaled(gaussian))
-    return by_power(order, turned(order, real, imag))
+    return by_power(order, turned(real, imag))
 
 
-def turned(order: int, real: Array, imag: Array) -> Array:
+def turned(real: Array, imag: Array) -> Array:
     """Re[i^(a+b) (real + i imag)[a, b]]."""
-    turns = (1j ** np.add.outer(np.arange(order + 1), np.arange(order + 1))).round()
+    turns = (1j ** np.indices(real.shape).sum(0)).round()
     return real * turns.real.astype(real.dtype) - imag * turns.imag.astype(real.dtype)
 
 
@@ -104,20 +104,21 @@ class FourierOperator:
                 return modes, total(share), total(weighted * image)
 
             data, samples, power = sum_masked(window, exposure, outline, reach, LARGE)
-            scale = lattice.cell(grid) * jnp.ones_like(transfer.real)
+            data, transfer = data.folded(grid), transfer.folded(grid)
+            scale = lattice.cell(grid)
             if scene.noise is not None:
-                scale = scale / relative_power(scene.noise, grid, lattice)
+                scale = scale / grid.folded(relative_power(scene.noise, grid, lattice))
             spectrum = Spectrum(
                 lattice,
                 exposure.jacobian,
                 exposure.offset,
-                Modes(*map(grid.folded, data.times(transfer.conjugate).scaled(scale))),
-                grid.folded(transfer.power * scale * level),
+                data.times(transfer.conjugate).scaled(scale),
+                transfer.power * scale * level,
             )
             if scene.noise is not None:
                 # Correlated pixels have no simple χ², so count the modes instead.
                 kx, ky = lattice.wave_vectors(grid)
-                sampled = jnp.maximum(abs(kx), ky) < math.pi
+                sampled = grid.folded(jnp.maximum(abs(kx), ky) < math.pi)
                 power = jnp.sum(sampled * data.power * scale) / jnp.where(level > 0, level, 1)
                 samples = samples * sampled.sum().astype(power.dtype) * lattice.cell(grid)
             coverage = mask.coverage(exposure, radius, samples, power)

@@ -37,6 +37,10 @@ class Modes(NamedTuple):
         """The product with real numbers."""
         return Modes(self.real * factor, self.imag * factor)
 
+    def folded(self, grid: "Grid") -> "Modes":
+        """The same, laid out by ``Grid.folded``."""
+        return Modes(*map(grid.folded, self))
+
     @property
     def conjugate(self) -> "Modes":
         """The complex conjugate."""

@@ -6,6 +6,7 @@ constant along an axis of the array, and then turns the sums into the ellipse's 
 
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -107,10 +108,10 @@ class Frame(NamedTuple):
 def moments(order: int, inner: Array, weighted: Array, outer: Array) -> Array:
     """M[a, b] = Σ f h_a(inner) h_b(outer), where ``outer`` is constant down each column.
 
-    ``weighted`` is f h_0(inner).
+    ``weighted`` is f h_0(inner). M has spare columns of zeros, since a CPU is slow to pad.
     """
     columns = hermite.recur(order, inner, weighted, keep=column_sums)
-    return contract("ax,bx->ab", columns, hermite.hermite_functions(order, outer))
+    return contract("ax,xb->ab", columns, hermite.hermite_table(order, outer))
 
 
 def gram(order: int, narrow_moments: Array) -> Float[Array, "augmented n"]:
@@ -121,7 +122,10 @@ def gram(order: int, narrow_moments: Array) -> Float[Array, "augmented n"]:
     """
     series = hermite.linearisation(order + 2, order)
     series = series.reshape(-1, series.shape[-1])
-    table = contract("pd,qd->pq", contract("pc,cd->pd", series, narrow_moments), series)
+    left, right = (np.pad(series, [(0, 0), (0, n - series.shape[1])]) for n in narrow_moments.shape)
+    left, right = (np.pad(side, [(0, -len(series) % 4), (0, 0)]) for side in (left, right))
+    right = np.pad(right.T, [(0, 0), (0, -len(right) % 8)])
+    table = contract("pd,dq->pq", contract("pc,cd->pd", left, narrow_moments), right)
     (a, b), (c, d) = hermite.powers(order + 2), hermite.powers(order)
     rows, columns = a[:, None] * (order + 1) + c, b[:, None] * (order + 1) + d
     return take(table, rows, columns)
@@ -135,6 +139,5 @@ def by_power(order: int, table: Array) -> Array:
 
 def take(values: Array, *indices: np.ndarray) -> Array:
     """values[indices], for indices known to be in range."""
-    return values.at[tuple(index.astype(np.int32) for index in indices)].get(
-        mode="promise_in_bounds"
-    )
+    place = np.ravel_multi_index(indices, values.shape[: len(indices)]).astype(np.uint32)
+    return jax.lax.collapse(values, 0, len(indices)).at[place].get(mode="promise_in_bounds")

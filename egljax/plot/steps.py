@@ -17,7 +17,7 @@ from egljax.solver import stages
 from egljax.solver.observation import Observation
 from egljax.solver.pipeline import measure
 from egljax.solver.result import FitResult
-from egljax.solver.runner import Runner
+from egljax.solver.runner import OneObject, Runner
 from egljax.solver.search import Search, Stage, most_rounds, run_round
 
 Made = TypeVar("Made")
@@ -48,7 +48,7 @@ def fit_in_steps(stamp: Stamp) -> tuple[FitResult, list[Step]]:
     return results[0], path
 
 
-class _Stepping:
+class _Stepping(OneObject):
     """A runner for a chunk whose first row is the only object."""
 
     def __init__(self, runner: Runner, path: list[Step]) -> None:

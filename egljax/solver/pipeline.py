@@ -34,7 +34,7 @@ from egljax.solver.observation import (
 )
 from egljax.solver.result import FitResult, summarise
 from egljax.solver.runner import Runner
-from egljax.solver.search import Origin, Rules, Search, Stage, bit, has
+from egljax.solver.search import Origin, Outline, Rules, Search, Stage, bit, has
 from egljax.solver.settings import Settings
 from egljax.solver.start import find_start, psf_start, to_world
 
@@ -49,39 +49,52 @@ def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitRes
     psf = bad_psf = sized = correlation = level = None
     if given.noise is not None:
         correlation, level = run.map(noise_model, given.noise)
+    arguments = (given.pixels, given.guess, level, given.rules)
     if given.psf is None and settings.order == 2 and settings.engine == "pixel":
-        stage = stages.native(2, settings.mask_sigma, stages.SHAPE_TOLERANCE)
-        exposures, units, problems, found = _size_object(stage, run, given, None, level)
-        scene = StampScene(exposures, None, None, correlation)
-        errors = _pixel_errors(settings, run, scene, given.loudness, found)
-        return run.map(summarise, found, found, None, units, errors, static=(False,)), problems
+        static = (settings._replace(optimal_test=False),)
+        return run.group(_measure_native, arguments, correlation, given.loudness, static=static)
     if given.psf is not None:
-        psf, bad_psf, sized = _size_psf(run, given.psf, given.rules)
-    exposures, units, problems, observed = _size_object(
-        stages.OBSERVED_SIZE, run, given, bad_psf, level
-    )
+        psf, bad_psf, sized = run.group(_size_psf, given.psf, given.rules)
+    exposures, units, problems, observed = run.group(_size_object, bad_psf, *arguments)
     if settings.blur:
-        exposures, psf, begin = run.map(_blur, exposures, psf, observed)
-        observed = run.solve(stages.OBSERVED_SIZE, exposures, begin)
-        psf, _, sized = _size_psf(run, psf, given.rules)
+        exposures, psf, begin = run.map(_blur, exposures, psf, observed, given.rules)
+        observed = run.map(Outline.of, run.solve(stages.OBSERVED_SIZE, exposures, begin))
+        psf, _, sized = run.group(_size_psf, psf, given.rules)
     if settings.psf_order is not None:
         psf = run.map(_expand, psf, sized, static=(settings.psf_order,))
     engine = _pixel_engine if settings.engine == "pixel" else _fourier_engine
     scene = StampScene(exposures, psf, sized, correlation)
-    return engine(settings, run, scene, given.loudness, observed, units), problems
+    return engine(settings, run, scene, given, observed, units), problems
+
+
+def _measure_native(
+    settings: Settings,
+    run: Runner,
+    arguments: tuple[Pixels, Array, NoiseLevel | None, Rules],
+    correlation: Array | None,
+    loudness: Array | None,
+) -> tuple[FitResult, Array]:
+    """With no PSF, one search at order 2 is the whole fit."""
+    exposures, units, problems, begin = run.map(_clean_and_start, None, *arguments)
+    scene = StampScene(exposures, None, None, correlation)
+    found = run.solve(*exact_stage(settings, scene), begin)
+    errors = _pixel_errors(settings, run, scene, loudness, found)
+    return run.map(summarise, found, found, None, units, errors, static=(False,)), problems
 
 
 def _pixel_engine(
     settings: Settings,
     run: Runner,
     scene: StampScene,
-    loudness: Array | None,
-    observed: Search,
+    given: Observation,
+    observed: Outline,
     units: Units,
 ) -> FitResult:
     """Each pixel has its own weight, so correlations change only the errors."""
-    white = scene._replace(noise=None)
-    psfs, psf_shape, _, resumed = _over_modes(settings, run, white, observed)
+    white, loudness = scene._replace(noise=None), given.loudness
+    psfs, psf_shape, _, resumed = run.group(
+        _over_modes, white, observed, given.rules, static=(settings,)
+    )
     found = run.solve(*exact_stage(settings, white._replace(psf_ellipse=psfs)), resumed)
     errors = _pixel_errors(settings, run, scene._replace(psf_ellipse=psfs), loudness, found)
     rest = (found, observed, psf_shape, units, errors)
@@ -92,13 +105,15 @@ def _fourier_engine(
     settings: Settings,
     run: Runner,
     scene: StampScene,
-    loudness: Array | None,
-    observed: Search,
+    given: Observation,
+    observed: Outline,
     units: Units,
 ) -> FitResult:
     """Each mode has its own weight. An object whose noise is uneven goes on over pixels."""
-    psfs, psf_shape, rough, resumed = _over_modes(settings, run, scene, observed)
-    scene = scene._replace(psf_ellipse=psfs)
+    psfs, psf_shape, rough, resumed = run.group(
+        _over_modes, scene, observed, given.rules, static=(settings,)
+    )
+    scene, loudness = scene._replace(psf_ellipse=psfs), given.loudness
     if loudness is not None:
         resumed = run.map(_reopen_if_loud, resumed, loudness)
     stage, data = exact_stage(settings, scene._replace(noise=None))
@@ -125,13 +140,11 @@ def _pixel_errors(
     return run.map(find_errors, data, None if white else scene, loudness, found, static=static)
 
 
-def _size_object(
-    stage: Stage, run: Runner, given: Observation, bad_psf: Array | None, noise: NoiseLevel | None
-) -> tuple[Exposures, Units, Array, Search]:
-    """The clean exposures, and the object as observed."""
-    arguments = (given.pixels, given.guess, bad_psf, noise, given.rules)
+def _size_object(run: Runner, *arguments: Any) -> tuple[Exposures, Units, Array, Outline]:
+    """The clean exposures, and the object as observed, from what ``_clean_and_start`` takes."""
     exposures, units, problems, begin = run.map(_clean_and_start, *arguments)
-    return exposures, units, problems, run.solve(stage, exposures, begin)
+    found = run.solve(stages.OBSERVED_SIZE, exposures, begin)
+    return exposures, units, problems, run.map(Outline.of, found)
 
 
 def _size_psf(
@@ -146,19 +159,20 @@ def _size_psf(
 
 
 def _over_modes(
-    settings: Settings, run: Runner, scene: StampScene, observed: Search
-) -> tuple[Ellipse | None, PsfShape | None, Search, Search]:
-    """The search over modes, and the search over pixels that would follow it."""
+    settings: Settings, run: Runner, scene: StampScene, observed: Outline, rules: Rules
+) -> tuple[Ellipse | None, PsfShape | None, Search | None, Search]:
+    """The search over modes, unless it is a stand-in; and the one over pixels that follows it."""
     # Pixels are left out, so that nothing copies them.
     nothing: Any = None
     frames = scene.exposure._replace(image=nothing, weight=nothing)
     psf = scene.psf._replace(image=nothing) if isinstance(scene.psf, PsfImage) else scene.psf
     outline = StampScene(frames, psf, scene.psf_ellipse, None)
-    psfs, psf_shape, begin = run.map(_begin, outline, observed, static=(settings.order,))
+    psfs, psf_shape, begin = run.map(_begin, outline, observed, rules, static=(settings.order,))
     if scene.psf is None and settings.engine == "pixel":
-        return None, None, begin, begin
+        return None, None, None, begin
     rough = run.solve(stages.over_modes(settings), scene._replace(psf_ellipse=psfs), begin)
-    return psfs, psf_shape, rough, run.map(_hand_over, begin, rough, static=(settings.engine,))
+    resumed = run.map(_hand_over, begin, rough, static=(settings.engine,))
+    return psfs, psf_shape, rough if settings.engine == "fourier" else None, resumed
 
 
 def exact_stage(settings: Settings, scene: StampScene) -> tuple[Stage, Any]:
@@ -170,18 +184,13 @@ def exact_stage(settings: Settings, scene: StampScene) -> tuple[Stage, Any]:
 
 
 def _clean_and_start(
-    pixels: Pixels, guess: Array, bad_psf: Array | None, noise: NoiseLevel | None, rules: Rules
+    bad_psf: Array | None, pixels: Pixels, guess: Array, noise: NoiseLevel | None, rules: Rules
 ) -> tuple[Exposures, Units, Array, Search]:
     exposures, units, problems = clean_pixels(pixels, bad_psf, noise)
     flags = bit(problems != 0, Flag.BadInput)
     flags |= bit((problems == 0) & ~exposures.used.any(), Flag.Singularity)
     origin = Origin.native(find_start(exposures, guess), flags)
     return exposures, units, problems, Search.begin(origin, rules, 2)
-
-
-def _size_of(search: Search) -> Ellipse:
-    """A native fit's ellipse. Even a start is good enough to choose a basis by."""
-    return select(search.ok, search.ellipse, search.origin.ellipse(search.f_psf))
 
 
 def _clean_and_start_psf(
@@ -197,7 +206,7 @@ def _clean_and_start_psf(
 
 
 def _about_origin(found: Search, origin: Array) -> Ellipse:
-    ellipses = each(_size_of)(found)
+    ellipses = each(Outline.of)(found).ellipse
     return ellipses._replace(center=ellipses.center - origin)
 
 
@@ -233,18 +242,18 @@ def _expand(order: int, psf: PsfImage, ellipses: Ellipse) -> PsfExpansion:
 
 
 def _blur(
-    exposures: Exposures, psf: PsfImage, observed: Search
+    exposures: Exposures, psf: PsfImage, observed: Outline, rules: Rules
 ) -> tuple[Exposures, PsfImage, Search]:
-    ellipse = _size_of(observed)
+    ellipse = observed.ellipse
     origin = Origin.native(ellipse, observed.flags & int(_HOPELESS))
-    return *blur(exposures, psf, _BLUR * ellipse.sigma), Search.begin(origin, observed.rules, 2)
+    return *blur(exposures, psf, _BLUR * ellipse.sigma), Search.begin(origin, rules, 2)
 
 
 def _begin(
-    order: int, scene: StampScene, observed: Search
+    order: int, scene: StampScene, observed: Outline, rules: Rules
 ) -> tuple[Ellipse | None, PsfShape | None, Search]:
     """The PSFs in the world frame, their mean, and the search for the shape."""
-    ellipse, rules = _size_of(observed), observed.rules
+    ellipse = observed.ellipse
     if scene.psf is None:
         coarse_failure = bit(~observed.ok & ~has(observed.flags, Flag.BadInput), Flag.CoarseFailure)
         origin = Origin.native(ellipse, observed.flags | coarse_failure)
@@ -292,7 +301,7 @@ def _summarise_either(
     even: Array,
     over_modes: tuple[Search, Errors | None],
     over_pixels: tuple[Search, Errors | None],
-    observed: Search,
+    observed: Outline,
     psf: PsfShape | None,
     units: Units,
 ) -> FitResult:

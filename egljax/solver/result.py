@@ -21,7 +21,7 @@ from egljax.solver.errors import Errors
 from egljax.solver.newton import System, null_tests
 from egljax.solver.observation import Units
 from egljax.solver.rows import Rows
-from egljax.solver.search import Search, bit
+from egljax.solver.search import Outline, Search, bit
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -127,7 +127,7 @@ class FitResult(Rows):
 def summarise(
     optimal: bool,
     found: Search,
-    observed: Search,
+    observed: Search | Outline,
     psf: PsfShape | None,
     units: Units,
     errors: Errors | None = None,

@@ -19,6 +19,11 @@ class Runner(Protocol):
     ) -> Tree:
         """function(*static, *data)."""
 
+    def group(
+        self, steps: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
+    ) -> Tree:
+        """steps(*static, runner, *data), which may be compiled as one."""
+
     def skips(self, stage: Stage, search: Search) -> bool:
         """Whether the search is known to be done already."""
 
@@ -34,6 +39,12 @@ class OneObject:
     ) -> Tree:
         """function(*static, *data)."""
         return function(*static, *data)
+
+    def group(
+        self, steps: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
+    ) -> Tree:
+        """steps(*static, self, *data)."""
+        return steps(*static, self, *data)
 
     def skips(self, stage: Stage, search: Search) -> bool:
         """Never, since the search may be traced."""

@@ -154,6 +154,24 @@ class Search(NamedTuple):
         )
 
 
+class Outline(NamedTuple):
+    """All that later steps need of a native search."""
+
+    ellipse: Ellipse  # if it failed, its start: even that is good enough to choose a basis by
+    flags: Int[Array, ""]
+
+    @classmethod
+    def of(cls, search: Search) -> "Outline":
+        """That of a finished search."""
+        start = search.origin.ellipse(search.f_psf)
+        return cls(select(search.ok, search.ellipse, start), search.flags)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the search found its root."""
+        return ~has(self.flags, FATAL)
+
+
 def anchor_of(stage: Stage, home: Ellipse, ellipse: Ellipse) -> Ellipse:
     """Where the mask and the lattice lie: at home, or as near to it as the leash allows.
 
@@ -234,7 +252,7 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
         tolerance *= jnp.where(drawn, _STRICTER_IF_DRAWN, 1)
     near = length < jnp.where(coarse, _COARSE_TOLERANCE, tolerance)
     weak = response < _DEGENERATE
-    strayed = _distance(search.waypoint, ellipse) > stage.stride
+    strayed = stage.order > 2 and _distance(search.waypoint, ellipse) > stage.stride
     # Above order 2 a search begins near its root. One that roams there drags its mask about, and
     # where it then ended would be decided by rounding.
     roaming = search.strikes + (weak | strayed)
@@ -250,7 +268,7 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
 
     stepped = search._replace(
         ellipse=ellipse,
-        waypoint=select(strayed, ellipse, search.waypoint),
+        waypoint=select(jnp.asarray(strayed), ellipse, search.waypoint),
         steps=search.steps + 1,
         strikes=strikes,
     )

@@ -43,6 +43,12 @@ class Serial:
         self._pretending |= not kernel.executable.done()
         return kernel.blank() if self._pretending else kernel(self.count, data)
 
+    def group(
+        self, steps: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
+    ) -> Tree:
+        """steps(*static, runner, *data) as one kernel, which keeps their state in the cache."""
+        return self.map(_grouped, *data, static=(steps, static))
+
     def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
         """Every object's search, run to its end."""
         if self.skips(stage, search):
@@ -70,6 +76,10 @@ class Serial:
         self, function: Callable[..., Tree], static: tuple[Hashable, ...], data: PyTree
     ) -> Tree:
         return _vmapped(function, static)(*data)
+
+
+def _grouped(steps: Callable[..., Tree], static: tuple[Hashable, ...], *data: PyTree) -> Tree:
+    return steps(*static, OneObject(), *data)
 
 
 def _solve(stage: Stage, data: PyTree, search: Search) -> Search:

@@ -48,8 +48,9 @@ class _Filters(NamedTuple):
         return jnp.where(square < 30, jnp.exp(-jnp.minimum(square, 30) / 2), 0)
 
     def neighbour(self, direction: int) -> np.ndarray:
-        """The matrix that takes each filter's neighbour of the same width."""
-        return np.eye(len(self.width), k=direction) * (self.width[:, None] == self.width)
+        """Whether each filter's neighbour is of the same width, as 0 or 1."""
+        beside = np.pad(self.width, 1)[1 + direction :][: len(self.width)]
+        return (beside == self.width).astype(self.width.dtype)
 
 
 def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Array, Array, Array]:
@@ -65,8 +66,14 @@ def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Arra
 
     variance = filtered(exposure.weight, 2)
     signal = filtered(exposure.weight * exposure.image, 1) * jax.lax.rsqrt(variance + 1e-6)
-    up, below = (contract("ac,cb->ab", down.neighbour(way), signal) for way in (-1, 1))
-    left, right = (contract("ac,cb->ab", signal, across.neighbour(way).T) for way in (-1, 1))
+    row_length = signal.shape[1]
+    flat = jnp.pad(signal.ravel(), row_length)
+
+    def shifted(places: int) -> Array:
+        return flat[row_length + places :][: signal.size].reshape(signal.shape)
+
+    up, below = (shifted(way * row_length) * down.neighbour(way)[:, None] for way in (-1, 1))
+    left, right = (shifted(way) * across.neighbour(way) for way in (-1, 1))
     is_round = (down.width[:, None] == across.width).astype(dtype)
     highest = jnp.maximum(jnp.maximum(up, below), jnp.maximum(left, right))
     # The noise is read off the troughs, so that the scale of the weights plays no part.

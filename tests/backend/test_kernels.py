@@ -9,7 +9,7 @@ import pytest
 
 from egljax.backend import cache, fusion, native, programs, serial
 from egljax.backend.arrays import ignores_zero_padding
-from egljax.backend.products import contract, overlaps
+from egljax.backend.products import contract
 from egljax.batch import chunk
 
 VALUES = np.random.default_rng(0).normal(size=(4, 9)).astype("f")
@@ -117,10 +117,6 @@ def test_products_in_blocks_equal_numpys(m, k, n):
 
 
 def test_padding_changes_no_sum():
-    images = np.random.default_rng(2).normal(size=(2, 10, 5, 9)).astype("f")
-    found = run(lambda x: overlaps(x, x[0], 6), images)
-    expected = np.einsum("oihw,ohw,ojhw->oij", images, images[:, 0], images[:, :6])
-    np.testing.assert_allclose(found, expected, atol=1e-4)
     outer = ignores_zero_padding(lambda x: (x[:, None] * x, x.sum()))
     square, summed = run(outer, VALUES)
     np.testing.assert_allclose(square, VALUES[:, :, None] * VALUES[:, None], rtol=1e-6)

@@ -64,6 +64,11 @@ class _Tally(Serial):
         self.maps.append(_launches(partial(function, *static), data))
         return super().map(function, *data, static=static)
 
+    def group(
+        self, steps: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
+    ) -> Tree:
+        return steps(*static, self, *data)
+
     def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
         self.questions += stage.seldom
         stage, rounds = stage._replace(seldom=False), []

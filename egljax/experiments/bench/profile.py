@@ -37,7 +37,10 @@ class _Clocked(Chunk):
         start = time.perf_counter()
         result = jax.block_until_ready(super().map(function, *data, static=static))
         stage = static[0] if static else None
-        name = (stage.operator if isinstance(stage, Stage) else function).__qualname__
+        step = (
+            stage.operator if isinstance(stage, Stage) else stage if callable(stage) else function
+        )
+        name = step.__qualname__
         name = name.removesuffix("Operator.prepare")
         self.seconds[name.strip("_").replace("_", " ")].append(time.perf_counter() - start)
         return result
