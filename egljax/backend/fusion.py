@@ -31,6 +31,15 @@ _LONG_LOOP = 8
 
 def as_one_kernel(program: str) -> str:
     """The same program as a single CPU kernel, without names or source locations."""
+    return _rewritten(program, wrap=True)
+
+
+def with_shared_values_kept(program: str) -> str:
+    """The same for a program that is too long, or needs a library, to be one kernel."""
+    return _rewritten(program, wrap=False)
+
+
+def _rewritten(program: str, wrap: bool) -> str:
     with make_ir_context(), ir.Location.unknown():
         module = ir.Module.parse(program)
         functions = {op.name.value: op for op in module.body.operations}
@@ -39,7 +48,8 @@ def as_one_kernel(program: str) -> str:
         _simplify(module)
         kernel = _Kernel(module)
         kernel.keep_shared_values(main.entry_block)
-        kernel.wrap(main)
+        if wrap:
+            kernel.wrap(main)
         return module.operation.get_asm(enable_debug_info=False)
 
 

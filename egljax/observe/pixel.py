@@ -104,8 +104,8 @@ def _alpha(
     rows = _rows_of_basis(order + 2 + -(order + 3) % 4, grid, points, kernel, inner)
     h_b = hermite.hermite_table(order + 2, outer[:count])
     # Cosines give the part of an image that is even in the row's number, and sines the odd part.
-    waves = _synthesis(grid, points)[1].reshape(2, count, points)[..., points // 2 :]
-    waves = jnp.broadcast_to(waves.astype(dtype), (size(order), *waves.shape))
+    upper = _synthesis(grid, points)[1].reshape(2, count, points)[..., points // 2 :]
+    waves = jnp.broadcast_to(upper.astype(dtype), (size(order), *upper.shape))
 
     k, part = np.arange(count), np.arange(2)[:, None]
     c, d = (power[:, None, None] for power in hermite.powers(order))

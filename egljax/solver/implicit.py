@@ -5,14 +5,16 @@ Newton step for the change of the null tests. The choices made in recovery are c
 small changes of the data, so they are taken from the record.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float, PyTree
 
+from egljax.backend.derivative import change_of
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import Tree, contract, each, invert, select
 from egljax.solver.linear import LinearFit, linear_fit
@@ -58,7 +60,7 @@ def run_to_precision(pipeline: Pipeline, runner: Runner, given: PyTree, double: 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable(
-    pipeline: Pipeline, search: Callable[[PyTree], Recorded], given: PyTree
+    pipeline: partial[PyTree], search: Callable[[PyTree], Recorded], given: PyTree
 ) -> Recorded:
     """``search(given)``, which runs the pipeline for one object, with derivatives of any order."""
     return search(given)
@@ -66,19 +68,25 @@ def differentiable(
 
 @differentiable.defjvp
 def _differentiable_jvp(
-    pipeline: Pipeline,
+    pipeline: partial[PyTree],
     search: Callable[[PyTree], Recorded],
     primals: tuple[PyTree],
     tangents: tuple[PyTree],
 ) -> tuple[Recorded, Recorded]:
     outcome, searches = differentiable(pipeline, search, *primals)
-    ok, constant = outcome[0].ok, jax.lax.stop_gradient(searches)
+    arguments = (*primals, outcome[0].ok, jax.lax.stop_gradient(searches))
+    change = change_of(_replay, (pipeline.func, pipeline.args), outcome, arguments, tangents)
+    return (outcome, searches), (change, jax.tree.map(zero_from_primal, searches))
 
-    def replay(given: PyTree) -> Recorded:
-        again = pipeline(Replaying(OneObject(), constant, polish=False), gate(ok, given))
-        return gate(ok, again), constant
 
-    return (outcome, searches), jax.jvp(replay, primals, tangents)[1]
+def _replay(
+    steps: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    given: PyTree,
+    ok: Array,
+    searches: list[Search],
+) -> PyTree:
+    return gate(ok, steps(*static, Replaying(OneObject(), searches, polish=False), gate(ok, given)))
 
 
 def gate(ok: Array, tree: Tree) -> Tree:
@@ -171,10 +179,10 @@ def _root_jvp(
         return (system.tests, root), system.slope
 
     given, moved = equations[:2], tangents[1][:2]
-    (values, root), change_of, slope = jax.linearize(tests, ellipse, given, has_aux=True)
+    (values, root), linear, slope = jax.linearize(tests, ellipse, given, has_aux=True)
     moved_by = jax.linearize(ellipse.step, jnp.zeros_like(values))[1]
     if values.dtype.name not in stage.true_slope:
         slope = -jax.jacfwd(lambda step: tests(ellipse.step(step), given)[0][0])(0 * values)
         slope = System(values, slope).holding(equations.free).slope
-    step = contract("kl,l->k", invert(slope)[0], change_of(tangents[0].ellipse, moved)[0])
-    return root, change_of(jax.tree.map(jnp.add, tangents[0].ellipse, moved_by(step)), moved)[1]
+    step = contract("kl,l->k", invert(slope)[0], linear(tangents[0].ellipse, moved)[0])
+    return root, linear(jax.tree.map(jnp.add, tangents[0].ellipse, moved_by(step)), moved)[1]

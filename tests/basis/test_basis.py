@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from egljax import InputError, basis
+from egljax.basis.hermite import hermite_table
 from egljax.geometry import Ellipse
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -87,3 +88,13 @@ def test_convolution_is_exact_for_ellipses_of_different_shapes():
 def test_a_wrong_number_of_coefficients_is_named():
     with pytest.raises(InputError, match="not 7"):
         basis.Expansion(np.ones(7), 1.0).draw((4, 4))
+
+
+@pytest.mark.parametrize("order", [0, 1, 7, 10, 42])
+def test_the_table_of_hermite_functions_holds_in_float32(order):
+    u = np.append(np.linspace(-12, 12, 97), [-900, 900])
+    norms = np.cumprod(np.sqrt(np.maximum(2.0 * np.arange(order + 1), 1)))
+    expected = np.polynomial.hermite.hermvander(u, order) / norms * np.exp(-u * u / 2)[:, None]
+    table = hermite_table(order, jnp.asarray(u, jnp.float32))
+    np.testing.assert_allclose(table[:, : order + 1], expected, atol=1e-5)
+    assert not table[:, order + 1 :].any()

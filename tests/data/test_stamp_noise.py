@@ -110,3 +110,8 @@ def test_unlike_stamps_get_their_own_correlations():
     noise = np.where(np.arange(60)[:, None, None] % 2, COLOURED, WHITE)
     found = Observations(MODELS[:1] + noise, 1.0).with_measured_noise().correlation[:, 0, 9, 8]
     np.testing.assert_allclose(found, np.arange(60) % 2 * 0.6 / 1.18, atol=0.13)
+
+
+def test_a_glance_clears_plain_stamps_of_bright_galaxies(monkeypatch):
+    monkeypatch.setattr("egljax.data.stamp_noise.read_sky", pytest.fail)
+    assert not said(Observations(MODELS[:30] + WHITE[:30], 1.0), quick=True)

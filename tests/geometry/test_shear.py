@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from egljax import geometry
 from egljax.geometry.numerics import cos_sin, power_of_two_below
+from egljax.geometry.shear import shear_matrix
 
 etas = st.tuples(st.floats(-2, 2), st.floats(-2, 2))
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
@@ -73,3 +74,11 @@ def test_the_float32_series_for_cos_and_sin():
 
 def test_power_of_two_below():
     assert power_of_two_below(jnp.array([0.3, 1.0, 1023.0])).tolist() == [0.25, 1.0, 512.0]
+
+
+@pytest.mark.parametrize("eta", [0, 1e-3, 0.3, 0.999, 1.001, 6.0])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 3e-7), ("f8", 1e-15)])
+def test_the_shear_matrix_is_right_to_rounding(x64, eta, dtype, tolerance):
+    cosh, sinh = np.cosh(eta / 2), np.sinh(eta / 2)
+    found = shear_matrix(np.array([0, eta], dtype))
+    np.testing.assert_allclose(found, [[cosh, sinh], [sinh, cosh]], rtol=tolerance)
