@@ -31,7 +31,7 @@ class Executable:
 
     def __init__(self, code: str | bytes, device: jax.Device, kernel: bool) -> None:
         """Compile a program's text, or load what ``serialised`` gave."""
-        client, options = device.client, _compile_options(device, kernel)
+        client, options = device.client, _compile_options(device, kernel and isinstance(code, str))
         make = client.compile_and_load if isinstance(code, str) else client.deserialize_executable
         self._loaded = make(code, (device,), options)
 

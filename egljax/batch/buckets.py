@@ -1,5 +1,6 @@
 """Stamps of mixed sizes fall into a few padded shapes, so that little is compiled."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ class Bucket(NamedTuple):
 
 
 def _rung(ladder: tuple[int, ...], value: int) -> int:
-    return next(rung for rung in ladder if rung >= value)
+    return ladder[bisect_left(ladder, value)]
 
 
 def sort_into_buckets(images: Stack) -> list[Bucket]:
@@ -39,7 +40,7 @@ def sort_into_buckets(images: Stack) -> list[Bucket]:
     groups: dict[tuple[int, int], list[int]] = defaultdict(list)
     few = sum(map(len, images)) <= _FEW_STAMPS
     for index, row in enumerate(images):
-        side = max(max(image.shape) for image in row)
+        side = max([max(image.shape) for image in row])
         groups[_rung(_EXPOSURES, len(row)), _rung(ROOMY_SIDES if few else SIDES, side)].append(
             index
         )

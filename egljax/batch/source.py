@@ -1,9 +1,11 @@
 """Observations, cut into padded chunks as they are needed."""
 
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import DTypeLike
 
 from egljax.basis.expansion import Expansion
 from egljax.batch.buckets import Bucket, padded_shape, sort_into_buckets
@@ -20,6 +22,7 @@ from egljax.solver.search import Rules
 _LAGS = 17
 #: Pixels or gains beyond this power of two are rescaled, or float32 would not hold a variance.
 _ORDINARY = 25
+_ALIGNMENT = 64
 
 
 class _Screened(NamedTuple):
@@ -68,7 +71,7 @@ class ChunkSource:
             """It stays on the host until its chunk is run."""
             if len(values) == (1 if shared else rows) and values.dtype == dtype:
                 return cast(Array, np.ascontiguousarray(values))
-            filled = np.zeros((1 if shared else rows, *values.shape[1:]), dtype)
+            filled = _aligned((1 if shared else rows, *values.shape[1:]), dtype)
             with np.errstate(over="ignore"):
                 filled[: len(which)] = values
             return cast(Array, filled)
@@ -197,7 +200,9 @@ def _padded(
     if not isinstance(rows, Ragged):
         return _grown(np.asarray(rows)[:, :exposures], exposures, core, fill)
     double = any(image.dtype != np.float32 for row in rows for image in row)
-    padded = np.full((len(rows), exposures, *core), fill, float if double else np.float32)
+    padded = _aligned((len(rows), exposures, *core), float if double else np.float32)
+    if fill:
+        padded.fill(fill)
     for target, row in zip(padded, rows, strict=True):
         for k, image in enumerate(row):
             image = image if type(image) is np.ndarray else as_array(image[...], "an image")
@@ -217,11 +222,17 @@ def _extents(images: Stack, which: np.ndarray, exposures: int) -> np.ndarray:
     """(width, height) of each image."""
     if not isinstance(images, Ragged):
         return np.broadcast_to(np.array(images.shape[:1:-1], float), (1, exposures, 2))
-    extents = np.ones((len(which), exposures, 2))
-    for row, index in zip(extents, which, strict=True):
-        shapes = [shape[::-1] for shape in shapes_of(images, index)]
-        row[: exposures if len(shapes) == 1 else len(shapes)] = shapes
-    return extents
+    shapes: list[Shape] = []
+    for own in (shapes_of(images, index) for index in which.tolist()):
+        shapes += own * exposures if len(own) == 1 else own + [(1, 1)] * (exposures - len(own))
+    return np.array(shapes, float).reshape(len(which), exposures, 2)[..., ::-1]
+
+
+def _aligned(shape: Shape, dtype: DTypeLike) -> np.ndarray:
+    """Zeros that begin on a cache line, which JAX on a CPU takes without a copy."""
+    length = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.zeros(length + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:length].view(dtype).reshape(shape)
 
 
 def _is_one_number(weight: Stack | None) -> bool:

@@ -281,9 +281,12 @@ def _check_sizes(noun: str, images: Stack) -> None:
         if len(images):
             limits.check_size(f"each {noun}", *images.shape[1:])
         return
+    first: dict[tuple[int, ...], int] = {}
     for index, row in enumerate(images):
-        for shape in {image.shape for image in row} or [(0, 0)]:
-            limits.check_size(f"{noun} {index}", len(row), *shape)
+        for shape in [image.shape for image in row] or [(0, 0)]:
+            first.setdefault((len(row), *shape), index)
+    for sizes, index in first.items():
+        limits.check_size(f"{noun} {index}", *sizes)
 
 
 def _read_psf(psf: Given, census: Census) -> Stack | Expansion | None:

@@ -238,13 +238,15 @@ def _rows(name: str, value: Sequence[object], core: Core, census: Census) -> lis
         rows.append(_entries(label, entry, len(core)))
         if len(rows[-1]) not in (1, exposures):
             raise InputError(f"{label} has {len(rows[-1])} entries for {exposures} exposures")
-        for part in rows[-1]:
+        for part in rows[-1] if core != IMAGE else ():  # an image's rank is already checked
             _check_core(label, tuple(part.shape), core)
     return rows
 
 
 def _entries(name: str, value: object, rank: int) -> list:
     """One object's value for each exposure, or a single one for all."""
+    if rank == 2 and _is_plain_image(value):
+        return [value]
     if type(value) is list and value and rank == 2 and all(map(_is_plain_image, value)):
         return value
     value = unwrap(value)

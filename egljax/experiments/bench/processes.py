@@ -1,8 +1,11 @@
 """Timing a whole Python process on one core."""
 
+import compileall
 import os
 import subprocess
 import sys
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 # A child's peak memory starts at its parent's, so a small process stands between the two.
@@ -18,8 +21,15 @@ print(time.perf_counter() - start, used.ru_utime + used.ru_stime, peak)
 """
 
 
+@cache
+def _compile_bytecode() -> None:
+    """As pip does for the peers. A checkout may have none, and then pays for it in every run."""
+    compileall.compile_dir(Path(__file__).parents[2], quiet=2)
+
+
 def run_timed(*arguments: Any, environment: dict[str, str] | None = None) -> list[float]:
     """The seconds, CPU seconds and peak bytes of ``python *arguments``."""
+    _compile_bytecode()
     command = [sys.executable, "-c", _TIMER, sys.executable, *map(str, arguments)]
     printed = subprocess.check_output(command, env=os.environ | (environment or {}))
     return [float(word) for word in printed.split()]
