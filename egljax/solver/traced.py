@@ -1,5 +1,6 @@
 """The fit of one object under JAX's transforms. On a CPU its searches run in ``fit``'s kernels."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -28,7 +29,21 @@ _FEW = 4
 @partial(jax.jit, static_argnums=0)
 def fit_one(settings: Settings, given: Observation) -> FitResult:
     """The result, with derivatives of any order."""
-    return differentiable(partial(measure, settings), partial(_search, settings), given)[0][0]
+    return _result(settings, given)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _result(settings: Settings, given: Observation) -> FitResult:
+    """Only a derivative needs the record of each search, which ``fit``'s kernels do not keep."""
+    return _search(settings, False, given)[0][0]
+
+
+@_result.defjvp
+def _result_jvp(
+    settings: Settings, primals: tuple[Observation], tangents: tuple[Observation]
+) -> tuple[FitResult, FitResult]:
+    fit = partial(differentiable, partial(measure, settings), partial(_search, settings, True))
+    return jax.jvp(lambda given: fit(given)[0][0], primals, tangents)
 
 
 class _Idle(OneObject):
@@ -38,18 +53,20 @@ class _Idle(OneObject):
         return search
 
 
-def _search(settings: Settings, given: Observation) -> Recorded:
-    idle = partial(run_to_precision, partial(measure, settings), _Idle(), double=False)
-    plain = partial(_recorded, settings, OneObject())
-    return by_kernels(plain, partial(_on_host, settings), jax.eval_shape(idle, given), given)
+def _search(settings: Settings, record: bool, given: Observation) -> Recorded:
+    def steps(runner: Runner, given: Observation, polish: bool = True) -> Recorded:
+        double = given.pixels.image.dtype == np.float64
+        if not (record or double):
+            return measure(settings, runner, given), []
+        return run_to_precision(partial(measure, settings), runner, given, double and polish)
+
+    like = jax.eval_shape(partial(steps, _Idle(), polish=False), given)
+    return by_kernels(partial(steps, OneObject()), partial(_on_host, settings, steps), like, given)
 
 
-def _recorded(settings: Settings, runner: Runner, given: Observation) -> Recorded:
-    double = given.pixels.image.dtype == np.float64
-    return run_to_precision(partial(measure, settings), runner, given, double)
-
-
-def _on_host(settings: Settings, device: jax.Device, given: Observation) -> Recorded:
+def _on_host(
+    settings: Settings, steps: Callable[..., Recorded], device: jax.Device, given: Observation
+) -> Recorded:
     """Rows of objects, in chunks laid out as ``fit`` lays them, so that the two share kernels."""
     given, count = _padded(given), rows_of(given)
     image, psf = given.pixels.image, given.psf
@@ -76,7 +93,7 @@ def _on_host(settings: Settings, device: jax.Device, given: Observation) -> Reco
         )
         with jax.enable_x64(image.dtype == np.float64):
             used, chunk = jax.device_put((np.int32(length), chunk), device)
-            found = Serial(used).perform(partial(_recorded, settings, given=chunk))
+            found = Serial(used).perform(partial(steps, given=chunk))
         return jax.tree.map(lambda x: np.broadcast_to(x, (rows, *x.shape[1:]))[:length], found)
 
     with ThreadPoolExecutor(cores(), "egljax") as pool:
