@@ -15,7 +15,7 @@ def test_a_run_needs_no_code_but_what_was_compiled_ahead(monkeypatch, capsys):
     assert "48 pixels: ready" in capsys.readouterr().out
     ahead = set(programs._made)
     assert egljax.fit(noisy(IMAGE, 50, 7), 1.0, psf=PSF).ok.all()
-    assert set(programs._made) == ahead and len(ahead) > 5
+    assert set(programs._made) == ahead and len(ahead) == 5
 
 
 def test_small_batches_of_any_sizes_share_their_code(monkeypatch):
