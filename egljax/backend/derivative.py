@@ -5,7 +5,6 @@ has the kernels' compiler options and their cache. On other devices it is lowere
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple, cast
@@ -23,6 +22,7 @@ from egljax.backend.detour import by_kernels
 from egljax.backend.fusion import with_shared_values_kept
 from egljax.backend.programs import Compiled, Traced, compiled, cores
 from egljax.backend.serial import warn_of_slow_path
+from egljax.backend.threads import lasting_threads
 
 #: So many objects are pulled back at once.
 _TILE = 16
@@ -125,8 +125,7 @@ def _on_host(derivative: _Derivative, device: jax.Device, leaves: Sequence[np.nd
                 warn_of_slow_path(code)
             return jax.device_get(code(tile) if isinstance(code, Compiled) else plain(*tile))
 
-    with ThreadPoolExecutor(cores(), "egljax") as pool:
-        parts = list(pool.map(run, range(0, count, len(rows))))
+    parts = list(lasting_threads(cores()).map(run, range(0, count, len(rows))))
     return [np.concatenate(pieces)[:count] for pieces in zip(*parts, strict=True)]
 
 

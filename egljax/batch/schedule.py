@@ -3,13 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from typing import Any
 
 import jax
 import numpy as np
 
 from egljax.backend.programs import cores
+from egljax.backend.threads import lasting_threads
 from egljax.batch.chunk import Chunk, Layout
 from egljax.batch.source import ChunkSource
 from egljax.solver.observation import Observation
@@ -90,8 +91,6 @@ def run_batch(
             return which, jax.tree.map(lambda leaf: leaf[: len(which)], jax.device_get(outcome))
 
     whole, done = None, 0
-    # Once glibc has freed a block this large, it reuses a chunk's memory without new page faults.
-    np.empty(31 << 20, np.uint8)
 
     def collect(future: Future[tuple[np.ndarray, Any]]) -> None:
         nonlocal whole, done
@@ -104,17 +103,15 @@ def run_batch(
             progress(done, len(source))
 
     running: deque[Future[tuple[np.ndarray, Any]]] = deque()
-    with ThreadPoolExecutor(workers, "egljax") as pool:
-        try:
-            for number, which, layout in chunks():
-                given = source.chunk(number, which, layout.size, rules, dtype)
-                while len(running) > workers:
-                    collect(running.popleft())
-                running.append(pool.submit(compute, given, which, layout))
-            while running:
+    try:
+        for number, which, layout in chunks():
+            given = source.chunk(number, which, layout.size, rules, dtype)
+            while len(running) > workers:
                 collect(running.popleft())
-        finally:
-            for future in running:
-                future.cancel()
+            running.append(lasting_threads(workers).submit(compute, given, which, layout))
+        while running:
+            collect(running.popleft())
+    finally:
+        wait([future for future in running if not future.cancel()])
     assert whole is not None
     return whole

@@ -1,7 +1,6 @@
 """The fit of one object under JAX's transforms. On a CPU its searches run in ``fit``'s kernels."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import PyTree
 from egljax.backend.arrays import rows_of
 from egljax.backend.detour import by_kernels
 from egljax.backend.programs import cores
+from egljax.backend.threads import lasting_threads
 from egljax.basis.packing import size
 from egljax.observe.psf import PsfImage
 from egljax.solver.implicit import Recorded, differentiable, run_to_precision
@@ -96,8 +96,7 @@ def _on_host(
             found = Serial(used).perform(partial(steps, given=chunk))
         return jax.tree.map(lambda x: np.broadcast_to(x, (rows, *x.shape[1:]))[:length], found)
 
-    with ThreadPoolExecutor(cores(), "egljax") as pool:
-        parts = list(pool.map(run, shares(count, rows, cores())))
+    parts = list(lasting_threads(cores()).map(run, shares(count, rows, cores())))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 
