@@ -125,7 +125,7 @@ def _on_host(derivative: _Derivative, device: jax.Device, leaves: Sequence[np.nd
                 warn_of_slow_path(code)
             return jax.device_get(code(tile) if isinstance(code, Compiled) else plain(*tile))
 
-    parts = list(lasting_threads(cores()).map(run, range(0, count, len(rows))))
+    parts = list(lasting_threads("callback", cores()).map(run, range(0, count, len(rows))))
     return [np.concatenate(pieces)[:count] for pieces in zip(*parts, strict=True)]
 
 

@@ -3,16 +3,20 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Literal
 
 import numpy as np
 
 
 @cache
-def lasting_threads(count: int) -> ThreadPoolExecutor:
-    """One pool for the whole process, since a new thread would have to map its memory afresh."""
+def lasting_threads(purpose: Literal["batch", "callback"], count: int) -> ThreadPoolExecutor:
+    """A pool for the whole process, since a new thread would have to map its memory afresh.
+
+    A batch may wait for JAX, and JAX for a callback, so those two must not share threads.
+    """
     # Once glibc has freed a block this large, it reuses a chunk's memory without new page faults.
     np.empty(31 << 20, np.uint8)
-    return ThreadPoolExecutor(count, "egljax")
+    return ThreadPoolExecutor(count, f"egljax-{purpose}")
 
 
 if hasattr(os, "register_at_fork"):

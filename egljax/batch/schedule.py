@@ -108,7 +108,7 @@ def run_batch(
             given = source.chunk(number, which, layout.size, rules, dtype)
             while len(running) > workers:
                 collect(running.popleft())
-            running.append(lasting_threads(workers).submit(compute, given, which, layout))
+            running.append(lasting_threads("batch", workers).submit(compute, given, which, layout))
         while running:
             collect(running.popleft())
     finally:

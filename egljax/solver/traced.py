@@ -96,7 +96,7 @@ def _on_host(
             found = Serial(used).perform(partial(steps, given=chunk))
         return jax.tree.map(lambda x: np.broadcast_to(x, (rows, *x.shape[1:]))[:length], found)
 
-    parts = list(lasting_threads(cores()).map(run, shares(count, rows, cores())))
+    parts = list(lasting_threads("callback", cores()).map(run, shares(count, rows, cores())))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 
