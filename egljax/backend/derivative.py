@@ -21,7 +21,7 @@ from egljax.backend.arrays import Tree, over_rows, rows_of
 from egljax.backend.detour import by_kernels
 from egljax.backend.fusion import with_shared_values_kept
 from egljax.backend.programs import Compiled, Traced, compiled, cores
-from egljax.backend.serial import warn_of_slow_path
+from egljax.backend.serial import vmapped, warn_of_slow_path
 from egljax.backend.threads import lasting_threads
 
 #: So many objects are pulled back at once.
@@ -113,24 +113,25 @@ def _apart_if_backward(*leaves: Array, call: _Call) -> list[Array]:
 
 
 def _on_host(derivative: _Derivative, device: jax.Device, leaves: Sequence[np.ndarray]) -> PyTree:
-    count, plain = rows_of(leaves), jax.jit(over_rows(derivative.apply))
+    count = rows_of(leaves)
     rows = np.arange(1 if count == 1 else _TILE)
 
     def run(first: int) -> list[np.ndarray]:
         with jax.enable_x64(any(leaf.dtype == np.float64 for leaf in leaves)):
             tile = [x.take(first + rows, 0, mode="clip") if len(x) > 1 else x for x in leaves]
             tile = jax.device_put(tile, device)
-            code = compiled(derivative, tile, partial(_traced, plain, tile))
-            if not isinstance(code, Compiled):
-                warn_of_slow_path(code)
-            return jax.device_get(code(tile) if isinstance(code, Compiled) else plain(*tile))
+            code = compiled(derivative, tile, partial(_traced, derivative, tile))
+            if isinstance(code, Compiled):
+                return jax.device_get(code(tile))
+            warn_of_slow_path(code)
+            return jax.device_get(vmapped(_Derivative.apply, (derivative,))(*tile))
 
     parts = list(lasting_threads("callback", cores()).map(run, range(0, count, len(rows))))
     return [np.concatenate(pieces)[:count] for pieces in zip(*parts, strict=True)]
 
 
-def _traced(function: Callable[..., list[Array]], tile: list[Array]) -> Traced:
-    traced = Traced.of(function, *tile)
+def _traced(derivative: _Derivative, tile: list[Array]) -> Traced:
+    traced = Traced.of(over_rows(derivative.apply), *tile)
     return traced._replace(text=with_shared_values_kept(traced.text), kernel=True)
 
 

@@ -8,13 +8,13 @@ hundreds of small operations as a kernel of its own.
 import re
 import warnings
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from egljax.backend.arrays import in_kernel, rows_of
+from egljax.backend.arrays import Tree, in_kernel, over_rows, rows_of
 from egljax.backend.fusion import as_one_kernel
 from egljax.backend.programs import Compiled, Traced, compiled
 
@@ -40,6 +40,12 @@ def kernel_for(
         return code
     warn_of_slow_path(code)
     return None
+
+
+@cache
+def vmapped(function: Callable[..., Tree], static: tuple[Hashable, ...]) -> Callable[..., Tree]:
+    """The slow path: function(*static, *row) for all rows at once."""
+    return jax.jit(over_rows(partial(function, *static)))
 
 
 def warn_of_slow_path(error: Exception) -> None:

@@ -7,15 +7,14 @@ any number. An array whose first axis has length one is shared by all of them.
 import copy
 import math
 from collections.abc import Callable, Hashable
-from functools import cache, partial
 from itertools import pairwise, starmap
 from typing import Self
 
 import jax
 from jaxtyping import Array, PyTree
 
-from egljax.backend.arrays import Tree, over_rows
-from egljax.backend.serial import kernel_for
+from egljax.backend.arrays import Tree
+from egljax.backend.serial import kernel_for, vmapped
 from egljax.solver.runner import OneObject
 from egljax.solver.search import Search, Stage
 
@@ -75,7 +74,7 @@ class Serial:
     def _without_kernel(
         self, function: Callable[..., Tree], static: tuple[Hashable, ...], data: PyTree
     ) -> Tree:
-        return _vmapped(function, static)(*data)
+        return vmapped(function, static)(*data)
 
 
 def _grouped(steps: Callable[..., Tree], static: tuple[Hashable, ...], *data: PyTree) -> Tree:
@@ -84,11 +83,6 @@ def _grouped(steps: Callable[..., Tree], static: tuple[Hashable, ...], *data: Py
 
 def _solve(stage: Stage, data: PyTree, search: Search) -> Search:
     return OneObject().solve(stage, data, search)
-
-
-@cache
-def _vmapped(function: Callable[..., Tree], static: tuple[Hashable, ...]) -> Callable[..., Tree]:
-    return jax.jit(over_rows(partial(function, *static)))
 
 
 def bytes_per_object(pixels: int, coefficients: int, itemsize: int) -> int:

@@ -84,3 +84,25 @@ def test_only_a_cpus_program_calls_back():
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     exported = jax.export.export(jax.jit(grad(scalar(apart))))(X, Y)
     np.testing.assert_allclose(exported.call(X, Y), grad(scalar(plain))(X, Y), rtol=1e-5)
+
+
+def test_without_a_kernel_a_gradient_is_right_and_traced_once(monkeypatch):
+    traces = []
+
+    def counted(x, y):
+        traces.append(x)
+        return plain(x, y)
+
+    def rule(primals, tangents):
+        value = plain(*primals)
+        return value, derivative.change_of(counted, (), value, primals, tangents)
+
+    slow = jax.custom_jvp(plain)
+    slow.defjvp(rule)
+    monkeypatch.setattr(derivative, "compiled", lambda *_: ValueError("no kernel"))
+    monkeypatch.setattr(derivative, "warn_of_slow_path", lambda _: None)
+    gradient = jax.jit(grad(scalar(slow)))
+    np.testing.assert_allclose(gradient(X, Y), grad(scalar(plain))(X, Y), rtol=2e-5)
+    first = len(traces)
+    np.testing.assert_allclose(gradient(Y, X), grad(scalar(plain))(Y, X), rtol=2e-5)
+    assert len(traces) == first > 0
