@@ -36,12 +36,9 @@ class _Clocked(Chunk):
     def map(self, function: Callable[..., Any], *data: Any, static: tuple[Any, ...] = ()) -> Any:
         start = time.perf_counter()
         result = jax.block_until_ready(super().map(function, *data, static=static))
-        stage = static[0] if static else None
-        step = (
-            stage.operator if isinstance(stage, Stage) else stage if callable(stage) else function
-        )
-        name = step.__qualname__
-        name = name.removesuffix("Operator.prepare")
+        first = static[0] if static else None
+        step = first.operator if isinstance(first, Stage) else first
+        name = (step if callable(step) else function).__qualname__.removesuffix("Operator.prepare")
         self.seconds[name.strip("_").replace("_", " ")].append(time.perf_counter() - start)
         return result
 
