@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import wraps
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,25 @@ from jaxtyping import Array, PyTree
 
 Tree = TypeVar("Tree")
 
+#: Who compiles a CPU's program: XLA as it likes, XLA as one kernel, or ``codegen``.
+Maker = Literal["plain", "xla", "own"]
 #: Set while a kernel is traced. It changes how sums are arranged, and nothing else.
-in_kernel = jax.make_user_context(False)
+traced_for = jax.make_user_context("plain")
 
 _VECTOR = 16
 _UNROLLED_UP_TO = 11
-#: In a kernel a loop costs nothing but the copying of its terms.
+#: In XLA's kernel a loop costs nothing but the copying of its terms.
 _LARGE = 600
 
 
 def loops_are_free() -> bool:
     """Whether each object may loop as often as it needs to, at no cost to the others."""
-    return bool(in_kernel.value)
+    return traced_for.value != "plain"
+
+
+def in_xla_kernel() -> bool:
+    """Whether the code must take the few forms that XLA vectorises within a kernel."""
+    return traced_for.value == "xla"
 
 
 def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -33,7 +40,7 @@ def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
         if len(jax.tree.leaves(data)[0]) == 1:
             only = jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), data)
             return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), function(*only))
-        if in_kernel.value:
+        if loops_are_free():
             return jax.lax.map(lambda one: function(*one), data)
         return jax.vmap(function)(*data)
 
@@ -62,7 +69,8 @@ def recurrence(
 ) -> Array:
     """What ``jax.lax.scan`` stacks, written out where that is quicker."""
     small = jax.tree.leaves(terms)[0].size < _LARGE
-    if len(factors) > _UNROLLED_UP_TO or (in_kernel.value and small):
+    long = len(factors) > _UNROLLED_UP_TO and traced_for.value != "own"
+    if long or (in_xla_kernel() and small):
         return jax.lax.scan(step, terms, jnp.asarray(factors))[1]
     kept = []
     for row in factors:
@@ -76,6 +84,9 @@ def in_memory(values: Array) -> Array:
 
     XLA ignores an optimisation barrier on a CPU, but it cannot see into a loop that never runs.
     """
+
+    if traced_for.value == "own":
+        return values
 
     def never(values: Array) -> Array:
         return (values.ravel()[0] > 1) & (values.ravel()[0] ** 2 < 0.5)
@@ -97,7 +108,7 @@ def ignores_zero_padding(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
     @wraps(function)
     def call(*arrays: Array | np.ndarray) -> Tree:
-        if not in_kernel.value:
+        if not in_xla_kernel():
             return function(*arrays)
         return jax.tree.map(
             lambda result, like: result[tuple(map(slice, like.shape))],

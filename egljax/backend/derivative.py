@@ -132,7 +132,7 @@ def _on_host(derivative: _Derivative, device: jax.Device, leaves: Sequence[np.nd
 
 def _traced(derivative: _Derivative, tile: list[Array]) -> Traced:
     traced = Traced.of(over_rows(derivative.apply), *tile)
-    return traced._replace(text=with_shared_values_kept(traced.text), kernel=True)
+    return traced._replace(text=with_shared_values_kept(traced.text), maker="xla")
 
 
 def _shapes(*leaves: jax.core.ShapedArray, call: _Call) -> list[jax.core.ShapedArray]:

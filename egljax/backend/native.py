@@ -33,13 +33,16 @@ class Executable:
         """Compile a program's text, or load what ``serialised`` gave."""
         client, options = device.client, _compile_options(device, kernel and isinstance(code, str))
         make = client.compile_and_load if isinstance(code, str) else client.deserialize_executable
-        self._loaded = make(code, (device,), options)
+        self._loaded, self._device = make(code, (device,), options), device
 
     def serialised(self) -> bytes:
         """The code, for a later run on the same kind of processor."""
         return self._loaded.client.serialize_executable(self._loaded)
 
     def __call__(self, arguments: list[jax.Array]) -> list[jax.Array]:
+        arguments = [
+            x if isinstance(x, jax.Array) else jax.device_put(x, self._device) for x in arguments
+        ]
         results = self._loaded.execute_sharded(arguments).disassemble_into_single_device_arrays()
         return [shards[0] for shards in results]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from egljax.backend.arrays import in_kernel
+from egljax.backend.arrays import in_xla_kernel
 
 # Inside a kernel, XLA has fast code only for products of at most (32 × 128) (128 × 128).
 _ROWS, _DEPTH, _COLUMNS, _VECTOR = 32, 128, 128, 8
@@ -19,13 +19,13 @@ def contract(subscripts: str, *operands: Array | np.ndarray) -> Array:
     dtype = jnp.result_type(float, *(x for x in operands if not isinstance(x, np.ndarray)))
     # numpy does the casting, since JAX remembers a table as float32 once it has seen it so.
     cast = [jnp.asarray(x.astype(dtype)) for x in operands]
-    dot = _dot_in_blocks if in_kernel.value else jax.lax.dot_general
+    dot = _dot_in_blocks if in_xla_kernel() else jax.lax.dot_general
     return jnp.einsum(subscripts, *cast, precision=jax.lax.Precision.HIGHEST, _dot_general=dot)
 
 
 def column_sums(values: Array) -> Array:
-    """The sum down each column. In a kernel, XLA vectorises it only as a product."""
-    if in_kernel.value:
+    """The sum down each column. In its kernel, XLA vectorises it only as a product."""
+    if in_xla_kernel():
         return contract("y,yx->x", np.ones(len(values)), values)
     return values.sum(0)
 

@@ -21,6 +21,8 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from egljax.backend import cache, native
+from egljax.backend.arrays import Maker
+from egljax.backend.codegen import machine
 from egljax.backend.fusion import without_locations
 from egljax.backend.notice import say_compiling
 
@@ -34,7 +36,7 @@ def cores() -> int:
 
 
 @contextlib.contextmanager
-def _no_tracebacks() -> Iterator[None]:
+def no_tracebacks() -> Iterator[None]:
     """Noting the source of each operation takes a quarter of the time, and is thrown away."""
     name = "jax_traceback_in_locations_limit"
     limit = jax.config.values[name]
@@ -49,7 +51,7 @@ class Traced(NamedTuple):
     """A program before it is compiled."""
 
     text: str
-    kernel: bool
+    maker: Maker
     structure: PyTreeDef
     outputs: tuple[tuple[tuple[int, ...], np.dtype], ...]
     places: tuple[int, ...]  # the output that each leaf of the result is
@@ -58,28 +60,29 @@ class Traced(NamedTuple):
     def of(cls, function: Callable[..., PyTree], *arguments: PyTree) -> "Traced":
         """A function as StableHLO. Unlike lowering, exporting keeps every table inside it."""
         unplaced = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        with _no_tracebacks():
+        with no_tracebacks():
             whole = jax.export.export(jax.jit(function, keep_unused=True), platforms=["cpu"])(
                 *unplaced
             )
         outputs = tuple((like.shape, like.dtype) for like in whole.out_avals)
         text = without_locations(whole.mlir_module())
-        return cls(text, False, whole.out_tree, outputs, tuple(range(len(outputs))))
+        return cls(text, "plain", whole.out_tree, outputs, tuple(range(len(outputs))))
 
 
 class Compiled(NamedTuple):
     """Machine code, which may still be on its way."""
 
     traced: Traced
-    executable: Future[native.Executable]
+    executable: Future[native.Executable | machine.Kernel]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         outputs = self.executable.result()(jax.tree.leaves(arguments))
         return self.traced.structure.unflatten(outputs[k] for k in self.traced.places)
 
-    def blank(self) -> PyTree:
-        """Zeros in the shapes of the results."""
-        zeros = [np.broadcast_to(np.zeros((), kind), shape) for shape, kind in self.traced.outputs]
+    def blank(self, rows: int) -> PyTree:
+        """Zeros in the shapes of a kernel's results."""
+        kinds = self.traced.outputs
+        zeros = [np.broadcast_to(np.zeros((), kind), (rows, *shape[1:])) for shape, kind in kinds]
         return self.traced.structure.unflatten(zeros[k] for k in self.traced.places)
 
 
@@ -89,12 +92,19 @@ _compilers = ThreadPoolExecutor(cores(), "egljax-compiler")
 
 
 def compiled(
-    what: Hashable, arguments: PyTree, trace: Callable[[], Traced], wait: bool = True
+    what: Hashable,
+    arguments: PyTree,
+    trace: Callable[[], Traced],
+    wait: bool = True,
+    any_rows: bool = False,
 ) -> Compiled | Exception:
-    """The code of ``what`` for arguments like these, or why this JAX cannot make it."""
+    """The code of ``what`` for arguments like these, or why it cannot be made.
+
+    It is for the device of the first. With ``any_rows``, their first axes may have any length.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     (device,) = leaves[0].devices()
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    shapes = tuple((leaf.shape[any_rows:], leaf.dtype) for leaf in leaves)
     key = (what, structure, shapes, jax.enable_x64.value)
     if (key, device) not in _made:
         with _lock:
@@ -140,7 +150,8 @@ def _found_or_made(
     key: object, trace: Callable[[], Traced], device: jax.Device
 ) -> Compiled | Exception:
     """Tracing takes seconds, so the source is looked up first, and only then the program."""
-    by_source, traced = cache.name_by_source(key), None
+    by_source = cache.name_by_source(key)
+    traced: Traced | NotImplementedError | None = None
     with cache.making(by_source):
         # An entry that cannot be loaded, whatever it raises, is only made again.
         with contextlib.suppress(Exception):
@@ -149,23 +160,39 @@ def _found_or_made(
             say_compiling(cache.cache_folder())
             try:
                 traced = trace()
+            except NotImplementedError as refusal:  # kept, since the source decides it
+                traced = refusal
             except Exception as error:  # if the fault is the function's, plain jit raises it again
                 return error
             with contextlib.suppress(pickle.PicklingError, AttributeError):
                 cache.write(by_source, zlib.compress(pickle.dumps(traced), 1))
+    if isinstance(traced, NotImplementedError):
+        return traced
     if "lapack_" in traced.text:
         # JAX loads LAPACK only when it lowers a call to it; code from disk would crash without.
         jax.jit(jax.numpy.linalg.inv).lower(np.eye(2, dtype=np.float32))
     return Compiled(traced._replace(text=""), _compilers.submit(_executable, traced, device))
 
 
-def _executable(traced: Traced, device: jax.Device) -> native.Executable:
-    name = cache.entry_name("kernel", traced.text, traced.kernel and native.SETTINGS, device.id)
+def _executable(traced: Traced, device: jax.Device) -> native.Executable | machine.Kernel:
+    if traced.maker == "own":
+        return _own_kernel(traced)
+    kernel = traced.maker == "xla"
+    name = cache.entry_name("kernel", traced.text, kernel and native.SETTINGS, device.id)
     with cache.making(name):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             if code := cache.read(name):
-                return native.Executable(code, device, traced.kernel)
+                return native.Executable(code, device, kernel)
         say_compiling(cache.cache_folder())
-        executable = native.Executable(traced.text, device, traced.kernel)
+        executable = native.Executable(traced.text, device, kernel)
         cache.write(name, executable.serialised())
         return executable
+
+
+def _own_kernel(traced: Traced) -> machine.Kernel:
+    name = cache.entry_name("kernel", traced.text, machine.settings())
+    with cache.making(name):
+        if not (code := cache.read(name)):
+            say_compiling(cache.cache_folder())
+            cache.write(name, code := machine.object_code(traced.text))
+    return machine.Kernel(code, traced.outputs)

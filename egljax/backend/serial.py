@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from egljax.backend.arrays import Tree, in_kernel, over_rows, rows_of
+from egljax.backend.arrays import Tree, over_rows, rows_of, traced_for
+from egljax.backend.codegen import machine
 from egljax.backend.fusion import as_one_kernel
-from egljax.backend.programs import Compiled, Traced, compiled
+from egljax.backend.programs import Compiled, Traced, compiled, no_tracebacks
 
 _NEEDS_A_LIBRARY = re.compile(r"stablehlo\.(scatter|sort|custom_call|convolution)|chlo\.top_k")
 _warned = False
@@ -34,8 +35,16 @@ def kernel_for(
     wait: bool = True,
 ) -> Compiled | None:
     """function(*static, *row) for the first ``count`` rows. None if it cannot be compiled so."""
+    what = (function, static)
+    if machine.is_wanted():
+        trace = partial(_generated, partial(function, *static), data)
+        code = compiled(("own", *what), (count, data), trace, wait, any_rows=True)
+        if isinstance(code, Compiled):
+            return code
+        if str(code) != "fft":  # the library's own transform is the fast path
+            warn_of_slow_path(code)
     trace = partial(_traced, partial(function, *static), count, data)
-    code = compiled(("rows", function, static), (count, data), trace, wait)
+    code = compiled(("rows", *what), (count, data), trace, wait)
     if isinstance(code, Compiled):
         return code
     warn_of_slow_path(code)
@@ -61,8 +70,23 @@ def warn_of_slow_path(error: Exception) -> None:
         _warned = True
 
 
+def _generated(function: Callable[..., PyTree], data: PyTree) -> Traced:
+    """The kernel as ``codegen`` writes it, which serves any number of rows, shared or not."""
+    from egljax.backend.codegen.module import assembly
+
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
+    with traced_for("own"), no_tracebacks():
+        program, like = jax.make_jaxpr(function, return_shape=True)(*row)
+    if [x.dtype for x in program.in_avals] != [x.dtype for x in jax.tree.leaves(row)]:
+        raise TypeError("64-bit arguments need jax.enable_x64")
+    text, places = assembly(program, machine.vector_width())
+    kinds = dict(zip(places, program.out_avals, strict=True)).values()
+    outputs = tuple(((1, *kind.shape), kind.dtype) for kind in kinds)
+    return Traced(text, "own", jax.tree.structure(like), outputs, places)
+
+
 def _traced(function: Callable[..., PyTree], count: Array, data: PyTree) -> Traced:
-    """The loop over rows."""
+    """The loop over rows, for XLA."""
     leaves, structure = jax.tree.flatten(data)
     results = []
 
@@ -89,11 +113,11 @@ def _traced(function: Callable[..., PyTree], count: Array, data: PyTree) -> Trac
         read = sum(leaf.ravel()[0].astype(jnp.float32) for leaf in leaves)
         return [*jax.lax.fori_loop(jnp.int32(0), count, store, blank), jnp.reshape(read, 1)]
 
-    with in_kernel(True):
+    with traced_for("xla"):
         traced = Traced.of(loop, count, leaves)
     traced = traced._replace(structure=results[0][0], places=results[0][1])
     if "stablehlo.fft" in traced.text:
         return traced  # the library's own transform is the fast path
     if found := _NEEDS_A_LIBRARY.search(traced.text):
         raise ValueError(f"{found[0]} needs a library")
-    return traced._replace(text=as_one_kernel(traced.text), kernel=True)
+    return traced._replace(text=as_one_kernel(traced.text), maker="xla")

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from egljax.backend.arrays import Tree, rows_of
+from egljax.backend.codegen import machine
 from egljax.backend.notice import say_compiling
 from egljax.batch.tiles import map_tiles, solve_in_rounds
 from egljax.solver.search import Search, Stage
@@ -43,7 +44,9 @@ class Layout(NamedTuple):
         return NamedSharding(self.mesh, _spec(rows))
 
     def place(self, tree: Tree) -> Tree:
-        """Host arrays, sent to their devices."""
+        """Host arrays, sent to their devices. Kernels of our own read them where they are."""
+        if self.tile is None and machine.is_wanted():
+            return tree
         if len(self.devices) == 1:
             return jax.device_put(tree, self.devices[0])
         shardings = jax.tree.map(lambda leaf: self.sharding(len(np.atleast_1d(leaf))), tree)
@@ -54,7 +57,7 @@ class Chunk(Serial):
     """The runner of one chunk: in tiles, unless its layout has none."""
 
     def __init__(self, layout: Layout, count: Array) -> None:
-        super().__init__(count)
+        super().__init__(count if layout.tile else jax.device_put(count, layout.devices[0]))
         self.layout = layout
 
     def map(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, Int, UInt32
 
 from egljax.calibration.filling import only_if
@@ -32,18 +33,17 @@ class Seed(NamedTuple):
 
     def of_exposure(self, index: Array) -> "Seed":
         """An independent seed."""
-        return self._tweaked(index << 16)
+        # Threefry is a cipher, so keys that differ at all give unrelated numbers.
+        tweak = (index << 16).astype(jnp.uint32) * np.array([0, 1], "u4")
+        return self._replace(words=self.words ^ tweak)
 
     def normal(self, stream: int, height: int, width: int, dtype: np.dtype) -> Array:
         """Unit normal numbers. A larger draw begins with a smaller one, along both axes."""
 
-        def row(index: Array) -> Array:
-            words = self._tweaked(stream << 12 | index).words
-            key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            return jax.random.bits(key, (1, width), jnp.uint32)
-
-        with jax.threefry_partitionable(True):
-            bits = jax.vmap(row)(jnp.arange((height + 1) // 2))
+        # Each pair of rows has its own key, and counts along its columns.
+        pair, column = np.indices(((height + 1) // 2, 1, width), np.uint32, sparse=True)[::2]
+        given = (self.words[0], self.words[1] ^ (stream << 12 | pair), np.uint32(0), column)
+        bits = jnp.bitwise_xor(*threefry2x32_p.bind(*jnp.broadcast_arrays(*given)))
         # Box and Muller's pair from each word takes a third of the time of jax.random.normal.
         high, low = (
             (half.astype(jnp.int32).astype(dtype) + 0.5) / 2**16
@@ -52,10 +52,6 @@ class Seed(NamedTuple):
         radius = jnp.sqrt(-2 * jnp.log(high)) * self.sign.astype(dtype)
         pairs = radius * sine(low + np.array([[0.25], [0]], dtype))
         return pairs.reshape(-1, width)[:height]
-
-    def _tweaked(self, bits: Array) -> "Seed":
-        # Threefry is a cipher, so keys that differ at all give unrelated numbers.
-        return self._replace(words=self.words ^ bits.astype(jnp.uint32) * np.array([0, 1], "u4"))
 
 
 def seed_from_pixels(words: UInt32[Array, "2"], exposures: Exposures) -> Seed:

@@ -10,10 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from egljax.geometry.numerics import Tree, contract
+from egljax.geometry.numerics import Tree, contract, total
 
 #: A masked pixel with more masked ones than this in the 5×5 around it is part of a hole.
 _MOST_MASKED_NEARBY = 8
@@ -55,9 +54,29 @@ def fill(images: Float[Array, "copies height width"], missing: Array, psf_sigma:
         def roughness(values: Array) -> Array:
             return values - smoothed(values)
 
-        return image + cg(roughness, smoothed(image), tol=_TOLERANCE, maxiter=_MOST_ITERATIONS)[0]
+        return image + _solved(roughness, smoothed(image))
 
     return jax.lax.map(one, images)
+
+
+def _solved(linear: Callable[[Array], Array], right: Array) -> Array:
+    """By conjugate gradients. JAX's own is made of operations that a kernel does not have."""
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, direction, square, count = state
+        moved = linear(direction)
+        length = square / total(direction * moved)
+        residual = residual - length * moved
+        left = total(residual**2)
+        following = residual + left / square * direction
+        return solution + length * direction, residual, following, left, count + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[3] > _TOLERANCE**2 * first) & (state[4] < _MOST_ITERATIONS)
+
+    first = total(right**2)
+    state: tuple[Array, ...] = (jnp.zeros_like(right), right, right, first, jnp.int32(0))
+    return jax.lax.while_loop(unfinished, step, state)[0]
 
 
 def _low_pass(side: int, psf_sigma: Array) -> Float[Array, "side side"]:

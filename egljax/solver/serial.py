@@ -13,7 +13,7 @@ from typing import Self
 import jax
 from jaxtyping import Array, PyTree
 
-from egljax.backend.arrays import Tree
+from egljax.backend.arrays import Tree, rows_of
 from egljax.backend.serial import kernel_for, vmapped
 from egljax.solver.runner import OneObject
 from egljax.solver.search import Search, Stage
@@ -40,7 +40,7 @@ class Serial:
         if kernel is None:
             return self._without_kernel(function, static, data)
         self._pretending |= not kernel.executable.done()
-        return kernel.blank() if self._pretending else kernel(self.count, data)
+        return kernel.blank(rows_of(data)) if self._pretending else kernel(self.count, data)
 
     def group(
         self, steps: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
@@ -74,7 +74,7 @@ class Serial:
     def _without_kernel(
         self, function: Callable[..., Tree], static: tuple[Hashable, ...], data: PyTree
     ) -> Tree:
-        return vmapped(function, static)(*data)
+        return vmapped(function, static)(*jax.device_put(data, self.count.sharding))
 
 
 def _grouped(steps: Callable[..., Tree], static: tuple[Hashable, ...], *data: PyTree) -> Tree:

@@ -92,7 +92,7 @@ def _on_host(
             pixels=pixels, guess=guess, psf=unless_shared(psf), noise=unless_shared(given.noise)
         )
         with jax.enable_x64(image.dtype == np.float64):
-            used, chunk = jax.device_put((np.int32(length), chunk), device)
+            used = jax.device_put(np.int32(length), device)
             found = Serial(used).perform(partial(steps, given=chunk))
         return jax.tree.map(lambda x: np.broadcast_to(x, (rows, *x.shape[1:]))[:length], found)
 

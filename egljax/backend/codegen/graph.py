@@ -1,0 +1,115 @@
+"""The program as a graph: scalars, which live in registers, and arrays, which live in scratch."""
+
+import math
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Shape = tuple[int, ...]
+INDEX, BOOL = np.dtype(np.int32), np.dtype(bool)
+
+
+@dataclass(eq=False)
+class Block:
+    """The whole program, the body of a loop or a branch."""
+
+    parent: "Block | None"
+    depth: int
+    #: Work that would give the same in a block further out is moved there, but not out of a branch.
+    is_branch: bool
+    owner: "Node | None" = None
+
+
+@dataclass(eq=False, slots=True, repr=False)
+class Node:
+    """A scalar, if its shape is empty. No axis of an array has length one."""
+
+    op: str
+    dtype: np.dtype
+    shape: Shape
+    inputs: tuple["Node", ...]
+    detail: Any
+    block: Block
+    number: int
+
+
+@dataclass
+class Graph:
+    """Makes nodes, each distinct one once."""
+
+    width: int  # of a vector, in numbers
+    root: Block = field(default_factory=lambda: Block(None, 0, True))
+
+    def __post_init__(self) -> None:
+        self.block = self._floor = self.root
+        self._known: dict[Hashable, Node] = {}
+        self._layouts: dict[Shape, np.ndarray] = {}
+        self._count = 0
+
+    def new(
+        self, op: str, dtype: np.dtype, shape: Shape, inputs: tuple[Node, ...], detail: Any = None
+    ) -> Node:
+        """A node of its own, in the current block."""
+        self._count += 1
+        return Node(op, dtype, shape, inputs, detail, self.block, self._count)
+
+    def node(
+        self, op: str, dtype: np.dtype, shape: Shape, inputs: tuple[Node, ...], detail: Hashable
+    ) -> Node:
+        """The node that computes this, as far out of loops as its inputs allow."""
+        block = self._floor if inputs else self.root
+        for given in inputs:
+            if given.block.depth > block.depth:
+                block = given.block
+        key = (op, dtype, shape, inputs, detail, block)
+        if (found := self._known.get(key)) is None:
+            found = self._known[key] = self.new(op, dtype, shape, inputs, detail)
+            found.block = block
+        return found
+
+    def constant(self, value: Any, dtype: np.dtype) -> Node:
+        """A scalar that is known now."""
+        return self.node("constant", dtype, (), (), np.asarray(value, dtype).tobytes())
+
+    @contextmanager
+    def inside(self, is_branch: bool) -> Iterator[Block]:
+        """Make a block within the current one current."""
+        before = self.block, self._floor
+        self.block = Block(self.block, self.block.depth + 1, is_branch)
+        self._floor = self.block if is_branch else self._floor
+        yield self.block
+        self.block, self._floor = before
+
+    def lanes(self, length: int) -> int:
+        """The width of the vectors that cover a row."""
+        return min(self.width, 1 << (length - 1).bit_length())
+
+    def padded(self, shape: Shape) -> Shape:
+        """The shape in scratch, where every row is a whole number of vectors."""
+        return (*shape[:-1], shape[-1] + -shape[-1] % self.lanes(shape[-1])) if shape else ()
+
+    def layout(self, shape: Shape) -> np.ndarray:
+        """The place in scratch of each element of an array."""
+        if shape not in self._layouts:
+            real = without_units(shape)
+            whole = dense(self.padded(real))
+            self._layouts[shape] = (whole[..., : real[-1]] if real else whole).reshape(shape)
+        return self._layouts[shape]
+
+
+def dense(shape: Shape) -> np.ndarray:
+    """The place of each element of an array that has no padding."""
+    return np.arange(math.prod(shape), dtype=INDEX).reshape(shape)
+
+
+def without_units(shape: Shape) -> Shape:
+    """The shape without its axes of length one."""
+    return tuple(length for length in shape if length != 1)
+
+
+def known(node: Node) -> Any:
+    """The value of a constant, or else None."""
+    return np.frombuffer(node.detail, node.dtype)[0] if node.op == "constant" else None
