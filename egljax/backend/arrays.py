@@ -17,10 +17,18 @@ Maker = Literal["plain", "xla", "own"]
 #: Set while a kernel is traced. It changes how sums are arranged, and nothing else.
 traced_for = jax.make_user_context("plain")
 
-_VECTOR = 16
+VECTOR = 16
 _UNROLLED_UP_TO = 11
 #: In XLA's kernel a loop costs nothing but the copying of its terms.
 _LARGE = 600
+#: sin(2π t) / t / (1/4 − t²) for |t| ≤ 1/2, as a polynomial in t², to 2e-8.
+_SINE = (
+    np.polynomial.Chebyshev.interpolate(
+        lambda square: np.sin(2 * np.pi * square**0.5) / square**0.5 / (0.25 - square), 5, (0, 0.25)
+    )
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 
 
 def loops_are_free() -> bool:
@@ -94,9 +102,14 @@ def in_memory(values: Array) -> Array:
     return jax.lax.while_loop(never, jnp.zeros_like, values)
 
 
+def spare(length: int, multiple: int) -> int:
+    """What makes a length a multiple, for XLA's kernel, which is slow on any other."""
+    return -length % multiple if in_xla_kernel() else 0
+
+
 def convenient_length(length: int) -> int:
     """The length, raised to fill whole vectors, which is several times quicker on a CPU."""
-    return length + -length % _VECTOR if length > _VECTOR // 2 else length
+    return length + -length % VECTOR if length > VECTOR // 2 else length
 
 
 def ignores_zero_padding(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -123,9 +136,15 @@ def sine(turns: Array) -> Array:
     """sin(2π turns). In float32 by a series, since XLA's own does not vectorise on a CPU."""
     if turns.dtype != jnp.float32:
         return jnp.sin(2 * math.pi * turns)
-    nearest = jnp.floor(2 * turns + 0.5)
-    angle = 2 * math.pi * (turns - nearest / 2)
-    series: Array | float = 1 / math.factorial(11)
-    for power in range(9, 0, -2):
-        series = 1 / math.factorial(power) - angle * angle * series
-    return angle * series * (1 - 2 * (nearest - 2 * jnp.floor(nearest / 2)))
+    return _sine(turns)
+
+
+@jax.jit  # traced once for each shape
+def _sine(turns: Array) -> Array:
+    part = turns - jnp.floor(turns + 0.5)
+    square = part * part
+    series: Array | float = _SINE[-1]
+    for factor in reversed(_SINE[:-1]):
+        series = series * square + factor
+    # With its zeros as factors, it is as precise at half a turn as at none.
+    return part * (0.25 - square) * series

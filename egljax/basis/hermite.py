@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.arrays import recurrence
+from egljax.backend.arrays import recurrence, spare
 from egljax.basis.packing import labels, size
 
 
@@ -36,11 +36,12 @@ def hermite_functions(order: int, u: Array) -> Array:
 
 
 def hermite_table(order: int, u: Float[Array, " x"]) -> Float[Array, "x width"]:
-    """h_0(u) … h_order(u) along each row, and then zeros up to a whole number of vectors.
+    """h_0(u) … h_order(u) along each row, and then any ``spare`` zeros.
 
     Each is a product over its roots, so a row is made at once, and nothing is transposed.
     """
-    u, (odd, scales, roots) = u[:, None], (x.astype(u.dtype) for x in _factors(order))
+    width = order + 1 + spare(order + 1, 8)
+    u, (odd, scales, roots) = u[:, None], (x.astype(u.dtype) for x in _factors(order, width))
     table, square = jnp.exp(-u * u / 2) * (odd[0] + odd[1] * u), u * u
     for scale, root in zip(scales, roots, strict=True):
         table *= scale * square - root
@@ -48,9 +49,8 @@ def hermite_table(order: int, u: Float[Array, " x"]) -> Float[Array, "x width"]:
 
 
 @cache
-def _factors(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _factors(order: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Such that h_n / h_0 = (odd[0] + odd[1] u) Π (scale u² − root), with n on the last axis."""
-    width = order + 1 + -(order + 1) % 8
     odd, scales = np.zeros((2, width)), np.zeros((order // 2, width))
     roots = scales - 1
     for n in range(order + 1):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from egljax.backend.arrays import VECTOR, in_xla_kernel
 from egljax.geometry.numerics import contract, cos_sin, sine
 from egljax.observe.exposures import Footprint
 from egljax.observe.operator import Frame
@@ -82,7 +83,12 @@ class Grid(NamedTuple):
 
     def folded(self, modes: Array | np.ndarray) -> Array:
         """The modes with several rows side by side: fewer and longer rows are summed sooner."""
-        return jnp.asarray(modes.reshape(-1, _FOLD * self.count))
+        return jnp.asarray(modes.reshape(-1, self.fold * self.count))
+
+    @property
+    def fold(self) -> int:
+        """How many rows ``folded`` puts side by side."""
+        return _FOLD if in_xla_kernel() else max(VECTOR // self.count, 1)
 
 
 class Lattice(NamedTuple):
@@ -112,7 +118,7 @@ class Lattice(NamedTuple):
     def in_frame(self, grid: Grid, frame: Frame) -> tuple[Array, Array, Modes]:
         """The folded wave vectors in a basis's frame, and exp(+i k·x) at its centre."""
         first = grid.folded(np.repeat(grid.signed, grid.count).astype(self.xx.dtype))
-        second = np.tile(grid.positive, _FOLD).astype(first.dtype)
+        second = np.tile(grid.positive, grid.fold).astype(first.dtype)
 
         def along(x: Array, y: Array) -> Array:
             """k·(x, y)."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from egljax.backend.arrays import spare
 from egljax.basis import hermite
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse, product
@@ -108,7 +109,7 @@ class Frame(NamedTuple):
 def moments(order: int, inner: Array, weighted: Array, outer: Array) -> Array:
     """M[a, b] = Σ f h_a(inner) h_b(outer), where ``outer`` is constant down each column.
 
-    ``weighted`` is f h_0(inner). M has spare columns of zeros, since a CPU is slow to pad.
+    ``weighted`` is f h_0(inner). M may have spare columns of zeros, since a CPU is slow to pad.
     """
     columns = hermite.recur(order, inner, weighted, keep=column_sums)
     return contract("ax,xb->ab", columns, hermite.hermite_table(order, outer))
@@ -123,8 +124,8 @@ def gram(order: int, narrow_moments: Array) -> Float[Array, "augmented n"]:
     series = hermite.linearisation(order + 2, order)
     series = series.reshape(-1, series.shape[-1])
     left, right = (np.pad(series, [(0, 0), (0, n - series.shape[1])]) for n in narrow_moments.shape)
-    left, right = (np.pad(side, [(0, -len(series) % 4), (0, 0)]) for side in (left, right))
-    right = np.pad(right.T, [(0, 0), (0, -len(right) % 8)])
+    left, right = (np.pad(side, [(0, spare(len(series), 4)), (0, 0)]) for side in (left, right))
+    right = np.pad(right.T, [(0, 0), (0, spare(len(right), 8))])
     table = contract("pd,dq->pq", contract("pc,cd->pd", left, narrow_moments), right)
     (a, b), (c, d) = hermite.powers(order + 2), hermite.powers(order)
     rows, columns = a[:, None] * (order + 1) + c, b[:, None] * (order + 1) + d

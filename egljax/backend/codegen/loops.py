@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from egljax.backend.codegen.access import Access, Offsets, Operand
 from egljax.backend.codegen.arithmetic import across_lanes, compute
 from egljax.backend.codegen.elementwise import neutral
-from egljax.backend.codegen.graph import Graph, Node, known
+from egljax.backend.codegen.graph import INDEX, Graph, Node, known
 from egljax.backend.codegen.memory import Address, Memory
 from egljax.backend.codegen.products import Product
 from egljax.backend.codegen.schedule import Step, domain_of, operands_of
 from egljax.backend.codegen.values import Move
-from egljax.backend.codegen.writer import COUNT, Register, literal, literals
+from egljax.backend.codegen.writer import COUNT, Register, Writer, literal, literals
 
 Registers = list[Register]
 
@@ -132,6 +134,8 @@ def pack(graph: Graph, memory: Memory, node: Node) -> None:
 
 def copy(graph: Graph, memory: Memory, node: Node, move: Move) -> None:
     """One piece into an array."""
+    if move.transposed:
+        return _transpose(graph, memory, node, move)
     w, (*outer, length) = memory.w, move.shape
     lanes, source = graph.lanes(length), move.source
 
@@ -151,6 +155,44 @@ def copy(graph: Graph, memory: Memory, node: Node, move: Move) -> None:
     w.nest([*outer, math.ceil(length / lanes)], [], turn)
 
 
+def _start(w: Writer, counter: Register, size: int, whole: int) -> Register:
+    """Where a tile begins. A last one that would stick out is moved back."""
+    if size >= whole:
+        return counter
+    first = compute(w, "mul", COUNT, counter, literal(size, COUNT))
+    return compute(w, "min", COUNT, first, literal(whole - size, COUNT)) if whole % size else first
+
+
+def _transpose(graph: Graph, memory: Memory, node: Node, move: Move) -> None:
+    """Square by square. Interleaving its halves once for each bit of its side transposes one."""
+    w, source, (*outer, height, width) = memory.w, move.source, move.shape
+    assert isinstance(source, Access) and source.node is not None
+    side, zero, array = graph.lanes(min(height, width)), literal(0, COUNT), source.node
+    picks = [literals(x, INDEX) for x in np.arange(2 * side).reshape(2, -1).T.reshape(2, -1)]
+
+    def square(counters: Registers, nothing: Registers) -> Registers:
+        top, left = _start(w, counters[-2], side, height), _start(w, counters[-1], side, width)
+
+        def pointer(of: Node, access: Access, row: Register, k: int, column: Register) -> Register:
+            terms = [*memory.place(access, [*counters[:-2], row], k), (column, 1)]
+            return memory.pointer(memory.address(of), node.dtype, terms)
+
+        mask = memory.mask(zero, side, min(height, side)) if array.op == "input" else None
+        places = (pointer(array, source, left, k, top) for k in range(min(width, side)))
+        rows = [memory.load(place, node.dtype, side, mask) for place in places]
+        rows += [Register("poison", node.dtype, side)] * (side - len(rows))
+        for _ in range(side.bit_length() - 1):
+            pairs = zip(rows, rows[side // 2 :], strict=False)
+            texts = [f"shufflevector {x}, {y}, {pick}" for x, y in pairs for pick in picks]
+            rows = [w.put(text, node.dtype, side) for text in texts]
+        mask = memory.mask(zero, side, min(width, side))
+        for k, row in enumerate(rows[:height]):
+            memory.store(row, pointer(node, move.target, top, k, left), mask)
+        return nothing
+
+    w.nest([*outer, math.ceil(height / side), math.ceil(width / side)], [], square)
+
+
 def _tile(rows: int, vectors: int, registers: int) -> tuple[int, int]:
     """The rows and vectors of the sums that are kept in registers."""
 
@@ -165,7 +207,7 @@ def _tile(rows: int, vectors: int, registers: int) -> tuple[int, int]:
 
 
 def multiply(graph: Graph, memory: Memory, node: Node) -> None:
-    """A product of matrices, tile by tile. A last tile that would stick out is moved back."""
+    """A product of matrices, tile by tile."""
     product: Product = node.detail
     w, dtype, lanes = memory.w, node.dtype, graph.lanes(product.columns)
     vectors = math.ceil(product.columns / lanes)
@@ -173,14 +215,6 @@ def multiply(graph: Graph, memory: Memory, node: Node) -> None:
     down, across = _tile(product.rows, vectors, registers)
     cells = [(r, v) for r in range(down) for v in range(across)]
     (_, left_row, left_step), right_step = product.left.rows.strides, product.right.rows.strides[1]
-
-    def start(counter: Register, size: int, whole: int) -> Register:
-        if size == whole:
-            return counter
-        first = compute(w, "mul", COUNT, counter, literal(size, COUNT))
-        return (
-            compute(w, "min", COUNT, first, literal(whole - size, COUNT)) if whole % size else first
-        )
 
     def corner(access: Access, batch: Register, along: tuple[Register, int]) -> Address:
         assert access.node is not None
@@ -192,7 +226,10 @@ def multiply(graph: Graph, memory: Memory, node: Node) -> None:
 
     def tile(counters: Registers, nothing: Registers) -> Registers:
         batch = counters[0]
-        row, vector = start(counters[1], down, product.rows), start(counters[2], across, vectors)
+        row, vector = (
+            _start(w, counters[1], down, product.rows),
+            _start(w, counters[2], across, vectors),
+        )
         left = corner(product.left, batch, (row, left_row))
         right = corner(product.right, batch, (vector, lanes))
 

@@ -20,6 +20,8 @@ from egljax.backend.codegen.writer import (
 
 _BYTE = np.dtype(np.uint8)
 ALIGNMENT = 64
+#: Counters and their strides.
+Terms = list[tuple[Register, int]]
 
 
 class Address(NamedTuple):
@@ -86,18 +88,18 @@ class Memory:
                 found = self.w.once(f"getelementptr i8, {found}, {step}", POINTER)
         return found
 
-    def row(self, rows: Offsets, counters: Sequence[Register]) -> list[tuple[Register, int]]:
-        """The terms of a row's place."""
-        terms = [(literal(rows.base, COUNT), 1), *zip(counters, rows.strides, strict=False)]
+    def _row(self, rows: Offsets, counters: Sequence[Register], later: int) -> Terms:
+        base = rows.base + (later and later * rows.strides[-1])
+        terms = [(literal(base, COUNT), 1), *zip(counters, rows.strides, strict=False)]
         if rows.table is None:
             return terms
         return [
             (self.load(self.pointer(Address(self.w.table(rows.table)), INDEX, terms), INDEX), 1)
         ]
 
-    def place(self, access: Access, counters: Sequence[Register]) -> list[tuple[Register, int]]:
-        """The same, with the shifts."""
-        terms = self.row(access.rows, counters)
+    def place(self, access: Access, counters: Sequence[Register], later: int = 0) -> Terms:
+        """The place of a row, or of the one so many later."""
+        terms = self._row(access.rows, counters, later)
         if access.shift is not None:
             terms.append((self.scalar(access.shift), 1))
         if access.moved_by is not None:

@@ -22,7 +22,7 @@ from egljax.backend.codegen.values import (
 
 _MOST_SCALAR_TERMS = 32
 #: In the time of one multiplication of vectors: copying a number, and summing a vector's lanes.
-_COPY, _ACROSS = 2, 8
+_COPY, _ACROSS = 1, 8
 
 
 class Product(NamedTuple):

@@ -23,6 +23,7 @@ from egljax.backend.codegen.graph import Graph, Node, Shape, known, without_unit
 
 #: Shorter runs are copied sooner one number at a time.
 SHORTEST_RUN = 3
+_SMALLEST_SQUARE = 4
 
 
 class Value(NamedTuple):
@@ -154,6 +155,8 @@ class Move(NamedTuple):
     add: bool
     #: Where the source could be computed in the first place, which would save the copy.
     home: int | None
+    #: If so, the source's rows are along the last axis but one, and are counted by the last.
+    transposed: bool = False
 
 
 def assembled(
@@ -207,6 +210,9 @@ def _move(graph: Graph, piece: Piece, padded_row: int | None, disjoint: bool) ->
         *(run_length(shifts.items, (0,)) for shifts in (reads, writes) if shifts),
     )
     run = run if run >= SHORTEST_RUN else 1
+    plain = reads is None and writes is None and not piece.add
+    if run == 1 and plain and (move := _transposition(value, places, piece.shift)):
+        return move
     domain = (*without_units((*shape[:-1], shape[-1] // run)), run)
     read_by, written_by = (shifts and access(shifts.reshaped(domain)) for shifts in (reads, writes))
     source: Operand = (
@@ -222,6 +228,19 @@ def _move(graph: Graph, piece: Piece, padded_row: int | None, disjoint: bool) ->
         else None
     )
     return Move(domain, source, target, piece.add, home)
+
+
+def _transposition(value: Value, places: np.ndarray, shift: Node | None) -> Move | None:
+    """The move, if it can be done in squares of vectors."""
+    *outer, last = places.shape
+    long = (k for k, length in enumerate(outer) if min(length, last) >= _SMALLEST_SQUARE)
+    axis = next((k for k in long if stride_along(value.items, k) == 1), None)
+    if axis is None or stride_along(places, -1) != 1:
+        return None
+    places = np.moveaxis(places, axis, -2)
+    source = access(value.arranged(lambda x: np.moveaxis(x, axis, -1)))
+    target = Access(None, Offsets.of(places[..., 0]), 1, shift)
+    return Move(places.shape, source, target, False, None, transposed=True)
 
 
 def _home(graph: Graph, value: Value, places: np.ndarray, padded_row: int | None) -> int | None:
