@@ -17,11 +17,11 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from egljax.backend.arrays import Tree, over_rows, rows_of
+from egljax.backend.arrays import Tree, over_rows, rows_of, traced_for
 from egljax.backend.detour import by_kernels
 from egljax.backend.fusion import with_shared_values_kept
 from egljax.backend.programs import Compiled, Traced, compiled, cores
-from egljax.backend.serial import vmapped, warn_of_slow_path
+from egljax.backend.serial import own_kernel_for, vmapped, warn_of_slow_path
 from egljax.backend.threads import lasting_threads
 
 #: So many objects are pulled back at once.
@@ -113,12 +113,19 @@ def _apart_if_backward(*leaves: Array, call: _Call) -> list[Array]:
 
 
 def _on_host(derivative: _Derivative, device: jax.Device, leaves: Sequence[np.ndarray]) -> PyTree:
-    count = rows_of(leaves)
+    count, double = rows_of(leaves), any(leaf.dtype == np.float64 for leaf in leaves)
     rows = np.arange(1 if count == 1 else _TILE)
 
     def run(first: int) -> list[np.ndarray]:
-        with jax.enable_x64(any(leaf.dtype == np.float64 for leaf in leaves)):
-            tile = [x.take(first + rows, 0, mode="clip") if len(x) > 1 else x for x in leaves]
+        with jax.enable_x64(double):
+            tile = [x[first : first + len(rows)] if len(x) > 1 else x for x in leaves]
+            used = jax.device_put(np.int32(rows_of(tile)), device)
+            if own := own_kernel_for(_without_while_loops, (derivative,), used, tile):
+                return own(used, tile)
+            tile = [
+                x.take(rows, 0, mode="clip") if len(leaf) > 1 else x
+                for x, leaf in zip(tile, leaves, strict=True)
+            ]
             tile = jax.device_put(tile, device)
             code = compiled(derivative, tile, partial(_traced, derivative, tile))
             if isinstance(code, Compiled):
@@ -128,6 +135,12 @@ def _on_host(derivative: _Derivative, device: jax.Device, leaves: Sequence[np.nd
 
     parts = list(lasting_threads("callback", cores()).map(run, range(0, count, len(rows))))
     return [np.concatenate(pieces)[:count] for pieces in zip(*parts, strict=True)]
+
+
+def _without_while_loops(derivative: _Derivative, *leaves: Array) -> list[Array]:
+    """JAX cannot go backward through one."""
+    with traced_for("plain"):
+        return derivative.apply(*leaves)
 
 
 def _traced(derivative: _Derivative, tile: list[Array]) -> Traced:

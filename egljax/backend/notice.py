@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from egljax.backend.codegen import machine
+
 #: Has a record, at the level INFO, for each program that is made.
 log = logging.getLogger("egljax.compiling")
 
@@ -31,6 +33,8 @@ def say_compiling(folder: Path | None) -> None:
     global _last_shown
     kept = f" The code is kept in {folder} for later runs." if folder else ""
     message = f"Compiling for these settings and sizes, which can take a minute.{kept}"
+    if not machine.is_installed():
+        message += " With egljax[fast] installed, fits on a CPU compile and run sooner."
     log.info(message)
     wanted = bool(sys.stderr and sys.stderr.isatty()) if _wanted is None else _wanted
     if wanted and time.monotonic() > _last_shown + _QUIET_SECONDS:

@@ -35,19 +35,32 @@ def kernel_for(
     wait: bool = True,
 ) -> Compiled | None:
     """function(*static, *row) for the first ``count`` rows. None if it cannot be compiled so."""
-    what = (function, static)
-    if machine.is_wanted():
-        trace = partial(_generated, partial(function, *static), data)
-        code = compiled(("own", *what), (count, data), trace, wait, any_rows=True)
-        if isinstance(code, Compiled):
-            return code
-        if str(code) != "fft":  # the library's own transform is the fast path
-            warn_of_slow_path(code)
+    if own := own_kernel_for(function, static, count, data, wait):
+        return own
     trace = partial(_traced, partial(function, *static), count, data)
-    code = compiled(("rows", *what), (count, data), trace, wait)
+    code = compiled(("rows", function, static), (count, data), trace, wait)
     if isinstance(code, Compiled):
         return code
     warn_of_slow_path(code)
+    return None
+
+
+def own_kernel_for(
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    count: Array,
+    data: PyTree,
+    wait: bool = True,
+) -> Compiled | None:
+    """The same from ``codegen``, if that is to be had."""
+    if not machine.is_wanted():
+        return None
+    trace = partial(_generated, partial(function, *static), data)
+    code = compiled(("own", function, static), (count, data), trace, wait, any_rows=True)
+    if isinstance(code, Compiled):
+        return code
+    if str(code) != "fft":  # for which XLA's library is the fast path
+        warn_of_slow_path(code)
     return None
 
 

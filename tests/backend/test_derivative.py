@@ -71,6 +71,12 @@ def test_a_transform_gives_what_jax_gives(use, wrapped):
         np.testing.assert_allclose(one, other, rtol=2e-5, atol=1e-5)
 
 
+def test_xlas_kernel_gives_the_same(monkeypatch):
+    monkeypatch.setenv("EGLJAX_KERNELS", "xla")
+    found, expected = (jax.jit(lambda f=f: USES["vmap of grad"](f))() for f in (apart, plain))
+    np.testing.assert_allclose(found, expected, rtol=2e-5, atol=1e-5)
+
+
 def test_float64_stays_so(x64):
     found, expected = (
         jax.jit(grad(scalar(f)))(X.astype(float), Y.astype(float)) for f in (apart, plain)
@@ -99,6 +105,7 @@ def test_without_a_kernel_a_gradient_is_right_and_traced_once(monkeypatch):
 
     slow = jax.custom_jvp(plain)
     slow.defjvp(rule)
+    monkeypatch.setenv("EGLJAX_KERNELS", "xla")
     monkeypatch.setattr(derivative, "compiled", lambda *_: ValueError("no kernel"))
     monkeypatch.setattr(derivative, "warn_of_slow_path", lambda _: None)
     gradient = jax.jit(grad(scalar(slow)))

@@ -9,6 +9,7 @@ import pytest
 
 from egljax.backend import cache, fusion, native, programs, serial
 from egljax.backend.arrays import ignores_zero_padding
+from egljax.backend.codegen import machine
 from egljax.backend.products import contract
 from egljax.batch import chunk
 
@@ -30,16 +31,33 @@ def own_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(serial, "_warned", False)
 
 
+@pytest.fixture(params=["own", "xla"])
+def maker(request, monkeypatch):
+    if request.param == "own":
+        pytest.importorskip("llvmlite")
+    monkeypatch.setenv("EGLJAX_KERNELS", request.param)
+    return request.param
+
+
+only_xla = pytest.mark.parametrize("maker", ["xla"], indirect=True)
+
+
 @pytest.fixture
-def work(monkeypatch):
+def work(monkeypatch, maker):
     """What has been traced and compiled."""
-    done, lowered, executable = [], serial._traced, native.Executable
+    done, executable = [], native.Executable
+
+    def noting(module, name, word):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given: done.append(word) or real(*given))
 
     def compiled(code, *where):
         done.extend(["compile"] * isinstance(code, str))
         return executable(code, *where)
 
-    monkeypatch.setattr(serial, "_traced", lambda *given: done.append("trace") or lowered(*given))
+    noting(serial, "_traced", "trace")
+    noting(serial, "_generated", "trace")
+    noting(machine, "object_code", "compile")
     monkeypatch.setattr(native, "Executable", compiled)
     return done
 
@@ -77,21 +95,51 @@ def test_a_large_table_stays_inside_the_kernel(work):
     assert work == ["trace", "compile"]
 
 
-def test_what_cannot_be_a_kernel_still_runs_and_one_warning_says_why():
+def test_what_cannot_be_a_kernel_still_runs_and_one_warning_says_why(maker):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         np.testing.assert_array_equal(run(jnp.sort, VALUES), np.sort(VALUES))
         np.testing.assert_array_equal(run(jnp.argsort, VALUES), np.argsort(VALUES))
     assert [warning.category for warning in caught] == [serial.SlowPathWarning]
-    assert "sort needs a library" in str(caught[0].message)
+    assert "sort" in str(caught[0].message)
 
 
-def test_a_jax_that_has_changed_costs_only_time(monkeypatch):
+@pytest.mark.parametrize("maker", ["own"], indirect=True)
+def test_an_llvm_that_has_changed_costs_only_time(work, monkeypatch):
+    monkeypatch.setattr(machine, "_llvm", lambda: None)
+    with pytest.warns(serial.SlowPathWarning, match="AttributeError"):
+        np.testing.assert_array_equal(run(doubled, VALUES), 2 * VALUES)
+    assert work[-1] == "compile"
+
+
+def test_without_llvmlite_xla_makes_the_kernel_and_the_notice_names_the_extra(monkeypatch, caplog):
+    monkeypatch.setattr(machine, "is_installed", lambda: False)
+    monkeypatch.setattr(machine, "object_code", None)
+    with caplog.at_level("INFO", "egljax.compiling"):
+        np.testing.assert_array_equal(run(doubled, VALUES), 2 * VALUES)
+    assert "egljax[fast]" in caplog.text
+
+
+def power_spectrum(values):
+    return abs(jnp.fft.fft(values)) ** 2
+
+
+def test_a_transform_is_left_to_xla_with_no_warning_and_traced_only_once(work):
+    for _ in range(2):
+        work.clear()
+        expected = abs(np.fft.fft(VALUES)) ** 2
+        np.testing.assert_allclose(run(power_spectrum, VALUES), expected, rtol=1e-4)
+    assert not work
+
+
+@only_xla
+def test_a_jax_that_has_changed_costs_only_time(monkeypatch, maker):
     monkeypatch.delattr(native, "get_compile_options")
     with pytest.warns(serial.SlowPathWarning, match="get_compile_options"):
         np.testing.assert_array_equal(run(doubled, VALUES), 2 * VALUES)
 
 
+@only_xla
 def test_an_option_that_xla_has_dropped_is_left_out(work, monkeypatch):
     monkeypatch.setitem(native._OPTIONS, "xla_cpu_no_such_option", True)
     monkeypatch.setattr(native, "_known_options", native._known_options.__wrapped__)
@@ -109,14 +157,15 @@ def test_only_shared_or_repeated_work_is_kept():
 
 
 @pytest.mark.parametrize(("m", "k", "n"), [(5, 7, 3), (70, 300, 45), (33, 129, 260), (200, 9, 17)])
-def test_products_in_blocks_equal_numpys(m, k, n):
+def test_large_products_equal_numpys(m, k, n, maker):
     rng = np.random.default_rng(1)
     a, b = rng.normal(size=(2, 3, m, k)).astype("f"), rng.normal(size=(2, n, 3, k)).astype("f")
     product = run(lambda a, b: contract("bmk,nbk->bmn", a, b), a, b)
     np.testing.assert_allclose(product, np.einsum("obmk,onbk->obmn", a, b), atol=1e-4)
 
 
-def test_padding_changes_no_sum():
+@only_xla
+def test_padding_changes_no_sum(maker):
     outer = ignores_zero_padding(lambda x: (x[:, None] * x, x.sum()))
     square, summed = run(outer, VALUES)
     np.testing.assert_allclose(square, VALUES[:, :, None] * VALUES[:, None], rtol=1e-6)
@@ -151,6 +200,7 @@ def test_a_whole_program_is_kept_and_says_when_it_compiles(work, caplog):
     np.testing.assert_allclose(gradient, 40 * 18 * VALUES, rtol=1e-4, atol=1e-3)
 
 
+@only_xla
 def test_workers_that_start_together_compile_once(work):
     count, data = jax.device_put((np.int32(4), (VALUES,)))
     trace = partial(serial._traced, doubled, count, data)

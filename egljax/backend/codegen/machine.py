@@ -22,11 +22,12 @@ _own = threading.local()
 
 def is_wanted() -> bool:
     """Whether llvmlite is installed, and not turned down."""
-    return os.environ.get("EGLJAX_KERNELS") != "xla" and _is_installed()
+    return os.environ.get("EGLJAX_KERNELS") != "xla" and is_installed()
 
 
 @cache
-def _is_installed() -> bool:
+def is_installed() -> bool:
+    """Whether llvmlite is there."""
     return os.name == "posix" and importlib.util.find_spec("llvmlite") is not None
 
 

@@ -12,7 +12,7 @@ from jax.extend.core import Literal
 from egljax.backend.codegen import control, indexing
 from egljax.backend.codegen.arithmetic import OPERATIONS
 from egljax.backend.codegen.elementwise import apply, reduce
-from egljax.backend.codegen.graph import Graph, Shape
+from egljax.backend.codegen.graph import BOOL, Graph, Shape
 from egljax.backend.codegen.products import dot
 from egljax.backend.codegen.values import Value
 
@@ -44,26 +44,37 @@ def evaluate(graph: Graph, function: Any, values: Sequence[Value]) -> list[Value
     """The results of a jaxpr, with or without its constants."""
     jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
     names = zip(jaxpr.constvars, constants, strict=True)
-    bound = {name: Value.of(numbers, name.aval.dtype) for name, numbers in names}
+    bound = {name: _known(numbers, name.aval) for name, numbers in names}
     bound.update(zip(jaxpr.invars, values, strict=True))
 
     def read(name: Any) -> Value:
-        return Value.of(name.val, name.aval.dtype) if type(name) is Literal else bound[name]
+        return _known(name.val, name.aval) if type(name) is Literal else bound[name]
 
     for equation in jaxpr.eqns:
-        name, kinds = equation.primitive.name, [out.aval for out in equation.outvars]
-        rule = _rule(name)
-        if not all(
-            isinstance(kind.dtype, np.dtype) and kind.dtype.kind in "biuf" for kind in kinds
-        ):
-            raise NotImplementedError(str(kinds[0].dtype))
-        if not any(kind.size for kind in kinds):
-            found: Any = [Value.of(np.zeros(kind.shape), kind.dtype) for kind in kinds]
+        rule, kinds = _rule(equation.primitive.name), [out.aval for out in equation.outvars]
+        if all(map(_is_empty, kinds)):
+            found: Any = [_known(0, kind) for kind in kinds]
         else:
             given = list(map(read, equation.invars))
-            found = rule(_Call(graph, given, equation.params, kinds[0].shape, kinds[0].dtype))
+            found = rule(_Call(graph, given, equation.params, kinds[0].shape, _type(kinds[0])))
         bound.update(zip(equation.outvars, [found] if type(found) is Value else found, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def _is_empty(kind: jax.core.ShapedArray) -> bool:
+    return 0 in kind.shape or kind.dtype == jax.dtypes.float0
+
+
+def _type(kind: jax.core.ShapedArray) -> np.dtype:
+    if isinstance(kind.dtype, np.dtype) and kind.dtype.char in "?bBhHiIlLqQfd":
+        return kind.dtype
+    if kind.dtype == jax.dtypes.float0:
+        return BOOL
+    raise NotImplementedError(str(kind.dtype))
+
+
+def _known(numbers: object, kind: jax.core.ShapedArray) -> Value:
+    return Value.of(0 if _is_empty(kind) else numbers, _type(kind)).broadcast(kind.shape)
 
 
 def _rule(name: str) -> Callable[[_Call], Value | list[Value]]:
@@ -256,6 +267,7 @@ _RULES: dict[str, Callable[[_Call], Value | list[Value]]] = {
     **dict.fromkeys(_CALLS, _called),
     **dict.fromkeys(_UNCHANGED, lambda c: c.values),
     **{f"reduce_{name}": partial(_reduction, op) for name, op in _REDUCTIONS.items()},
+    **dict.fromkeys(("empty", "empty2"), lambda c: Value.of(0, c.dtype).broadcast(c.shape)),
     "while": _while,
     "scan": _scan,
     "cond": _cond,
