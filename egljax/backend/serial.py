@@ -59,7 +59,7 @@ def own_kernel_for(
     code = compiled(("own", function, static), (count, data), trace, wait, any_rows=True)
     if isinstance(code, Compiled):
         return code
-    if str(code) != "fft":  # for which XLA's library is the fast path
+    if not str(code).startswith(("fft", "complex")):  # XLA's library is the fast path for those
         warn_of_slow_path(code)
     return None
 

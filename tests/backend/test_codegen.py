@@ -267,6 +267,18 @@ def test_nothing_is_read_past_the_end_of_an_argument():
     check(lambda x: (x + 1, x.T, x[:, 14:].T, x.sum(0), x[:, :7] @ x, x[:, 16:] * 2, x @ x[0]), x)
 
 
+def test_a_kernel_loads_when_free_pages_lie_far_apart():
+    x = np.ones((1, 200), "f")
+    traced = serial._generated(lambda x: [jnp.tanh(x[k : k + 16]) * 1.5 for k in range(20)], (x,))
+    code = machine.object_code(traced.text)
+    pages = [mmap.mmap(-1, mmap.PAGESIZE) for _ in range(9000)]
+    with mmap.mmap(-1, 8 << 30, prot=0):
+        del pages[::2]
+        for _ in range(100):
+            found = machine.Kernel(code, traced.outputs)([1, x])
+    np.testing.assert_allclose(found, 1.5 * np.tanh(1), rtol=1e-6)
+
+
 def test_the_callers_arithmetic_keeps_its_smallest_numbers():
     check(jnp.exp, normal(20))
     assert np.float32(1e-37) / np.float32(1000) > 0

@@ -72,7 +72,8 @@ def object_code(assembly: str) -> bytes:
 
 @cache
 def _linker() -> Any:
-    return _llvm().create_lljit_compiler()
+    """JITLink keeps code near its tables. The older linker aborts once memory is fragmented."""
+    return _llvm().create_lljit_compiler(use_jit_link=True)
 
 
 class Kernel:
