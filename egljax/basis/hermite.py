@@ -19,15 +19,18 @@ from egljax.basis.packing import labels, size
 def recur(
     order: int, u: Array, first: Array, keep: Callable[[Array], Array] = lambda term: term
 ) -> Array:
-    """keep(first · h_n(u) / h_0(u)) for n = 0 … order, on a new first axis."""
+    """keep(first · h_n(u) / h_0(u)) for n ≤ order, on a new first axis. ``keep`` is linear."""
 
-    def step(terms: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(terms: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], Array]:
         before, last = terms
-        return (last, factors[0] * u * last - factors[1] * before), keep(last)
+        return (last, scaled * last - factor * before), keep(last)
 
-    n = np.arange(order + 1)
-    factors = np.stack([np.sqrt(2 / (n + 1)), np.sqrt(n / (n + 1))], -1).astype(u.dtype)
-    return recurrence(step, (jnp.zeros_like(first), first), factors)
+    # Monic polynomials save a product in each term. At this scale they stay near the size of h_n.
+    scale, n = math.sqrt(2 * math.e / (order + 2)), np.arange(order + 1)
+    scaled, factors = scale * u, (n * scale**2 / 2).astype(u.dtype)
+    kept = recurrence(step, (jnp.zeros_like(first), first), factors)
+    norms = np.cumprod([1, *np.sqrt(2 / n[1:]) / scale]).astype(u.dtype)
+    return kept * np.expand_dims(norms, tuple(range(1, kept.ndim)))
 
 
 def hermite_functions(order: int, u: Array) -> Array:

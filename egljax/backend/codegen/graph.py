@@ -10,6 +10,7 @@ import numpy as np
 
 Shape = tuple[int, ...]
 INDEX, BOOL = np.dtype(np.int32), np.dtype(bool)
+_LARGEST_HOISTED = 512
 
 
 @dataclass(eq=False)
@@ -60,7 +61,9 @@ class Graph:
         self, op: str, dtype: np.dtype, shape: Shape, inputs: tuple[Node, ...], detail: Hashable
     ) -> Node:
         """The node that computes this, as far out of loops as its inputs allow."""
-        block = self._floor if inputs else self.root
+        # A large array is made again sooner than it is fetched, and a loop may not turn at all.
+        floor = self.block if math.prod(shape) > _LARGEST_HOISTED else self._floor
+        block = floor if inputs else self.root
         for given in inputs:
             if given.block.depth > block.depth:
                 block = given.block

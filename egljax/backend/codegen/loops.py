@@ -47,10 +47,13 @@ class Fused:
         return [literal(neutral(x.detail.op, x.dtype), x.dtype, self.lanes) for x in nodes]
 
     def _kept_row(self, counters: Registers, nothing: Registers) -> Registers:
-        chunks = [math.ceil(self.length / self.lanes)]
-        totals = self.w.nest(
-            chunks, self._neutral(self.across), lambda at, x: self._chunk(counters, at[0], x)
-        )
+        chunks, blank = math.ceil(self.length / self.lanes), self._neutral(self.across)
+        if self.across == self.reductions and self.length % self.lanes == 0:
+            # Nothing is owed at the foot of a column, so memory is read in order.
+            lengths = [*self.outer[self.kept :], chunks]
+            totals = self.w.nest(lengths, blank, lambda at, x: self._vector(counters + at[:-1], at[-1], x))
+        else:
+            totals = self.w.nest([chunks], blank, lambda at, x: self._chunk(counters, at[0], x))
         for node, total in zip(self.across, totals, strict=True):
             found = across_lanes(self.w, node.detail.op, total)
             if node.shape:

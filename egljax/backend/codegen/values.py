@@ -232,13 +232,19 @@ def _move(graph: Graph, piece: Piece, padded_row: int | None, disjoint: bool) ->
 
 def _transposition(value: Value, places: np.ndarray, shift: Node | None) -> Move | None:
     """The move, if it can be done in squares of vectors."""
-    *outer, last = places.shape
-    long = (k for k, length in enumerate(outer) if min(length, last) >= _SMALLEST_SQUARE)
-    axis = next((k for k in long if stride_along(value.items, k) == 1), None)
-    if axis is None or stride_along(places, -1) != 1:
+    runs = [run_length(value.items.swapaxes(k, -1)) for k in range(places.ndim - 1)]
+    width = run_length(places)
+    if min(max(runs, default=0), width) < _SMALLEST_SQUARE:
         return None
-    places = np.moveaxis(places, axis, -2)
-    source = access(value.arranged(lambda x: np.moveaxis(x, axis, -1)))
+    axis = runs.index(max(runs))
+
+    def in_squares(items: np.ndarray) -> np.ndarray:
+        items = np.moveaxis(items, axis, -2)
+        split = (*items.shape[:-2], -1, runs[axis], items.shape[-1] // width, width)
+        return items.reshape(split).swapaxes(-2, -3)
+
+    places = in_squares(places)
+    source = access(value.arranged(lambda x: in_squares(x).swapaxes(-1, -2)))
     target = Access(None, Offsets.of(places[..., 0]), 1, shift)
     return Move(places.shape, source, target, False, None, transposed=True)
 
