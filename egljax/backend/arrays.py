@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import wraps
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ VECTOR = 16
 _UNROLLED_UP_TO = 11
 #: In XLA's kernel a loop costs nothing but the copying of its terms.
 _LARGE = 600
-#: sin(2π t) / t / (1/4 − t²) for |t| ≤ 1/2, as a polynomial in t², to 2e-8.
-_SINE = (
+#: sin(2π t) / t / (1/4 − t²) for |t| ≤ 1/2, as a polynomial in t², to 4e-9.
+_SINE: list[Any] = (
     np.polynomial.Chebyshev.interpolate(
         lambda square: np.sin(2 * np.pi * square**0.5) / square**0.5 / (0.25 - square), 5, (0, 0.25)
     )

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from egljax.backend.arrays import spare
 from egljax.basis import hermite
 from egljax.basis.packing import size
-from egljax.geometry.numerics import contract
+from egljax.geometry.numerics import contract, each
 from egljax.observe.lattice import Grid, Modes
 from egljax.observe.operator import take
 
@@ -59,17 +60,15 @@ def _rows_of_basis(
     order: int, grid: Grid, points: int, kernel: Modes, inner: Array
 ) -> Float[Array, "a columns 2 points"]:
     """h_a(inner) × kernel, summed over κ₁ onto the small grid: real and imaginary parts."""
-    place = np.arange(inner.size).reshape(-1, grid.count).T
-    both = jnp.concatenate(kernel.scaled(jnp.exp(-inner * inner / 2))).ravel()
-    first = take(both, np.concatenate([place, place + inner.size], 1))
-    h_a = hermite.recur(order, take(inner.ravel(), np.tile(place, 2)), first)
-    waves = np.exp(1j * np.outer(grid.signed, _points(grid, points)[points // 2 :]))
-    sums = contract("rj,jg->rg", h_a.reshape(-1, len(waves)), np.hstack([waves.real, waves.imag]))
-    sums = sums.reshape(order + 1, grid.count, 2, 2, points // 2)
-    # The point −u has the same sum of cosines, and the opposite one of sines.
-    signs = np.array([[-1, 1], [1, -1]], inner.dtype)[..., None]
-    rows = sums[..., :1, :] + signs * sums[:, :, ::-1, 1:]
-    return jax.lax.collapse(rows, 3)
+    both = jnp.stack(kernel.scaled(jnp.exp(-inner * inner / 2)))
+    h_a = hermite.recur(order, inner, both).reshape(order + 1, 2, 2, grid.count, grid.count)
+    # The wave of −κ₁ has the same cosine, and the opposite sine. So has that at the point −u.
+    angles = np.outer(grid.positive, _points(grid, points)[points // 2 :])
+    cosines = contract("apjk,jg->apkg", h_a[:, :, 0] + h_a[:, :, 1], np.cos(angles))
+    sines = contract("apjk,jg->apkg", h_a[:, :, 0] - h_a[:, :, 1], np.sin(angles))
+    signs = np.array([[-1, 1], [1, -1]], inner.dtype)[:, None, :, None]
+    rows = cosines[..., None, :] + signs * sines[:, ::-1, :, None]
+    return jax.lax.collapse(rows, 3).swapaxes(1, 2)
 
 
 def alpha(
@@ -82,21 +81,22 @@ def alpha(
     sums for all of the augmented functions separate.
     """
     count, points, dtype = grid.count, weight.shape[-1], inner.dtype
-    filled = order + 2 + -(order + 3) % 4  # so that the products below fill whole vectors
-    rows = _rows_of_basis(filled, grid, points, kernel, inner)
+    rows = _rows_of_basis(order + 2 + spare(order + 3, 4), grid, points, kernel, inner)
     h_b = hermite.hermite_table(order + 2, outer[:count])
     # Cosines give the part of an image that is even in the row's number, and sines the odd part.
     upper = _synthesis(grid, points)[1].reshape(2, count, points)[..., points // 2 :]
-    waves = jnp.broadcast_to(upper.astype(dtype), (size(order), *upper.shape))
 
+    def through_weight(first: Array, factors: Array) -> Array:
+        drawn = rows_by_part.at[first].get(mode="promise_in_bounds") * factors[..., None]
+        images = contract("pkh,pkg->phg", upper, drawn)
+        return contract("pkh,phg->pkg", upper, weight[0] * images + weight[1] * images[::-1])
+
+    rows_by_part = jax.lax.collapse(rows.swapaxes(1, 2), 0, 2)
     k, part = np.arange(count), np.arange(2)[:, None]
     c, d = (power[:, None, None] for power in hermite.powers(order))
     turn = (-1j) ** (c + d + part)
     factors = take(h_b, k, d) * (turn.real - turn.imag).round().astype(dtype)
-    drawn = take(rows, c, k, (c + d + part) % 2) * factors[..., None]
-    images = contract("jpkh,jpkg->jphg", waves, drawn)
-    weighted = weight[0] * images + weight[1] * images[:, ::-1]
-    back = contract("jpkh,jphg->jpkg", waves, weighted)
+    back = each(through_weight)((2 * c + (c + d + part) % 2)[..., 0].astype(np.uint32), factors)
 
     rows = jax.lax.collapse(rows.transpose(1, 0, 2, 3), 1, 3)
     by_column = jax.lax.collapse(contract("jpkg,krg->kjpr", back, rows), 2)

@@ -1,6 +1,6 @@
 """The fit of one object, from its pixels to its result: section 3 of the paper."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,18 +44,27 @@ _RECOVERED = Flag.ReducedOrder | Flag.RaisedMu | Flag.FrozeDilation
 _BLUR = 0.25
 
 
+class _Stamps(NamedTuple):
+    """What it takes to find an object, and its size as observed."""
+
+    pixels: Pixels
+    guess: Array
+    noise: NoiseLevel | None
+    rules: Rules
+
+
 def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitResult, Array]:
     """The result, and the problems behind a flag BadInput."""
     psf = bad_psf = sized = correlation = level = None
     if given.noise is not None:
         correlation, level = run.map(noise_model, given.noise)
-    arguments = (given.pixels, given.guess, level, given.rules)
+    stamps = _Stamps(given.pixels, given.guess, level, given.rules)
     if given.psf is None and settings.order == 2 and settings.engine == "pixel":
         static = (settings._replace(optimal_test=False),)
-        return run.group(_measure_native, arguments, correlation, given.loudness, static=static)
+        return run.group(_measure_native, stamps, correlation, given.loudness, static=static)
     if given.psf is not None:
         psf, bad_psf, sized = run.group(_size_psf, given.psf, given.rules)
-    exposures, units, problems, observed = run.group(_size_object, bad_psf, *arguments)
+    exposures, units, problems, observed = run.group(_size_object, bad_psf, stamps)
     if settings.blur:
         exposures, psf, begin = run.map(_blur, exposures, psf, observed, given.rules)
         observed = run.map(Outline.of, run.solve(stages.OBSERVED_SIZE, exposures, begin))
@@ -70,12 +79,12 @@ def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitRes
 def _measure_native(
     settings: Settings,
     run: Runner,
-    arguments: tuple[Pixels, Array, NoiseLevel | None, Rules],
+    stamps: _Stamps,
     correlation: Array | None,
     loudness: Array | None,
 ) -> tuple[FitResult, Array]:
     """With no PSF, one search at order 2 is the whole fit."""
-    exposures, units, problems, begin = run.map(_clean_and_start, None, *arguments)
+    exposures, units, problems, begin = run.map(_clean_and_start, None, stamps)
     scene = StampScene(exposures, None, None, correlation)
     found = run.solve(*exact_stage(settings, scene), begin)
     errors = _pixel_errors(settings, run, scene, loudness, found)
@@ -140,9 +149,11 @@ def _pixel_errors(
     return run.map(find_errors, data, None if white else scene, loudness, found, static=static)
 
 
-def _size_object(run: Runner, *arguments: Any) -> tuple[Exposures, Units, Array, Outline]:
-    """The clean exposures, and the object as observed, from what ``_clean_and_start`` takes."""
-    exposures, units, problems, begin = run.map(_clean_and_start, *arguments)
+def _size_object(
+    run: Runner, bad_psf: Array | None, given: _Stamps
+) -> tuple[Exposures, Units, Array, Outline]:
+    """The clean exposures, and the object as observed."""
+    exposures, units, problems, begin = run.map(_clean_and_start, bad_psf, given)
     found = run.solve(stages.OBSERVED_SIZE, exposures, begin)
     return exposures, units, problems, run.map(Outline.of, found)
 
@@ -184,13 +195,13 @@ def exact_stage(settings: Settings, scene: StampScene) -> tuple[Stage, Any]:
 
 
 def _clean_and_start(
-    bad_psf: Array | None, pixels: Pixels, guess: Array, noise: NoiseLevel | None, rules: Rules
+    bad_psf: Array | None, given: _Stamps
 ) -> tuple[Exposures, Units, Array, Search]:
-    exposures, units, problems = clean_pixels(pixels, bad_psf, noise)
+    exposures, units, problems = clean_pixels(given.pixels, bad_psf, given.noise)
     flags = bit(problems != 0, Flag.BadInput)
     flags |= bit((problems == 0) & ~exposures.used.any(), Flag.Singularity)
-    origin = Origin.native(find_start(exposures, guess), flags)
-    return exposures, units, problems, Search.begin(origin, rules, 2)
+    origin = Origin.native(find_start(exposures, given.guess), flags)
+    return exposures, units, problems, Search.begin(origin, given.rules, 2)
 
 
 def _clean_and_start_psf(

@@ -173,7 +173,8 @@ def _gather_windows(
     counters = np.indices(gathered, sparse=True)
     batch = [axis for axis in range(len(gathered)) if axis not in axes.offset_dims]
     dropped = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
-    sizes, within = [1] * len(shape), [np.zeros((), INDEX)] * len(shape)
+    sizes = [1] * len(shape)
+    within: list[np.ndarray] = [np.zeros((), INDEX)] * len(shape)
     kept = (axis for axis in range(len(shape)) if axis not in dropped)
     for axis, own in zip(kept, axes.offset_dims, strict=True):
         sizes[axis], within[axis] = gathered[own], counters[own]
@@ -212,7 +213,7 @@ def scatter_add(
     """``lax.scatter_add``. Without ``clip``, a window that leaves the array is dropped."""
     if not update.items.size:
         return value
-    as_gather = jax.lax.GatherDimensionNumbers(*axes)
+    as_gather = jax.lax.GatherDimensionNumbers._make(axes)
     windows = _gather_windows(graph, value.shape, indices, as_gather, update.shape)
     if not clip:
         update = apply(graph, "select", windows.inside, update, Value.of(0, update.dtype))

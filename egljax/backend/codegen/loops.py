@@ -51,7 +51,9 @@ class Fused:
         if self.across == self.reductions and self.length % self.lanes == 0:
             # Nothing is owed at the foot of a column, so memory is read in order.
             lengths = [*self.outer[self.kept :], chunks]
-            totals = self.w.nest(lengths, blank, lambda at, x: self._vector(counters + at[:-1], at[-1], x))
+            totals = self.w.nest(
+                lengths, blank, lambda at, x: self._vector(counters + at[:-1], at[-1], x)
+            )
         else:
             totals = self.w.nest([chunks], blank, lambda at, x: self._chunk(counters, at[0], x))
         for node, total in zip(self.across, totals, strict=True):

@@ -1,7 +1,7 @@
 """A whole kernel: the function of one object, and the loop that calls it for each row.
 
 It is ``kernel(count, places, scratch)``. ``places`` holds the address of each argument and then of
-each result, and after those the bytes from each one's row to the next, which is zero if it is shared.
+each result, and after those the bytes from each one's row to the next: zero, if it is shared.
 """
 
 import platform

@@ -73,7 +73,7 @@ def _type(kind: jax.core.ShapedArray) -> np.dtype:
     raise NotImplementedError(str(kind.dtype))
 
 
-def _known(numbers: object, kind: jax.core.ShapedArray) -> Value:
+def _known(numbers: object, kind: Any) -> Value:
     return Value.of(0 if _is_empty(kind) else numbers, _type(kind)).broadcast(kind.shape)
 
 

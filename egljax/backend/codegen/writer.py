@@ -53,7 +53,7 @@ def literal(number: Any, dtype: np.dtype, lanes: int = 1) -> Register:
     return Register(text if lanes == 1 else f"splat ({kind_of(dtype)} {text})", dtype, lanes)
 
 
-def literals(numbers: Sequence[Any], dtype: np.dtype) -> Register:
+def literals(numbers: Sequence[Any] | np.ndarray, dtype: np.dtype) -> Register:
     """A vector of numbers."""
     return Register(f"<{', '.join(str(literal(x, dtype)) for x in numbers)}>", dtype, len(numbers))
 
@@ -134,7 +134,7 @@ class Writer:
         turn: Callable[[list[Register]], list[Register]],
         may_skip: bool = False,
     ) -> list[Register]:
-        """``turn`` for as long as the first of the state is true: at least once, unless it may skip."""
+        """``turn`` while the first of the state is true: at least once, unless it may skip."""
         before, body, after = self.label, self.name("b"), self.name("b")
         self.lines.append(
             f"br {state[0]}, label %{body}, label %{after}" if may_skip else f"br label %{body}"
