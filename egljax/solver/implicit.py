@@ -18,7 +18,7 @@ from egljax.backend.derivative import change_of
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import Tree, contract, each, invert, select
 from egljax.solver.linear import LinearFit, linear_fit
-from egljax.solver.newton import System
+from egljax.solver.newton import Damping, System
 from egljax.solver.runner import OneObject, Recording, Runner
 from egljax.solver.search import Search, Stage, anchor_of
 
@@ -139,26 +139,32 @@ def _revisit(stage: Stage, polish: bool, data: PyTree, begin: Search, found: Sea
     ellipse = found.ellipse._replace(mu=jnp.where(free[2], found.ellipse.mu, held))
     root = _Root(ellipse, found.linear, found.coverage.samples, found.coverage.power)
     equations = _Equations(data, home, found.order, free)
-    root = _polished(stage, root, equations, solved) if polish else _root(stage, root, equations)
+    if polish:
+        root = _polished(stage, root, equations, solved, found.damping)
+    else:
+        root = _root(stage, root, equations)
     coverage = found.coverage._replace(samples=root.samples, power=root.power)
     again = found._replace(ellipse=root.ellipse, linear=root.linear, coverage=coverage)
     return select(solved, again, found)
 
 
-def _polished(stage: Stage, root: _Root, equations: _Equations, solved: Array) -> _Root:
-    def step(state: tuple[_Root, Array, Array]) -> tuple[_Root, Array, Array]:
-        before, last, taken = state
+def _polished(
+    stage: Stage, root: _Root, equations: _Equations, solved: Array, damping: Damping
+) -> _Root:
+    def step(state: tuple[_Root, Array, Array, Damping]) -> tuple[_Root, Array, Array, Damping]:
+        before, last, taken, damping = state
         system, root = equations.at(stage, before.ellipse)
         change = contract("kl,l->k", invert(system.slope)[0], system.tests)
         length = abs(change).max()
         closer = length < 2 * last
+        change, damping = damping.shorten(change, first=taken == 0)
         moved = root._replace(ellipse=select(closer, root.ellipse.step(change), root.ellipse))
-        return moved, jnp.where(closer, length, 0), taken + 1
+        return moved, jnp.where(closer, length, 0), taken + 1, damping
 
     return jax.lax.while_loop(
         lambda state: (state[1] > _POLISHED) & (state[2] < _MOST_POLISHING_STEPS),
         step,
-        (root, jnp.where(solved, 0.1, 0).astype(root.power.dtype), jnp.int32(0)),
+        (root, jnp.where(solved, 0.1, 0).astype(root.power.dtype), jnp.int32(0), damping),
     )[0]
 
 

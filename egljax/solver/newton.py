@@ -16,6 +16,8 @@ from egljax.solver.linear import LinearFit
 #: The coefficients that vanish for x, y, μ, η₁ and η₂: b10, b11 and b20.
 _TESTED = np.array([1, 2, 5, 3, 4])
 LARGEST_STEP = 0.5
+#: The share of a step that damping leaves when it has nothing to go by, and at the least.
+_FIRST_PACE, _SLOWEST_PACE = 0.5, 0.1
 
 
 @cache
@@ -72,6 +74,33 @@ class System(NamedTuple):
         return System(
             jnp.where(free, self.tests, 0), jnp.where(free[:, None] & free, self.slope, identity)
         )
+
+
+class Damping(NamedTuple):
+    """Aitken's rule for the share of each step to take: less if the last one overshot.
+
+    Newton's slope neglects that the mask moves. In faint data the true one can be over twice
+    as steep, and full steps then circle the root for ever.
+    """
+
+    pace: Float[Array, ""]  # the last share; zero while damping is off
+    proposed: Float[Array, "5"]  # the last step, in full
+
+    @property
+    def on(self) -> Bool[Array, ""]:
+        """Whether steps are shortened."""
+        return self.pace > 0
+
+    def switched(self, on: Array) -> "Damping":
+        """The damping of a new attempt."""
+        return self._replace(pace=on.astype(self.pace.dtype))
+
+    def shorten(self, step: Array, first: Array) -> tuple[Float[Array, "5"], "Damping"]:
+        """The step to take, and the damping of the next."""
+        change = self.proposed - step
+        pace = self.pace * jnp.sum(self.proposed * change) / (jnp.sum(change**2) + 1e-30)
+        pace = jnp.where(first | ~(pace > 0), _FIRST_PACE, jnp.clip(pace, _SLOWEST_PACE, 1))
+        return step * jnp.where(self.on, pace, 1), Damping(jnp.where(self.on, pace, 0), step)
 
 
 def newton_step(system: System) -> tuple[Float[Array, "5"], Float[Array, ""]]:

@@ -296,7 +296,7 @@ def _hand_over(engine: str, begin: Search, rough: Search) -> Search:
     """Go on over pixels from where the sums over modes ended, or afresh if they may mislead."""
     uneven, zero = rough.coverage.uneven, jnp.zeros_like(rough.steps)
     doubtful = _RECOVERED if engine == "pixel" else Flag.ReducedOrder
-    trusted = rough.ok & ~(uneven & has(rough.flags, doubtful))
+    trusted = rough.ok & ~rough.damping.on & ~(uneven & has(rough.flags, doubtful))
     resumed = rough._replace(waypoint=rough.ellipse, steps=zero, strikes=zero, done=begin.done)
     resumed = select(trusted, resumed, begin)
     return resumed._replace(done=begin.done | ~uneven) if engine == "fourier" else resumed

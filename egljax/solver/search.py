@@ -18,7 +18,7 @@ from egljax.geometry.ellipse import Ellipse, apply, inverse
 from egljax.geometry.numerics import contract, each, select
 from egljax.observe.operator import Coverage, Operator
 from egljax.solver.linear import LinearFit, linear_fit
-from egljax.solver.newton import System, newton_step
+from egljax.solver.newton import Damping, System, newton_step
 
 #: Below this response to a change of basis, a null test counts as ill-defined.
 _DEGENERATE = 0.02
@@ -30,6 +30,8 @@ _COARSE_TOLERANCE = 0.1
 #: Newton's slope neglects that the mask moves, so the last step then leaves a larger error.
 _STRICTER_IF_DRAWN = 0.1
 _F_PSF_STEP, _F_PSF_LIMIT = 0.5, 3.0
+#: A damped search goes back by this much of f_psf. Narrower bases cost many steps for few fits.
+_F_PSF_RETRIED = 1.0
 
 
 class Stage(NamedTuple):
@@ -48,6 +50,7 @@ class Stage(NamedTuple):
     true_slope: tuple[str, ...] = ()
     optimal: bool = False
     stand_in: bool = False  # its root only starts the next search
+    persistent: bool = False  # before it gives the shape up, it tries again with damped steps
     seldom: bool = False  # most batches have no object that needs it
 
     def prepare(self, data: PyTree, anchor: Ellipse) -> Operator:
@@ -100,6 +103,7 @@ class Search(NamedTuple):
     flags: Int[Array, ""]
     steps: Int[Array, ""]  # of this attempt
     strikes: Int[Array, ""]
+    damping: Damping
     done: Bool[Array, ""]
     linear: LinearFit
     coverage: Coverage
@@ -122,6 +126,7 @@ class Search(NamedTuple):
             flags=origin.flags,
             steps=count,
             strikes=count,
+            damping=Damping(zero, blank[0, :5]),
             done=has(origin.flags, FATAL),
             linear=LinearFit(blank[0], blank, blank[:, :5], zero, count),
             coverage=Coverage(zero, zero, zero, no, no, no),
@@ -199,7 +204,7 @@ def bit(condition: Array, flag: Flag) -> Array:
 
 def most_rounds(stage: Stage, rules: Rules) -> Array:
     """The fixed budget: every attempt at every order, each using all of its steps."""
-    attempts = int(_F_PSF_LIMIT / _F_PSF_STEP) + 3
+    attempts = int((_F_PSF_LIMIT + _F_PSF_RETRIED) / _F_PSF_STEP) + 4
     return (stage.order + 1) * attempts * (rules.max_iterations.max() + 1)
 
 
@@ -232,6 +237,10 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     coverage, rules = operator.coverage, search.rules
     linear = linear_fit(operator.sums(search.ellipse), search.ellipse.eta, search.order)
     step, response = newton_step(System.of(linear, stage.optimal, search.free))
+    length, damped = abs(step).max(), search.damping.on
+    if stage.persistent:
+        step, damping = search.damping.shorten(step, first=search.steps == 0)
+        search = search._replace(damping=damping)
     ellipse, coarse = search.ellipse.step(step), search.order < search.goal
 
     supported = jnp.where(coverage.samples > size(2), linear.supported_order, 0)
@@ -245,11 +254,10 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     ends_here = (misplaced != 0) & ((search.order == 2) | (search.steps == 0))
     fatal = jnp.where(ends_here, misplaced, fatal)
 
-    length = abs(step).max()
     tolerance: float | Array = stage.tolerance
     drawn = _is_drawn(stage, search.home, search.ellipse, ellipse)
     if not stage.stand_in:
-        tolerance *= jnp.where(drawn, _STRICTER_IF_DRAWN, 1)
+        tolerance *= jnp.where(drawn | damped, _STRICTER_IF_DRAWN, 1)
     near = length < jnp.where(coarse, _COARSE_TOLERANCE, tolerance)
     weak = response < _DEGENERATE
     strayed = stage.order > 2 and _distance(search.waypoint, ellipse) > stage.stride
@@ -258,7 +266,9 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     roaming = search.strikes + (weak | strayed)
     strikes = jnp.where(search.order > 2, roaming, jnp.where(weak, search.strikes + 1, 0))
     wild = ~(jnp.sum(ellipse.eta**2) < _LARGEST_ETA**2) | ~(length < 1) | (misplaced != 0)
-    degenerate = singular | dark | wild | (strikes >= stage.patience) | (weak & near & ~coarse)
+    # Damped steps are short, so they need many to cross a region of weak response.
+    struck_out = (strikes >= stage.patience) & ~damped
+    degenerate = singular | dark | wild | struck_out | (weak & near & ~coarse)
     converged = near & ~weak & ~degenerate
     exhausted = ~converged & (search.steps + 1 >= rules.max_iterations)
     failed = (degenerate | exhausted) & ~reducible
@@ -273,7 +283,7 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
         strikes=strikes,
     )
     after = select(converged, _after_root(stepped), stepped)
-    after = select(failed, _after_failure(search, degenerate), after)
+    after = select(failed, _after_failure(stage, search, degenerate), after)
     lower = search._replace(
         order=supported, goal=supported, flags=search.flags | int(Flag.ReducedOrder)
     )
@@ -317,19 +327,23 @@ def _after_root(search: Search) -> Search:
     return select((search.order < search.goal) & (frozen == 0), full, _ended(search, frozen))
 
 
-def _after_failure(search: Search, degenerate: Array) -> Search:
-    """The paper's remedies in turn, with a lower order tried before the shear is frozen."""
+def _after_failure(stage: Stage, search: Search, degenerate: Array) -> Search:
+    """The paper's remedies in turn, with a lower order and damping before the shear is frozen."""
     flags, order, goal = search.flags, search.order, search.goal
     native, shear_is_free = search.origin.psf_variance == 0, ~has(flags, Flag.FrozeShear)
     untried = jnp.where(native, ~has(flags, Flag.FrozeDilation), search.f_psf <= _F_PSF_LIMIT)
     # A native fit that cycles or crawls is as likely to settle with its size held.
     steady = (degenerate | native) & untried & shear_is_free
     lower = ~steady & search.rules.fallback & (order > 2)
-    freeze = ~steady & ~lower & degenerate & shear_is_free
+    damp = ~steady & ~lower & shear_is_free & ~search.damping.on & stage.persistent
+    freeze = ~steady & ~lower & ~damp & degenerate & shear_is_free
     lower_order = (order - 1) // 2 * 2
     remedy = bit(steady & native, Flag.FrozeDilation) | bit(steady & ~native, Flag.RaisedMu)
     f_psf = jnp.where(steady, search.f_psf + _F_PSF_STEP, search.f_psf)
-    again = search.restarted(
+    retried = jnp.clip(search.origin.f_psf + _F_PSF_STEP, f_psf - _F_PSF_RETRIED, f_psf)
+    f_psf = jnp.where(damp, retried, f_psf)
+    damping = search.damping.switched((damp | search.damping.on) & ~freeze)
+    again = search._replace(damping=damping).restarted(
         f_psf=jnp.where(lower, search.origin.f_psf, f_psf),
         flags=jnp.where(
             lower,
@@ -340,4 +354,4 @@ def _after_failure(search: Search, degenerate: Array) -> Search:
         goal=jnp.where(lower, lower_order, goal),
     )
     gave_up = _ended(search, jnp.int32(int(Flag.DidNotConverge)))
-    return select(steady | lower | freeze, again, gave_up)
+    return select(steady | lower | damp | freeze, again, gave_up)

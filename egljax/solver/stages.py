@@ -39,11 +39,12 @@ def native(order: int, radius: float, tolerance: float, optimal: bool = False) -
         patience=6,
         steps_per_round=3,
         optimal=optimal,
+        persistent=True,
     )
 
 
 #: The object as observed, which sets the size of the basis.
-OBSERVED_SIZE = native(2, 4.0, SIZE_TOLERANCE)._replace(true_slope=("float32",))
+OBSERVED_SIZE = native(2, 4.0, SIZE_TOLERANCE)._replace(true_slope=("float32",), persistent=False)
 
 
 def over_modes(settings: Settings) -> Stage:
@@ -60,6 +61,7 @@ def over_modes(settings: Settings) -> Stage:
         steps_per_round=4,
         optimal=settings.optimal_test,
         stand_in=stand_in,
+        persistent=not stand_in,
     )
 
 
@@ -89,4 +91,5 @@ def over_pixels(settings: Settings) -> Stage:
         patience=3,
         steps_per_round=2,
         optimal=settings.optimal_test,
+        persistent=True,
     )

@@ -7,6 +7,7 @@ import pytest
 
 import egljax
 from egljax import Flag, sim
+from egljax.solver.newton import Damping
 from tests.galaxies import at_snr, draw, exponential, noisy, psf_profile, typical
 
 IMAGE, PSF = at_snr(typical()[0], 200), typical()[1]
@@ -154,3 +155,23 @@ def test_small_faint_galaxies_seldom_run_out_of_steps():
     fit = egljax.fit(stamps.image, stamps.weight, psf=stamps.psf)
     assert np.mean(fit.flags & Flag.RaisedMu > 0) > 0.2
     assert np.mean(fit.flags & Flag.DidNotConverge > 0) < 0.005
+
+
+def test_damped_steps_find_the_roots_that_full_steps_circle():
+    """Without damping, about 420 of the small galaxies and 66 of the native fits have no shape."""
+    galaxy = sim.exponential(1.0, e=(0.5, 0.3))
+    small = sim.simulate(0, galaxy, 48, psf=sim.moffat(3.5), count=1000, snr=11)
+    assert np.sum(~egljax.fit(small.image, small.weight, psf=small.psf).ok) < 400
+    faint = sim.simulate(0, sim.exponential(1.5), 48, count=2000, snr=8)
+    assert np.sum(~egljax.fit(faint.image, faint.weight, fallback=False).ok) < 50
+
+
+def test_damping_meets_a_root_whose_slope_is_five_times_the_one_assumed():
+    slopes, place = np.float32([5, 1, 1, 3, 0.7]), np.full(5, 0.1, np.float32)
+    off = Damping(np.float32(0), 0 * place)
+    damping = off.switched(np.True_)
+    np.testing.assert_array_equal(off.shorten(place, np.False_)[0], place)
+    for count in range(20):
+        step, damping = damping.shorten(-slopes * place, np.bool_(count == 0))
+        place += step
+    assert abs(place).max() < 3e-4
