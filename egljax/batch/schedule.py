@@ -18,10 +18,8 @@ from egljax.solver.search import Rules
 from egljax.solver.serial import bytes_per_object, chunk_rows, shares
 
 _ACCELERATOR_ROWS = 1 << 15
-#: Once most objects have finished, the rest fit in one of this many tiles.
+#: The largest chunk is worked on in this many tiles, to save memory.
 _TILES = 8
-#: An accelerator runs a narrower tile no sooner.
-_NARROWEST_TILE = 256
 #: Each size of chunk is compiled apart, so an accelerator has few, this factor apart.
 _FEWEST_ROWS, _ROWS_FACTOR = 16, 4
 
@@ -55,9 +53,7 @@ def accelerator_layout(devices: tuple[jax.Device, ...], objects: int, room: int)
     while rows * len(devices) < objects:
         rows *= _ROWS_FACTOR
     rows = min(rows, most)
-    return Layout(
-        devices, rows, min(max(rows // _TILES, _NARROWEST_TILE), rows, most // _TILES or 1)
-    )
+    return Layout(devices, rows, min(rows, most // _TILES or 1))
 
 
 def _power_of_two(most: int) -> int:

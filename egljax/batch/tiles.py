@@ -1,8 +1,9 @@
-"""An accelerator's schedule: objects are vmapped in wide tiles, and regrouped between rounds."""
+"""An accelerator's schedule: objects are vmapped in tiles, which are refilled between rounds."""
 
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,41 @@ from jaxtyping import Array, PyTree
 
 from egljax.backend.arrays import rows_of
 from egljax.solver.search import Search, Stage, most_rounds, run_round
+
+#: The few objects that need many steps go on in a tile that is narrower by this factor.
+_NARROWER = 8
+#: Below this width, a second tile is not worth its compiling.
+_NARROWEST = 8
+
+#: The packed searches, which of them are unfinished, and the count of rounds.
+_State = tuple[Array, Array, Array]
+
+
+class Phase(NamedTuple):
+    """Rounds in a tile of one width, whose lanes are refilled as their objects finish."""
+
+    width: int
+    leaves: int  # it ends when no more than so many objects are unfinished
+    afresh: bool  # the data are prepared at each step, and not once a round
+
+    def round(self, stage: Stage, data: PyTree, search: Search) -> Search:
+        """One object's round."""
+        if not self.afresh:
+            return run_round(stage, data, search, stage.steps_per_round)
+        return jax.lax.fori_loop(
+            0, stage.steps_per_round, lambda _, old: run_round(stage, data, old, 1), search
+        )
+
+
+def phases(tile: int) -> tuple[Phase, ...]:
+    """Those of a search.
+
+    A slow object moves its mask every step or two, and would idle for the rest of a round.
+    """
+    narrow = tile // _NARROWER
+    if narrow < _NARROWEST:
+        return (Phase(tile, 0, afresh=False),)
+    return Phase(tile, 2 * narrow, afresh=False), Phase(narrow, 0, afresh=True)
 
 
 def _on_tile(
@@ -48,51 +84,46 @@ def map_tiles(
 
 
 def solve_in_rounds(stage: Stage, _: tuple[()], tile: int, count: Array, given: PyTree) -> Search:
-    """Between rounds the unfinished are gathered into full tiles, so the finished cost nothing."""
+    """Each round takes the first unfinished objects, so the slow ones ride along with the rest."""
     data, search = given
     rows = rows_of(given)
     search = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape[1:])), search)
-    packing = _Packing(search)
+    packing, numbers = _Packing(search), jnp.arange(rows, dtype=jnp.int32)
 
-    def one_tile(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, pending, queue = state
-        which = jax.lax.dynamic_slice_in_dim(queue, index * tile, tile)
+    def one_round(phase: Phase, state: _State) -> _State:
+        table, pending, rounds = state
+        if phase.width == rows:
+            which = jnp.where(pending, numbers, rows)
+        else:
+            lane = jnp.where(pending, jnp.cumsum(pending, dtype=jnp.int32) - 1, phase.width)
+            which = jnp.full(phase.width, rows, jnp.int32).at[lane].set(numbers, mode="drop")
         # Spare lanes repeat a live object, which cannot make the tile any slower.
         source = jnp.where(which < rows, which, which.min())
 
         def pick(leaf: Array) -> Array:
             return leaf.at[source].get(mode="promise_in_bounds")
 
-        def one_round(data: PyTree, row: Array) -> tuple[Array, Array]:
-            search = run_round(stage, data, packing.unpack(row), stage.steps_per_round)
+        def one(data: PyTree, row: Array) -> tuple[Array, Array]:
+            search = phase.round(stage, data, packing.unpack(row))
             return packing.pack(search), ~search.done.all()
 
-        updated, unfinished = _on_tile(one_round, (data, table), pick, tile)
+        updated, unfinished = _on_tile(one, (data, table), pick, phase.width)
         return (
             table.at[which].set(updated, mode="drop"),
             pending.at[which].set(unfinished, mode="drop"),
-            queue,
+            rounds + 1,
         )
 
-    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, pending, rounds = state
-        if rows == tile:  # with no loop over tiles, the host is asked only once a round
-            queue = jnp.where(pending, numbers, rows)
-            return *one_tile(jnp.int32(0), (table, pending, queue))[:2], rounds + 1
-        place = jnp.where(pending, jnp.cumsum(pending, dtype=jnp.int32) - 1, rows)
-        queue = jnp.full(rows, rows, jnp.int32).at[place].set(numbers, mode="drop")
-        tiles = (pending.sum(dtype=jnp.int32) + tile - 1) // tile
-        table, pending, _ = jax.lax.fori_loop(0, tiles, one_tile, (table, pending, queue))
-        return table, pending, rounds + 1
+    def goes_on(phase: Phase, state: _State) -> Array:
+        budget = most_rounds(stage, search.rules) * (rows // phase.width)
+        return (state[1].sum() > phase.leaves) & (state[2] < budget)
 
-    numbers = jnp.arange(rows, dtype=jnp.int32)
+    table = jax.vmap(packing.pack)(search)
     pending = ~search.done.reshape(rows, -1).all(1) & (numbers < count)
-    budget = most_rounds(stage, search.rules)
-    table, _, _ = jax.lax.while_loop(
-        lambda state: state[1].any() & (state[2] < budget),
-        one_round,
-        (jax.vmap(packing.pack)(search), pending, jnp.int32(0)),
-    )
+    for phase in phases(tile):
+        table, pending, _ = jax.lax.while_loop(
+            partial(goes_on, phase), partial(one_round, phase), (table, pending, jnp.int32(0))
+        )
     return jax.vmap(packing.unpack)(table)
 
 

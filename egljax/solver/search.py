@@ -44,7 +44,7 @@ class Stage(NamedTuple):
     leash: float  # how far the ellipse may go from home before it draws the mask along
     stride: float  # each time that it has gone so far, it is counted as roaming
     patience: int  # ill-defined or roaming steps before an attempt is given up
-    steps_per_round: int  # before a batch regroups its unfinished objects
+    steps_per_round: int  # before an accelerator refills its lanes
     #: Newton's slope neglects that the mask, the optimal test and the bands' amplitudes move with
     #: the ellipse. In these precisions that is too little to matter to a derivative.
     true_slope: tuple[str, ...] = ()

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import egljax
-from egljax.batch import schedule
+from egljax.batch import chunk, schedule, tiles
 from egljax.batch.chunk import Chunk, Layout
 from egljax.batch.source import ChunkSource
 from egljax.solver.pipeline import measure
@@ -24,18 +24,18 @@ IMAGE, PSF = typical()
 IMAGES = np.concatenate([noisy(IMAGE, snr, 15, seed=snr) for snr in (15, 100)] + [-IMAGE[None]])
 
 
-def as_on_a_gpu(engine, order):
-    """A fit in vmapped tiles that are regrouped between rounds, and its arguments."""
-    source = ChunkSource(egljax.Observations(IMAGES, 1.0, psf=PSF))
+def as_on_a_gpu(engine, order, images=IMAGES, rows=32, tile=4):
+    """A fit in vmapped tiles that are refilled between rounds, and its arguments."""
+    source = ChunkSource(egljax.Observations(images, 1.0, psf=PSF))
     rules = checked_rules(1.2, True, 20, 500_000, np.float32)
-    layout = Layout(tuple(jax.devices()), 32 // jax.device_count(), tile=4)
+    layout = Layout(tuple(jax.devices()), rows // jax.device_count(), tile)
     settings = Settings.checked(order, engine, None, False, None, False)
-    given = source.chunk(0, np.arange(len(IMAGES)), layout.size, rules, np.dtype("f"))
+    given = source.chunk(0, np.arange(len(images)), layout.size, rules, np.dtype("f"))
 
     def fit(count, given):
         return measure(settings, Chunk(layout, count), given)[0]
 
-    return fit, layout.place((np.int32(len(IMAGES)), given))
+    return fit, layout.place((np.int32(len(images)), given))
 
 
 def assert_fit_for_a_gpu(function, *arguments):
@@ -50,7 +50,7 @@ def assert_fit_for_a_gpu(function, *arguments):
 
 @pytest.mark.parametrize("engine", ["pixel", "fourier"])
 def test_the_batch_fit_lowers_for_cuda(engine):
-    fit, arguments = as_on_a_gpu(engine, 4)
+    fit, arguments = as_on_a_gpu(engine, 4, rows=128, tile=64)
     assert_fit_for_a_gpu(fit, *arguments)
 
 
@@ -81,6 +81,27 @@ def test_four_devices_give_the_result_of_one_under_either_schedule(tmp_path):
     np.testing.assert_allclose(four["e"], np.tile(one.e, (40, 1)), atol=1e-5)
     np.testing.assert_array_equal(four["tiled_flags"][:31], one.flags)
     np.testing.assert_allclose(four["tiled_e"][:31], np.nan_to_num(one.e), atol=1e-4)
+
+
+def test_slow_objects_end_in_a_narrow_tile_with_the_same_results():
+    images = np.concatenate([noisy(typical((0, 0), 1.2)[0], 12, 40), noisy(IMAGE, 100, 60)])
+    images = np.random.default_rng(0).permutation(images)
+    fit, arguments = as_on_a_gpu("pixel", 2, images, rows=128, tile=64)
+    widths, on_tile = [], tiles._on_tile
+
+    def noted(function, data, pick, tile):
+        jax.debug.callback(lambda: widths.append(tile))
+        return on_tile(function, data, pick, tile)
+
+    # Programs traced with the callback must not be kept for other tests.
+    uncached = mock.patch.object(chunk, "_compiled", chunk._compiled.__wrapped__)
+    with uncached, mock.patch.object(tiles, "_on_tile", noted):
+        tiled = jax.device_get(quick_jit(fit)(*arguments))
+    jax.effects_barrier()
+    serial = egljax.fit(images, 1.0, psf=PSF, order=2)
+    assert set(widths) >= {64, 8} and serial.ok.sum() > 80
+    np.testing.assert_array_equal(tiled.flags[:100], serial.flags)
+    np.testing.assert_allclose(tiled.e[:100][serial.ok], serial.e[serial.ok], atol=1e-4)
 
 
 def every_kind_of_fit():

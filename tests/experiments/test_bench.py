@@ -34,4 +34,5 @@ def test_an_accelerators_counts_follow_the_input():
     # An image and a PSF of 48 × 48 pixels in float32, and little else.
     assert few["MB in"] == pytest.approx(16 * 2 * 48**2 * 4 / 1e6, rel=0.3)
     assert 0 < few["launches"] < many["launches"]
+    assert many["launches"] < 7000 and many["round trips"] < 50 and many["% lanes"] > 50
     assert 0 < few["% lanes"] <= 100 * 10 / 16

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
@@ -14,17 +16,19 @@ from egljax.basis.packing import size
 from egljax.batch.chunk import Layout
 from egljax.batch.schedule import accelerator_layout, accelerator_room
 from egljax.batch.source import ChunkSource
+from egljax.batch.tiles import Phase, phases
 from egljax.data.observations import Observations
 from egljax.experiments.bench.speed import Row
 from egljax.experiments.bench.stamps import plain
 from egljax.solver.pipeline import measure
-from egljax.solver.search import Search, Stage, run_round
+from egljax.solver.search import Search, Stage
 from egljax.solver.serial import Serial
 from egljax.solver.settings import FitSettings
 
 _DRAWN, _MEMORY = 512, 30 << 30
 #: Each of these is a launch, and the arithmetic between them is at least one more.
 _UNFUSED = {"dot_general", "reduce_sum", "reduce_max", "reduce_min", "reduce_or", "argmax"}
+_HELD, _AFRESH = Phase(1, 0, afresh=False), Phase(1, 0, afresh=True)
 
 
 def counts(objects: tuple[int, ...] = (10, 1000, 100_000)) -> Iterator[Row]:
@@ -49,13 +53,31 @@ def counts(objects: tuple[int, ...] = (10, 1000, 100_000)) -> Iterator[Row]:
             }
 
 
+class _Progress(NamedTuple):
+    """One search of the objects drawn."""
+
+    launches: tuple[int, int]  # of a round, without and with preparing afresh
+    left: np.ndarray  # [k, object]: the rounds afresh that it needs after k of the others
+
+    def rounds(self, objects: int, tile: int) -> Iterator[tuple[int, int, int]]:
+        """The launches, width and busy lanes of each round, as ``solve_in_rounds`` fills them."""
+        drawn, taken = np.arange(objects) % _DRAWN, np.zeros(objects, int)
+        left = self.left[0, drawn]
+        for phase in phases(tile):
+            while np.count_nonzero(left) > phase.leaves:
+                busy = np.flatnonzero(left)[: phase.width]
+                taken[busy] += 1
+                left[busy] = left[busy] - 1 if phase.afresh else self.left[taken[busy], drawn[busy]]
+                yield self.launches[phase.afresh], phase.width, len(busy)
+
+
 class _Tally(Serial):
-    """Runs a fit in an accelerator's rounds, and notes which objects each round has."""
+    """Runs a fit in an accelerator's rounds, and notes how many each object needs."""
 
     def __init__(self, count: jax.Array) -> None:
         super().__init__(count)
         self.maps: list[int] = []
-        self.searches: list[tuple[int, list[np.ndarray]]] = []
+        self.searches: list[_Progress] = []
         self.questions = 0
 
     def map(
@@ -71,37 +93,42 @@ class _Tally(Serial):
 
     def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
         self.questions += stage.seldom
-        stage, rounds = stage._replace(seldom=False), []
-        while (pending := ~np.asarray(search.done).reshape(_DRAWN, -1).all(1)).any():
-            rounds.append(np.asarray(pending))
-            search = super().map(_one_round, data, search, static=(stage,))
-        self.searches.append((_launches(partial(_one_round, stage), (data, search)), rounds))
+        stage, left = stage._replace(seldom=False), []
+        while True:
+            left.append(np.asarray(super().map(_rounds_left, data, search, static=(stage,))))
+            if not left[-1].any():
+                break
+            search = super().map(Phase.round, data, search, static=(_HELD, stage))
+        held, afresh = (
+            _launches(partial(p.round, stage), (data, search)) for p in (_HELD, _AFRESH)
+        )
+        self.searches.append(_Progress((held, afresh), np.array(left)))
         return search
 
     def totals(self, objects: int, layout: Layout) -> Row:
         """For a chunk that repeats the objects drawn. The host is asked at each turn of a loop."""
         tile = layout.tile or 1
         whole = math.ceil(objects / tile)
+        rounds = [each for search in self.searches for each in search.rounds(objects, tile)]
         trips = 1 + self.questions + len(self.maps) * (whole + 1) * (layout.rows > tile)
-        launches, useful = whole * sum(self.maps), objects * sum(self.maps)
-        for each, rounds in self.searches:
-            busy = np.trim_zeros(
-                np.array([np.resize(pending, objects).sum() for pending in rounds])
-            )
-            tiles = int(np.ceil(busy / tile).sum())
-            trips += 1 + len(busy) + (tiles + len(busy)) * (layout.rows > tile)
-            launches += each * tiles
-            useful += each * int(busy.sum())
+        trips += len(rounds) + len(self.searches) * len(phases(tile))
+        launches, width, busy = np.array(
+            [*rounds, (whole * sum(self.maps), tile, objects / whole)]
+        ).T
         return {
             "programs": len(self.maps) + len(self.searches),
-            "launches": launches,
+            "launches": int(launches.sum()),
             "round trips": trips,
-            "% lanes": 100 * useful / (launches * tile),
+            "% lanes": float(100 * (launches @ busy) / (launches @ width)),
         }
 
 
-def _one_round(stage: Stage, data: PyTree, search: Search) -> Search:
-    return run_round(stage, data, search, stage.steps_per_round)
+def _rounds_left(stage: Stage, data: PyTree, search: Search) -> jax.Array:
+    return jax.lax.while_loop(
+        lambda state: ~state[0].done.all(),
+        lambda state: (_AFRESH.round(stage, data, state[0]), state[1] + 1),
+        (search, jnp.int32(0)),
+    )[1]
 
 
 def _launches(function: Callable[..., PyTree], data: PyTree) -> int:
