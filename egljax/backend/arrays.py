@@ -36,6 +36,11 @@ def loops_are_free() -> bool:
     return traced_for.value != "plain"
 
 
+def branches_are_free() -> bool:
+    """Whether a second, cheaper way through is worth compiling, and only one of them is run."""
+    return traced_for.value == "own"
+
+
 def in_xla_kernel() -> bool:
     """Whether the code must take the few forms that XLA vectorises within a kernel."""
     return traced_for.value == "xla"

@@ -11,7 +11,7 @@ from egljax.solver.serial import SIDES
 
 _EXPOSURES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 #: A bucket joins a larger one if it then has at most so many pixels, to save a compilation.
-_SPARE_PIXELS = 4_000_000
+_SPARE_PIXELS = 1_000_000
 #: A batch of up to so many stamps of mixed sizes is padded to these sides at least. That costs less
 #: than a thirtieth of a compilation, and the next small batch needs none, whatever its sizes.
 _FEW_STAMPS, ROOMY_SIDES, ROOMY_PSF = 500, (128, 256, 512, 1024), 64

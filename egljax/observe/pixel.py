@@ -72,7 +72,7 @@ class PixelOperator:
                 exposure.offset,
                 transfer,
                 data.folded(grid).times(transfer.conjugate).scaled(cell),
-                small_grid.by_parity(smooth) * (2 * cell**2 / smooth.size),
+                smooth * (4 * cell**2 / smooth.size),
             )
             return sampled, mask.coverage(exposure, radius, *counts)
 

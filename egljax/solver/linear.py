@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from egljax.backend.arrays import ignores_zero_padding
 from egljax.basis.generators import generators_with_rotation
-from egljax.basis.packing import labels, order_of
+from egljax.basis.packing import labels, order_of, size
 from egljax.geometry.numerics import contract, invert
 from egljax.geometry.shear import eta_to_g
 from egljax.observe.operator import Sums
@@ -26,6 +26,17 @@ class LinearFit(NamedTuple):
     db_dE: Float[Array, "n 5"]  # for a change given to Ellipse.step
     explained: Float[Array, ""]  # the drop in χ², which is the matched-filter S/N squared
     supported_order: Int[Array, ""]  # the highest that the data constrain
+
+    def extended(self, order: int) -> "LinearFit":
+        """The same fit, as ``linear_fit`` gives it from sums to a higher order."""
+        more, whole = (0, size(order) - len(self.b)), self.supported_order == order_of(len(self.b))
+        return LinearFit(
+            jnp.pad(self.b, more),
+            jnp.pad(self.covariance, more),
+            jnp.pad(self.db_dE, (more, (0, 0))),
+            self.explained,
+            jnp.where(whole, order, self.supported_order),
+        )
 
 
 def linear_fit(sums: Sums, eta: Array, order: Array | int | None = None) -> LinearFit:

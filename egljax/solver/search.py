@@ -1,9 +1,10 @@
 """The search for the root: Newton steps and the paper's recovery, as one masked state machine.
 
-Nothing here branches on data. An attempt that fails rewrites the state so that the next step
+No result branches on data. An attempt that fails rewrites the state so that the next step
 begins another, and a finished search stays as it is.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from egljax.backend.arrays import branches_are_free
 from egljax.basis.packing import size
 from egljax.flags import FATAL, Flag
 from egljax.geometry.ellipse import Ellipse, apply, inverse
@@ -51,6 +53,7 @@ class Stage(NamedTuple):
     optimal: bool = False
     stand_in: bool = False  # its root only starts the next search
     persistent: bool = False  # before it gives the shape up, it tries again with damped steps
+    hands_over: bool = False  # another search takes the objects whose noise is uneven
     seldom: bool = False  # most batches have no object that needs it
 
     def prepare(self, data: PyTree, anchor: Ellipse) -> Operator:
@@ -235,7 +238,7 @@ def run_round(stage: Stage, data: PyTree, search: Search, steps: int | None = No
 def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, Array]:
     """One linear fit and what follows from it. Also whether the anchor moved."""
     coverage, rules = operator.coverage, search.rules
-    linear = linear_fit(operator.sums(search.ellipse), search.ellipse.eta, search.order)
+    linear = _linear_fit(stage, operator, search)
     step, response = newton_step(System.of(linear, stage.optimal, search.free))
     length, damped = abs(step).max(), search.damping.on
     if stage.persistent:
@@ -288,10 +291,29 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
         order=supported, goal=supported, flags=search.flags | int(Flag.ReducedOrder)
     )
     after = select(reducible, lower, after)
+    if stage.hands_over:
+        # The next search will begin afresh, whatever damped steps would find.
+        fatal |= bit((fatal == 0) & coverage.uneven & after.damping.on, Flag.DidNotConverge)
     after = select(fatal != 0, _ended(search, fatal), after)
     moved_b = linear.b + contract("ik,k->i", linear.db_dE, step)
     after = after._replace(linear=linear._replace(b=moved_b), coverage=coverage)
     return after, drawn | failed
+
+
+def _linear_fit(stage: Stage, operator: Operator, search: Search) -> LinearFit:
+    """Most steps are at order 2, in the coarse fit or in a remedy, and need far fewer sums."""
+    ellipse = search.ellipse
+
+    def full() -> LinearFit:
+        return linear_fit(operator.sums(ellipse), ellipse.eta, search.order)
+
+    def coarse() -> LinearFit:
+        lower = dataclasses.replace(operator, order=2)  # type: ignore[type-var]
+        return linear_fit(lower.sums(ellipse), ellipse.eta).extended(stage.order)
+
+    if stage.order > 2 and branches_are_free():
+        return jax.lax.cond(search.order > 2, full, coarse)
+    return full()
 
 
 def _is_drawn(stage: Stage, home: Ellipse, *ellipses: Ellipse) -> Array:

@@ -62,6 +62,7 @@ def over_modes(settings: Settings) -> Stage:
         optimal=settings.optimal_test,
         stand_in=stand_in,
         persistent=not stand_in,
+        hands_over=not stand_in,
     )
 
 
