@@ -65,6 +65,17 @@ def rows_of(tree: PyTree) -> int:
     return max(len(leaf) for leaf in jax.tree.leaves(tree))
 
 
+def with_rows(tree: Tree, rows: int) -> Tree:
+    """A chunk on the host with zeros after its rows, apart from the arrays that are shared."""
+
+    def filled(leaf: np.ndarray) -> np.ndarray:
+        if len(leaf) in (1, rows):
+            return leaf
+        return np.concatenate([leaf, np.zeros((rows - len(leaf), *leaf.shape[1:]), leaf.dtype)])
+
+    return jax.tree.map(filled, tree)
+
+
 def over_rows(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """``vmap``, where an array of one row is shared by all."""
 

@@ -27,7 +27,7 @@ class SlowPathWarning(RuntimeWarning):
     """A fit could not be compiled as one kernel. It is still right, but slower."""
 
 
-def kernel_for(
+def xla_kernel_for(
     function: Callable[..., PyTree],
     static: tuple[Hashable, ...],
     count: Array,
@@ -35,8 +35,6 @@ def kernel_for(
     wait: bool = True,
 ) -> Compiled | None:
     """function(*static, *row) for the first ``count`` rows. None if it cannot be compiled so."""
-    if own := own_kernel_for(function, static, count, data, wait):
-        return own
     trace = partial(_traced, partial(function, *static), count, data)
     code = compiled(("rows", function, static), (count, data), trace, wait)
     if isinstance(code, Compiled):

@@ -35,6 +35,11 @@ class Layout(NamedTuple):
         return self.rows * len(self.devices)
 
     @property
+    def on_host(self) -> bool:
+        """Whether the kernels read NumPy's arrays where they are, with any number of rows."""
+        return self.tile is None and machine.is_wanted()
+
+    @property
     def mesh(self) -> Mesh:
         """The devices, along the axis of objects."""
         return Mesh(np.array(self.devices), (_AXIS,))
@@ -44,8 +49,8 @@ class Layout(NamedTuple):
         return NamedSharding(self.mesh, _spec(rows))
 
     def place(self, tree: Tree) -> Tree:
-        """Host arrays, sent to their devices. Kernels of our own read them where they are."""
-        if self.tile is None and machine.is_wanted():
+        """Host arrays, sent to their devices."""
+        if self.on_host:
             return tree
         if len(self.devices) == 1:
             return jax.device_put(tree, self.devices[0])
@@ -57,7 +62,7 @@ class Chunk(Serial):
     """The runner of one chunk: in tiles, unless its layout has none."""
 
     def __init__(self, layout: Layout, count: Array) -> None:
-        super().__init__(count if layout.tile else jax.device_put(count, layout.devices[0]))
+        super().__init__(count if layout.tile else jax.device_put(count, layout.devices[0]), layout.size)
         self.layout = layout
 
     def map(

@@ -101,7 +101,8 @@ def run_batch(
     running: deque[Future[tuple[np.ndarray, Any]]] = deque()
     try:
         for number, which, layout in chunks():
-            given = source.chunk(number, which, layout.size, rules, dtype)
+            rows = len(which) if layout.on_host else layout.size
+            given = source.chunk(number, which, rows, rules, dtype)
             while len(running) > workers:
                 collect(running.popleft())
             running.append(lasting_threads("batch", workers).submit(compute, given, which, layout))

@@ -128,14 +128,25 @@ class Lattice(NamedTuple):
         return along(frame.xx, frame.yx), second * (frame.yy / self.yy), phase
 
     def transform(self, grid: Grid, image: Array, x: Array, y: Array) -> Modes:
-        """Σ image exp(−i k·x) at each mode, given x of each column and y of each row."""
+        """Σ image exp(−i k·x) at each mode, given x of each column and evenly spaced y."""
         # Cosines and sines are made as one array, a quarter of a turn apart.
         count = grid.count
         turns = (np.tile(grid.positive, 2) / (2 * math.pi)).astype(image.dtype)
         quarter = np.repeat([0.25, 0], count).astype(image.dtype)
         u, v, slant = x / self.xx, y / self.yy, x * (self.yx / self.xx / self.yy)
-        rows = contract("ky,yx->kx", sine(quarter[:, None] - turns[:, None] * v), image)
-        slanted = Modes(rows[:count], rows[count:]).times(
+        if len(y) % 2 or in_xla_kernel():
+            rows = contract("ky,yx->kx", sine(quarter[:, None] - turns[:, None] * v), image)
+            rows = rows[:count], rows[count:]
+        else:
+            # About the middle row, cosines need only the even part, and sines the odd part.
+            half, middle = len(y) // 2, (v[0] + v[-1]) / 2
+            upper, lower, slant = image[half:], image[half - 1 :: -1], slant - middle
+            waves = sine(quarter - (v[half:] - middle)[:, None] * turns)
+            rows = (
+                contract("yk,yx->kx", waves[:, :count], upper + lower),
+                contract("yk,yx->kx", waves[:, count:], upper - lower),
+            )
+        slanted = Modes(*rows).times(
             Modes(*(sine(start + turns[:count, None] * slant) for start in (0.25, 0)))
         )
         waves = sine(quarter + u[:, None] * turns)

@@ -71,9 +71,13 @@ def alpha(
     upper = _over_second(grid, points)
 
     def through_weight(which: Array, factors: Array) -> Array:
-        drawn = rows.at[which].get(mode="promise_in_bounds") * factors[..., None]
-        images = contract("pkh,pkg->phg", upper, drawn)
-        return contract("pkh,phg->pkg", upper, weight[0] * images + weight[1] * images[::-1])
+        waves = upper.astype(dtype) * factors[..., None]
+        even, odd = (
+            contract("kh,kg->hg", waves[p], jax.lax.dynamic_index_in_dim(rows, which[p], 0, False))
+            for p in range(2)
+        )
+        weighted = weight[0] * even + weight[1] * odd, weight[0] * odd + weight[1] * even
+        return jnp.stack([contract("kh,hg->kg", upper[p], weighted[p]) for p in range(2)])
 
     k, part = np.arange(count), np.arange(2)[:, None]
     c, d = (power[:, None, None] for power in hermite.powers(order))

@@ -1,7 +1,7 @@
 """A CPU's runner: each step of a fit is a kernel, which loops over the objects of a chunk.
 
-A chunk has a fixed number of rows and a count of the objects in it, so that one compilation serves
-any number. An array whose first axis has length one is shared by all of them.
+A chunk has a count of the objects in it, and for XLA a fixed number of rows, so that one compilation
+serves any number. An array whose first axis has length one is shared by all of them.
 """
 
 import copy
@@ -13,8 +13,8 @@ from typing import Self
 import jax
 from jaxtyping import Array, PyTree
 
-from egljax.backend.arrays import Tree, rows_of
-from egljax.backend.serial import kernel_for, vmapped
+from egljax.backend.arrays import Tree, rows_of, with_rows
+from egljax.backend.serial import own_kernel_for, vmapped, xla_kernel_for
 from egljax.solver.runner import OneObject
 from egljax.solver.search import Search, Stage
 
@@ -29,14 +29,17 @@ class Serial:
 
     _rehearsing = _pretending = False
 
-    def __init__(self, count: Array) -> None:
-        self.count = count
+    def __init__(self, count: Array, rows: int) -> None:
+        self.count, self.rows = count, rows
 
     def map(
         self, function: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
     ) -> Tree:
         """function(*static, *data) for each object."""
-        kernel = kernel_for(function, static, self.count, data, wait=not self._rehearsing)
+        wait = not self._rehearsing
+        if (kernel := own_kernel_for(function, static, self.count, data, wait)) is None:
+            data = with_rows(data, self.rows)
+            kernel = xla_kernel_for(function, static, self.count, data, wait)
         if kernel is None:
             return self._without_kernel(function, static, data)
         self._pretending |= not kernel.executable.done()

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from egljax.backend.arrays import rows_of
+from egljax.backend.codegen import machine
 from egljax.backend.detour import by_kernels
 from egljax.backend.programs import cores
 from egljax.backend.threads import lasting_threads
@@ -78,7 +79,7 @@ def _on_host(
         length = share.stop - share.start
 
         def cut(leaf: np.ndarray) -> np.ndarray:
-            if len(leaf) > 1 and length == rows:
+            if len(leaf) > 1 and (length == rows or machine.is_wanted()):
                 return leaf[share]
             filled = np.zeros((rows, *leaf.shape[1:]), leaf.dtype)
             filled[:length] = leaf[share] if len(leaf) > 1 else leaf
@@ -93,8 +94,8 @@ def _on_host(
         )
         with jax.enable_x64(image.dtype == np.float64):
             used = jax.device_put(np.int32(length), device)
-            found = Serial(used).perform(partial(steps, given=chunk))
-        return jax.tree.map(lambda x: np.broadcast_to(x, (rows, *x.shape[1:]))[:length], found)
+            found = Serial(used, rows).perform(partial(steps, given=chunk))
+        return jax.tree.map(lambda x: np.broadcast_to(np.asarray(x)[:length], (length, *x.shape[1:])), found)
 
     parts = list(lasting_threads("callback", cores()).map(run, shares(count, rows, cores())))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)

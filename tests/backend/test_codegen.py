@@ -255,7 +255,7 @@ def test_any_rows_shared_or_not_give_the_same_bits():
     x, y = RNG.normal(size=(2, 7, 20)).astype("f")
     call = kernel(lambda x, y: jnp.exp(x * y).sum(), x, y)
     (every,), (some,), (shared,) = call(7, x, y), call(3, x[2:], y[2:]), call(7, x, y[4:5])
-    assert list(some) == [*every[2:5], 0, 0] and shared[4] == every[4]
+    assert list(some) == list(every[2:5]) and shared[4] == every[4]
 
 
 def test_nothing_is_read_past_the_end_of_an_argument():

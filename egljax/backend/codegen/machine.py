@@ -90,25 +90,23 @@ class Kernel:
         self._strides = [math.prod(shape) * dtype.itemsize for shape, dtype in outputs]
 
     def __call__(self, given: Sequence[Any]) -> list[np.ndarray]:
-        """Given a count and then arrays: the results of so many rows, and then zeros."""
+        """Given a count and then arrays: the results of so many rows, or one if all are shared."""
         arguments = [np.ascontiguousarray(array) for array in given[1:]]
-        rows = max(map(len, arguments))
-        count = min(int(given[0]), rows)
+        rows = min(int(given[0]), max(map(len, arguments)))
+        if any(1 != len(array) < rows for array in arguments):
+            raise ValueError(f"an argument has fewer than {rows} rows")
         sizes = [rows * stride + -(rows * stride) % ALIGNMENT for stride in self._strides]
         *starts, end = itertools.accumulate(sizes, initial=0)
         room = _aligned(end)
         pairs = zip(self._outputs, starts, strict=True)
         results = [np.ndarray((rows, *shape), dtype, room, at) for (shape, dtype), at in pairs]
-        if count < rows:
-            for result in results:
-                result[count:] = 0
         first = room.ctypes.data
         places = [x.ctypes.data for x in arguments] + [first + start for start in starts]
         strides = [x.nbytes // len(x) if len(x) > 1 else 0 for x in arguments] + self._strides
         table = np.array(places + strides, np.int64)
         if len(getattr(_own, "scratch", ())) <= self._scratch:
             _own.scratch = _aligned(self._scratch)
-        self._function(count, table.ctypes.data, _own.scratch.ctypes.data)
+        self._function(rows, table.ctypes.data, _own.scratch.ctypes.data)
         return results
 
 

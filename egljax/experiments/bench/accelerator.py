@@ -75,7 +75,7 @@ class _Tally(Serial):
     """Runs a fit in an accelerator's rounds, and notes how many each object needs."""
 
     def __init__(self, count: jax.Array) -> None:
-        super().__init__(count)
+        super().__init__(count, _DRAWN)
         self.maps: list[int] = []
         self.searches: list[_Progress] = []
         self.questions = 0
