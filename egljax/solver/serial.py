@@ -14,6 +14,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from egljax.backend.arrays import Tree, rows_of, with_rows
+from egljax.backend.codegen import machine
 from egljax.backend.serial import own_kernel_for, vmapped, xla_kernel_for
 from egljax.solver.runner import OneObject
 from egljax.solver.search import Search, Stage
@@ -94,9 +95,10 @@ def bytes_per_object(pixels: int, coefficients: int, itemsize: int) -> int:
 
 
 def chunk_rows(pixels: int, coefficients: int, itemsize: int) -> int:
-    """How many objects the kernels are compiled for: a power of two, and at least two."""
+    """How many objects a full chunk has: a power of two, and at least two."""
     room = _CHUNK_BYTES // bytes_per_object(pixels, coefficients, itemsize)
-    return 2 ** int(math.log2(min(max(room, 2), _MOST_ROWS)))
+    most = _MOST_ROWS * (2 if machine.is_wanted() else 1)  # XLA's kernels pay for spare rows
+    return 2 ** int(math.log2(min(max(room, 2), most)))
 
 
 def shares(count: int, size: int, workers: int) -> list[slice]:

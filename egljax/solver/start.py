@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.arrays import convenient_length
+from egljax.backend.arrays import branches_are_free, convenient_length
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
 from egljax.geometry.numerics import contract, each, select, total
 from egljax.geometry.shear import e_to_eta, matrix
@@ -64,7 +64,18 @@ def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Arra
         rows = contract("ay,yx->ax", profiles[0] ** power, image)
         return contract("ax,xb->ab", rows, profiles[1] ** power)
 
-    variance = filtered(exposure.weight, 2)
+    def if_uniform() -> Array:
+        """Each filter's variance is then a product of one factor for each axis."""
+        x, y = pixel_axes(exposure.image, extent)
+        rows, columns = profiles[0] ** 2 * (y < 0), profiles[1] ** 2 * (x < 0)[:, None]
+        return level * rows.sum(1)[:, None] * columns.sum(0)
+
+    if branches_are_free():
+        level = exposure.weight[0, 0]
+        uniform = (level > 0) & (total(exposure.weight == level) == extent.prod())
+        variance = jax.lax.cond(uniform, if_uniform, lambda: filtered(exposure.weight, 2))
+    else:
+        variance = filtered(exposure.weight, 2)
     signal = filtered(exposure.weight * exposure.image, 1) * jax.lax.rsqrt(variance + 1e-6)
     row_length = signal.shape[1]
     flat = jnp.pad(signal.ravel(), row_length)
