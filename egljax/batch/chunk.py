@@ -62,7 +62,9 @@ class Chunk(Serial):
     """The runner of one chunk: in tiles, unless its layout has none."""
 
     def __init__(self, layout: Layout, count: Array) -> None:
-        super().__init__(count if layout.tile else jax.device_put(count, layout.devices[0]), layout.size)
+        super().__init__(
+            count if layout.tile else jax.device_put(count, layout.devices[0]), layout.size
+        )
         self.layout = layout
 
     def map(

@@ -95,7 +95,9 @@ def _on_host(
         with jax.enable_x64(image.dtype == np.float64):
             used = jax.device_put(np.int32(length), device)
             found = Serial(used, rows).perform(partial(steps, given=chunk))
-        return jax.tree.map(lambda x: np.broadcast_to(np.asarray(x)[:length], (length, *x.shape[1:])), found)
+        return jax.tree.map(
+            lambda x: np.broadcast_to(np.asarray(x)[:length], (length, *x.shape[1:])), found
+        )
 
     parts = list(lasting_threads("callback", cores()).map(run, shares(count, rows, cores())))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)

@@ -86,6 +86,11 @@ class Graph:
         yield self.block
         self.block, self._floor = before
 
+    @property
+    def registers(self) -> int:
+        """How many vectors to keep at hand. Processors with narrow ones have fewer."""
+        return 20 if self.width >= 16 else 16
+
     def lanes(self, length: int) -> int:
         """The width of the vectors that cover a row."""
         return min(self.width, 1 << (length - 1).bit_length())

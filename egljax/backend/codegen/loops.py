@@ -208,7 +208,7 @@ def _tile(rows: int, vectors: int, registers: int) -> tuple[int, int]:
     every = (
         (r, v) for r in range(1, min(rows, registers) + 1) for v in range(1, min(vectors, 4) + 1)
     )
-    return min((tile for tile in every if math.prod(tile) <= registers), key=cost)
+    return min((tile for tile in every if math.prod(tile) + tile[1] < registers), key=cost)
 
 
 def multiply(graph: Graph, memory: Memory, node: Node) -> None:
@@ -216,7 +216,7 @@ def multiply(graph: Graph, memory: Memory, node: Node) -> None:
     product: Product = node.detail
     w, dtype, lanes = memory.w, node.dtype, graph.lanes(product.columns)
     vectors = math.ceil(product.columns / lanes)
-    registers = (16 if graph.width >= 16 else 12) * 4 // max(dtype.itemsize, 4)
+    registers = graph.registers * 4 // max(dtype.itemsize, 4)
     down, across = _tile(product.rows, vectors, registers)
     cells = [(r, v) for r in range(down) for v in range(across)]
     (_, left_row, left_step), right_step = product.left.rows.strides, product.right.rows.strides[1]

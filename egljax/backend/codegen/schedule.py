@@ -13,6 +13,8 @@ from egljax.backend.codegen.graph import Block, Graph, Node, Shape
 _GIVEN = ("constant", "table", "input", "carried")
 _SCALAR = ("scalar", "load")
 _LOOPED = ("map", "reduce")
+#: More in one loop would not stay in registers.
+_MOST_SUMS = 8
 
 
 class Step(NamedTuple):
@@ -147,5 +149,6 @@ def _next_of(ready: list[Node]) -> list[Node]:
         return single[:1]
     domain = min(map(domain_of, ready), key=math.prod)
     alike = [node for node in ready if domain_of(node) == domain]
-    kept = next((node.detail.kept for node in alike if node.op == "reduce"), None)
-    return [node for node in alike if node.op == "map" or node.detail.kept == kept]
+    reductions = [node for node in alike if node.op == "reduce"]
+    together = [node for node in reductions if node.detail.kept == reductions[0].detail.kept]
+    return [node for node in alike if node.op == "map"] + together[:_MOST_SUMS]
