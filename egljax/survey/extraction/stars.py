@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from egljax.data.correlations import noise_gain
 from egljax.data.psf_model import monomials, powers_up_to
@@ -140,7 +140,10 @@ def _faint_light(scene: Segmented) -> np.float32:
     means = []
     for y, x in corners[:: 1 + len(corners) // _EMPTY_STAMPS | 1]:
         box = np.s_[y : y + side, x : x + side]
-        free = scene.frame.good[box] & ~ndimage.maximum_filter(scene.labels[box] > 0, _CLEARANCE)
+        near = np.pad(scene.labels[box] > 0, _CLEARANCE // 2)
+        for axis in range(2):  # scipy's filter would take longer to import than all of these
+            near = sliding_window_view(near, _CLEARANCE, axis).any(-1)
+        free = scene.frame.good[box] & ~near
         if free.mean() > 0.5:
             means.append(scene.frame.image[box][free].mean())
     return np.float32(np.median(means) if len(means) >= _FEWEST_EMPTY else 0)
