@@ -109,9 +109,6 @@ def in_memory(values: Array) -> Array:
     XLA ignores an optimisation barrier on a CPU, but it cannot see into a loop that never runs.
     """
 
-    if traced_for.value == "own":
-        return values
-
     def never(values: Array) -> Array:
         return (values.ravel()[0] > 1) & (values.ravel()[0] ** 2 < 0.5)
 

@@ -122,10 +122,7 @@ def _on_host(derivative: _Derivative, device: jax.Device, leaves: Sequence[np.nd
             used = jax.device_put(np.int32(rows_of(tile)), device)
             if own := own_kernel_for(_without_while_loops, (derivative,), used, tile):
                 return own(used, tile)
-            tile = [
-                x.take(rows, 0, mode="clip") if len(leaf) > 1 else x
-                for x, leaf in zip(tile, leaves, strict=True)
-            ]
+            tile = [x.take(first + rows, 0, mode="clip") if len(x) > 1 else x for x in leaves]
             tile = jax.device_put(tile, device)
             code = compiled(derivative, tile, partial(_traced, derivative, tile))
             if isinstance(code, Compiled):

@@ -34,7 +34,7 @@ def xla_kernel_for(
     data: PyTree,
     wait: bool = True,
 ) -> Compiled | None:
-    """function(*static, *row) for the first ``count`` rows. None if it cannot be compiled so."""
+    """function(*static, *row) for the first ``count`` rows, unless XLA cannot compile it so."""
     trace = partial(_traced, partial(function, *static), count, data)
     code = compiled(("rows", function, static), (count, data), trace, wait)
     if isinstance(code, Compiled):
@@ -74,8 +74,8 @@ def warn_of_slow_path(error: Exception) -> None:
     if not _warned:
         cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
         message = (
-            f"JAX {jax.__version__} cannot compile the fit as one CPU kernel ({cause}). "
-            "The results are right, but take two to three times as long."
+            f"The fit cannot be compiled as a fast CPU kernel with JAX {jax.__version__} "
+            f"({cause}). The results are right, but take two to three times as long."
         )
         warnings.warn(message, SlowPathWarning, stacklevel=1)
         _warned = True

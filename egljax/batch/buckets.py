@@ -4,14 +4,18 @@ from bisect import bisect_left
 from collections import defaultdict
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from egljax.backend.codegen import machine
 from egljax.data.stacks import Ragged, Shape, Stack, shapes_of
 from egljax.solver.serial import SIDES
 
 _EXPOSURES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 #: A bucket joins a larger one if it then has at most so many pixels, to save a compilation.
-_SPARE_PIXELS = 1_000_000
+_SPARE_PIXELS = 4_000_000
+#: Our own kernels are compiled so many times sooner than XLA's programs.
+_SOONER = 4
 #: A batch of up to so many stamps of mixed sizes is padded to these sides at least. That costs less
 #: than a thirtieth of a compilation, and the next small batch needs none, whatever its sizes.
 _FEW_STAMPS, ROOMY_SIDES, ROOMY_PSF = 500, (128, 256, 512, 1024), 64
@@ -48,11 +52,13 @@ def sort_into_buckets(images: Stack) -> list[Bucket]:
     def pixels(key: tuple[int, int]) -> int:
         return key[0] * key[1] ** 2
 
+    own_kernels = machine.is_wanted() and jax.default_backend() == "cpu"
+    spare = _SPARE_PIXELS // (_SOONER if own_kernels else 1)
     for key in sorted(groups, key=pixels):
         roomier = [k for k in groups if k != key and k[0] >= key[0] and k[1] >= key[1]]
         if roomier:
             target = min(roomier, key=pixels)
-            if len(groups[key]) * pixels(target) <= _SPARE_PIXELS:
+            if len(groups[key]) * pixels(target) <= spare:
                 groups[target] += groups.pop(key)
     return [
         Bucket(np.sort(which), x, (side, side), few * ROOMY_PSF)

@@ -135,18 +135,18 @@ class Lattice(NamedTuple):
         quarter = np.repeat([0.25, 0], count).astype(image.dtype)
         u, v, slant = x / self.xx, y / self.yy, x * (self.yx / self.xx / self.yy)
         if len(y) % 2 or in_xla_kernel():
-            rows = contract("ky,yx->kx", sine(quarter[:, None] - turns[:, None] * v), image)
-            rows = rows[:count], rows[count:]
+            both = contract("ky,yx->kx", sine(quarter[:, None] - turns[:, None] * v), image)
+            rows = Modes(both[:count], both[count:])
         else:
             # About the middle row, cosines need only the even part, and sines the odd part.
             half, middle = len(y) // 2, (v[0] + v[-1]) / 2
             upper, lower, slant = image[half:], image[half - 1 :: -1], slant - middle
             waves = sine(quarter - (v[half:] - middle)[:, None] * turns)
-            rows = (
+            rows = Modes(
                 contract("yk,yx->kx", waves[:, :count], upper + lower),
                 contract("yk,yx->kx", waves[:, count:], upper - lower),
             )
-        slanted = Modes(*rows).times(
+        slanted = rows.times(
             Modes(*(sine(start + turns[:count, None] * slant) for start in (0.25, 0)))
         )
         waves = sine(quarter + u[:, None] * turns)

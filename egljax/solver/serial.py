@@ -1,7 +1,7 @@
 """A CPU's runner: each step of a fit is a kernel, which loops over the objects of a chunk.
 
-A chunk has a count of the objects in it, and for XLA a fixed number of rows, so that one compilation
-serves any number. An array whose first axis has length one is shared by all of them.
+A chunk has a count of the objects in it, and for XLA a fixed number of rows, so that one
+compilation serves any number. An array whose first axis has length one is shared by all of them.
 """
 
 import copy

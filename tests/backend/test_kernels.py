@@ -1,6 +1,8 @@
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -112,8 +114,10 @@ def test_an_llvm_that_has_changed_costs_only_time(work, monkeypatch):
     assert work[-1] == "compile"
 
 
-def test_without_llvmlite_xla_makes_the_kernel_and_the_notice_names_the_extra(monkeypatch, caplog):
-    monkeypatch.setattr(machine, "is_installed", lambda: False)
+@pytest.mark.parametrize("llvmlite", [None, SimpleNamespace(__version__="0.43.0")])
+def test_without_a_recent_llvmlite_xla_serves_and_the_notice_says_so(llvmlite, monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "llvmlite", llvmlite)
+    monkeypatch.setattr(machine, "is_installed", machine.is_installed.__wrapped__)
     monkeypatch.setattr(machine, "object_code", None)
     with caplog.at_level("INFO", "egljax.compiling"):
         np.testing.assert_array_equal(run(doubled, VALUES), 2 * VALUES)

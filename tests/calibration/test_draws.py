@@ -32,3 +32,13 @@ def test_coloured_noise_has_the_correlation_asked_for():
     noise = np.asarray(draw(SEED, correlation))
     found = [np.mean(noise * np.roll(noise, (y - 1, x - 1), (0, 1))) for y, x in np.ndindex(3, 3)]
     np.testing.assert_allclose(found, correlation.ravel(), atol=0.02)
+
+
+def test_the_draws_come_from_jaxs_own_bits():
+    seed = Seed(np.array([123, 456], "u4"), np.int32(1))
+    key = jax.random.wrap_key_data(np.array([123, 456 ^ (1 << 12 | 2)], "u4"), impl="threefry2x32")
+    bits = np.asarray(jax.random.bits(key, (9,), "u4"))
+    high, low = ((half + 0.5) / 2**16 for half in (bits >> 16, bits & 0xFFFF))
+    pair = np.sqrt(-2 * np.log(high)) * np.exp(2j * np.pi * low)
+    found = seed.normal(1, 6, 9, np.float32)[4:]
+    np.testing.assert_allclose(found, [pair.real, pair.imag], atol=1e-5)

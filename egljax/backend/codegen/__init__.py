@@ -1,5 +1,5 @@
 """A compiler from a traced function of one object to vector code for a CPU, by way of LLVM.
 
 XLA is made for large arrays. A fit is thousands of operations on scalars and on arrays of a few
-vectors, where loops that are fused by hand are several times quicker, and are compiled sooner.
+vectors, for which these loops are quicker, and are compiled sooner.
 """

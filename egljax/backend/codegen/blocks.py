@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator
 from itertools import chain
 
-from egljax.backend.codegen import loops
 from egljax.backend.codegen.arithmetic import compute
 from egljax.backend.codegen.control import Branch, Carried, Loop
+from egljax.backend.codegen.copies import copy, pack
+from egljax.backend.codegen.fused import Fused
 from egljax.backend.codegen.graph import Block, Node
 from egljax.backend.codegen.memory import ALIGNMENT, Address, Memory, Scratch
 from egljax.backend.codegen.schedule import Plan, Step
+from egljax.backend.codegen.tiles import multiply
 from egljax.backend.codegen.writer import POINTER, Register
 
 _ASSEMBLED = ("assemble", "deliver")
@@ -101,17 +103,17 @@ class Blocks:
         if node.op in _ASSEMBLED:
             for move in node.detail:
                 if move.home is None or self._homes.get(move.source.node) != (node, move.home):
-                    loops.copy(graph, memory, node, move)
+                    copy(graph, memory, node, move)
         elif node.op == "pack":
-            loops.pack(graph, memory, node)
+            pack(graph, memory, node)
         elif node.op == "product":
-            loops.multiply(graph, memory, node)
+            multiply(graph, memory, node)
         elif node.op == "loop":
             self._loop(node.detail)
         elif node.op == "branch":
             self._branch(memory.scalar(node.inputs[0]), node.detail)
         else:
-            loops.Fused(graph, memory, step).write()
+            Fused(graph, memory, step).write()
 
     def _loop(self, loop: Loop) -> None:
         """An array that is carried is written to each of two places in turn, and never copied."""

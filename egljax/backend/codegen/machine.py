@@ -1,7 +1,6 @@
 """LLVM's part: from a kernel's assembly to code for this processor, and calling that code."""
 
 import ctypes
-import importlib.util
 import itertools
 import math
 import os
@@ -16,6 +15,7 @@ from egljax.backend.codegen.memory import ALIGNMENT
 
 #: A vector that begins in an array may be read to its end.
 _SPARE = 128
+_OLDEST = (0, 45)
 _numbers = itertools.count()
 _own = threading.local()
 
@@ -27,8 +27,14 @@ def is_wanted() -> bool:
 
 @cache
 def is_installed() -> bool:
-    """Whether llvmlite is there."""
-    return os.name == "posix" and importlib.util.find_spec("llvmlite") is not None
+    """Whether a recent llvmlite is there. Numba may have brought an older one."""
+    try:
+        import llvmlite
+
+        version = tuple(map(int, llvmlite.__version__.split(".")[:2]))
+    except (ImportError, AttributeError, ValueError):
+        return False
+    return os.name == "posix" and version >= _OLDEST
 
 
 @cache

@@ -24,10 +24,11 @@ class Register(NamedTuple):
         return f"{self.kind} {self.name}"
 
 
+Registers = list[Register]
 #: Stands for an address, which has no type of NumPy's.
 POINTER, COUNT = np.dtype(object), np.dtype(np.int64)
 #: Given a loop's counters and what it carries: what it carries on.
-Turn = Callable[[list[Register], list[Register]], list[Register]]
+Turn = Callable[[Registers, Registers], Registers]
 
 
 @cache
@@ -130,10 +131,10 @@ class Writer:
 
     def loop(
         self,
-        state: list[Register],
-        turn: Callable[[list[Register]], list[Register]],
+        state: Registers,
+        turn: Callable[[Registers], Registers],
         may_skip: bool = False,
-    ) -> list[Register]:
+    ) -> Registers:
         """``turn`` while the first of the state is true: at least once, unless it may skip."""
         before, body, after = self.label, self.name("b"), self.name("b")
         self.lines.append(
@@ -152,16 +153,16 @@ class Writer:
             return following
         return [self.put(self.merged(*both), *both[0][0][1:]) for both in sources]
 
-    def nest(self, lengths: Sequence[int], state: list[Register], turn: Turn) -> list[Register]:
+    def nest(self, lengths: Sequence[int], state: Registers, turn: Turn) -> Registers:
         """Loops within each other, over so many turns each."""
         zero, truth = literal(0, COUNT), np.dtype(bool)
         if not lengths:
             return turn([], state)
 
-        def within(counter: Register, state: list[Register]) -> list[Register]:
+        def within(counter: Register, state: Registers) -> Registers:
             return self.nest(lengths[1:], state, lambda inner, x: turn([counter, *inner], x))
 
-        def counted(state: list[Register]) -> list[Register]:
+        def counted(state: Registers) -> Registers:
             found = within(state[1], state[2:])
             following = self.put(f"add nuw nsw {state[1]}, 1", COUNT)
             return [self.put(f"icmp ne {following}, {lengths[0]}", truth), following, *found]

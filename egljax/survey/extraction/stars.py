@@ -142,7 +142,7 @@ def _faint_light(scene: Segmented) -> np.float32:
         box = np.s_[y : y + side, x : x + side]
         near = np.pad(scene.labels[box] > 0, _CLEARANCE // 2)
         for axis in range(2):  # scipy's filter would take longer to import than all of these
-            near = sliding_window_view(near, _CLEARANCE, axis).any(-1)
+            near = np.max(sliding_window_view(near, _CLEARANCE, axis), -1)
         free = scene.frame.good[box] & ~near
         if free.mean() > 0.5:
             means.append(scene.frame.image[box][free].mean())
