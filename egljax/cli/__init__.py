@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from egljax._version import __version__
 from egljax.backend import notice
+from egljax.cli.housekeeping import collect_seldom, reuse_large_arrays
 from egljax.cli.interrupt import end_soon_after_interrupt
 from egljax.errors import InputError, InputWarning, MissingExtraError
 
@@ -36,6 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     told = threading.Event()
     if arguments is None:
         end_soon_after_interrupt(_INTERRUPTED, told)
+        collect_seldom()
+        if sys.argv[1:2] == ["field"]:
+            reuse_large_arrays()
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     try:
         with warnings.catch_warnings(), notice.shown(not {"-q", "--quiet"} & set(arguments)):

@@ -302,6 +302,9 @@ _RULES: dict[str, Callable[[_Call], Value | list[Value]]] = {
     "div": _divide,
     "integer_pow": lambda c: _power(c, c.params["y"]),
     "square": lambda c: _power(c, 2),
+    "one_minus_square": lambda c: c.apply(
+        "mul", *(c.apply(op, 1, *c.values) for op in ("add", "sub"))
+    ),
     "rsqrt": lambda c: c.apply("div", 1, c.apply("sqrt", *c.values)),
     "is_finite": lambda c: c.apply("lt", c.apply("abs", *c.values), math.inf),
     "clamp": lambda c: c.apply("min", c.apply("max", *c.values[:2]), c.values[2]),

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from egljax.data.correlations import noise_gain
 from egljax.data.psf_model import monomials, powers_up_to
@@ -141,8 +140,8 @@ def _faint_light(scene: Segmented) -> np.float32:
     for y, x in corners[:: 1 + len(corners) // _EMPTY_STAMPS | 1]:
         box = np.s_[y : y + side, x : x + side]
         near = np.pad(scene.labels[box] > 0, _CLEARANCE // 2)
-        for axis in range(2):  # scipy's filter would take longer to import than all of these
-            near = np.max(sliding_window_view(near, _CLEARANCE, axis), -1)
+        for _ in range(2):  # scipy's filter would take longer to import than all of these
+            near = np.max([near[k : k + side] for k in range(_CLEARANCE)], 0).T
         free = scene.frame.good[box] & ~near
         if free.mean() > 0.5:
             means.append(scene.frame.image[box][free].mean())
