@@ -11,7 +11,7 @@ from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from egljax._version import __version__
 from egljax.backend import notice
-from egljax.cli.housekeeping import collect_seldom, reuse_large_arrays
+from egljax.cli.housekeeping import end_without_collecting, reuse_large_arrays
 from egljax.cli.interrupt import end_soon_after_interrupt
 from egljax.errors import InputError, InputWarning, MissingExtraError
 
@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     told = threading.Event()
     if arguments is None:
         end_soon_after_interrupt(_INTERRUPTED, told)
-        collect_seldom()
+        end_without_collecting()
         if sys.argv[1:2] == ["field"]:
             reuse_large_arrays()
     arguments = sys.argv[1:] if arguments is None else list(arguments)

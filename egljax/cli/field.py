@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from cyclopts import Group, Parameter
 
 from egljax.cli import whole_images
+from egljax.cli.housekeeping import lasting_objects
 from egljax.cli.options import CalibrationOptions, FitOptions, OutputOptions
 from egljax.cli.read_options import ReadOptions
 from egljax.cli.whole_images import ImageOptions, PsfOptions, RunOptions, Several
@@ -55,7 +56,7 @@ def field(
     images
         FITS files, each a CCD or a mosaic; file.fits[2] picks an HDU.
     """
-    with whole_images.lasting_objects():
+    with lasting_objects():
         from egljax.batch import enable_compilation_cache
         from egljax.cli.finish import finish
         from egljax.survey.field.passes import run_field

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from cyclopts import Group, Parameter
 
 from egljax.cli.check import CheckOptions, check_after
+from egljax.cli.housekeeping import lasting_objects
 from egljax.cli.options import OutputOptions
 from egljax.cli.read_options import ReadOptions
 from egljax.cli.show import counted
@@ -18,7 +19,6 @@ from egljax.cli.whole_images import (
     check_star_output,
     end_run,
     input_paths,
-    lasting_objects,
     pass_bars,
     psf_summary,
     survey_inputs,

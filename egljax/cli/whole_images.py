@@ -1,6 +1,5 @@
 """What the commands on whole images share: options, checks, progress and the last words."""
 
-import gc
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -173,17 +172,6 @@ def end_run(failures: Sequence[str], run: RunOptions, output: Path) -> None:
             "used. Mend them and repeat the command with --overwrite to add them"
         )
     Pieces(run.folder(output).expanduser()).discard()
-
-
-@contextmanager
-def lasting_objects() -> Iterator[None]:
-    """Keep the garbage collector off what imports make: that saves a tenth of one CCD's time."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 @contextmanager
