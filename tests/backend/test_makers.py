@@ -39,4 +39,5 @@ def test_our_kernel_has_every_operation_of_a_gradient():
     by_image, by_psf = jax.jit(jax.grad(shape, (0, 1)))(image, psf)
     step = 1e-2 * np.abs(image).max() * np.sign(by_image) * (image > 0.1 * image.max())
     difference = (shape(image + step, psf) - shape(image - step, psf)) / 2
-    assert np.sum(by_image * step) == pytest.approx(difference, rel=0.01) and by_psf.any()
+    np.testing.assert_allclose(np.sum(by_image * step), difference, rtol=0.01)
+    assert by_psf.any()
