@@ -1,1 +1,1 @@
-"""All that knows about XLA: how code becomes a fast kernel, and where kernels are kept."""
+"""All that knows about compilers: how code becomes a fast kernel, and where kernels are kept."""

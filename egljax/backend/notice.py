@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from egljax.backend.codegen import machine
-
 #: Has a record, at the level INFO, for each program that is made.
 log = logging.getLogger("egljax.compiling")
 
@@ -30,6 +28,8 @@ def shown(wanted: bool) -> Iterator[None]:
 
 def say_compiling(folder: Path | None) -> None:
     """Log it, with the folder that keeps the code, and show it at most once a minute."""
+    from egljax.backend.codegen import machine  # it brings NumPy, which --help does without
+
     global _last_shown
     kept = f" The code is kept in {folder} for later runs." if folder else ""
     message = f"Compiling for these settings and sizes, which can take a minute.{kept}"

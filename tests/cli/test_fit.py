@@ -233,3 +233,8 @@ def test_help_imports_nothing_heavy():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.returncode == 0 and "--psf-order" in run.stdout, run.stderr
+
+
+def test_starting_the_command_does_not_import_numpy():
+    script = "import sys, egljax.cli; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
