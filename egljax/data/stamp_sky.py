@@ -44,9 +44,9 @@ def read_sky(image: np.ndarray, weight: np.ndarray | None) -> StampSky | None:
         return None
     claimed = np.sqrt(np.where(good, weight, 0))
     light = np.where(good, image - np.median(image[good]), 0)
-    smooth = _box_sums(light, _BOX // 2)
+    smooth = box_sums(light, _BOX // 2)
     lit = smooth > _LIT * _scatter(_differences(smooth, good, _BOX, 2))
-    free = good & (_box_sums(lit, _MARGIN) == 0)
+    free = good & (box_sums(lit, _MARGIN) == 0)
     if np.count_nonzero(free) < _FEWEST_PIXELS:
         return None
     wings = _smooth_part(light, lit & good, free)
@@ -85,14 +85,15 @@ def glance(image: np.ndarray, weight: np.ndarray | None) -> tuple[float, float]:
 
 def _smooth_part(light: np.ndarray, lit: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The sky's level and the objects' wings, which are fitted by ever wider blurs of the cores."""
-    shapes = [np.ones_like(light), _box_sums(light * lit / (abs(light).max() or 1), _MARGIN)]
+    shapes = [np.ones_like(light), box_sums(light * lit / (abs(light).max() or 1), _MARGIN)]
     for reach in (2, _MARGIN, 2 * _MARGIN):
-        shapes.append(_box_sums(shapes[-1], reach) / (2 * reach + 1) ** 2)
+        shapes.append(box_sums(shapes[-1], reach) / (2 * reach + 1) ** 2)
     basis = np.stack([shapes[0], *shapes[2:]], -1)
     return basis @ np.linalg.lstsq(basis[free], light[free], 1e-6)[0]
 
 
-def _box_sums(image: np.ndarray, reach: int) -> np.ndarray:
+def box_sums(image: np.ndarray, reach: int) -> np.ndarray:
+    """The sum of the square that reaches so far from each pixel, cut at the image's edges."""
     for _ in range(2):
         sums, place = np.cumsum(image, 0), np.arange(len(image))
         before = np.where((place > reach)[:, None], sums[np.maximum(place - reach - 1, 0)], 0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from egljax.data.correlations import noise_gain
 from egljax.data.psf_model import monomials, powers_up_to
+from egljax.data.stamp_sky import box_sums
 from egljax.survey.extraction.ellipses import to_shape
 from egljax.survey.extraction.moments import adaptive_moments
 from egljax.survey.extraction.sky import CleanImage
@@ -139,10 +140,8 @@ def _faint_light(scene: Segmented) -> np.float32:
     means = []
     for y, x in corners[:: 1 + len(corners) // _EMPTY_STAMPS | 1]:
         box = np.s_[y : y + side, x : x + side]
-        near = np.pad(scene.labels[box] > 0, _CLEARANCE // 2)
-        for _ in range(2):  # scipy's filter would take longer to import than all of these
-            near = np.max([near[k : k + side] for k in range(_CLEARANCE)], 0).T
-        free = scene.frame.good[box] & ~near
+        # SciPy's filter would take longer to import than all of these sums.
+        free = scene.frame.good[box] & (box_sums(scene.labels[box] > 0, _CLEARANCE // 2) == 0)
         if free.mean() > 0.5:
             means.append(scene.frame.image[box][free].mean())
     return np.float32(np.median(means) if len(means) >= _FEWEST_EMPTY else 0)
