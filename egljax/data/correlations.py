@@ -99,12 +99,6 @@ def padded(correlation: np.ndarray | None, reach: int = MAX_LAG) -> np.ndarray:
     return np.pad(correlation, reach - len(correlation) // 2)
 
 
-def power_spectrum(correlation: np.ndarray) -> np.ndarray:
-    """In the layout of ``numpy.fft.fft2``, with a mean of 1."""
-    power = np.fft.fft2(np.fft.ifftshift(padded(correlation, 2 * MAX_LAG))).real.clip(0)
-    return power / power.mean()
-
-
 def noise_gain(correlation: np.ndarray | None, sigma: float) -> float:
     """The noise of a sum under a Gaussian of this σ, over what white noise would give."""
     if correlation is None:

@@ -37,6 +37,14 @@ class Band:
     correlation: np.ndarray
     draw: Sliceable | None = None
 
+    @classmethod
+    def of(cls, image: Sliceable, weight: Sliceable, correlation: np.ndarray | None) -> "Band":
+        """From each pixel's inverse variance, and a correlation that is 1 at zero lag."""
+        typical = _typical(weight)
+        varies = tuple(weight.shape) == tuple(image.shape)
+        lags = np.ones((1, 1)) if correlation is None else correlation
+        return cls(image, weight if varies else None, typical, typical**-0.5, lags)
+
     def pixels(self, region: Region, unit: float) -> tuple[np.ndarray, np.ndarray | float]:
         """The image and its rms, in a unit of flux. The rms is zero where it is masked."""
         with np.errstate(all="ignore"):
@@ -142,9 +150,7 @@ def _band(image: Sliceable, weight: Given, noise: Given, power: Given) -> Band:
     weights = None if weight is None else _array("weight", weight)
     if weights is not None and tuple(weights.shape) not in ((), (1, 1), tuple(image.shape)):
         raise InputError(f"weight has the shape {weights.shape}, but the image has {image.shape}")
-    typical = 1.0 if weights is None else _typical(weights)
-    varies = weights is not None and tuple(weights.shape) == tuple(image.shape)
-    band = Band(image, weights if varies else None, typical, typical**-0.5, np.ones((1, 1)))
+    band = Band.of(image, np.ones(()) if weights is None else weights, None)
     if noise is not None:
         values = _array("noise", noise)
         alike = replace(band, image=values, weight=None)

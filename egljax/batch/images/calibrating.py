@@ -102,6 +102,26 @@ def calibrate_image(
     shape = tuple(bands[0].image.shape)
     psfs = read_psfs(psf, psf_oversampling, len(bands), shape)
     frame = read_frame(own_jacobian if jacobian is None else jacobian, len(bands))
+    rows = calibrate_bands(
+        bands, psfs, frame, window=window, seed=seed, origin=origin, cell=cell, progress=progress
+    )
+    warn_if_noise_differs(bands, not len(rows))
+    return rows
+
+
+def calibrate_bands(
+    bands: list[Band],
+    psfs: list[PsfField],
+    frame: np.ndarray,
+    *,
+    window: float | None,
+    seed: int,
+    origin: tuple[int, int],
+    cell: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Calibration:
+    """``calibrate_image`` on checked inputs. ``frame`` is the Jacobian, scaled to unit area."""
+    shape = tuple(bands[0].image.shape)
     typical = [field.typical(shape) for field in psfs]
     unit = min(band.rms for band in bands)
     setup = choose_setup(bands, psfs, typical, frame, window)
@@ -115,12 +135,11 @@ def calibrate_image(
     )
     rows = run.rows(progress)
 
-    warn_if_noise_differs(bands, not len(rows))
     sigmas = np.array([sigma for _, sigma in typical])
     if (sigmas < _SHARPEST).any() or (sigmas * setup.oversampling < _COARSEST).any():
         advice = "give the PSF finely sampled" if sigmas.min() >= _SHARPEST else "coadd more finely"
         message = f"the PSF is {2.355 * sigmas.min():.2g} pixels wide, so shapes alias: {advice}"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warnings.warn(message, InputWarning, stacklevel=3)
         rows = replace(rows, flags=rows.flags | np.int32(Flag.Undersampled))
     return rows
 
@@ -214,7 +233,7 @@ class _Cells:
                 yield core, work and _whole(*work)
         if lacking:
             message = f"{lacking} of {len(every)} cells have no usable PSF, and so no rows"
-            warnings.warn(message, InputWarning, stacklevel=4)
+            warnings.warn(message, InputWarning, stacklevel=5)
 
     def _corner(self, core: CellCore) -> np.ndarray:
         return np.array([core.left, core.bottom], np.int32) - self.setup.layout.margin

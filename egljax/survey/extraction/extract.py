@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from egljax.data.correlations import power_spectrum
 from egljax.data.image import Image
 from egljax.data.psf_model import PolynomialPsf, PsfModel
 from egljax.survey.extraction.detection import detect
@@ -36,11 +35,6 @@ class Extraction:
     def correlation(self) -> np.ndarray | None:
         """Of the noise of two pixels at each lag, with 1 in the middle; None if it is white."""
         return self.sky.correlation
-
-    @property
-    def noise_power(self) -> np.ndarray | None:
-        """The same as a power spectrum with a mean of 1."""
-        return None if self.correlation is None else power_spectrum(self.correlation)
 
     @property
     def psf_degree(self) -> int | None:

@@ -30,15 +30,6 @@ class Coadd:
     """Each band's part in the squared S/N of a point source of flat spectrum."""
     masked_stars: int
 
-    @property
-    def noise_power(self) -> np.ndarray | None:
-        """The shape of each band's noise spectrum, or None if all are white."""
-        powers = [exposure.found.noise_power for exposure in self.exposures]
-        coloured = next((power for power in powers if power is not None), None)
-        if coloured is None:
-            return None
-        return np.stack([np.ones_like(coloured) if power is None else power for power in powers])
-
 
 def read_coadd(
     tile: Tile,

@@ -69,19 +69,21 @@ def seam_name(name: str) -> str:
 
 def measure_tile(task: TileTask, plan: Plan, pieces: Pieces, name: str) -> None:
     """Save the piece ``name``, and that of its seams."""
-    from egljax.batch.images import calibrate_image
+    from egljax.batch.images.bands import Band
+    from egljax.batch.images.calibrating import calibrate_bands
+    from egljax.batch.images.psfs import read_psfs
+    from egljax.batch.images.setup import read_frame
 
     tile = task.tile
     coadd = read_coadd(tile, plan.survey, task.psf_stars, task.bright_stars, plan.shear.mask_snr)
     wcs = tile.wcs if plan.survey.frame == "sky" else None
     jacobian = np.eye(2) if wcs is None else middle_jacobian(wcs)
     seed, origin = _noise_source(tile, plan)
-    table = calibrate_image(
-        coadd.image,
-        coadd.weight,
-        psf=coadd.psfs,
-        jacobian=jacobian,
-        noise_power=coadd.noise_power,
+    correlations = (exposure.found.correlation for exposure in coadd.exposures)
+    table = calibrate_bands(
+        list(map(Band.of, coadd.image, coadd.weight, correlations)),
+        read_psfs(coadd.psfs, 1.0, len(coadd.psfs), tile.shape),
+        read_frame(jacobian, 1),
         window=plan.shear.window,
         seed=seed,
         origin=origin,
