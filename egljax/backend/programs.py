@@ -23,6 +23,7 @@ from jaxtyping import PyTree
 from egljax.backend import cache, native
 from egljax.backend.arrays import Maker
 from egljax.backend.codegen import machine
+from egljax.backend.forks import is_forked, refuse_if_forked
 from egljax.backend.fusion import without_locations
 from egljax.backend.notice import say_compiling
 
@@ -106,6 +107,8 @@ def compiled(
     (device,) = leaves[0].devices()
     shapes = tuple((leaf.shape[any_rows:], leaf.dtype) for leaf in leaves)
     key = (what, structure, shapes, jax.enable_x64.value)
+    if is_forked() and not _runs_without_threads(_made.get((key, device))):
+        refuse_if_forked()
     if (key, device) not in _made:
         with _lock:
             if (key, device) not in _made:
@@ -117,6 +120,11 @@ def compiled(
     return code
 
 
+def _runs_without_threads(code: Compiled | Exception | None) -> bool:
+    """A generated kernel that is loaded needs nothing of XLA, so it serves a forked process too."""
+    return isinstance(code, Compiled) and code.traced.maker == "own" and code.executable.done()
+
+
 def program(
     function: Callable[Arguments, Result], static_argnames: tuple[str, ...] = ()
 ) -> Callable[Arguments, Result]:
@@ -126,6 +134,7 @@ def program(
 
     @wraps(function)
     def call(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
+        refuse_if_forked()
         given = dict(signature.bind(*positional, **named).arguments)
         static = {name: given.pop(name) for name in static_argnames if name in given}
         given = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), given)

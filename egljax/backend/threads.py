@@ -5,7 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Literal
 
+import jax
 import numpy as np
+
+from egljax.backend.codegen import machine
+from egljax.backend.forks import is_forked, refuse_if_forked
 
 
 @cache
@@ -14,6 +18,9 @@ def lasting_threads(purpose: Literal["batch", "callback"], count: int) -> Thread
 
     A batch may wait for JAX, and JAX for a callback, so those two must not share threads.
     """
+    # Only generated kernels read a chunk where it is. XLA's threads would have to copy it.
+    if is_forked() and not (machine.is_wanted() and jax.default_backend() == "cpu"):
+        refuse_if_forked()
     # Once glibc has freed a block this large, it reuses a chunk's memory without new page faults.
     np.empty(31 << 20, np.uint8)
     return ThreadPoolExecutor(count, f"egljax-{purpose}")

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from egljax.backend.forks import refuse_if_forked
 from egljax.backend.programs import program
 from egljax.batch.images.bands import Band, read_bands, warn_if_noise_differs
 from egljax.batch.images.psfs import PsfField, galsim_frame, read_psfs
@@ -121,6 +122,7 @@ def calibrate_bands(
     progress: Callable[[int, int], None] | None = None,
 ) -> Calibration:
     """``calibrate_image`` on checked inputs. ``frame`` is the Jacobian, scaled to unit area."""
+    refuse_if_forked()
     shape = tuple(bands[0].image.shape)
     typical = [field.typical(shape) for field in psfs]
     unit = min(band.rms for band in bands)

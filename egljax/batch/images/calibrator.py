@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from egljax.backend.forks import refuse_if_forked
 from egljax.batch.images.bands import read_bands
 from egljax.batch.images.psfs import read_psfs
 from egljax.batch.images.setup import choose_setup, read_frame, with_side
@@ -92,6 +93,7 @@ class CellCalibrator:
         self, image: ArrayLike, weight: ArrayLike, psf: ArrayLike, draw: ArrayLike
     ) -> Calibration:
         """Measure a cell, (side, side) or (bands, side, side). ``draw`` is unit white noise."""
+        refuse_if_forked()
         setup, side = self._setup, self._setup.layout.side
         shape = (len(self._loudness), side, side)
         if np.shape(image)[-2:] != shape[1:] or not np.size(image) == np.size(draw) == np.prod(
