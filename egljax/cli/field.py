@@ -59,6 +59,7 @@ def field(
     with lasting_objects():
         from egljax.batch import enable_compilation_cache
         from egljax.cli.finish import finish
+        from egljax.io.locks import sole_writer
         from egljax.survey.field.passes import run_field
         from egljax.survey.field.settings import FieldSettings
         from egljax.survey.lists import ListLayout
@@ -82,21 +83,22 @@ def field(
     output.check(inputs)
     whole_images.check_star_output(psf, output, inputs)
     enable_compilation_cache()
-    with whole_images.pass_bars(quiet=output.quiet) as progress:
-        result = run_field(
-            files,
-            survey,
-            settings,
-            run.settings(output.output),
-            catalog=objects.catalog,
-            layout=layout,
-            stars=psf.stars,
-            progress=progress,
-        )
+    with sole_writer(output.output):
+        with whole_images.pass_bars(quiet=output.quiet) as progress:
+            result = run_field(
+                files,
+                survey,
+                settings,
+                run.settings(output.output),
+                catalog=objects.catalog,
+                layout=layout,
+                stars=psf.stars,
+                progress=progress,
+            )
 
-    result.catalog.meta |= fit.meta() | reading.meta() | calibration.meta()
-    result.catalog.meta |= whole_images.write_stars(result.stars, psf, output)
-    finish(result.catalog, output, result.stars if result.stars else None)
-    if result.stars is not None and not output.quiet:
-        print(whole_images.psf_summary(result.catalog.meta))
-    whole_images.end_run(result.failures, run, output.output)
+        result.catalog.meta |= fit.meta() | reading.meta() | calibration.meta()
+        result.catalog.meta |= whole_images.write_stars(result.stars, psf, output)
+        finish(result.catalog, output, result.stars if result.stars else None)
+        if result.stars is not None and not output.quiet:
+            print(whole_images.psf_summary(result.catalog.meta))
+        whole_images.end_run(result.failures, run, output.output)

@@ -82,10 +82,12 @@ def shear(
     """
     with lasting_objects():
         from egljax.backend.cache import enable_compilation_cache
+        from egljax.io.locks import sole_writer
         from egljax.io.tables.catalog_writer import write_catalog
         from egljax.survey.shear.data_set import DataSet, unwritten
         from egljax.survey.shear.footprint import FootprintFile
         from egljax.survey.shear.run import Products, StarLists, run_shear
+        from egljax.survey.shear.star_file import stars_beside
 
     listed, least_snr = masking(options.bright_stars, options.mask_snr)
     nside = None if options.footprint is None else options.footprint_nside
@@ -97,7 +99,7 @@ def shear(
     as_data_set = output.output.suffix.lower() in ("", ".parquet")
     checks.refuse_early(output.report, overwrite=output.overwrite, inputs=inputs)
     if not as_data_set:
-        psf = replace(psf, star_output=psf.star_output or _stars_beside(output.output))
+        psf = replace(psf, star_output=psf.star_output or stars_beside(output.output))
         output.check(inputs)
         check_star_output(psf, output, inputs)
     elif psf.star_output is not None:
@@ -114,30 +116,31 @@ def shear(
     products.check(inputs)
     lists = StarLists(psf=psf.stars, bright=listed, encoding=options.encoding)
     enable_compilation_cache()
-    with pass_bars(quiet=output.quiet) as progress:
-        where = run.settings(output.output)
-        result = run_shear(files, survey, settings, where, lists, products, progress)
+    with sole_writer(output.output):
+        with pass_bars(quiet=output.quiet) as progress:
+            where = run.settings(output.output)
+            result = run_shear(files, survey, settings, where, lists, products, progress)
 
-    if not isinstance(result.catalog, Path):
-        try:
-            result.catalog.meta |= write_stars(result.stars, psf, output)
-            write_catalog(result.catalog, output.output, overwrite=output.overwrite)
-        except OSError as error:
-            # These are this run's own, and would stop the same command from resuming.
-            for path in () if output.overwrite else filter(None, (psf.star_output, footprint)):
-                path.unlink(missing_ok=True)
-            raise unwritten(output.output, error) from error
-    if not output.quiet:
-        _print_summary(result, [output.output, psf.star_output, footprint])
-    status = check_after(
-        output.output, checks, report=output.report, overwrite=output.overwrite, quiet=output.quiet
-    )
-    end_run(result.failures, run, output.output)
+        if not isinstance(result.catalog, Path):
+            try:
+                result.catalog.meta |= write_stars(result.stars, psf, output)
+                write_catalog(result.catalog, output.output, overwrite=output.overwrite)
+            except OSError as error:
+                # These are this run's own, and would stop the same command from resuming.
+                for path in () if output.overwrite else filter(None, (psf.star_output, footprint)):
+                    path.unlink(missing_ok=True)
+                raise unwritten(output.output, error) from error
+        if not output.quiet:
+            _print_summary(result, [output.output, psf.star_output, footprint])
+        status = check_after(
+            output.output,
+            checks,
+            report=output.report,
+            overwrite=output.overwrite,
+            quiet=output.quiet,
+        )
+        end_run(result.failures, run, output.output)
     return status
-
-
-def _stars_beside(catalog: Path) -> Path:
-    return catalog.with_name(catalog.name.removesuffix(".gz")).with_suffix(".stars.fits")
 
 
 def _check_apart(catalog: Path, others: list[Path]) -> None:

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -164,6 +164,7 @@ def psf_summary(meta: Mapping[str, float]) -> str:
 
 def end_run(failures: Sequence[str], run: RunOptions, output: Path) -> None:
     """Discard the pieces of a complete run. Of any other, say how to complete it."""
+    from egljax.io.locks import InUseError
     from egljax.survey.pieces import Pieces
 
     if failures:
@@ -171,7 +172,10 @@ def end_run(failures: Sequence[str], run: RunOptions, output: Path) -> None:
             f"{output} is incomplete: {counted(len(failures), 'input')} named above could not be "
             "used. Mend them and repeat the command with --overwrite to add them"
         )
-    Pieces(run.folder(output).expanduser()).discard()
+    pieces = Pieces(run.folder(output).expanduser())
+    # A run with another output may have taken the folder over since this one left it.
+    with suppress(InUseError), pieces.held():
+        pieces.discard()
 
 
 @contextmanager

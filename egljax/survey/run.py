@@ -132,8 +132,9 @@ def open_run(
     with ExitStack() as stack:
         folder = Path(where.pieces or stack.enter_context(tempfile.TemporaryDirectory()))
         pieces = Pieces(folder.expanduser().absolute())
-        pieces.begin(whole_run, each_image, restart=where.restart)
+        stack.enter_context(pieces.held())
         stack.callback(pieces.discard_if_unused)
+        pieces.begin(whole_run, each_image, restart=where.restart)
         runner = stack.enter_context(open_runner(where.workers, where.scheduler))
         yield Run(absolute if where.elsewhere else images, settings, pieces, runner, log, progress)
 

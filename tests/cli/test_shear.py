@@ -13,6 +13,8 @@ from astropy.io import fits
 from astropy.table import Table
 
 from egljax import mean_shear, sim
+from egljax.io.tables.catalog_writer import write_catalog
+from egljax.io.tables.table_reader import read_table
 from egljax.survey.shear import data_set, task
 
 TILES = "0.fits 1.fits 2.fits --psf psf.fits"
@@ -126,6 +128,51 @@ def test_a_damaged_tile_is_named_and_can_be_added_later(egljax, expected, measur
     assert egljax(f"shear {TILES} -o set.parquet --overwrite").status == 0
     assert 2 in measured
     assert_holds(tmp_path / "set.parquet", expected)
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        "shear 1.fits --psf psf.fits -o out.fits",
+        "shear 1.fits --psf psf.fits -o out.fits --pieces elsewhere --overwrite",
+        "field 1.fits --psf psf.fits -o other.fits --pieces out.fits.pieces --restart",
+    ],
+)
+def test_a_second_run_is_kept_from_the_output_and_the_pieces(egljax, expected, monkeypatch, second):
+    read, refusals = task.read_coadd, []
+
+    def meanwhile(tile, *rest):
+        if tile.number == 1:
+            refusals.extend(egljax(second).said("error"))
+        return read(tile, *rest)
+
+    monkeypatch.setattr(task, "read_coadd", meanwhile)
+    assert egljax(f"shear {TILES} -o out.fits -q").status == 0
+    assert ["another run" in line for line in refusals] == [True]
+    np.testing.assert_array_equal(Table.read("out.fits")["cal_e1"], expected["cal_e1"])
+    assert not [name for name in os.listdir() if name.endswith((".lock", ".pieces"))]
+
+
+def test_no_catalogue_replaces_the_stars_of_another(egljax, expected, tmp_path):
+    def stars_of(output, image="0.fits"):
+        assert egljax(f"shear {image} --psf psf.fits -o {output} --overwrite").status == 0
+        return read_table(output).meta["STARFILE"]
+
+    kept = (tmp_path / "whole.stars.fits").read_bytes()
+    assert stars_of("whole.csv") == "whole.csv.stars.fits"
+    assert stars_of("whole.fits.gz") == "whole.fits.gz.stars.fits"
+    os.rename("whole.fits", "earlier.fits")
+    assert stars_of("whole.fits") == stars_of("whole.fits", "1.fits") == "whole.2.stars.fits"
+    os.remove("earlier.fits")
+    for name in ("earlier.csv", "earlier.ecsv", "earlier.parquet"):
+        write_catalog(expected[:3], name)
+        assert stars_of("whole.fits") == "whole.2.stars.fits"
+        os.remove(name)
+    assert (tmp_path / "whole.stars.fits").read_bytes() == kept
+    assert stars_of("whole.fits") == "whole.stars.fits"
+
+    Table({"x": [3.0], "y": [4.0]}).write("mine.stars.fits")
+    assert stars_of("mine.fits") == "mine.2.stars.fits"
 
 
 def run_with_killer(line, folder):

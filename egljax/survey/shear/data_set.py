@@ -11,11 +11,12 @@ from astropy.table import Table
 
 from egljax.errors import InputError, import_extra
 from egljax.io.atomic import check_writable
+from egljax.io.locks import sole_writer
 from egljax.io.tables.catalog_writer import write_catalog
 
 #: Readers of Parquet data sets skip a name that starts with an underscore.
 _STARS = "_stars"
-_OURS = re.compile(rf"{_STARS}|tile-\d+\.parquet|\.partial-.*")
+_OURS = re.compile(rf"{_STARS}|tile-\d+\.parquet|\.partial-[0-9a-f]{12}\.parquet")
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,11 @@ class DataSet:
 
     def write(self, parts: Iterable[tuple[int, Table, Table | None]]) -> None:
         """Write each tile's number, rows and stars as they come."""
-        partial, old, target = self._beside("partial"), self._beside("old"), self.path.resolve()
+        with sole_writer(self._beside("new")):
+            self._write(parts)
+
+    def _write(self, parts: Iterable[tuple[int, Table, Table | None]]) -> None:
+        partial, old, target = self._beside("new"), self._beside("old"), self.path.resolve()
         # A run that was killed may have left one.
         shutil.rmtree(partial, ignore_errors=True)
         try:
@@ -69,7 +74,7 @@ class DataSet:
 
     def _beside(self, kind: str) -> Path:
         target = self.path.resolve()
-        return target.with_name(f".{kind}-{target.name}")
+        return target.with_name(f".partial-egljax-{kind}-{target.name}")
 
 
 def unwritten(catalog: Path, error: OSError) -> OSError:
