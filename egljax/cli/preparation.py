@@ -114,6 +114,13 @@ class _Pedestals:
         if self._declared is not None:
             return np.full(len(planes), self._declared)
         found = find_pedestals(planes, usable)
+        # A stamp that is blank all round is judged by the border of what it has.
+        for index in np.flatnonzero(~np.isfinite(planes[:, 0, 0] + planes[:, -1, -1])):
+            known = np.isfinite(planes[index]) & (True if usable is None else usable[index])
+            box = np.ix_(known.any(1), known.any(0))
+            inner = find_pedestals(planes[index][box], known[box])
+            for member, value in zip(found, inner, strict=True):
+                member[index] = value
         self._removed.append(found.level[found.certain])
         self._left.append(found.level[found.suspected])
         return np.where(found.certain, found.level, 0)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.io.fits_file import HduKey, OpenFiles, read_pixels
+from egljax.io.fits_file import HduKey, ImageHdu, OpenFiles, read_pixels
 from egljax.io.mask_bits import MaskBits
+from egljax.io.quantization import Section, quantization_steps, restore_zeros
 from egljax.io.settings import ReadSettings, WeightType
 from egljax.io.wcs import SkyMapping
 
@@ -27,10 +28,27 @@ class Plane:
 
     def read(self, files: OpenFiles, rows: slice) -> np.ndarray:
         """A range of rows, scaled, with NaN for BLANK."""
+        hdu, section = self._section(files, rows)
+        values = read_pixels(hdu, section, f"{self.path}[{self.hdu}]", raw=True)
+        return values.reshape(-1, hdu.shape[-1])
+
+    def read_map(self, files: OpenFiles, rows: slice) -> np.ndarray:
+        """Rows of a weight map or a mask, with the zeros that lossy compression moved put back."""
+        values = self.read(files, rows)
+        return restore_zeros(values, *self._section(files, rows)) if self._is_hdu else values
+
+    def steps(self, files: OpenFiles, rows: slice) -> np.ndarray | float:
+        """The steps to which compression rounded these rows, broadcastable to them; or 0."""
+        return quantization_steps(*self._section(files, rows)) if self._is_hdu else 0.0
+
+    @property
+    def _is_hdu(self) -> bool:
+        return type(self) is Plane
+
+    def _section(self, files: OpenFiles, rows: slice) -> tuple[ImageHdu, Section]:
         hdu = files.hdus(self.path)[self.hdu]
         layer = map(int, np.unravel_index(self.layer, hdu.shape[:-2])) if hdu.shape[:-2] else ()
-        values = read_pixels(hdu, (*layer, rows), f"{self.path}[{self.hdu}]", raw=True)
-        return values.reshape(-1, hdu.shape[-1])
+        return hdu, (*layer, rows)
 
 
 class PsfFile(NamedTuple):

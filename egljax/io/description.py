@@ -111,7 +111,7 @@ def of_ccd(ccd: Ccd) -> Iterator[Line]:
     """This reads the middle rows of the image, and its PSF."""
     low = max(ccd.shape[0] - _ROWS, 0) // 2
     rows = slice(low, low + _ROWS)
-    image = read_image(ccd, rows)
+    image = read_image(ccd, rows, alone=True)
     where = "" if ccd.shape[0] <= _ROWS else f" in the middle {_ROWS} rows"
     yield "pixels", f"{_place(ccd.image, ccd)}; {_share(~image.good)} are unusable{where}"
     yield "band", ccd.band or "unknown"
@@ -158,7 +158,7 @@ def _wcs_words(ccd: Ccd) -> str:
 def _bits_set(ccd: Ccd, rows: slice) -> str:
     assert ccd.mask is not None
     with OpenFiles() as files:
-        mask = ccd.mask.read(files, rows)
+        mask = ccd.mask.read_map(files, rows)
     bits, words = ccd.mask_bits, []
     if bits.codes:
         codes = (int(code) for code in np.unique(mask) if code)

@@ -19,6 +19,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from egljax.errors import InputError
+from egljax.io.quantization import Section, restore_zeros
 
 HduKey = int | str | tuple[str, int]
 ImageHdu: TypeAlias = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU
@@ -71,9 +72,12 @@ def has_columns(hdu: Hdu, *names: str) -> bool:
 
 
 def read_pixels(
-    hdu: ImageHdu, rows: slice | tuple[int | slice, ...], name: str, *, raw: bool = False
+    hdu: ImageHdu, rows: Section, name: str, *, raw: bool = False, is_map: bool = False
 ) -> np.ndarray:
-    """Part of an image as floats, of 32 bits if that loses nothing. ``raw`` keeps integers."""
+    """Part of an image as floats, of 32 bits if that loses nothing. ``raw`` keeps integers.
+
+    ``is_map`` says that it holds weights or flags, whose zeros must outlive lossy compression.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyWarning)
@@ -87,6 +91,8 @@ def read_pixels(
     # The tile decompressors raise exceptions of their own, with no public base class.
     except Exception as error:
         raise InputError(f"{name} is damaged: {error}") from error
+    if is_map:
+        pixels = restore_zeros(pixels, hdu, rows)
     if raw:
         return pixels
     native = pixels.dtype.newbyteorder("=")

@@ -20,10 +20,10 @@ _TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _FORMAT = re.compile(r"1?([PQ]?)([BIJKED])(\(\d*\))?")
 
 
-def read_span(hdu: ImageHdu, span: slice, name: str, *, raw: bool = False) -> np.ndarray:
+def read_span(hdu: ImageHdu, span: slice, name: str, **how: bool) -> np.ndarray:
     """As ``read_pixels``, for a one-dimensional HDU."""
     if not isinstance(hdu, fits.CompImageHDU) or hdu.shape[0] <= _LONGEST:
-        return read_pixels(hdu, span, name, raw=raw)
+        return read_pixels(hdu, span, name, **how)
     side = int(hdu.tile_shape[0])
     first, stop = span.start // side, -(-span.stop // side)
     try:
@@ -32,7 +32,7 @@ def read_span(hdu: ImageHdu, span: slice, name: str, *, raw: bool = False) -> np
         raise InputError(f"{name} is damaged: {error}") from error
     with fits.open(io.BytesIO(packed)) as short:
         within = slice(span.start - first * side, span.stop - first * side)
-        return read_pixels(short[1], within, name, raw=raw)
+        return read_pixels(short[1], within, name, **how)
 
 
 def _tiles(hdu: fits.CompImageHDU, first: int, stop: int) -> bytes:

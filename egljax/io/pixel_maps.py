@@ -63,6 +63,6 @@ def flagged(mask: np.ndarray, bits: int) -> np.ndarray:
     if bits == ANY_BIT:
         return mask != 0
     if mask.dtype.kind == "f":
-        mask = np.nan_to_num(mask, nan=-1, posinf=-1, neginf=-1).astype(np.int64)
+        mask = np.nan_to_num(np.rint(mask), nan=-1, posinf=-1, neginf=-1).astype(np.int64)
     unsigned = mask.astype(f"u{mask.itemsize}", copy=False)
     return unsigned & (bits & np.iinfo(unsigned.dtype).max) != 0

@@ -1,5 +1,6 @@
 """The objects of a MEDS file, each with all its epochs, as observations."""
 
+import itertools
 import math
 import operator
 import warnings
@@ -13,6 +14,7 @@ from egljax.data.neighbours import neighbour_mask
 from egljax.data.observations import Observations
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
+from egljax.io.blank_pixels import blank_stamps
 from egljax.io.companions import NO_PSF, ImageFiles
 from egljax.io.fits_file import OpenFiles, split_hdu
 from egljax.io.hdus import Role
@@ -124,6 +126,9 @@ class MedsFile(StampSource):
         offsets = centers - self._psf_displacements(rows)
         images = self._cutouts("image_cutouts", rows, used)
         flags = np.where(used.any(1), 0, int(Flag.BadInput))
+        if not self.has_weight:
+            for epoch in itertools.chain(*images):
+                blank_stamps(epoch)
         self._blank_bad_pixels(images, rows)
         if (level := self._request.settings.saturation) is not None:
             for row, epochs in enumerate(images):
@@ -138,7 +143,6 @@ class MedsFile(StampSource):
             weight = _stacked(self._cutouts("weight_cutouts", rows, used), np.ones_like(blank))
             if settings.weight_type not in (None, "ivar"):
                 weight = [stamp_weights(each, settings.weight_type) for each in weight]
-            # Lossy compression leaves weights a little below zero, where they were zero.
             weight = [each.clip(0) for each in weight]
         psf: object = None
         oversampling: np.ndarray | float = settings.psf_oversampling or 1.0
@@ -239,12 +243,13 @@ class MedsFile(StampSource):
         if len(hdu.shape) != 1 or stops.max(initial=0) > hdu.shape[0]:
             raise InputError(f"{source} is shorter than image_cutouts")
         spans = [slice(*span) for span in zip(starts.tolist(), stops.tolist(), strict=True)]
+        how = {"raw": raw, "is_map": name == "weight_cutouts"}
         # One read for them all, unless they are scattered over the file.
         if spans and stops.max() - (low := int(starts.min())) < 4 * (stops - starts).sum():
-            whole = read_span(hdu, slice(low, int(stops.max())), source, raw=raw)
+            whole = read_span(hdu, slice(low, int(stops.max())), source, **how)
             flat = [whole[span.start - low : span.stop - low].copy() for span in spans]
         else:
-            flat = [read_span(hdu, span, source, raw=raw).copy() for span in spans]
+            flat = [read_span(hdu, span, source, **how).copy() for span in spans]
         cutouts = map(np.reshape, flat, shapes)
         return [[next(cutouts) for _ in range(count)] for count in wanted.sum(1)]
 

@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from egljax.errors import InputError
+from egljax.io.blank_pixels import blank_stamps
 from egljax.io.fits_file import read_pixels
 from egljax.io.hdus import HduInfo
+from egljax.io.quantization import quantization_steps
 
 #: An array with the objects on its first axis, or a list of stamps of unequal sizes.
 Stamps = np.ndarray | list[np.ndarray]
@@ -63,16 +65,21 @@ class StampFile:
         sizes = [math.prod(_stamp_shape(plane)) for plane in self.planes]
         return np.repeat(sizes, np.diff(self._starts))
 
-    def read(self, start: int, stop: int, convert: Convert | None = None) -> Stamps:
+    def read(
+        self, start: int, stop: int, convert: Convert | None = None, *, blanked: bool = False
+    ) -> Stamps:
         """A range of stamps as native floats, with BSCALE, BZERO and BLANK applied.
 
-        Or else what ``convert`` makes of each HDU's stamps, which it gets as they are stored.
+        ``blanked`` turns their padding into NaN too. Weights and masks are given instead as what
+        ``convert`` makes of each HDU's stamps, which it gets as they are stored.
         """
-        blocks = []
+        blocks, is_map = [], convert is not None
         for plane, low, high in self.spans(start, stop):
             first = self._starts[bisect.bisect_right(self._starts, low) - 1] - (self.layer or 0)
             rows = slice(low - first, high - first) if len(plane.hdu.shape) > 2 else slice(None)
-            block = read_pixels(plane.hdu, rows, self.name, raw=convert is not None)
+            block = read_pixels(plane.hdu, rows, self.name, raw=is_map, is_map=is_map)
+            if blanked:
+                blank_stamps(block, quantization_steps(plane.hdu, rows))
             block = block.reshape(-1, *_stamp_shape(plane))
             blocks.append(block if convert is None else convert(block, plane))
         if len({block.shape[1:] for block in blocks}) > 1:

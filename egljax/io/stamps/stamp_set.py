@@ -174,7 +174,7 @@ class StampSet(StampSource):
         yield "PSF", str(self._psfs or "none")
 
     def read(self, start: int, stop: int) -> StampChunk:
-        image, request = self._image.read(start, stop), self._request
+        image, request = self._image.read(start, stop, blanked=True), self._request
 
         def other(role: Role, convert: Convert | None = None) -> Stamps | None:
             file = self._others.get(role)
