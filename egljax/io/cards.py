@@ -12,7 +12,13 @@ _AB_JANSKY = 10 ** (0.4 * 8.9)
 _NANOMAGGY = re.compile(r"(?i)nanomagg(y|ies)|nmgy")
 #: The AB magnitude of 1 erg/s/cm²/Å at 1 Å.
 _AB_OF_FLAM = -2.408
-_NO_FILTER = re.compile(r"(?i)CLEAR.*|OPEN|N/?A|NONE|UNKNOWN|")
+_NO_FILTER = re.compile(r"(?i)CLEAR.*|OPEN|N/?A|NONE|_?UNKNOWN_?|")
+#: The AB magnitude of 1 µJy.
+_AB_OF_MICROJANSKY = 23.9
+#: The Legacy Surveys' viewer cuts these out in nanomaggies, and does not say so.
+_VIEWER_SURVEYS = ("DECaLS", "MzLS", "LegacySurvey")
+#: How CTYPE begins for the longitude of a celestial WCS.
+LONGITUDES = ("RA--", "GLON", "ELON")
 
 
 class Cards:
@@ -63,6 +69,8 @@ def band(cards: Cards) -> str:
     for key in ("BAND", "LSST BUTLER DATAID BAND", "FILTER", "FILTER1", "FILTER2", "FILTNAM1"):
         if not _NO_FILTER.fullmatch(name := cards.text(key)):
             return name.split()[0] if " DECam" in name else name
+    if "BAND0" in cards and "BAND1" not in cards:
+        return cards.text("BAND0")
     return "VIS" if cards.text("INSTRUME").upper().startswith("VIS") else ""
 
 
@@ -75,20 +83,30 @@ def may_be_one_band(first: str, second: str) -> bool:
 def zero_point(cards: Cards) -> tuple[float | None, str]:
     """The magnitude of one count, and the cards that gave it."""
     unit, seconds = cards.text("BUNIT"), cards.number("EXPTIME")
+    if (sensitivity := cards.number("PHOTFNU")) and "PHRELDT" in cards and seconds:
+        # Euclid NIR: µJy for an electron a second, and its corrections for the observation, the
+        # exposure and the detector.
+        factors = (cards.number(key) or 1 for key in ("PHRELOB", "PHRELEX", "PHRELDT"))
+        per_count = sensitivity * math.prod(factors) / seconds
+        return _AB_OF_MICROJANSKY - 2.5 * math.log10(per_count), "PHOTFNU and its corrections"
+    # The MAGZERO that Rubin's and HSC's pipeline writes is of a count a second.
+    rate_key = "MAGZERO" if "MAGZERO_NOBJ" in cards or "MAGZERO_RMS" in cards else "MAGZEROP"
     for key in _ZERO_POINTS:
-        if (value := cards.number(key, above=-math.inf)) is not None:
+        if key != rate_key and (value := cards.number(key, above=-math.inf)) is not None:
             return value, key
     if flux := cards.number("FLUXMAG0"):
         return 2.5 * math.log10(flux), "FLUXMAG0"
     if (value := unit_zero_point(unit, cards.number("PIXAR_SR"), pixel_scale(cards))) is not None:
         return value, "BUNIT"
+    if not unit and cards.text("SURVEY") in _VIEWER_SURVEYS and "IMAGETYP" in cards:
+        return unit_zero_point("nanomaggies", None, None), "the Legacy Surveys' nanomaggies"
     flam, wavelength = cards.number("PHOTFLAM"), cards.number("PHOTPLAM")
     if flam and wavelength:
         of_rate, source = _AB_OF_FLAM - 2.5 * math.log10(flam * wavelength**2), "PHOTFLAM"
         # A cutout that has lost its unit is usually drizzled, and so a rate.
         is_rate = not unit
-    elif value := cards.number("MAGZEROP"):
-        of_rate, source, is_rate = value, "MAGZEROP", False
+    elif value := cards.number(rate_key):
+        of_rate, source, is_rate = value, rate_key, False
     else:
         return None, ""
     if is_rate or re.search(r"(?i)/\s*s|s\s*\^?-1", unit):
@@ -130,7 +148,22 @@ def pixel_scale(cards: Cards) -> float | None:
         if area:
             arcsec = {"arcsec": 1, "arcmin": 60}.get(cards.text("CUNIT1").lower(), 3600)
             return arcsec * math.sqrt(abs(area))
+    per_mm = cards.number("AMDX1") and cards.number("PLTSCALE", "AMDX1")
+    if per_mm and (microns := cards.number("XPIXELSZ")):
+        return per_mm * microns / 1000
     return cards.number("PIXELSCL", "PIXSCALE", "PIXSCAL1", "GS_SCALE")
+
+
+def celestial_wcs_key(header: fits.Header) -> str | None:
+    """'' if the header's first WCS is celestial; or else the letter of an alternate that is."""
+    keys = (re.fullmatch(r"CTYPE[12]([A-Z]?)", key) for key in header if key.startswith("CTYPE"))
+    types = ((key[1], Cards(header).text(key[0]).upper()) for key in keys if key)
+    return min((letter for letter, kind in types if kind.startswith(LONGITUDES)), default=None)
+
+
+def has_plate_solution(header: fits.Header) -> bool:
+    """Whether it has the astrometry of the Digitized Sky Survey, which needs no CTYPE."""
+    return "AMDX1" in header and "PLTRAH" in header
 
 
 def is_resampled(cards: Cards) -> bool:

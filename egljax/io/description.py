@@ -151,8 +151,8 @@ def _wcs_words(ccd: Ccd) -> str:
     if ccd.wcs is None:
         return "none"
     middle = (np.array([ccd.shape[::-1]]) - 1) / 2
-    (ra, dec), area = ccd.wcs.to_sky(middle)[0], abs(np.linalg.det(ccd.wcs.jacobian(middle)[0]))
-    return f"{ccd.wcs.projection}, {area**0.5:.4f}″ a pixel, centred on {ra:.5f}° {dec:+.5f}°"
+    (ra, dec), scale = ccd.wcs.to_sky(middle)[0], ccd.wcs.pixel_scale
+    return f"{ccd.wcs.projection}, {scale:.4f}″ a pixel, centred on {ra:.5f}° {dec:+.5f}°"
 
 
 def _bits_set(ccd: Ccd, rows: slice) -> str:

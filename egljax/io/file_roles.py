@@ -103,7 +103,10 @@ def _looked_at(spec: str, overrides: Sequence[str]) -> NamedFile:
             first = hdus[:_FIRST_HDUS]
             header = Cards(*(hdu.header for hdu in first[:2]))
             band, exposure = cards.band(header), header.number("EXPNUM")
-            stated = _stated_role(FileLayout(first, path, overrides))
+            layout = FileLayout(first, path, overrides)
+            stated = _stated_role(layout)
+            if len({plane.band for plane in layout.planes} - {""}) > 1:
+                band = ""
         if key is not None or stated not in (None, Role.IMAGE):
             with open_fits(path) as hdus:
                 layout = FileLayout(hdus, path, overrides)

@@ -17,6 +17,7 @@ from egljax.io import cards
 from egljax.io.cards import Cards
 from egljax.io.fits_file import Hdu, HduKey, ImageHdu, has_columns, image_hdus, select_hdu
 from egljax.io.mask_bits import MaskBits, mask_convention
+from egljax.io.rubin_archive import afw_band, afw_zero_point
 from egljax.io.settings import PsfPixel, WeightType
 
 
@@ -147,6 +148,8 @@ class HduInfo:
     @property
     def band(self) -> str:
         """From the headers, or else from a name such as VIS_SCI; '' if unknown."""
+        if "AR_HDU" in self.primary and (label := afw_band(self.file)):
+            return label
         in_name = "_".join(self.group) * bool(self.reason)
         in_name = in_name if _BAND_IN_NAME.fullmatch(in_name) else ""
         return cards.band(self.cards) or re.sub(r"_(\d+)_", r"\1", in_name)
@@ -169,7 +172,8 @@ class HduInfo:
 
     @property
     def zero_point(self) -> float | None:
-        return cards.zero_point(self.cards)[0]
+        own = afw_zero_point(self.file) if "AR_HDU" in self.primary else None
+        return cards.zero_point(self.cards)[0] if own is None else own
 
     @property
     def unit(self) -> str:
@@ -253,6 +257,9 @@ class FileLayout:
     def _classify(self, index: int, hdu: ImageHdu, rules: list[tuple[str, str]]) -> HduInfo:
         own, primary = Cards(hdu.header), self.hdus[0].header
         said = [(f"{key} = {own.text(key)}", Name.of(own.text(key)).kind) for key in _KIND_CARDS]
+        # The Legacy Surveys' viewer. Elsewhere this card tells what was observed, as 'std' does.
+        if (told := own.text("IMAGETYP")).upper() in ("INVVAR", "MASKBITS"):
+            said.append((f"IMAGETYP = {told}", Name.of(told).kind))
         # NOIRLab's pipeline says it once for the file, and calls what it cuts from it an image.
         product = Cards(primary).text("PRODTYPE", "IMTYPE")
         if Name.of(product).kind != "image":

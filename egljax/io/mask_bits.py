@@ -11,9 +11,12 @@ ANY_BIT = -1
 
 #: Of masks whose headers name their bits. The rest, such as DETECTED, mark good pixels too.
 _BAD_NAMES = re.compile(
-    r"BAD|SAT|SATURATED|INTRP|INTERPOLATED|CR|COSMIC_RAY|EDGE|NO_DATA|UNMASKEDNAN|UNMASKED_NAN"
-    r"|(SATUR|ALLMASK)_\w+"
+    r"BAD|SAT|SATURATED|(DETECTION_)?EDGE|NO_DATA|UNMASKED_?NAN|(SATUR|ALLMASK)_\w+"
 )
+#: Bad in an exposure. In a coadd they say only that one of its inputs was mended there.
+_MENDED_NAMES = re.compile(r"INTRP|INTERPOLATED|CR|COSMIC_RAY")
+#: Planes that only Rubin's and HSC's coadds use.
+_COADD_NAMES = {"INEXACT_PSF", "CLIPPED"}
 _SATURATED_NAMES = re.compile(r"SAT|SATUR|SATURATED?|SATUR_\w+|ADCMAX|ATODSAT|TRAIL")
 
 
@@ -30,9 +33,10 @@ class MaskBits:
     """In place of ``names``, where a pixel holds one code and not a sum of bits."""
 
     @classmethod
-    def named(cls, source: str, names: Mapping[str, int]) -> "MaskBits":
+    def named(cls, source: str, names: Mapping[str, int], *, coadd: bool = False) -> "MaskBits":
         """Bits that a file names in the words of Rubin, HSC or the Legacy Surveys."""
-        return cls(source, names, _sum_of(names, _BAD_NAMES))
+        mended = 0 if coadd else _sum_of(names, _MENDED_NAMES)
+        return cls(source, names, _sum_of(names, _BAD_NAMES) | mended)
 
     @property
     def saturated(self) -> int:
@@ -140,12 +144,24 @@ EUCLID_VIS = _convention(
 )
 # A mosaic's flags are those of any exposure, although the sound exposures fill the pixel.
 EUCLID_MOSAIC = replace(EUCLID_VIS, source="Euclid MER").choosing("INVALID,SAT,NO_DATA")
+# A mosaic inherits the bits of its exposures' instrument.
+EUCLID_DECAM_MOSAIC = replace(DES, source="Euclid MER, from DECam").choosing("SATURATE")
 EUCLID_NIR = _convention(
     "Euclid NIR",
     "INVALID OBMASK DISCONNECTED ZEROQE BADBASE LOWQE SUPERQE HOT RTN SNOWBALL SATUR NLINEAR "
     "NLMODFAIL PERSIST PERMODFAIL DARKNODET COSMIC FLATLH GHOST SCATTER MOVING TRANS CROSSTALK "
     "FLOWER VIGNET",
     "INVALID,SATUR",
+)
+# From legacypipe's bits.py. The viewer's cutouts lose the cards that name them.
+LEGACY_SURVEYS = MaskBits.named(
+    "Legacy Surveys",
+    _convention(
+        "",
+        "NPRIMARY BRIGHT SATUR_G SATUR_R SATUR_Z ALLMASK_G ALLMASK_R ALLMASK_Z WISEM1 WISEM2 "
+        "BAILOUT MEDIUM GALAXY CLUSTER SATUR_I ALLMASK_I SUB_BLOB RESOLVED CLOUDS",
+        "0",
+    ).names,
 )
 #: The places that afw gives its planes, for files that do not say.
 AFW_DEFAULT = MaskBits.named(
@@ -157,7 +173,11 @@ AFW_DEFAULT = MaskBits.named(
 def mask_convention(cards: Cards, hdu_name: str, file_name: str, band: str) -> MaskBits:
     """The bits that the headers name, or else those of the survey that they point to."""
     if names := _named_in_header(cards):
-        return MaskBits.named("named in its header", names)
+        # afw lists every plane that its process has met, but gives only an exposure a detector.
+        coadd = bool(_COADD_NAMES & names.keys()) and not cards.number("DETECTOR_ID")
+        return MaskBits.named("named in its header", names, coadd=coadd)
+    if cards.text("IMAGETYP").upper() == "MASKBITS":
+        return LEGACY_SURVEYS
     telescope, instrument = cards.text("TELESCOP").upper(), cards.text("INSTRUME").upper()
     if telescope == "JWST" or instrument in ("NIRCAM", "NIRISS", "MIRI"):
         return JWST
@@ -174,6 +194,8 @@ def mask_convention(cards: Cards, hdu_name: str, file_name: str, band: str) -> M
     if mosaic or quadrant or telescope == "EUCLID" or file_name.startswith("EUC_"):
         if "NIR" in f"{band} {hdu_name} {file_name}".upper() or instrument.startswith("NISP"):
             return EUCLID_NIR
+        if mosaic and re.search(r"(?i)\bDE(S|CAM)[-_]", f"{band} {file_name}"):
+            return EUCLID_DECAM_MOSAIC
         return EUCLID_MOSAIC if mosaic else EUCLID_VIS
     return MaskBits()
 

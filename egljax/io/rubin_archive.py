@@ -5,6 +5,7 @@ table with a row for each cell that ``lsst.cell_coadds`` writes; and afw's archi
 """
 
 import json
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from egljax.io.fits_file import has_columns
 Json = dict[str, Any]
 
 _READ_VERSION = 1
+_AB_OF_NANOJANSKY = 31.4
 
 
 def description(hdus: fits.HDUList, path: Path) -> Json | None:
@@ -47,6 +49,43 @@ def referenced(hdus: fits.HDUList, source: str) -> np.ndarray:
 def afw_tables(hdus: fits.HDUList, name: str) -> list[fits.BinTableHDU]:
     """The tables in which afw saved an object of this class."""
     return [hdu for hdu in hdus if not hdu.is_image and hdu.header.get("AR_NAME") == name]
+
+
+def afw_component(hdus: fits.HDUList, key: str, name: str) -> fits.FITS_rec | None:
+    """The rows of the image's own object of a class, which the card ``key``_ID points to.
+
+    A coadd's archive holds those of all its inputs too, in the same table.
+    """
+    index = next((hdu for hdu in hdus if has_columns(hdu, "id", "cat.archive", "row0")), None)
+    if index is None:
+        tables = [] if afw_tables(hdus, "CoaddInputs") else afw_tables(hdus, name)
+        return tables[0].data if tables else None
+    own = Cards(hdus[0].header).number(f"ARCHIVE_ID_{key}", f"{key}_ID")
+    for entry in index.data[index.data["id"] == own]:
+        place = hdus.index(index) + int(entry["cat.archive"])
+        if entry["name"] == name and entry["nrows"] and place < len(hdus):
+            return hdus[place].data[entry["row0"] : entry["row0"] + entry["nrows"]]
+    return None
+
+
+def afw_zero_point(hdus: fits.HDUList) -> float | None:
+    """The AB magnitude of one count, by the mean of the image's own PhotoCalib."""
+    rows = afw_component(hdus, "PHOTOCALIB", "PhotoCalib")
+    if rows is None or len(rows) != 1 or "calibrationMean" not in rows.names:
+        return None
+    nanojansky = float(rows["calibrationMean"][0])
+    return _AB_OF_NANOJANSKY - 2.5 * math.log10(nanojansky) if 0 < nanojansky < math.inf else None
+
+
+def afw_band(hdus: fits.HDUList) -> str:
+    """The band in the image's own FilterLabel, or else its physical filter; or ''."""
+    rows = afw_component(hdus, "FILTER", "FilterLabel")
+    if rows is None or len(rows) != 1:
+        return ""
+    names = (
+        str(rows[column][0]).strip() for column in ("band", "physical") if column in rows.names
+    )
+    return next(filter(None, names), "")
 
 
 class CellTable:

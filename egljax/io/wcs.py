@@ -16,22 +16,27 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
 from egljax.errors import InputWarning
-from egljax.io.cards import Cards, is_resampled
+from egljax.io.cards import LONGITUDES, Cards, celestial_wcs_key, has_plate_solution, is_resampled
 from egljax.io.fits_file import Hdu
 from egljax.io.settings import SipChoice
 
 ARCSEC_PER_RADIAN = 180 * 3600 / np.pi
 
-_LONGITUDES = ("RA--", "GLON", "ELON")
 _LOOKUP_TABLES = ("WCSDVARR", "D2IMARR")
 _LINEAR = re.compile(
     r"(CRVAL|CRPIX|CDELT|CUNIT|CROTA)[12]|(CD|PC)0*[12]_?0*[12]|RADESYS|RADECSYS|EQUINOX|EPOCH"
     r"|LONPOLE|LATPOLE"
 )
+#: The cards that an alternate WCS has, each with its letter after it.
+_ALTERNATE = r"(?:CTYPE|CRVAL|CRPIX|CDELT|CUNIT)[12]|(?:CD|PC|PV)[12]_\d+|RADESYS|EQUINOX|L..POLE"
+_PLATE_TERMS = re.compile(r"AMD[XY]\d+|PPO\d|PLT(RA|DEC)\w+|[XY]PIXELSZ|CNPIX[12]")
+_PLATE = re.compile(rf"{_PLATE_TERMS.pattern}|PLTSCALE|EQUINOX|RADESYS|RADECSYS")
 _SIP = re.compile(r"[AB]P?_(ORDER|\d+_\d+)")
 _PV = re.compile(r"PV[12]_\d+")
 _LOOKUP = re.compile(r"(CPDIS|CQDIS|CPERR|D2IMDIS|D2IMERR|DP|DQ|D2IM)[12](\..*)?")
 _WCS_ERRORS = (ValueError, KeyError, IndexError, TypeError, MemoryError, RuntimeError)
+#: In pixels. Programs differ by half of one on where a plate's first pixel is.
+_SAME_AS_PLATE = 1.5
 _NEWTON_STEPS = 20
 _CONVERGED_PIXELS = 1e-6
 
@@ -68,8 +73,14 @@ class SkyMapping:
     @property
     def projection(self) -> str:
         """Such as TPV or TAN-SIP, and whether tables of distortion go with it."""
-        name = str(fits.Header.fromstring(self.header)["CTYPE1"])[5:]
+        header = fits.Header.fromstring(self.header)
+        name = "a plate solution" if has_plate_solution(header) else str(header["CTYPE1"])[5:]
         return name + " with tables" * bool(self.lookup_tables)
+
+    @property
+    def pixel_scale(self) -> float:
+        """Arcseconds across a pixel in the middle of the image."""
+        return float(np.sqrt(abs(np.linalg.det(self._tangent[2]))))
 
     def to_sky(self, xy: np.ndarray) -> np.ndarray:
         """(n, 2) pixel positions as right ascension and declination."""
@@ -162,13 +173,38 @@ def read_wcs(
     ``hdus`` are those of the file, among which HST keeps its distortion tables. ``sip`` says what
     to do with SIP terms; by default they are applied, unless they were left over by drizzling.
     """
-    types = [str(header.get(f"CTYPE{axis}", "")).strip().upper() for axis in (1, 2)]
-    if not any(kind.startswith(_LONGITUDES) for kind in types):
+    if not has_plate_solution(header):
+        return _standard_wcs(header, shape, name, hdus, sip)
+    plate = _usable(fits.Header([c for c in header.cards if _PLATE.fullmatch(c.keyword)]), shape)
+    standard = _standard_wcs(header, shape, name, hdus, sip)
+    if plate is None:
+        _warn(name, "the plate solution is incomplete, so it is not used")
+    elif standard is None:
+        return plate
+    else:
+        # Archives add a linear approximation. Tools that cut or resample update only that.
+        middle, touch, _ = standard._tangent
+        if np.abs(plate.to_pixel(touch) - middle).max() < _SAME_AS_PLATE:
+            return plate
+    return standard
+
+
+def _standard_wcs(
+    header: fits.Header,
+    shape: tuple[int, int],
+    name: str,
+    hdus: Sequence[Hdu],
+    sip: SipChoice | None,
+) -> SkyMapping | None:
+    if (letter := celestial_wcs_key(header)) is None:
         return None
+    header = _as_primary(header, letter) if letter else header
+    types = [str(header.get(f"CTYPE{axis}", "")).strip().upper() for axis in (1, 2)]
     if not any(re.match(r"CD[12]_[12]|CDELT[12]|PC0*[12]", key) for key in header):
         _warn(name, "the WCS has no pixel scale (CD, PC or CDELT), so it is not used")
         return None
     header, tables = header.copy(), _lookup_tables(hdus)
+    _remove(header, _PLATE_TERMS)
     drizzled = is_resampled(Cards(header, *(hdu.header for hdu in hdus[:1])))
     if sip == "ignore":
         _remove(header, _SIP)
@@ -194,6 +230,15 @@ def read_wcs(
     return mapping
 
 
+def _as_primary(header: fits.Header, letter: str) -> fits.Header:
+    """The header, with the alternate WCS of this letter in place of its first."""
+    alternate = re.compile(f"({_ALTERNATE}){letter}")
+    found = {match[1]: header[key] for key in header if (match := alternate.fullmatch(key))}
+    _remove(header := header.copy(), re.compile(f"({_ALTERNATE})[A-Z]?|CROTA[12]"))
+    header.update(found)
+    return header
+
+
 def _settle_distortion(
     header: fits.Header, types: list[str], name: str, *, drizzled: bool
 ) -> list[str]:
@@ -201,7 +246,7 @@ def _settle_distortion(
     projection, suffix = types[0][5:8], types[0][9:]
     has_sip = "A_ORDER" in header and "B_ORDER" in header
     # A true TAN has no PV cards on its latitude axis: these are SCAMP's, from before TPV was named.
-    latitude = 2 if types[0].startswith(_LONGITUDES) else 1
+    latitude = 2 if types[0].startswith(LONGITUDES) else 1
     has_pv = any(key.startswith(f"PV{latitude}_") for key in header)
     if suffix == "SIP" and has_sip:
         if projection == "TAN" and has_pv:
@@ -228,7 +273,8 @@ def _usable(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyWarning)
             mapping = SkyMapping(header.tostring(), shape, tables)
-        return mapping if abs(np.linalg.det(mapping._tangent[2])) > 0 else None
+        linear = mapping._tangent[2]
+        return mapping if np.isfinite(linear).all() and np.linalg.det(linear) else None
     except (*_WCS_ERRORS, fits.VerifyError):
         return None
 

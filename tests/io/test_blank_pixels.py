@@ -238,7 +238,11 @@ def test_stamps_padded_at_the_level_of_the_sky():
 
 
 def test_real_images_lose_no_true_pixel(data_dir):
-    for path in [*data_dir.glob("sdss/image*"), *data_dir.glob("hst/*images*"), *data_dir.glob("hff/*")]:
+    for path in [
+        *data_dir.glob("sdss/image*"),
+        *data_dir.glob("hst/*images*"),
+        *data_dir.glob("hff/*"),
+    ]:
         stamp = np.float32(fits.getdata(path))
         blank_stamps(stamp)
         assert not np.isnan(stamp).any(), path

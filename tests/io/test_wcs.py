@@ -121,3 +121,42 @@ def test_no_celestial_axes_is_no_wcs():
     assert read_wcs(header(CTYPE1="LINEAR", CTYPE2="LINEAR"), SHAPE, "image") is None
     with pytest.warns(InputWarning, match="no pixel scale"):
         assert read_wcs(fits.Header({"CTYPE1": "RA---TAN"}), SHAPE, "image") is None
+
+
+def plate(**changes):
+    """The cards of a Digitized Sky Survey cutout, with a cubic term."""
+    cards = {"PLTRAH": 14, "PLTRAM": 37, "PLTRAS": 46.9, "PLTDECSN": "-", "PLTDECD": 60}
+    cards |= {"PLTDECM": 12, "PLTDECS": 59.3, "PLTSCALE": 67.2, "EQUINOX": 2000.0}
+    cards |= {"XPIXELSZ": 25.28, "YPIXELSZ": 25.28, "CNPIX1": 8860, "CNPIX2": 1708}
+    cards |= {f"PPO{n}": {3: 176719.8, 6: 177134.2}.get(n, 0.0) for n in range(1, 7)}
+    terms = {1: 67.22, 2: -0.13, 3: -290.7, 8: 2.2e-6}
+    cards |= {f"AMD{axis}{n}": terms.get(n, 0.0) for axis in "XY" for n in range(1, 21)}
+    return fits.Header(cards | changes)
+
+
+def test_a_plate_solution_follows_its_closed_form():
+    ours = pickle.loads(pickle.dumps(read_wcs(plate(), SHAPE, "image")))
+    x = (176719.8 - 25.28 * (POINTS[:, 0] + 8860 + 0.5)) / 1000
+    y = (25.28 * (POINTS[:, 1] + 1708 + 0.5) - 177134.2) / 1000
+    east, north = (67.22 * u - 0.13 * v - 290.7 + 2.2e-6 * u**3 for u, v in ((x, y), (y, x)))
+    center = SkyCoord("14h37m46.9s", "-60d12m59.3s")
+    found = project(ours.to_sky(POINTS), np.array([[center.ra.deg, center.dec.deg]]))
+    np.testing.assert_allclose(found, np.transpose([-east, north]), atol=1e-3)
+    np.testing.assert_allclose(ours.to_pixel(ours.to_sky(POINTS)), POINTS, atol=1e-5)
+    assert ours.projection == "a plate solution"
+
+
+def test_a_plate_solution_yields_to_a_wcs_that_was_changed_since():
+    both = read_wcs(fits.Header({**plate(), **header()}), SHAPE, "image")
+    assert apart(both.to_sky(POINTS), read_wcs(header(), SHAPE, "image").to_sky(POINTS)) == 0
+    broken = plate()
+    del broken["XPIXELSZ"]
+    with pytest.warns(InputWarning, match="plate solution is incomplete"):
+        assert read_wcs(broken, SHAPE, "image") is None
+
+
+def test_an_alternate_wcs_serves_where_the_first_is_not_celestial():
+    cards = {f"{key}B": value for key, value in header().items()}
+    cards |= {"CTYPE1": "LINEAR", "CTYPE2": "LINEAR", "CRVAL1": 7.0, "CDELT1": 2.0}
+    ours = read_wcs(fits.Header(cards), SHAPE, "image")
+    assert apart(ours.to_sky(POINTS), WCS(header()).all_pix2world(POINTS, 0)) < 1e-6

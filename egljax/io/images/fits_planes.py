@@ -43,13 +43,15 @@ def list_fits_images(
         bands = image.layer_bands
         shape = plane_shape(image, len(bands) or 1, name)
         ccd = described(image.cards, name, shape, Plane(path.absolute(), image.index))
+        wcs = read_wcs(image.hdu.header, shape, name, layout.hdus, settings.sip)
         ccd = replace(
             ccd,
             place=everyone.index(image),
             siblings=len(everyone),
             label=image.label,
             band=image.band,
-            wcs=read_wcs(image.hdu.header, shape, name, layout.hdus, settings.sip),
+            wcs=wcs,
+            pixel_scale=ccd.pixel_scale or (wcs.pixel_scale if wcs else None),
             saturation=cards.saturation(image.cards, image.hdu.header),
             weight_type=weight.weight_type if weight else "ivar",
             mask_bits=(mask or image).mask_bits(None, image),

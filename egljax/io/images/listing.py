@@ -11,6 +11,7 @@ from egljax.io.companions import NO_PSF, OWN_STARS, ImageFiles, for_each_part
 from egljax.io.fits_file import HduKey, OpenFiles, split_hdu
 from egljax.io.hdus import FileLayout, HduInfo, Role
 from egljax.io.images.fits_planes import list_fits_images, plane_for
+from egljax.io.images.jwst import list_jwst_images
 from egljax.io.images.roman import list_roman_images
 from egljax.io.images.rubin import list_cell_coadds, list_rubin_images
 from egljax.io.mask_bits import MaskBits
@@ -21,6 +22,7 @@ FORMATS: list[Callable[[OpenFiles, Path, HduKey | None, ReadSettings], list[Ccd]
     list_roman_images,
     list_cell_coadds,
     list_rubin_images,
+    list_jwst_images,
     list_fits_images,
 ]
 #: A mask on its own with such a name is the pipeline's. Any other may be the user's.

@@ -5,23 +5,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from egljax.errors import InputError, InputWarning, MissingExtraError, import_extra
+from egljax.errors import InputError, MissingExtraError, import_extra
 from egljax.io import cards
 from egljax.io.ccd import Ccd, Plane
 from egljax.io.fits_file import HduKey, OpenFiles, is_asdf
+from egljax.io.generalized_wcs import fitted_mapping
 from egljax.io.mask_bits import ROMAN
 from egljax.io.settings import ReadSettings
-from egljax.io.wcs import SkyMapping, read_wcs
-
-if TYPE_CHECKING:
-    import gwcs
-
-#: How far, in pixels, the polynomial that stands for the file's WCS should stray, and may.
-_WANTED_ERROR, _TOLERATED_ERROR = 1e-5, 1e-2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,9 +45,8 @@ def list_roman_images(
         shape, meta = tuple(tree["data"].shape), tree["meta"]
         if len(shape) != 2:
             raise InputError(f"{path} holds ramps or a cube: give the calibrated image, *_cal.asdf")
-        wcs = _as_header(meta["wcs"], shape, str(path)) if meta.get("wcs") is not None else None
-        middle = np.array([shape[::-1]]) / 2
-        scale = None if wcs is None else float(np.sqrt(abs(np.linalg.det(wcs.jacobian(middle)[0]))))
+        wcs = fitted_mapping(meta["wcs"], shape, str(path)) if meta.get("wcs") is not None else None
+        scale = None if wcs is None else wcs.pixel_scale
         photometry, instrument = meta.get("photometry") or {}, meta.get("instrument") or {}
         converted = (meta.get("cal_step") or {}).get("flux") == "COMPLETE"
         usual = "MJy / sr" if converted or "weight" in tree else "DN / s"
@@ -111,18 +103,6 @@ def _opened(path: Path) -> Iterator[Mapping]:
     except Exception as error:
         cause = str(error).strip().partition("\n")[0]
         raise InputError(f"{path} is truncated or damaged: {cause}") from error
-
-
-def _as_header(wcs: "gwcs.WCS", shape: tuple[int, ...], name: str) -> SkyMapping | None:
-    """As a tangent plane with SIP terms, which is quick to evaluate and to send to a worker."""
-    box = tuple((-0.5, side - 0.5) for side in shape[::-1])
-    wcs.bounding_box = None
-    with warnings.catch_warnings(action="ignore"):
-        header = wcs.to_fits_sip(box, max_pix_error=_WANTED_ERROR, max_inv_pix_error=None)
-    if (error := header.get("SIPMXERR", 0)) > _TOLERATED_ERROR:
-        message = f"{name}: its WCS is followed only to {error:.2g} pixels"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    return read_wcs(header, (shape[0], shape[1]), name)
 
 
 def _positive(value: object) -> float | None:

@@ -1,6 +1,5 @@
 """The images of Rubin and HSC: exposures, coadds, and coadds made of cells."""
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,12 +13,17 @@ from egljax.io.ccd import Ccd, Plane, PsfFile
 from egljax.io.fits_file import HduKey, OpenFiles, has_columns
 from egljax.io.hdus import Name
 from egljax.io.images.fits_planes import described, list_fits_images
-from egljax.io.mask_bits import AFW_DEFAULT, mask_convention
-from egljax.io.rubin_archive import CellTable, afw_tables, description
+from egljax.io.mask_bits import AFW_DEFAULT, MaskBits, mask_convention
+from egljax.io.rubin_archive import (
+    CellTable,
+    afw_band,
+    afw_component,
+    afw_tables,
+    afw_zero_point,
+    description,
+)
 from egljax.io.settings import ReadSettings
 from egljax.io.wcs import read_wcs
-
-_AB_OF_NANOJANSKY = 31.4
 
 
 def list_rubin_images(
@@ -39,17 +43,23 @@ def list_rubin_images(
 
 
 def _with_afw_tables(ccd: Ccd, hdus: fits.HDUList) -> Ccd:
-    """A coadd's archive holds its inputs' calibrations and PSFs too, which are not its own."""
-    if afw_tables(hdus, "CoaddInputs") or afw_tables(hdus, "CoaddPsf"):
-        return ccd
-    if afw_tables(hdus, "PsfexPsf"):
+    if afw_component(hdus, "PSF", "PsfexPsf") is not None and not afw_tables(hdus, "CoaddPsf"):
         ccd = replace(ccd, psf=PsfFile(ccd.image.path))
-    tables = (hdu for hdu in afw_tables(hdus, "PhotoCalib") if has_columns(hdu, "calibrationmean"))
-    means = [float(mean) for hdu in tables for mean in hdu.data["calibrationMean"]]
-    if ccd.zero_point is None and len(means) == 1 and 0 < means[0] < math.inf:
-        zero_point = _AB_OF_NANOJANSKY - 2.5 * math.log10(means[0])
+    if (zero_point := afw_zero_point(hdus)) is not None:
         ccd = replace(ccd, zero_point=zero_point, zero_point_source="its PhotoCalib")
-    return ccd
+    return replace(ccd, band=afw_band(hdus) or ccd.band)
+
+
+def _cell_mask_bits(hdus: fits.HDUList, header: Cards) -> MaskBits:
+    """By the table MASKDEF. Files older than it have cards, or else afw's default places."""
+    if "MASKDEF" in hdus and has_columns(hdus["MASKDEF"], "mask_name", "bit_value"):
+        rows = hdus["MASKDEF"].data
+        names = {row["MASK_NAME"].strip().upper(): int(row["BIT_VALUE"]) for row in rows}
+        places = {name: place for name, place in names.items() if 0 <= place < 64}
+        return MaskBits.named("named in its MASKDEF", places, coadd=True)
+    bits = mask_convention(header, "", "", "")
+    bits = bits if bits.source else AFW_DEFAULT
+    return MaskBits.named(bits.source, bits.names, coadd=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +115,6 @@ def list_cell_coadds(
     unit = str(hdus[1].columns["image"].unit or "")
     if ccd.zero_point is None and (zero_point := cards.unit_zero_point(unit, None, None)):
         ccd = replace(ccd, zero_point=zero_point, zero_point_source="its unit")
-    bits = mask_convention(header, "", "", "")
     return [
         replace(
             ccd,
@@ -114,7 +123,7 @@ def list_cell_coadds(
             weight=plane("variance"),
             weight_type="variance",
             mask=plane("mask"),
-            mask_bits=bits if bits.source else AFW_DEFAULT,
+            mask_bits=_cell_mask_bits(hdus, header),
             noise=plane("noise"),
             psf=PsfFile(path.absolute()) if plane("psf") else None,
         )

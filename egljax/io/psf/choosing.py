@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from egljax.errors import InputError
+from egljax.io.cards import may_be_one_band
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.settings import BY_CCDNUM, BY_PLACE
 
@@ -41,6 +42,12 @@ def choose(candidates: Sequence[Candidate], file: PsfFile, ccd: Ccd) -> int:
     for test in tests:
         if len(matches := [k for k in places if test(candidates[k])]) == 1:
             return matches[0]
+    if len(places) > 1 and not any(may_be_one_band(candidates[k].band, ccd.band) for k in places):
+        listed = ", ".join(candidates[k].band for k in places[:8])
+        raise InputError(
+            f"{file} has no PSF in the band {ccd.band} of {ccd.name}, only in {listed}: "
+            "see --psf-chip"
+        )
     if names and all(candidates[k].named for k in places):
         listed = ", ".join(candidates[k].name for k in places[:8]) + ", …" * (len(places) > 8)
         raise InputError(f"{file} has no PSF for {ccd.name}, only for {listed}: see --psf-chip")

@@ -110,6 +110,11 @@ def _of_band(file: StampFile, images: Sequence[StampFile], place: int) -> StampF
     image = images[place]
     if image.layer is not None and len(file) == len(images) and len(file.planes) == 1:
         return StampFile(file.planes, file.name, image.layer)
+    band = image.planes[0].band if image.layer is None else image.planes[0].layer_bands[image.layer]
+    if band and 1 < len(file.planes) <= MAX_BANDS:
+        same_band = [plane for plane in file.planes if plane.band == band]
+        if len(same_band) == 1 and len(image.planes) == 1:
+            return StampFile(same_band, file.name)
     if len(images) == 1 or len(file.planes) != len(images):
         return file
     namesakes = [plane for plane in file.planes if plane.label == image.planes[0].label]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from egljax.errors import InputError, InputWarning
+from egljax.io.cards import celestial_wcs_key, has_plate_solution
 from egljax.io.hdus import HduInfo
 from egljax.io.settings import SipChoice
 from egljax.io.stamps.stamp_file import StampFile
@@ -74,7 +75,7 @@ def _middle(plane: HduInfo) -> np.ndarray:
 
 
 def _mapping(plane: HduInfo, image: StampFile, sip: SipChoice | None) -> "SkyMapping | None":
-    if "-" not in str(plane.hdu.header.get("CTYPE1", "")):
+    if celestial_wcs_key(plane.hdu.header) is None and not has_plate_solution(plane.hdu.header):
         return None
     # astropy.wcs is slow to import, and most stamps have no use for it.
     from egljax.io.wcs import read_wcs
