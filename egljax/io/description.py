@@ -87,7 +87,10 @@ def holds_stamps(spec: str, settings: ReadSettings) -> bool:
         return False
     with open_fits(path) as hdus:
         images = FileLayout(hdus, path, settings.plane).having(Role.IMAGE)
-        cubes = (math.prod(plane.hdu.shape[:-2]) > 1 and not plane.layer_bands for plane in images)
+        cubes = (
+            math.prod(plane.hdu.shape[:-2]) > 1 and not plane.bands_of_cube(settings.band)
+            for plane in images
+        )
         return is_meds(hdus) or any(cubes)
 
 

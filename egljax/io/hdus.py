@@ -162,9 +162,19 @@ class HduInfo:
     @property
     def layer_bands(self) -> list[str]:
         """The band of each image, if it is a cube of bands as the Legacy Surveys' cutouts are."""
-        layers = self.hdu.shape[0] if len(self.hdu.shape) == 3 and "BAND0" in self.cards else 0
-        names = [self.cards.text(f"BAND{layer}") for layer in range(layers)]
-        return names if all(names) else []
+        layers = self.hdu.shape[0] if len(self.hdu.shape) == 3 else 0
+        if "BAND0" in self.cards:
+            names = [self.cards.text(f"BAND{layer}") for layer in range(layers)]
+        else:
+            names = re.findall(r"[^\s,;]+", self.cards.text("BANDS", "FILTERS"))
+            # Single letters need no commas.
+            names = list(names[0]) if len(names) == 1 and names[0].isalpha() else names
+        return names if len(names) == layers and all(names) else []
+
+    def bands_of_cube(self, given: Sequence[str]) -> list[str]:
+        """Its ``layer_bands``, or the user's if they are several, and one for each image."""
+        named = len(given) > 1 and self.hdu.shape[:-2] == (len(given),)
+        return list(given) if named else self.layer_bands
 
     @property
     def is_vis_grid(self) -> bool:

@@ -1,8 +1,11 @@
 """From the values of a weight map or a mask to what they mean."""
 
+import warnings
+
 import numpy as np
 
-from egljax.io.mask_bits import ANY_BIT
+from egljax.errors import InputWarning
+from egljax.io.mask_bits import AFW_DEFAULT, ANY_BIT, MaskBits
 from egljax.io.settings import WeightType
 
 #: Pipelines mark a pixel without data by a huge RMS or variance: SExtractor by 1e30, Euclid by
@@ -66,3 +69,28 @@ def flagged(mask: np.ndarray, bits: int) -> np.ndarray:
         mask = np.nan_to_num(np.rint(mask), nan=-1, posinf=-1, neginf=-1).astype(np.int64)
     unsigned = mask.astype(f"u{mask.itemsize}", copy=False)
     return unsigned & (bits & np.iinfo(unsigned.dtype).max) != 0
+
+
+def unnamed_bits(mask: np.ndarray, counts: np.ndarray, name: str) -> MaskBits:
+    """What the bits of a mask must mean whose header does not say, given its image's pixels.
+
+    HSC's and Rubin's masks lose their names when saved as arrays, and would hide every object. They
+    are known by the bit DETECTED, which lies on all the light.
+    """
+    if mask.dtype.kind == "f" or not (known := np.isfinite(counts)).any():
+        return MaskBits()
+    detected = flagged(mask, 1 << AFW_DEFAULT.names["DETECTED"])
+    if not detected.any() or len(np.unique(mask)) < 4:
+        return MaskBits()
+    low, middle, high = np.quantile(counts[known], [0.16, 0.5, 0.9])
+    lit = counts > max(high, middle + 5 * (middle - low))
+    if not lit.any() or detected[lit].mean() < 0.95 or detected[counts < middle].mean() > 0.9:
+        return MaskBits()
+    warnings.warn(
+        f"{name} does not name its bits, and the bit 32 lies on every object, so they are taken "
+        "for those of HSC and Rubin: see --mask-bits",
+        InputWarning,
+        stacklevel=2,
+    )
+    # Nothing tells an exposure from a coadd, and pixels that were mended do less harm than holes.
+    return MaskBits.named(AFW_DEFAULT.source, AFW_DEFAULT.names, coadd=True)

@@ -193,3 +193,17 @@ def test_jwsts_own_wcs(tmp_path):
     cut = read(exposure("d.fits", COUNTS[5:], tan()))
     for image in (damaged, cut, read(tmp_path / "b.fits", sip="apply")):
         assert image.wcs.projection == "TAN"
+
+
+def test_an_unnamed_mask_is_afws_if_its_bit_for_detections_covers_the_light(tmp_path):
+    light = 900 * np.pad(gaussian(2), ((10, 9), (20, 19)))
+    lit, planes = light > 1, ((COUNTS + light, "SCI"),)
+    defects = mask_of(1, 2, 256, 4096)
+    path = write(tmp_path / "a.fits", *planes, (defects | 32 * lit, "MASK"))
+    with pytest.warns(InputWarning, match="HSC and Rubin"), OpenFiles() as files:
+        assert bad(read(path)) == [0, 1, 2]
+        stamp = stamp_source(files, path).read(0, 1).observations
+    assert np.isfinite(np.asarray(stamp.image)[0, 0][lit]).all()
+    for name, bits in {"b.fits": 64 * lit, "c.fits": 32 * np.roll(lit, 20)}.items():
+        image = read(write(tmp_path / name, *planes, (defects | bits, "MASK")))
+        np.testing.assert_array_equal(image.good, defects | bits == 0)

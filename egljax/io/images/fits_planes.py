@@ -40,7 +40,7 @@ def list_fits_images(
     ccds = []
     for image, (weight, mask, segmentation, noise, psf) in zip(chosen, companions, strict=True):
         name = image.where if len(everyone) > 1 else str(path)
-        bands = image.layer_bands
+        bands = image.bands_of_cube(settings.band if len(chosen) == 1 else ())
         shape = plane_shape(image, len(bands) or 1, name)
         ccd = described(image.cards, name, shape, Plane(path.absolute(), image.index))
         wcs = read_wcs(image.hdu.header, shape, name, layout.hdus, settings.sip)
@@ -106,5 +106,8 @@ def plane_shape(info: HduInfo, layers: int, name: str) -> tuple[int, int]:
     """Rows and columns of an HDU that should hold so many images."""
     shape = info.hdu.shape
     if len(shape) < 2 or math.prod(shape[:-2]) != layers:
-        raise InputError(f"{name} is not a 2-D image; `egljax fit` takes cubes of stamps")
+        raise InputError(
+            f"{name} is not a 2-D image; `egljax fit` takes cubes of stamps. If it is a cube of "
+            "bands, name each with --band"
+        )
     return shape[-2], shape[-1]

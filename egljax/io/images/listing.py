@@ -15,6 +15,7 @@ from egljax.io.images.jwst import list_jwst_images
 from egljax.io.images.roman import list_roman_images
 from egljax.io.images.rubin import list_cell_coadds, list_rubin_images
 from egljax.io.mask_bits import MaskBits
+from egljax.io.pixel_maps import unnamed_bits
 from egljax.io.settings import ReadSettings
 
 #: They are tried in order. Each gives the CCDs of a file, or none if it is of another format.
@@ -25,12 +26,13 @@ FORMATS: list[Callable[[OpenFiles, Path, HduKey | None, ReadSettings], list[Ccd]
     list_jwst_images,
     list_fits_images,
 ]
+_ROWS_JUDGED = 256
 #: A mask on its own with such a name is the pipeline's. Any other may be the user's.
 _PIPELINE_MASK = re.compile(r"(?i)(?<![a-z])(dq|flg|flags?)(?![a-z])")
 
 
 def list_ccds(image: ImageFiles | str | Path, settings: ReadSettings | None = None) -> list[Ccd]:
-    """Describe each CCD of an image, or the one that ``file.fits[2]`` names. No pixel is read.
+    """Describe each CCD of an image, or the one that ``file.fits[2]`` names.
 
     A companion file takes the place of the image's own plane of that kind.
     """
@@ -39,10 +41,13 @@ def list_ccds(image: ImageFiles | str | Path, settings: ReadSettings | None = No
         image = ImageFiles(0, str(image), bands=settings.band, zero_points=settings.zero_point)
     path, key = split_hdu(image.image)
     with OpenFiles() as files:
-        ccds = next(filter(None, (listed(files, path, key, settings) for listed in FORMATS)))
+        own = replace(settings, band=image.bands)
+        ccds = next(filter(None, (listed(files, path, key, own) for listed in FORMATS)))
         for role, spec in image.planes.items():
             found = _planes_in(files, spec, role, ccds, settings)
             ccds = [_with_plane(ccd, role, info) for ccd, info in zip(ccds, found, strict=True)]
+        if settings.mask_bits is None:
+            ccds = _with_unnamed_bits(ccds, files)
     if image.psf is not None:
         file, part = split_hdu(image.psf)
         psf = None if image.psf in (OWN_STARS, NO_PSF) else PsfFile(file.absolute(), part)
@@ -84,6 +89,19 @@ def _with_plane(ccd: Ccd, role: Role, info: HduInfo) -> Ccd:
             bits = ccd.mask_bits
         return replace(ccd, mask=plane, mask_bits=bits)
     return replace(ccd, noise=plane) if role is Role.NOISE else replace(ccd, segmentation=plane)
+
+
+def _with_unnamed_bits(ccds: list[Ccd], files: OpenFiles) -> list[Ccd]:
+    """A mask of nobody's convention is judged by the middle rows of the first CCD."""
+    first = ccds[0]
+    if first.mask is None or first.mask_bits.source:
+        return ccds
+    low = max(first.shape[0] - _ROWS_JUDGED, 0) // 2
+    mask, counts = (
+        p.read(files, slice(low, low + _ROWS_JUDGED)) for p in (first.mask, first.image)
+    )
+    bits = unnamed_bits(mask, counts, str(first.mask))
+    return [ccd if ccd.mask_bits.source else replace(ccd, mask_bits=bits) for ccd in ccds]
 
 
 def _overridden(ccd: Ccd, band: str | None, zero_point: float | None, given: ReadSettings) -> Ccd:

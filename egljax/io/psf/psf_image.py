@@ -30,12 +30,14 @@ def read_psf_image(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PsfModel | No
     layers = math.prod(shape[:-2])
     if layers > 1 and len(shape) == 4 and not np.any(np.mod(ccd.shape, shape[:2])):
         return _of_equal_cells(plane, file, ccd)
-    if len(shape) < 2 or (layers > 1 and len(plane.layer_bands) != ccd.siblings):
+    of_bands = len(shape) == 3 and layers == ccd.siblings and bool(ccd.band)
+    if len(shape) < 2 or (layers > 1 and not of_bands and ccd.band not in plane.layer_bands):
         raise InputError(f"{name} is not a 2-D image, as a PSF must be")
     if max(shape) > MAX_STAMP_SIDE:
         raise InputError(f"{name} is too large for a PSF: the limit is {MAX_STAMP_SIDE} a side")
     images = np.asarray(read_pixels(plane.hdu, slice(None), name), float).reshape(-1, *shape[-2:])
-    image = _normalised(images[ccd.place if layers > 1 else 0], name, ccd.settings.psf_sky)
+    layer = plane.layer_bands.index(ccd.band) if ccd.band in plane.layer_bands else ccd.place
+    image = _normalised(images[layer if layers > 1 else 0], name, ccd.settings.psf_sky)
     oversampling = ccd.settings.psf_oversampling or plane.psf_oversampling(ccd.pixel_scale)
     if plane.psf_lacks_pixel(ccd.settings.psf_pixel):
         image = with_pixel_response(image, oversampling)

@@ -15,7 +15,7 @@ from egljax.io.companions import NO_PSF, ImageFiles, for_each_part
 from egljax.io.fits_file import OpenFiles, split_hdu
 from egljax.io.hdus import UNNAMED, FileLayout, HduInfo, Role
 from egljax.io.mask_bits import MaskBits
-from egljax.io.pixel_maps import flagged, stamp_weights
+from egljax.io.pixel_maps import flagged, stamp_weights, unnamed_bits
 from egljax.io.settings import ReadSettings
 from egljax.io.stamps.stamp_chunk import StampChunk, StampRequest, StampSource
 from egljax.io.stamps.stamp_file import Convert, StampFile, Stamps
@@ -140,6 +140,10 @@ class StampSet(StampSource):
         if mask := others.get(Role.MASK):
             own = mask.planes[0].path == first.path
             self._bits = mask.planes[0].mask_bits(settings.mask_bits, first if own else None)
+            if not self._bits.source and settings.mask_bits is None:
+                bits = mask.read(0, 1, lambda values, _: values)[0]
+                bits, counts = np.broadcast_arrays(bits, image.read(0, 1)[0])
+                self._bits = unnamed_bits(bits, counts, mask.name)
         self._wcs = StampWcs(image, request.frame, settings.sip)
         self._first_band: StampWcs | None = None
         self.name, self.frame, self.ids = image.name, self._wcs.frame, np.arange(len(image))
