@@ -12,6 +12,7 @@ from egljax.errors import InputError, import_extra
 
 if TYPE_CHECKING:
     from egljax.lensing.parts import Catalog
+    from egljax.survey.shear.preview import Preview
 
 #: The exit status of --strict. An error is 1, and a wrong command line 2.
 TESTS_FAILED = 3
@@ -119,6 +120,7 @@ def check_after(
     overwrite: bool,
     quiet: bool,
     stars: "Catalog | None" = None,
+    preview: "Preview | None" = None,
 ) -> int:
     """End a command that has written a catalogue: its mean shear, and the tests if wanted."""
     from egljax.lensing.summary import shear_in_words
@@ -127,7 +129,7 @@ def check_after(
         print(shear_in_words(catalog), end="\n\n" if checks.wanted(report) else "\n", flush=True)
     if not checks.wanted(report):
         return 0
-    return _run(catalog, catalog.name, stars, checks, report, overwrite, quiet)
+    return _run(catalog, catalog.name, stars, checks, report, overwrite, quiet, preview)
 
 
 def _run(
@@ -138,6 +140,7 @@ def _run(
     report: Path | None,
     overwrite: bool,
     quiet: bool,
+    preview: "Preview | None" = None,
 ) -> int:
     from egljax import lensing
     from egljax.io.tables.catalog_writer import write_catalog
@@ -157,7 +160,7 @@ def _run(
     if report is not None:
         from egljax import plot
 
-        plot.check_report(checks, report, title=name, overwrite=overwrite)
+        plot.check_report(checks, report, title=name, preview=preview, overwrite=overwrite)
     if not quiet and (written := [str(path) for path in (options.numbers, report) if path]):
         print(f"Wrote {' and '.join(written)}")
     if (quiet and checks.failed) or (options.strict and not checks.made):

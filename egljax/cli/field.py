@@ -1,6 +1,6 @@
 """``egljax field``: from a survey's images to a lensing catalogue."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cyclopts import Group, Parameter
 
@@ -73,6 +73,8 @@ def field(
         stamp_size=objects.stamp_size,
         check_psf=psf.star_output is not None or output.report is not None,
     )
+    needing = (settings.calibration, settings.fit.psf_order, psf.stars, psf.star_output)
+    survey = replace(survey, needs_psf=any(option is not None for option in needing))
     layout = ListLayout(
         keep=objects.keep or (),
         id_column=objects.id_column,

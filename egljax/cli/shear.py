@@ -46,6 +46,10 @@ class ShearOptions:
     """The stars to mask: 'auto', 'none', or a list, which may have a column 'radius'."""
     mask_snr: float = DEFAULT_MASK_SNR
     """The S/N above which 'auto' masks a point source."""
+    threshold: float = 1.5
+    """Sets the threshold at which stars are found, for the PSF and the masks, and not the rows'."""
+    position_columns: tuple[str, str] | None = None
+    """The two columns of x and y, or of ra and dec, in a list of stars."""
     encoding: str | None = None
     """Encoding of a list of stars that is text, such as cp1252."""
     window: float | None = None
@@ -84,9 +88,10 @@ def shear(
         from egljax.backend.cache import enable_compilation_cache
         from egljax.io.locks import sole_writer
         from egljax.io.tables.catalog_writer import write_catalog
+        from egljax.survey.lists import ListLayout
         from egljax.survey.shear.data_set import DataSet, unwritten
         from egljax.survey.shear.footprint import FootprintFile
-        from egljax.survey.shear.run import Products, StarLists, run_shear
+        from egljax.survey.shear.run import Products, StarLists, require_psf, run_shear
         from egljax.survey.shear.star_file import stars_beside
 
     listed, least_snr = masking(options.bright_stars, options.mask_snr)
@@ -94,7 +99,8 @@ def shear(
     settings = ShearSettings(
         window=options.window, seed=options.seed, mask_snr=least_snr, footprint_nside=nside
     )
-    files, survey = survey_inputs(images, pixels, psf, reading)
+    files, survey = survey_inputs(images, pixels, psf, reading, threshold=options.threshold)
+    require_psf(files)
     inputs = input_paths(files, psf.stars, None if listed is None else [str(listed)])
     as_data_set = output.output.suffix.lower() in ("", ".parquet")
     checks.refuse_early(output.report, overwrite=output.overwrite, inputs=inputs)
@@ -114,7 +120,8 @@ def shear(
         cards=reading.meta(),
     )
     products.check(inputs)
-    lists = StarLists(psf=psf.stars, bright=listed, encoding=options.encoding)
+    layout = ListLayout(position_columns=options.position_columns, encoding=options.encoding)
+    lists = StarLists(psf=psf.stars, bright=listed, layout=layout)
     enable_compilation_cache()
     with sole_writer(output.output):
         with pass_bars(quiet=output.quiet) as progress:
@@ -138,6 +145,7 @@ def shear(
             report=output.report,
             overwrite=output.overwrite,
             quiet=output.quiet,
+            preview=result.preview,
         )
         end_run(result.failures, run, output.output)
     return status

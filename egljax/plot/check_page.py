@@ -5,6 +5,8 @@ from pathlib import Path
 from egljax.lensing import Checks, NullTest
 from egljax.plot.lensing_panels import mass_map, null_test
 from egljax.plot.markup import Markup, element, grid, picture, write_page
+from egljax.plot.tile_preview import caption, image_and_rows
+from egljax.survey.shear.preview import Preview
 
 _MAPS = (
     "Lensing makes only E modes, so the B-mode map shows what the noise looks like. Contours lie "
@@ -14,11 +16,20 @@ _CLASSES = {"passed": "passed", "failed": "failed", "too little data": "untested
 
 
 def check_report(
-    checks: Checks, path: str | Path, *, title: str = "Null tests", overwrite: bool = False
+    checks: Checks,
+    path: str | Path,
+    *,
+    title: str = "Null tests",
+    preview: Preview | None = None,
+    overwrite: bool = False,
 ) -> None:
-    """Write what ``egljax.lensing.check`` returns as one self-contained page."""
+    """Write what ``egljax.lensing.check`` returns as one self-contained page.
+
+    Given the ``preview`` of a ``ShearResult``, the page opens with a piece of the image.
+    """
     outcome = "passed" if checks.passed else "failed" if checks.failed else "untested"
-    parts = [
+    parts = [] if preview is None else [picture(image_and_rows(preview), caption(preview))]
+    parts += [
         element("p", element("b", checks.headline(), class_=outcome)),
         element("p", " ".join(checks.describe())),
         element("h2", "Verdicts"),

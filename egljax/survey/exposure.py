@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from egljax.data.image import Image
 from egljax.data.psf_model import PolynomialPsf, PsfModel
 from egljax.data.weights import WeightReading
 from egljax.errors import InputError
@@ -19,6 +20,10 @@ from egljax.survey.runners import noted
 from egljax.survey.settings import SurveySettings
 
 _SAVED_CLASSES = (Extraction, Sky, WeightReading, Segmentation, PolynomialPsf)
+
+
+class BlankImageError(InputError):
+    """An image holds no data at all, so nothing is lost with it."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,10 @@ def first_pass(
     with noted() as warned:
         image = read_image(ccd)
         psf = image.psf if chip.psf_source == "file" else None
+        if _is_blank(image):
+            raise BlankImageError(
+                f"{ccd.name}: it has no usable pixel: all are blank, masked or of zero weight"
+            )
         try:
             found, frame, notes = extract(
                 image,
@@ -97,7 +106,10 @@ def first_pass(
             elif psf is not None and check_psf:
                 found = found.with_stars_beside(frame, psf, star_xy)
         except InputError as error:
-            raise InputError(f"{ccd.name}: {error}") from error
+            cause = str(error)
+            if settings.needs_psf:
+                cause = cause.replace(", --stars FILE or --psf none", " or --stars FILE")
+            raise InputError(f"{ccd.name}: {cause}") from error
     notes = warned + [f"{ccd.name}: {note}" for note in notes]
     exposure = Exposure(chip, found, 0.0, 0, notes)
     if psf is not None:
@@ -105,6 +117,13 @@ def first_pass(
         exposure = replace(exposure, seeing=seeing, psf_pixels=pixels)
     vars(exposure)["psf"] = psf
     return exposure, frame
+
+
+def _is_blank(image: Image) -> bool:
+    """Zeros are padding. The search ends at the first row with data."""
+    return not any(
+        counts[good].any() for counts, good in zip(image.counts, image.good, strict=True)
+    )
 
 
 def _seeing(psf: PsfModel, shape: tuple[int, int]) -> float:

@@ -25,7 +25,7 @@ Fingerprint = dict[str, object]
 
 _MANIFEST, _LOCK = "run.json", ".egljax.lock"
 #: A piece's name holds its kind, its image's number and its HDU.
-_PIECE = re.compile(r"(ccd|shapes|tile)-(\d+)-\d+(-[0-9a-f]{16}(-[a-z]+)?)?\.npz")
+_PIECE = re.compile(r"(ccd|shapes|tile|part|share)-(\d+)-\d+(-[0-9a-f]{16}(-[a-z]+)?)?\.npz")
 _UNFINISHED = re.compile(r"\.partial-[0-9a-f]{12}\.(npz|json)")
 #: The name of a piece's first member, and the byte of a zip file at which it lies.
 _SIGNATURE, _SIGNATURE_AT = b"format.npy", 30
@@ -112,7 +112,7 @@ class Pieces:
 
     def _images_begun(self) -> set[int]:
         parts = (path.stem.split("-") for path in self._saved())
-        return {int(part[1]) for part in parts if part[0] != "shapes"}
+        return {int(part[1]) for part in parts if part[0] in ("ccd", "tile")}
 
     def _change(self, run: Fingerprint, images: list[Fingerprint], used: set[int]) -> str | None:
         try:

@@ -12,8 +12,10 @@ import numpy as np
 
 from egljax.errors import InputError, InputWarning
 from egljax.io.companions import NO_PSF, ImageFiles
+from egljax.survey.copies import find_copy, same_grids
 from egljax.survey.inputs import Chip, list_chips, on_one_scale
 from egljax.survey.lists import Lists
+from egljax.survey.overlaps import find_overlaps, joint_bands
 from egljax.survey.pieces import Fingerprint, Pieces, file_stamp
 from egljax.survey.runners import TaskRunner, open_runner
 from egljax.survey.settings import RunSettings, SurveySettings
@@ -57,6 +59,27 @@ class Run:
     progress: Progress | None
 
     def chips(self) -> tuple[list[Chip], float | None]:
+        """The same as ``listed``, once their pixels have shown that none is a copy of another."""
+        chips, zero_point = self.listed()
+        for group in (groups := [] if self.settings.separate else same_grids(chips)):
+            # What the headers show to be wrong is told before any pixel is read.
+            joint_bands(group, find_overlaps(group, separate=False))
+        self.refuse_copies(groups)
+        return chips, zero_point
+
+    def refuse_copies(self, groups: list[list[Chip]]) -> None:
+        """Raise InputError if two images of one group have the same noise."""
+        if cause := next(filter(None, self.compare(find_copy, groups).values()), None):
+            raise InputError(cause)
+
+    def compare(
+        self, function: Callable[[list[Chip], SurveySettings], Value], groups: list[list[Chip]]
+    ) -> dict[int, Value | None]:
+        """The pass, if any is needed, that reads the images of each group side by side."""
+        tasks, names = [(group, self.settings) for group in groups], [g[0].ccd.name for g in groups]
+        return self.each("Comparing", function, tasks, names) if groups else {}
+
+    def listed(self) -> tuple[list[Chip], float | None]:
         """The CCDs on one scale of flux, and its zero point. This decides ``settings.frame``."""
         tasks = [(image, self.settings) for image in self.images]
         found = self.each("Reading", list_chips, tasks, [image.image for image in self.images])

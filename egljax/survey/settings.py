@@ -26,6 +26,8 @@ class SurveySettings:
 
     frame: Literal["pixel", "sky"] | None = None
     separate: bool = False
+    needs_psf: bool = False
+    """Whether the command would refuse ``--psf none``, so that no message may advise it."""
     reading: ReadSettings = field(default_factory=ReadSettings)
     extraction: ExtractionSettings = field(default_factory=ExtractionSettings)
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -15,7 +16,9 @@ from astropy.table import Table
 from egljax import mean_shear, sim
 from egljax.io.tables.catalog_writer import write_catalog
 from egljax.io.tables.table_reader import read_table
+from egljax.plot import check_page
 from egljax.survey.shear import data_set, task
+from egljax.survey.shear.preview import MASKED
 
 TILES = "0.fits 1.fits 2.fits --psf psf.fits"
 #: Kills its process, with no chance to tidy up, the first time that any comes to the last tile.
@@ -173,6 +176,76 @@ def test_no_catalogue_replaces_the_stars_of_another(egljax, expected, tmp_path):
 
     Table({"x": [3.0], "y": [4.0]}).write("mine.stars.fits")
     assert stars_of("mine.fits") == "mine.2.stars.fits"
+
+
+@pytest.fixture
+def previews(monkeypatch):
+    """What the reports open with from now on."""
+    shown, draw = [], check_page.image_and_rows
+    monkeypatch.setattr(check_page, "image_and_rows", lambda one: shown.append(one) or draw(one))
+    return shown
+
+
+def test_the_report_opens_with_the_odd_tile_in_a_resumed_run_too(
+    egljax, expected, previews, monkeypatch, tmp_path
+):
+    with fits.open("1.fits", "update") as hdus:
+        hdus[0].data[120:, :190] = np.nan
+    with monkeypatch.context() as patch:
+        patch.setattr(data_set.DataSet, "write", lambda *_: os.stat("no such disk"))
+        assert egljax(f"shear {TILES} -o set.parquet").status == 1
+    monkeypatch.setattr(task, "read_coadd", None)
+    assert egljax(f"shear {TILES} -o set.parquet --report set.html").status == 0
+    assert re.search(r"</h1>\s*<figure><img", (tmp_path / "set.html").read_text("utf-8"))
+
+    (preview,), rows = previews, pd.read_parquet("set.parquet")
+    assert (preview.number, preview.tiles) == (1, 3)
+    own = rows[rows["tile"] == 1]
+    np.testing.assert_array_equal(preview.weighted, own[own["cal_weight"] > 0][["x", "y"]])
+    np.testing.assert_array_equal(preview.unweighted, own[own["cal_weight"] == 0][["x", "y"]])
+    # The first tile fills the blank as far as it reaches.
+    x, y = preview.of_other_tiles.T
+    assert np.sum((x > 50) & (x < 95) & (y > 130)) > 3
+    np.testing.assert_array_equal(preview.detail.state == MASKED, np.isnan(fits.getdata("1.fits")))
+    x, y = np.rint(preview.weighted).astype(int).T
+    assert np.median(preview.detail.shade[y, x]) > np.quantile(preview.detail.shade, 0.9)
+
+
+@pytest.mark.parametrize(("shape", "flux"), [((24, 31), 0), ((57, 40), 900), ((7, 500), 0)])
+def test_a_tiny_cutout_has_a_report(egljax, scene, previews, tmp_path, shape, flux):
+    y, x = np.indices(shape)
+    galaxy = flux / 57 * np.exp(-((x - 19.3) ** 2 + (y - 27.1) ** 2) / 18)
+    fits.writeto("a.fits", galaxy + np.random.default_rng(3).normal(0, 0.83, shape))
+    fits.writeto("psf.fits", scene.psf)
+    run = egljax("shear a.fits --psf psf.fits -o out.fits --report out.html")
+    assert run.status == 0, run.err
+    assert "<img" in (tmp_path / "out.html").read_text("utf-8")
+    assert len(previews[0].weighted) == (flux > 0)
+    assert previews[0].whole.extent == (-0.5, shape[1] - 0.5, -0.5, shape[0] - 0.5)
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("shear", "shear"),
+        ("field --calibrate", "--calibrate"),
+        ("field --star-output s.fits", "--star-output"),
+    ],
+)
+def test_no_message_advises_an_option_that_the_command_refuses(egljax, command, cause):
+    fits.writeto("a.fits", np.random.default_rng(3).normal(0, 0.83, (200, 200)))
+    (advice,) = egljax(f"{command} a.fits -o out.fits").said("error")
+    assert advice.endswith("give --psf FILE or --stars FILE")
+    (refusal,) = egljax(f"{command} a.fits --psf none -o out.fits").said("error")
+    assert f"{cause} needs a PSF" in refusal
+
+
+def test_the_options_that_messages_name_are_taken(egljax, expected):
+    Table({"a": [150.2], "b": [149.6], "radius": [40]}).write("list.csv")
+    line = "shear 0.fits --psf psf.fits --bright-stars list.csv -o out.fits"
+    assert "--position-columns" in egljax(line).said("error")[0]
+    assert egljax(f"{line} --position-columns a b --threshold 3").status == 0
+    assert Table.read("out.fits").meta["NMASKED"] == 1
 
 
 def run_with_killer(line, folder):

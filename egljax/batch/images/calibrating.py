@@ -2,9 +2,11 @@
 
 import collections
 import hashlib
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +15,15 @@ from jaxtyping import Array
 
 from egljax.backend.forks import refuse_if_forked
 from egljax.backend.programs import program
-from egljax.batch.images.bands import Band, read_bands, warn_if_noise_differs
+from egljax.batch.images.bands import Band, Region, read_bands, warn_if_noise_differs
+from egljax.batch.images.coverage import BandSets, at, blank_blocks, gap_distances, middles
 from egljax.batch.images.psfs import PsfField, galsim_frame, read_psfs
-from egljax.batch.images.setup import choose_setup, read_frame, with_side
-from egljax.batch.images.tiling import CellCore, cell_side, cores, each_once
+from egljax.batch.images.setup import choose_setup, nearest_axes, read_frame, read_window, with_side
+from egljax.batch.images.tiling import TWINS, CellCore, agreed_places, cell_side, cores, each_once
 from egljax.calibration.image import cell as core_of
 from egljax.calibration.image.cell import Cell, Setup
 from egljax.calibration.image.filters import Filters
-from egljax.calibration.image.layout import PAGE, RIM, WIDE
+from egljax.calibration.image.layout import PAGE, RIM, WIDE, Windows
 from egljax.calibration.image.pixels import white_noise
 from egljax.calibration.result import Calibration, no_results
 from egljax.data.foreign import Given
@@ -67,7 +70,8 @@ def calibrate_image(
     ```
 
     All but ``seed``, ``window``, ``origin`` and ``cell`` may be given for each band. A row at an
-    edge or a hole is kept, with its flags and a weight of zero.
+    edge or a hole is kept, with its flags and a weight of zero. Where a band has a large blank
+    region, the rows come from the other bands, and its ``band_flux`` is NaN.
 
     Args:
         image: (H, W), or (bands, H, W) on one pixel grid, with the sky subtracted. NaN masks a
@@ -103,17 +107,59 @@ def calibrate_image(
     shape = tuple(bands[0].image.shape)
     psfs = read_psfs(psf, psf_oversampling, len(bands), shape)
     frame = read_frame(own_jacobian if jacobian is None else jacobian, len(bands))
+    sets = band_sets(bands, psfs, frame, window)
     rows = calibrate_bands(
-        bands, psfs, frame, window=window, seed=seed, origin=origin, cell=cell, progress=progress
+        bands,
+        psfs,
+        frame,
+        sets,
+        window=window,
+        seed=seed,
+        origin=origin,
+        cell=cell,
+        progress=progress,
     )
     warn_if_noise_differs(bands, not len(rows))
     return rows
+
+
+def band_sets(
+    bands: list[Band], psfs: list[PsfField], frame: np.ndarray, window: float | None
+) -> BandSets:
+    """Which bands measure each place. A region that is blank in all of them changes nothing."""
+    if len(bands) == 1:
+        return BandSets.whole(1)
+    shape = tuple(bands[0].image.shape)
+    blanks = [blank_blocks(partial(_usable, band), shape) for band in bands]
+    covered = ~np.all(blanks, 0)
+    distances = gap_distances([blank if blank.all() else blank & covered for blank in blanks])
+    if np.isinf(distances).all() or not covered.any():
+        return BandSets.whole(len(bands))
+    return BandSets.of(distances, fading_reach(psfs, blanks, shape, frame, window))
+
+
+def fading_reach(
+    psfs: list[PsfField],
+    blanks: list[np.ndarray],
+    shape: tuple[int, ...],
+    frame: np.ndarray,
+    window: float | None,
+) -> float:
+    """Pixels from a hole or an edge within which rows lose weight, in the worst band's seeing."""
+    seen = [(psf, ~blank) for psf, blank in zip(psfs, blanks, strict=True) if not blank.all()]
+    sigma = max((psf.typical(shape, middles(blocks))[1] for psf, blocks in seen), default=0)
+    return _NEAR_EDGE * float(Windows.of(sigma, 0, read_window(window), frame).sigma[WIDE])
+
+
+def _usable(band: Band, region: Region) -> np.ndarray:
+    return np.greater(band.pixels(region, band.rms)[1], 0)
 
 
 def calibrate_bands(
     bands: list[Band],
     psfs: list[PsfField],
     frame: np.ndarray,
+    sets: BandSets,
     *,
     window: float | None,
     seed: int,
@@ -121,29 +167,65 @@ def calibrate_bands(
     cell: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Calibration:
-    """``calibrate_image`` on checked inputs. ``frame`` is the Jacobian, scaled to unit area."""
-    refuse_if_forked()
-    shape = tuple(bands[0].image.shape)
-    typical = [field.typical(shape) for field in psfs]
-    unit = min(band.rms for band in bands)
-    setup = choose_setup(bands, psfs, typical, frame, window)
-    margin = setup.layout.margin
-    if cell is None:
-        side = cell_side(shape, margin, any(field.varies for field in psfs))
-    else:
-        side = whole_number("cell", cell, 2 * margin + 8, 8192)
-    run = _Cells(
-        bands, psfs, with_side(setup, side + -side % 8), unit, *_noise_source(seed, origin)
-    )
-    rows = run.rows(progress)
+    """``calibrate_image`` on checked inputs. ``frame`` is the Jacobian, scaled to unit area.
 
-    sigmas = np.array([sigma for _, sigma in typical])
-    if (sigmas < _SHARPEST).any() or (sigmas * setup.oversampling < _COARSEST).any():
-        advice = "give the PSF finely sampled" if sigmas.min() >= _SHARPEST else "coadd more finely"
-        message = f"the PSF is {2.355 * sigmas.min():.2g} pixels wide, so shapes alias: {advice}"
-        warnings.warn(message, InputWarning, stacklevel=3)
-        rows = replace(rows, flags=rows.flags | np.int32(Flag.Undersampled))
-    return rows
+    Each set of bands measures its own region, just as it would if it were the whole image.
+    """
+    refuse_if_forked()
+    shape, source, runs = tuple(bands[0].image.shape), _noise_source(seed, origin), []
+    for number, members in enumerate(sets):
+        own, fields = [bands[k] for k in members], [psfs[k] for k in members]
+        typical = [field.typical(shape, middles(sets.choice == number)) for field in fields]
+        setup = choose_setup(own, fields, typical, frame, window)
+        setup, every = _tiled(setup, fields, shape, cell)
+        wanted = [core for core in every if sets.is_near(number, core)]
+        aliased = _warn_if_undersampled(np.array([sigma for _, sigma in typical]), setup)
+        unit = min(band.rms for band in own)
+        runs.append(_Cells(own, fields, setup, unit, *source, wanted, aliased))
+
+    done, total = itertools.count(1), sum(len(run.cores) for run in runs)
+    parts = [run.rows(lambda: progress(next(done), total) if progress else None) for run in runs]
+    places, kept = [np.asarray(part.centroid) for part in parts], []
+    for number, (part, members) in enumerate(zip(parts, sets.members, strict=True)):
+        xy = agreed_places(places[number], places[:number] + places[number + 1 :], TWINS)
+        kept.append(_in_all_bands(part[at(sets.choice, xy) == number], members))
+    rows = Calibration.concatenate(kept)
+    return rows[np.lexsort(np.round(rows.centroid, 1).T)]
+
+
+def _tiled(
+    setup: Setup, psfs: list[PsfField], shape: tuple[int, ...], side: int | None
+) -> tuple[Setup, list[CellCore]]:
+    """The setup for cells of this side, or of the best one, and the cores that cover the image."""
+    margin = setup.layout.margin
+    if side is None:
+        side = cell_side(shape, margin, any(field.varies for field in psfs))
+    side = whole_number("cell", side, 2 * margin + 8, 8192)
+    setup = with_side(setup, side + -side % 8)
+    seams = [sorted({place for psf in psfs for place in psf.seams[axis]}) for axis in (0, 1)]
+    return setup, cores(shape, setup.layout.core, seams)
+
+
+def _warn_if_undersampled(sigmas: np.ndarray, setup: Setup) -> bool:
+    """Whether a PSF of one of these σ, in pixels, is too sharp for them or for its own samples."""
+    if not ((sigmas < _SHARPEST).any() or (sigmas * setup.oversampling < _COARSEST).any()):
+        return False
+    advice = "give the PSF finely sampled" if sigmas.min() >= _SHARPEST else "coadd more finely"
+    message = f"the PSF is {2.355 * sigmas.min():.2g} pixels wide, so shapes alias: {advice}"
+    warnings.warn(message, InputWarning, stacklevel=4)
+    return True
+
+
+def _in_all_bands(rows: Calibration, members: np.ndarray) -> Calibration:
+    """The same rows, with NaN for the fluxes of the bands that are not ``members``."""
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        whole = np.full((len(values), len(members), *values.shape[2:]), np.nan, values.dtype)
+        whole[:, members] = values
+        return whole
+
+    names = ("band_flux", "band_flux_err", "band_flux_dg")
+    return replace(rows, **{name: spread(getattr(rows, name)) for name in names})  # type: ignore[arg-type]
 
 
 def _noise_source(seed: int, origin: tuple[int, int]) -> tuple[int, np.ndarray]:
@@ -159,8 +241,8 @@ def _filters(psfs: Array, middles: Array, setup: Setup) -> Filters:
 
 
 @program
-def _draw(words: Array, corner: Array, setup: Setup) -> Array:
-    return jax.vmap(lambda words: white_noise(words, corner, setup.layout.side))(words)
+def _draw(words: Array, corner: Array, axes: Array, setup: Setup) -> Array:
+    return jax.vmap(lambda words: white_noise(words, corner, setup.layout.side, axes))(words)
 
 
 @program
@@ -170,7 +252,7 @@ def _measure(cell: Cell, filters: Filters, setup: Setup) -> tuple[Calibration, A
 
 @dataclass(frozen=True)
 class _Cells:
-    """The cells of one image, dealt in turn to the devices."""
+    """The cells in which one set of bands measures an image, dealt in turn to the devices."""
 
     bands: list[Band]
     psfs: list[PsfField]
@@ -178,32 +260,31 @@ class _Cells:
     unit: float
     seed: int
     origin: np.ndarray
+    cores: list[CellCore]
+    undersampled: bool
 
-    def rows(self, progress: Callable[[int, int], None] | None) -> Calibration:
-        """Each detection once, from the bottom of the image to its top."""
+    def rows(self, advance: Callable[[], None]) -> Calibration:
+        """Each detection once. ``advance`` is called as each cell is done."""
         shape = self.bands[0].image.shape
-        seams = [sorted({at for psf in self.psfs for at in psf.seams[axis]}) for axis in (0, 1)]
-        every = cores(shape, self.setup.layout.core, seams)
         parts, depths = [self._nothing()], [np.zeros(0)]
-        for done, (core, rows) in enumerate(self._measured(every), 1):
+        for core, rows in self._measured(self.cores):
             if rows is not None:
                 xy = np.asarray(rows.centroid, float) + self._corner(core)
                 depth = core.depth(xy)
                 near = (np.asarray(rows.flags) & Flag.NoSource == 0) & (depth > -RIM)
                 parts.append(replace(rows, centroid=xy)[near])
                 depths.append(depth[near])
-            if progress:
-                progress(done, len(every))
+            advance()
         rows = Calibration.concatenate(parts)
         cell = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         parts.clear()
         xy = np.asarray(rows.centroid)
         edge = CellCore(0, shape[1], 0, shape[0]).depth(xy)
         kept = np.flatnonzero(each_once(xy, np.concatenate(depths), cell) & (edge >= 0))
-        kept = kept[np.lexsort(np.round(xy[kept], 1).T)]
         rows, edge = rows[kept], edge[kept].astype(np.float32)
         at_edge = edge < _NEAR_EDGE * float(self.setup.windows.sigma[WIDE])
-        rows = replace(rows, flags=rows.flags | np.int32(Flag.Edge) * at_edge, edge_distance=edge)
+        flags = np.int32(Flag.Edge) * at_edge | np.int32(Flag.Undersampled) * self.undersampled
+        rows = replace(rows, flags=rows.flags | flags, edge_distance=edge)
         return core_of.in_unit(rows, np.float64(self.unit))
 
     def _nothing(self) -> Calibration:
@@ -262,8 +343,9 @@ class _Cells:
             return Cell(*jax.device_put(list(arrays), device))
         digest = hashlib.shake_128(str(self.seed).encode()).digest(8 * len(self.bands))
         words = np.frombuffer(digest, "<u4").reshape(-1, 2)
-        image, rms, words, corner = jax.device_put([*arrays, words, corner + self.origin], device)
-        return Cell(image, rms, _draw(words, corner, setup))
+        axes = nearest_axes(np.asarray(self.setup.frame))
+        image, rms, *source = jax.device_put([*arrays, words, corner + self.origin, axes], device)
+        return Cell(image, rms, _draw(*source, setup))  # type: ignore[call-arg]
 
     def _filters(self, core: CellCore, setup: Setup, device: jax.Device) -> Filters | None:
         images = [image for psf in self.psfs if (image := psf.image(*core.middle)) is not None]

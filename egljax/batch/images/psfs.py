@@ -40,11 +40,19 @@ class PsfField:
         usable = np.isfinite(image).all() and image.sum() > 0
         return (image / image.sum()).astype(np.float32) if usable else None
 
-    def typical(self, shape: tuple[int, ...]) -> tuple[np.ndarray, float]:
-        """The image of median width, and its σ in the image's pixels."""
+    def typical(
+        self, shape: tuple[int, ...], among: np.ndarray | None = None
+    ) -> tuple[np.ndarray, float]:
+        """The image of median width, and its σ in the image's pixels.
+
+        It is that of the whole image, or else of the (n, 2) positions ``among``.
+        """
         for count in (_PLACES, 8 * _PLACES) if self.varies else (1,):
-            places = [(np.arange(count) + 0.5) / count * side - 0.5 for side in shape[::-1]]
-            images = (self.image(x, y) for x, y in itertools.product(*places))
+            axes = [(np.arange(count) + 0.5) / count * side - 0.5 for side in shape[::-1]]
+            places = list(itertools.product(*axes))
+            if among is not None:
+                places = [among[np.hypot(*(among - place).T).argmin()] for place in places]
+            images = (self.image(x, y) for x, y in places)
             found = [(width(image), image) for image in images if image is not None]
             if found := sorted((f for f in found if f[0] > 0), key=lambda pair: pair[0]):
                 sigma, image = found[len(found) // 2]

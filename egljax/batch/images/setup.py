@@ -46,6 +46,18 @@ def read_frame(jacobian: Given, count: int) -> np.ndarray:
     return frame / np.sqrt(abs(np.linalg.det(frame)))
 
 
+def nearest_axes(frame: np.ndarray) -> np.ndarray:
+    """The quarter turn or mirror image that is nearest to a Jacobian, as a matrix of 0 and ±1."""
+    swapped = abs(frame[0, 1] * frame[1, 0]) > abs(frame[0, 0] * frame[1, 1]) + 1e-3
+    return (np.sign(frame) * (np.eye(2)[::-1] if swapped else np.eye(2))).astype(np.int32)
+
+
+def read_window(window: float | None) -> float:
+    """The σ of the window that detects, over that of the PSF."""
+    window = DEFAULT_WINDOW if window is None else window
+    return real_number("window", window, NARROWEST_WINDOW, WIDEST_WINDOW)
+
+
 def choose_setup(
     bands: Sequence[Band],
     fields: Sequence[PsfField],
@@ -54,8 +66,7 @@ def choose_setup(
     window: float | None,
 ) -> Setup:
     """From each band's typical PSF with its σ, and its noise. The cell's side is yet to be set."""
-    window = DEFAULT_WINDOW if window is None else window
-    window = real_number("window", window, NARROWEST_WINDOW, WIDEST_WINDOW)
+    window = read_window(window)
     sigmas = np.array([sigma for _, sigma in psfs])
     lags = np.array([_to_lags(band.correlation) for band in bands])
     oversampling = [field.oversampling for field in fields]

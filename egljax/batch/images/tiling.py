@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from egljax.calibration.image.layout import RIM
 _SIDES = (256, 384, 600, 1024, 1536, 2400)
 #: A small cell and a large one are at least this many margins wide.
 _SMALL, _LARGE = 6, 13
+#: Rows from different data that are closer than this, in pixels, are of one object.
+TWINS = 2.0
 
 
 class CellCore(NamedTuple):
@@ -81,3 +83,26 @@ def _close_pairs(xy: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarra
         pairs.append(np.stack([first[close], second[close]]))
     first, second = np.hstack(pairs)
     return first, second
+
+
+def agreed_places(own: np.ndarray, others: Iterable[np.ndarray], radius: float) -> np.ndarray:
+    """Each of the points ``own``, averaged with its twins within ``radius`` in the ``others``.
+
+    Two measurements put one object a little apart. If each went by its own position, one that
+    lies on the border between their regions could be kept twice, or not at all.
+    """
+    total, count, tree = own.copy(), np.ones(len(own)), None
+    low, high = own.min(0, initial=np.inf) - radius, own.max(0, initial=-np.inf) + radius
+    for other in others:
+        other = other[np.all((other > low) & (other < high), 1)]
+        if not len(other):
+            continue
+        from scipy.spatial import KDTree
+
+        tree = tree or KDTree(own)
+        distance, ours = tree.query(other, distance_upper_bound=radius)
+        other, ours = other[distance < radius], ours[distance < radius]
+        mutual = KDTree(other).query(own[ours])[1] == np.arange(len(other))
+        total[ours[mutual]] += other[mutual]
+        count[ours[mutual]] += 1
+    return total / count[:, None]

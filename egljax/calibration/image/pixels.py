@@ -15,16 +15,18 @@ FILLED = -1.0
 
 
 def white_noise(
-    words: UInt32[Array, "2"], corner: Int[Array, "2"], side: int
+    words: UInt32[Array, "2"], corner: Int[Array, "2"], side: int, axes: Int[Array, "2 2"]
 ) -> Float[Array, "side side"]:
     """Unit normal numbers that depend on the seed and on each pixel's place, and not on the cell.
 
+    A place is counted along the world's axes, to which ``axes`` turns or mirrors the pixels'.
     Threefry keys the rows and the columns. Mixing the two keys costs a tenth of it for a pixel.
     """
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def keys(axis: int) -> Array:
-        places = (2 * (corner[axis] + jnp.arange(side, dtype=jnp.int32)) + axis).astype(jnp.uint32)
+        along = axes[:, axis].sum() * (corner[axis] + jnp.arange(side, dtype=jnp.int32))
+        places = (2 * along + abs(axes[1, axis])).astype(jnp.uint32)
         return jax.vmap(lambda n: jax.random.key_data(jax.random.fold_in(key, n)))(places)
 
     across, down = keys(0), keys(1)[:, None]

@@ -1,5 +1,6 @@
 """The function behind ``egljax shear``."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ from astropy.table import Table
 from egljax.io.companions import Files
 from egljax.io.fits_file import split_hdu
 from egljax.survey.keywords import read_keywords
-from egljax.survey.lists import GivenLists
+from egljax.survey.lists import GivenLists, ListLayout
 from egljax.survey.run import Progress
 from egljax.survey.settings import RunSettings
 from egljax.survey.shear.data_set import DataSet
@@ -32,6 +33,7 @@ def measure_shear(
     stars: GivenLists | None = None,
     bright_stars: str | Path | Table | None = AUTOMATIC,
     mask_snr: float = DEFAULT_MASK_SNR,
+    position_columns: Sequence[str] | None = None,
     encoding: str | None = None,
     window: float | None = None,
     seed: int = 0,
@@ -62,7 +64,7 @@ def measure_shear(
         stars: A list of the PSF stars. By default they are picked by size and magnitude.
         bright_stars: Those to mask: ``"auto"``, None, or a list with an optional ``radius``.
         mask_snr: The S/N above which ``"auto"`` masks a point source.
-        encoding: Of lists that are text files.
+        position_columns, encoding: For lists that do not explain themselves.
         window, seed: As in ``calibrate_image``.
         data_set: Write the rows to this folder, as a Parquet file for each tile, and do not
             hold them in memory.
@@ -82,5 +84,6 @@ def measure_shear(
         footprint=None if footprint is None else FootprintFile(Path(footprint), overwrite),
     )
     products.check([split_hdu(spec)[0] for image in files for spec in image.files])
-    lists = StarLists(psf=stars, bright=listed, encoding=encoding)
+    layout = ListLayout(position_columns=position_columns, encoding=encoding)
+    lists = StarLists(psf=stars, bright=listed, layout=layout)
     return run_shear(files, survey, shear, where, lists, products, progress)

@@ -1,6 +1,6 @@
 """Round masks over bright stars, whose wings no PSF model follows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -10,9 +10,10 @@ from astropy.table import Table
 
 from egljax.errors import InputError
 from egljax.io.tables.column_names import split_unit
-from egljax.io.tables.source_catalog import column_numbers, column_unit, read_sources
+from egljax.io.tables.source_catalog import column_numbers, column_unit
 from egljax.io.wcs import SkyMapping, project
 from egljax.survey.extraction import CleanImage
+from egljax.survey.lists import ListLayout
 from egljax.survey.shear.seams import middle_jacobian, pixel_scale
 from egljax.survey.shear.tiles import Tile
 
@@ -36,10 +37,10 @@ class StarList:
     in_arcsec: bool
 
     @classmethod
-    def read(cls, given: str | Path | Table, tiles: list[Tile], encoding: str | None) -> "StarList":
+    def read(cls, given: str | Path | Table, tiles: list[Tile], layout: ListLayout) -> "StarList":
         """A catalogue of positions, with a column ``radius`` if it has one."""
         name = "the list of bright stars" if isinstance(given, Table) else str(given)
-        sources = read_sources(given, keep="all", encoding=encoding)
+        sources = replace(layout, keep="all").read(given)
         mapped = all(tile.wcs for tile in tiles)
         on_sky = mapped and sources.radec is not None
         places = sources.radec if on_sky else sources.xy

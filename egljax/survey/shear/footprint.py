@@ -9,8 +9,8 @@ import numpy as np
 from egljax._version import __version__
 from egljax.errors import import_extra
 from egljax.io.atomic import atomic_path, check_writable
-from egljax.survey.shear.seams import lead, pixel_scale
-from egljax.survey.shear.tiles import Tile
+from egljax.io.wcs import SkyMapping
+from egljax.survey.shear.seams import Territory, pixel_scale
 
 FORMAT_VERSION = 1
 
@@ -22,30 +22,32 @@ _EVEN_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
 _PIXELS_AT_ONCE = 2**18
 
 
-def own_area(tile: Tile, good: np.ndarray) -> float:
+def own_area(wcs: SkyMapping | None, territory: Territory, good: np.ndarray) -> float:
     """In square arcminutes, or NaN without a WCS. Overlaps are shared out by sampling."""
-    if tile.wcs is None:
+    if wcs is None:
         return np.nan
-    area = np.count_nonzero(good) * (pixel_scale(tile.wcs) / 60) ** 2
-    if not tile.neighbours:
+    area = np.count_nonzero(good) * (pixel_scale(wcs) / 60) ** 2
+    if not territory.rivals:
         return area
-    xy = np.arange(1, _AREA_SAMPLES)[:, None] * _EVEN_STEPS % 1 * tile.shape[::-1] - 0.5
+    xy = np.arange(1, _AREA_SAMPLES)[:, None] * _EVEN_STEPS % 1 * good.shape[::-1] - 0.5
     xy = xy[_on(good, xy)]
-    return float(area * np.mean(lead(tile, xy) >= 0)) if len(xy) else 0.0
+    return float(area * np.mean(territory.holds(xy))) if len(xy) else 0.0
 
 
-def own_pixels(tile: Tile, good: np.ndarray, nside: int | None) -> np.ndarray:
+def own_pixels(
+    wcs: SkyMapping | None, territory: Territory, good: np.ndarray, nside: int | None
+) -> np.ndarray:
     """(n, 2) ranges of the nested HEALPix pixels whose centres are the tile's, and unmasked."""
-    if tile.wcs is None or nside is None:
+    if wcs is None or nside is None:
         return np.zeros((0, 2), np.int64)
     hpgeom = import_extra("hpgeom", "footprint")
-    center, chord = tile.wcs.circle
+    center, chord = wcs.circle
     near = hpgeom.query_circle_vec(nside, center, 2 * np.arcsin(chord / 2))
     own = []
     for pixels in np.array_split(near, 1 + len(near) // _PIXELS_AT_ONCE):
-        xy = tile.wcs.to_pixel(np.stack(hpgeom.pixel_to_angle(nside, pixels), -1))
+        xy = wcs.to_pixel(np.stack(hpgeom.pixel_to_angle(nside, pixels), -1))
         inside = _on(good, xy)
-        own.append(pixels[inside][lead(tile, xy[inside]) >= 0])
+        own.append(pixels[inside][territory.holds(xy[inside])])
     pixels = np.concatenate(own)
     starts, ends = np.diff(pixels, prepend=-2) > 1, np.diff(pixels, append=2**62) > 1
     return np.stack([pixels[starts], pixels[ends] + 1], -1)

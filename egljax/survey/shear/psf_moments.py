@@ -26,9 +26,13 @@ def psf_moments(
     steps = np.maximum(np.array(shape[::-1]) - 1, 1) / (counts - 1)
     nodes = np.stack(np.meshgrid(*map(np.arange, counts), indexing="ij"), -1) * steps
     values = _measured(model, nodes.reshape(-1, 2), to_world).reshape(*counts, 6)
+    # Where the image is blank, a model that was fitted to its stars may be no PSF at all.
+    known = np.isfinite(values).all(-1, keepdims=True)
+    values = np.concatenate([np.where(known, values, 0), known], -1)
     x, y = (np.maximum(1 - abs(xy[:, [k]] / steps[k] - np.arange(counts[k])), 0) for k in (0, 1))
-    along = (x / x.sum(1, keepdims=True)) @ values.reshape(counts[0], -1)
-    return np.einsum("nj,njk->nk", y / y.sum(1, keepdims=True), along.reshape(-1, counts[1], 6))
+    along = x @ values.reshape(counts[0], -1)
+    sums = np.einsum("nj,njk->nk", y, along.reshape(-1, *values.shape[1:]))
+    return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan)
 
 
 def _measured(model: PsfModel, xy: np.ndarray, to_world: np.ndarray) -> np.ndarray:

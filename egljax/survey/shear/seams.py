@@ -1,34 +1,76 @@
-"""Where tiles overlap, each object goes to the tile in which it lies deepest.
+"""Where tiles overlap, each place goes to the tile that sees it best.
 
-Only positions decide. Two tiles place one object a little apart, so the rows near a seam are
-matched between them: otherwise one that lies on the seam could be kept twice, or not at all.
+That is the one with the most bands there, and of those the one in which it lies deepest inside the
+edges and the blank regions. Only outlines and masks decide, so the choice needs no response.
 """
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from egljax.batch.images.coverage import BLOCK, at
+from egljax.batch.images.tiling import TWINS, agreed_places
 from egljax.io.wcs import ARCSEC_PER_RADIAN, SkyMapping, unit_vectors
-from egljax.survey.shear.tiles import Tile
 
-#: A row near a seam. ``row`` is its place among its tile's saved rows.
-SEAM = np.dtype([("row", np.int64), ("radec", float, 2), ("lead", float), ("radius", float)])
-
-#: In pixels: a row this far on the wrong side of a seam may yet be the one that is kept.
-SEAM_WIDTH = 4.0
-_MATCH_PIXELS = 2.0
-#: Between two tiles of the same outline, the first wins by this much.
-_PRECEDENCE = 0.01
+#: In arcseconds of depth: what one more band is worth, and by how much the first of two tiles wins.
+_BAND, _PRECEDENCE = 1e6, 1e-3
 
 
-def lead(tile: Tile, xy: np.ndarray) -> np.ndarray:
-    """How many pixels deeper each point lies in this tile than in any other."""
-    best = np.full(len(xy), -np.inf)
-    if tile.wcs is None or not tile.neighbours:
-        return -best
-    radec, scale = tile.wcs.to_sky(xy), pixel_scale(tile.wcs)
-    for number, other in tile.neighbours:
-        depth = _depth(other.shape, other.to_pixel(radec)) * (pixel_scale(other) / scale)
-        best = np.fmax(best, depth + _PRECEDENCE * np.sign(tile.number - number))
-    return _depth(tile.shape, xy) - best
+@dataclass(frozen=True)
+class Cover:
+    """The sky that a measured tile has data for."""
+
+    number: int
+    wcs: SkyMapping
+    gaps: np.ndarray
+    """(bands, rows, columns): pixels from each block to the nearest large blank region."""
+    reach: float
+    """Pixels from an edge or a blank region within which rows lose weight."""
+
+    def score(self, xy: np.ndarray) -> np.ndarray:
+        """How well it sees (n, 2) places in its own pixels; NaN for NaN."""
+        edges = np.hstack([xy + 0.5, np.array(self.wcs.shape[::-1]) - 0.5 - xy])
+        nearest, gaps = edges.min(1), at(self.gaps, xy)
+        bands = np.sum(np.minimum(nearest, gaps - BLOCK) >= self.reach, 0)
+        # Every distance counts, or tiles that share an edge or a gap would tie.
+        nearness = np.sum(1 / np.maximum(edges, 1e-9), 1) + 1 / np.maximum(gaps, 1e-9)
+        depth = np.mean(1 / nearness, 0)
+        return _BAND * bands + pixel_scale(self.wcs) * np.where(nearest > 0, depth, nearest)
+
+
+@dataclass(frozen=True)
+class Territory:
+    """The places that one tile answers for. With no rival, that is all of them."""
+
+    own: Cover | None = None
+    rivals: Sequence[Cover] = ()
+
+    def holds(self, xy: np.ndarray) -> np.ndarray:
+        """Whether each of (n, 2) places in the tile's pixels is its own."""
+        if self.own is None or not self.rivals:
+            return np.ones(len(xy), bool)
+        return self._wins(self.own, xy, self.own.wcs.to_sky(xy))
+
+    def keeps(self, xy: np.ndarray, radec: np.ndarray, theirs: Iterable[np.ndarray]) -> np.ndarray:
+        """Which of the tile's rows it keeps, given the sky positions of each rival's rows."""
+        if self.own is None or not self.rivals:
+            return np.ones(len(xy), bool)
+        scale = min(pixel_scale(cover.wcs) for cover in (self.own, *self.rivals))
+        own = unit_vectors(radec)
+        agreed = agreed_places(own, map(unit_vectors, theirs), TWINS * scale / ARCSEC_PER_RADIAN)
+        moved, xy, radec = np.any(agreed != own, 1), xy.copy(), radec.copy()
+        x, y, z = agreed[moved].T
+        radec[moved] = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T
+        xy[moved] = self.own.wcs.to_pixel(radec[moved])
+        return self._wins(self.own, xy, radec)
+
+    def _wins(self, own: Cover, xy: np.ndarray, radec: np.ndarray) -> np.ndarray:
+        best = np.full(len(xy), -np.inf)
+        for rival in self.rivals:
+            score = rival.score(rival.wcs.to_pixel(radec))
+            best = np.fmax(best, score + _PRECEDENCE * np.sign(own.number - rival.number))
+        return own.score(xy) > best
 
 
 def pixel_scale(wcs: SkyMapping) -> float:
@@ -39,39 +81,3 @@ def pixel_scale(wcs: SkyMapping) -> float:
 def middle_jacobian(wcs: SkyMapping) -> np.ndarray:
     """Arcseconds west and north for each pixel, at the middle."""
     return wcs.jacobian((np.array([wcs.shape[::-1]]) - 1) / 2)[0]
-
-
-def _depth(shape: tuple[int, int], xy: np.ndarray) -> np.ndarray:
-    """The distance inside the edges. All four count, or tiles that share an edge would tie."""
-    edges = np.hstack([xy + 0.5, np.array(shape[::-1]) - 0.5 - xy])
-    nearest = edges.min(1)
-    return np.where(nearest > 0, 1 / np.sum(1 / np.maximum(edges, 1e-9), 1), nearest)
-
-
-def seam_rows(tile: Tile, xy: np.ndarray, leads: np.ndarray) -> np.ndarray:
-    """The SEAM rows of a tile, from the positions and leads of all that it saves."""
-    rows = np.flatnonzero(leads < 2 * SEAM_WIDTH)
-    seam = np.zeros(len(rows), SEAM)
-    if tile.wcs is not None and len(rows):
-        seam["row"], seam["lead"], seam["radec"] = rows, leads[rows], tile.wcs.to_sky(xy[rows])
-        seam["radius"] = _MATCH_PIXELS * pixel_scale(tile.wcs) / ARCSEC_PER_RADIAN
-    return seam
-
-
-def ceded(number: int, seam: np.ndarray, neighbours: dict[int, np.ndarray]) -> np.ndarray:
-    """The rows that tile ``number`` leaves to its neighbours, given everyone's SEAM rows."""
-    matched, beaten = np.zeros((2, len(seam)), bool)
-    for other, theirs in neighbours.items():
-        if not (len(seam) and len(theirs)):
-            continue
-        from scipy.spatial import KDTree
-
-        distance, nearest = KDTree(unit_vectors(theirs["radec"])).query(unit_vectors(seam["radec"]))
-        rival = theirs[nearest]
-        same = distance < np.maximum(seam["radius"], rival["radius"])
-        better = np.where(
-            rival["lead"] == seam["lead"], other < number, rival["lead"] > seam["lead"]
-        )
-        matched |= same
-        beaten |= same & better
-    return seam["row"][np.where(matched, beaten, seam["lead"] < 0)]

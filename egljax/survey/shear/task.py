@@ -1,21 +1,27 @@
-"""One task: from a tile's files to its rows, saved as a piece."""
+"""The first task of a tile: from its files to all its rows, saved as a piece."""
 
 import hashlib
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table, vstack
 
-from egljax.errors import InputWarning
-from egljax.survey.pieces import Pieces, file_stamp
+from egljax.batch.images.bands import Band
+from egljax.batch.images.calibrating import band_sets, calibrate_bands, fading_reach
+from egljax.batch.images.coverage import BandSets, gap_distances
+from egljax.batch.images.psfs import read_psfs
+from egljax.batch.images.setup import nearest_axes, read_frame
+from egljax.errors import InputError, InputWarning
+from egljax.survey.pieces import Arrays, Pieces, file_stamp
 from egljax.survey.settings import SurveySettings
 from egljax.survey.shear.coadd import Coadd, read_coadd
-from egljax.survey.shear.footprint import own_area, own_pixels
 from egljax.survey.shear.local_frame import Columns, to_local_frame, turn_and_shear
 from egljax.survey.shear.photometry import by_band, magnitudes
+from egljax.survey.shear.preview import preview_arrays
 from egljax.survey.shear.psf_moments import psf_columns, psf_moments
-from egljax.survey.shear.seams import SEAM_WIDTH, lead, middle_jacobian, seam_rows
+from egljax.survey.shear.seams import middle_jacobian
 from egljax.survey.shear.settings import ShearSettings
 from egljax.survey.shear.tiles import Tile
 from egljax.survey.star_table import star_table
@@ -47,55 +53,59 @@ class TileTask:
     """(n, 3): x, y and the radius."""
 
     def piece_name(self, plan: Plan) -> str:
-        """It changes with all that the piece depends on, such as a neighbour that was mended."""
+        """It changes with all that the piece depends on, such as a band that was mended."""
         tile = self.tile
         chips = [
             (chip.key, chip.ccd.place, chip.scale, [*map(file_stamp, chip.source.files)])
             for chip in tile.chips
         ]
-        outlines = [
-            (number < tile.number, wcs.shape, wcs.circle) for number, wcs in tile.neighbours
-        ]
         whole = (plan.bands, plan.zero_point, plan.mapped, plan.survey.frame)
-        text = repr((chips, outlines, tile.bands, whole))
-        digest = hashlib.sha256(text.encode() + self.bright_stars.tobytes()).hexdigest()
-        return "tile-{}-{}-{}".format(*tile.chips[0].key, digest[:16])
+        digest = hashlib.sha256(repr((chips, tile.bands, whole)).encode())
+        for stars in (self.bright_stars, *self.psf_stars):
+            digest.update(b"|" if stars is None else stars.tobytes() + b"|")
+        return "tile-{}-{}-{}".format(*tile.key, digest.hexdigest()[:16])
 
 
-def seam_name(name: str) -> str:
-    """The piece with the rows near a tile's seams, which its neighbours read too."""
-    return f"{name}-seam"
+class Outcome(NamedTuple):
+    """What became of a tile."""
+
+    name: str | None
+    """Of its piece; None if it is blank in every band."""
+    failures: list[str]
+    """One line for each band that had to be left out."""
 
 
-def measure_tile(task: TileTask, plan: Plan, pieces: Pieces, name: str) -> None:
-    """Save the piece ``name``, and that of its seams."""
-    from egljax.batch.images.bands import Band
-    from egljax.batch.images.calibrating import calibrate_bands
-    from egljax.batch.images.psfs import read_psfs
-    from egljax.batch.images.setup import read_frame
+def measure_tile(task: TileTask, plan: Plan, pieces: Pieces, name: str) -> Outcome:
+    """Save the piece ``name``. If a band fails it gets another, from which no run resumes."""
+    coadd = read_coadd(
+        task.tile, plan.survey, task.psf_stars, task.bright_stars, plan.shear.mask_snr
+    )
+    if coadd.failures and not coadd.bands:
+        raise InputError("; ".join(coadd.failures))
+    notes = coadd.notes
+    if coadd.bands:
+        name = name.replace("tile", "part") if coadd.failures else name
+        piece = _measured(task.tile, coadd, plan)
+        pieces.save(name, piece)
+        notes = piece["notes"].tolist()
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    return Outcome(name if coadd.bands else None, coadd.failures)
 
-    tile = task.tile
-    coadd = read_coadd(tile, plan.survey, task.psf_stars, task.bright_stars, plan.shear.mask_snr)
+
+def _measured(tile: Tile, coadd: Coadd, plan: Plan) -> Arrays:
     wcs = tile.wcs if plan.survey.frame == "sky" else None
     jacobian = np.eye(2) if wcs is None else middle_jacobian(wcs)
-    seed, origin = _noise_source(tile, plan)
-    correlations = (exposure.found.correlation for exposure in coadd.exposures)
-    table = calibrate_bands(
-        list(map(Band.of, coadd.image, coadd.weight, correlations)),
-        read_psfs(coadd.psfs, 1.0, len(coadd.psfs), tile.shape),
-        read_frame(jacobian, 1),
-        window=plan.shear.window,
-        seed=seed,
-        origin=origin,
-    ).to_table()
+    frame, window = read_frame(jacobian, 1), plan.shear.window
+    bands = [Band.of(one.image, one.weight, one.exposure.found.correlation) for one in coadd.bands]
+    psfs = read_psfs([band.psf for band in coadd.bands], 1.0, len(bands), tile.shape)
+    sets = band_sets(bands, psfs, frame, window)
+    seed, origin = noise_source(tile, plan.shear.seed, frame, separate=plan.survey.separate)
+    rows = calibrate_bands(bands, psfs, frame, sets, window=window, seed=seed, origin=origin)
 
-    xy = np.stack([table["x"], table["y"]], -1).astype(float)
-    leads = lead(tile, xy)
-    near = leads > -SEAM_WIDTH
-    xy, leads = xy[near], leads[near]
-    columns = {name: np.asarray(table[name])[near] for name in table.colnames if name != "id"}
-    columns = by_band(columns, tile.bands, plan.bands, coadd.unit)
-
+    table, xy = rows.to_table(), np.asarray(rows.centroid, float)
+    columns = {name: np.asarray(table[name]) for name in table.colnames if name != "id"}
+    columns = by_band(columns, tuple(band.name for band in coadd.bands), plan.bands, coadd.unit)
     place = {"x": xy[:, 0], "y": xy[:, 1]}
     local = np.broadcast_to(np.eye(2), (len(xy), 2, 2))
     radec = xy * np.nan if tile.wcs is None else tile.wcs.to_sky(xy)
@@ -106,58 +116,81 @@ def measure_tile(task: TileTask, plan: Plan, pieces: Pieces, name: str) -> None:
         columns = to_local_frame(columns, local)
     if plan.zero_point is not None:
         columns |= magnitudes(columns, plan.bands, plan.zero_point)
-    columns |= _psf(coadd, jacobian, xy, local)
+    columns |= psf_columns(_psf_moments(coadd, columns, jacobian, xy), local)
 
-    notes = [note for exposure in coadd.exposures for note in exposure.notes]
+    notes = list(coadd.notes)
     if (distortion := abs(turn_and_shear(local)[1]).max(initial=0)) > _MOST_DISTORTION:
         notes.append(
             f"{tile.name}: the shear of its pixels varies by {distortion:.2g}, which is taken out "
             "to first order only: resample it, or cut it into smaller tiles"
         )
-    pieces.save(seam_name(name), {"seam": seam_rows(tile, xy, leads)})
-    degrees = (exposure.found.psf_degree for exposure in coadd.exposures)
-    piece = {
+    good, weighted = _good_pixels(coadd, sets), columns["cal_weight"] > 0
+    blanks = [band.blank for band in coadd.bands]
+    degrees = (band.exposure.found.psf_degree for band in coadd.bands)
+    images, weights = [band.image for band in coadd.bands], [band.weight for band in coadd.bands]
+    return preview_arrays(images, weights, good, xy[weighted]) | {
         "rows": Table(place | columns | place, copy=False).as_array(),
-        "stars": _stars(tile, coadd, plan).as_array(),
-        "area": np.array(own_area(tile, coadd.good)),
-        "footprint": own_pixels(tile, coadd.good, plan.shear.footprint_nside),
+        "xy": xy,
+        "radec": radec,
+        "weighted": weighted,
+        "stars": _stars(coadd, plan).as_array(),
+        "good": np.packbits(good, 1),
+        "gaps": gap_distances(blanks).astype(np.float16),
+        "reach": np.array(fading_reach(psfs, blanks, tile.shape, frame, window)),
         "masked_stars": np.array(coadd.masked_stars),
         "psf_degrees": np.array([degree for degree in degrees if degree is not None], int),
         "notes": np.array(notes, str),
     }
-    pieces.save(name, piece)
-    for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=2)
 
 
-def _noise_source(tile: Tile, plan: Plan) -> tuple[int, tuple[int, int]]:
-    """The seed and the origin of the noise that is added.
+def noise_source(
+    tile: Tile, seed: int, frame: np.ndarray, *, separate: bool
+) -> tuple[int, tuple[int, int]]:
+    """The ``seed`` and the ``origin`` that ``calibrate_image`` gets for a tile with this Jacobian.
 
-    Tiles cut from one projection share it, so that they agree where they overlap. No others may,
-    or it would add up in a stack of tiles.
+    Tiles cut from one projection share the added noise, so that they agree where they overlap. No
+    others may, or it would add up in a stack of tiles. Each place on the sky has the same, however
+    the pixels are turned or mirrored.
     """
-    identity: tuple[float, ...] = (*tile.chips[0].key, tile.chips[0].ccd.place)
-    origin = (0, 0)
-    if tile.wcs is not None and tile.wcs.reference is not None and not plan.survey.separate:
-        (x, y), touch = tile.wcs.reference
+    places = [(*chip.key, chip.ccd.place) for chip in tile.chips]
+    identity: tuple[float, ...] = tuple(map(min, zip(*places, strict=True)))
+    signs = nearest_axes(frame).sum(0)
+    reference = np.where(signs > 0, 0, np.array(tile.shape[::-1]) - 1)
+    if tile.wcs is not None and tile.wcs.reference is not None and not separate:
+        reference, touch = tile.wcs.reference
         identity = tuple(round(float(angle), 7) for angle in touch)
-        origin = (-int(np.floor(x + 0.25)), -int(np.floor(y + 0.25)))
-    digest = hashlib.sha256(repr((int(plan.shear.seed), identity)).encode()).digest()
-    return int.from_bytes(digest[:4]), origin
+    x, y = (-signs * np.floor(signs * reference + 0.25)).astype(int).tolist()
+    digest = hashlib.sha256(repr((int(seed), identity)).encode()).digest()
+    return int.from_bytes(digest[:4]), (x, y)
 
 
-def _psf(coadd: Coadd, jacobian: np.ndarray, xy: np.ndarray, local: np.ndarray) -> Columns:
-    shape = coadd.good.shape
-    moments = [psf_moments(psf, (shape[0], shape[1]), jacobian, xy) for psf in coadd.psfs]
-    return psf_columns(np.tensordot(coadd.shares, moments, 1), local)
+def _good_pixels(coadd: Coadd, sets: BandSets) -> np.ndarray:
+    """Those that are unmasked in each of the bands that measure them."""
+    good = np.ones(coadd.bands[0].weight.shape, bool)
+    for number, band in enumerate(coadd.bands):
+        usable = band.weight > 0
+        usable |= ~sets.pixels_of(number, good.shape)
+        good &= usable
+    return good
 
 
-def _stars(tile: Tile, coadd: Coadd, plan: Plan) -> Table:
-    """Each band's stars, but for those that another tile has too."""
+def _psf_moments(
+    coadd: Coadd, columns: Columns, jacobian: np.ndarray, xy: np.ndarray
+) -> np.ndarray:
+    """At each row, the mean over the bands that measure it, weighted by their depths."""
+    total, depth = np.zeros((len(xy), 6)), np.zeros((len(xy), 1))
+    for band in coadd.bands:
+        rows, (height, width) = ~np.isnan(columns[f"cal_band_flux_{band.name}"]), band.image.shape
+        total[rows] += band.depth * psf_moments(band.psf, (height, width), jacobian, xy[rows])
+        depth[rows] += band.depth
+    return total / depth
+
+
+def _stars(coadd: Coadd, plan: Plan) -> Table:
+    """Each band's stars."""
     parts = []
-    for chip, band, exposure in zip(tile.chips, tile.bands, coadd.exposures, strict=True):
-        stars = exposure.found.stars
-        own = lead(tile, np.stack([stars["x"], stars["y"]], -1)) >= 0
-        parts.append(star_table(stars[own], chip, str(plan.survey.frame)))
-        parts[-1]["band"] = np.full(own.sum(), band, f"U{max(map(len, plan.bands))}")
+    for band in sorted(coadd.bands, key=lambda band: plan.bands.index(band.name)):
+        stars = star_table(band.exposure.found.stars, band.exposure.chip, str(plan.survey.frame))
+        stars["band"] = np.full(len(stars), band.name, f"U{max(map(len, plan.bands))}")
+        parts.append(stars)
     return vstack(parts)

@@ -27,7 +27,8 @@ class Tile:
 
     @property
     def wcs(self) -> SkyMapping | None:
-        return self.chips[0].ccd.wcs
+        """That of the first band by name, so that the order of the files does not matter."""
+        return min(self.chips, key=lambda chip: chip.ccd.band.lower()).ccd.wcs
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -37,12 +38,20 @@ class Tile:
     def name(self) -> str:
         return self.chips[0].ccd.name
 
+    @property
+    def key(self) -> tuple[int, int]:
+        """The image and the HDU of its first band."""
+        return self.chips[0].key
 
-def find_tiles(chips: list[Chip], *, separate: bool) -> tuple[list[Tile], list[str]]:
-    """The tiles, in the order of their first images, and notes on what was assumed."""
-    if separate:
-        return [Tile(k, (chip,), _band_names([chip])) for k, chip in enumerate(chips)], []
-    near, notes = _near(chips), list[str]()
+
+def separate_tiles(chips: list[Chip]) -> list[Tile]:
+    """Each image as a tile of its own, with no neighbours."""
+    return [Tile(k, (chip,), _band_names([chip])) for k, chip in enumerate(chips)]
+
+
+def find_grids(chips: list[Chip]) -> tuple[list[list[Chip]], list[str]]:
+    """The images of each pixel grid, as their headers tell, and notes on what was assumed."""
+    near, notes = _near([chip.ccd.wcs for chip in chips]), list[str]()
     groups: dict[int, list[Chip]] = {}
     unmapped: list[int] = []
     for place, chip in enumerate(chips):
@@ -51,14 +60,17 @@ def find_tiles(chips: list[Chip], *, separate: bool) -> tuple[list[Tile], list[s
         groups.setdefault(first, []).append(chip)
         if first == place and chip.ccd.wcs is None:
             unmapped.append(place)
-    numbers = {first: number for number, first in enumerate(groups)}
-    tiles = []
-    for first, group in groups.items():
-        others = [
-            (numbers[k], wcs) for k in near[first] if k in groups and (wcs := chips[k].ccd.wcs)
-        ]
-        tiles.append(Tile(numbers[first], tuple(group), _band_names(group), tuple(others)))
-    order = all_bands(tiles)
+    return list(groups.values()), notes
+
+
+def make_tiles(groups: list[list[Chip]]) -> tuple[list[Tile], list[str]]:
+    """A tile of each group of bands, with its neighbours; and a note if their bands differ."""
+    tiles = [Tile(k, tuple(group), _band_names(group)) for k, group in enumerate(groups)]
+    maps, order, notes = [tile.wcs for tile in tiles], all_bands(tiles), []
+    tiles = [
+        replace(tile, neighbours=tuple((k, wcs) for k in near if (wcs := maps[k])))
+        for tile, near in zip(tiles, _near(maps), strict=True)
+    ]
     if short := next((tile for tile in tiles if len(tile.bands) < len(order)), None):
         lacking = ", ".join(band for band in order if band not in short.bands)
         notes.append(
@@ -73,10 +85,10 @@ def all_bands(tiles: list[Tile]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(band for tile in tiles for band in tile.bands))
 
 
-def _near(chips: list[Chip]) -> list[list[int]]:
-    """For each chip, the others whose circles on the sky meet its own."""
-    near: list[list[int]] = [[] for _ in chips]
-    maps = {place: wcs for place, chip in enumerate(chips) if (wcs := chip.ccd.wcs)}
+def _near(images: list[SkyMapping | None]) -> list[list[int]]:
+    """For each image, the others whose circles on the sky meet its own."""
+    near: list[list[int]] = [[] for _ in images]
+    maps = {place: wcs for place, wcs in enumerate(images) if wcs}
     if len(maps) > 1:
         from scipy.spatial import KDTree
 

@@ -1,12 +1,12 @@
 """Tiles share out the sky, and the objects on their seams."""
 
-from types import SimpleNamespace
-
 import numpy as np
+import pytest
 from astropy.io import fits
 
+from egljax.batch.images.coverage import blank_blocks, gap_distances
 from egljax.io.wcs import read_wcs
-from egljax.survey.shear.seams import SEAM_WIDTH, ceded, lead, seam_rows
+from egljax.survey.shear.seams import Cover, Territory
 
 SIDE = 200
 
@@ -19,25 +19,44 @@ def mapping(ra, dec, angle):
     return read_wcs(fits.Header(cards), (SIDE, SIDE), "tile")
 
 
-def test_each_object_is_kept_once_though_the_tiles_place_it_apart():
-    """A grid across ra = 0, with one tile turned and one repeated."""
+def cover(number, wcs, blank=None, bands=1):
+    """``blank`` is a slice of the pixels that the last band lacks."""
+    good = np.ones((bands, SIDE, SIDE), bool)
+    good[-1][blank or np.s_[:0]] = False
+    blanks = [blank_blocks(band.__getitem__, band.shape) for band in good]
+    return Cover(number, wcs, gap_distances(blanks), 11.3), good.any(0)
+
+
+def territories(covers):
+    return [Territory(own, [other for other in covers if other is not own]) for own in covers]
+
+
+@pytest.mark.parametrize("blank", [None, np.s_[110:, 70:]])
+def test_each_object_is_kept_once_though_the_tiles_place_it_apart(blank):
+    """A grid across ra = 0, with one tile turned, and the first repeated whole."""
     places = [(ra, dec, 0.0) for ra in (-0.004, 0.004) for dec in (-0.004, 0.004)]
-    maps = list(enumerate(mapping(*place) for place in [*places, (0.007, 0, 0.5), places[0]]))
+    maps = [mapping(*place) for place in [*places, (0.007, 0, 0.5), places[0]]]
+    covers = [cover(k, wcs, None if k else blank) for k, wcs in enumerate(maps)]
     random = np.random.default_rng(0)
     grid = np.stack(np.meshgrid(*[np.arange(-0.008, 0.008, 0.0003)] * 2), -1).reshape(-1, 2)
     radec = grid + random.uniform(-5e-5, 5e-5, grid.shape)
-    saved, seams = {}, {}
-    for number, wcs in maps:
-        others = [other for other in maps if other[0] != number]
-        tile = SimpleNamespace(number=number, wcs=wcs, shape=wcs.shape, neighbours=others)
-        xy = wcs.to_pixel(radec) + random.uniform(-0.4, 0.4, radec.shape)
+    rows = []
+    for own, good in covers:
+        xy = own.wcs.to_pixel(radec) + random.uniform(-0.4, 0.4, radec.shape)
         seen = np.flatnonzero(np.all((xy > 0) & (xy < SIDE - 1), 1))
-        leads = lead(tile, xy[seen])
-        near = leads > -SEAM_WIDTH
-        saved[number], seams[number] = seen[near], seam_rows(tile, xy[seen][near], leads[near])
-    kept = [
-        np.delete(rows, ceded(number, seams[number], {k: seams[k] for k in seams if k != number}))
-        for number, rows in saved.items()
-    ]
-    assert sum(map(len, saved.values())) > 1.2 * len(radec)
-    np.testing.assert_array_equal(np.sort(np.concatenate(kept)), np.arange(len(radec)))
+        seen = seen[good[*np.rint(xy[seen]).astype(int).T[::-1]]]
+        rows.append((seen, xy[seen], own.wcs.to_sky(xy[seen])))
+    kept = []
+    for number, territory in enumerate(territories([own for own, _ in covers])):
+        theirs = [row[2] for k, row in enumerate(rows) if k != number]
+        kept += rows[number][0][territory.keeps(*rows[number][1:], theirs)].tolist()
+    assert sum(len(row[0]) for row in rows) > 1.2 * len(radec)
+    assert sorted(kept) == list(range(len(radec)))
+
+
+def test_a_place_goes_to_the_tile_that_has_more_bands_there():
+    short, _ = cover(0, mapping(10, 0, 0), np.s_[:, 100:], bands=3)
+    full, _ = cover(1, mapping(10 - 90 / 18000, 0, 0), bands=3)
+    # The second tile begins at x = 90, so up to 145 the first is the deeper.
+    xy = np.array([[60.0, 100], [95, 100], [115, 100], [140, 100]])
+    assert territories([short, full])[0].holds(xy).tolist() == [True, True, False, False]
