@@ -297,3 +297,21 @@ def test_our_catalogue_survives_retyping(tmp_path, names, true, false):
 
 def test_anothers_catalogue_keeps_its_names(read):
     assert read("ID,X,Y,Flux\n1,2,3,4\n", keep="all").extra.colnames == ["ID", "X", "Y", "Flux"]
+
+
+def test_our_catalogue_after_someone_typed_in_it(tmp_path):
+    path = tmp_path / "a.csv"
+    text = "x,y,cal_e1,cal_ok,egljax\n1,2,0.25,True,AREA=1.5 look again\n3,4,{},True,EGLFMT=1\n"
+    path.write_text(text.format("n/a"))
+    table = read_table(path)
+    assert table.meta == {"AREA": 1.5, "EGLFMT": 1}
+    np.testing.assert_array_equal(table["cal_e1"], [0.25, np.nan])
+    path.write_text(text.format("about 0.3"))
+    with pytest.raises(InputError, match=r"cal_e1 holds 'about 0\.3' in data row 2"):
+        read_table(path)
+
+
+def test_ecsv_with_a_no_break_space_between_its_names(tmp_path):
+    Table(rows=XY, names=["x", "y"]).write(path := tmp_path / "a.ecsv")
+    path.write_text(path.read_text().replace("\nx y", "\nx\xa0y"), "utf-8")
+    np.testing.assert_array_equal(read_sources(path).xy, XY)

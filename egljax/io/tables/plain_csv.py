@@ -42,6 +42,7 @@ def restore(table: Table) -> Table:
         return table
     cells = dict.fromkeys(np.asarray(table[META_COLUMN]).tolist())
     items = [item.partition("=") for cell in cells for item in cell.split()]
+    items = [item for item in items if item[1]]  # not a note that someone typed there
     table.remove_column(META_COLUMN)
     for name in table.colnames:
         if table[name].dtype.kind == "U":

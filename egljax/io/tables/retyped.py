@@ -9,7 +9,7 @@ from astropy.table import Table
 from egljax.catalog import schema
 from egljax.errors import InputError
 from egljax.io.tables.plain_csv import META_COLUMN
-from egljax.io.tables.typed_values import FALSE_WORDS, TRUE_WORDS, tidy
+from egljax.io.tables.typed_values import FALSE_WORDS, TRUE_WORDS, tidy, to_numbers, unreadable
 
 #: A table is taken for ours if it has our column of header keys, or one of each of these.
 _MARKS, _SHAPES = {"ok", "cal_ok", "cal_weight"}, {"e1", "cal_e1", "star_e1"}
@@ -42,6 +42,8 @@ def restore_names_and_booleans(table: Table, source: str) -> None:
         kind = getattr(table[name], "dtype", np.dtype(bool)).kind
         if kind != "b" and (column := schema.find(name)) and column.kind is bool:
             table[name] = _booleans(np.ma.filled(table[name].astype(str), ""), name, source)
+        elif kind == "U" and (column := schema.find(name)) and column.kind is float:
+            table[name] = _numbers(np.ma.filled(table[name], "").tolist(), name, source)
 
 
 def _is_ours(names: Sequence[str | None]) -> bool:
@@ -64,3 +66,13 @@ def _booleans(cells: np.ndarray, name: str, source: str) -> np.ndarray:
     ]:
         raise InputError(f"{source}: the column {name} holds {odd[0]!r}: write True or False")
     return np.array([word in TRUE_WORDS | _YES for word in said], bool)[places]
+
+
+def _numbers(cells: list[str], name: str, source: str) -> np.ndarray:
+    values = to_numbers(cells, None, f"{source}, column {name}")
+    if rows := unreadable(cells, values):
+        raise InputError(
+            f"{source}: the column {name} holds {cells[rows[0]]!r} in data row {rows[0] + 1}: "
+            "write a number, or leave it empty"
+        )
+    return values

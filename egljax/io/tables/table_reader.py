@@ -137,6 +137,8 @@ def _read_text(
             "or run SExtractor with CATALOG_TYPE ASCII_HEAD or FITS_LDAC"
         )
     if filled and filled[0].startswith("# %ECSV"):
+        if names := next((n for n, line in enumerate(filled) if line[0] != "#"), None):
+            filled[names] = filled[names].replace("\xa0", " ")
         form, name, filled = "ascii.ecsv", "ECSV", quoted_hashes(filled)
     elif _is_sextractor(filled[:1000]):
         form, name = "ascii.sextractor", "a SExtractor catalogue"

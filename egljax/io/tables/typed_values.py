@@ -64,10 +64,13 @@ def typed_column(cells: Sequence[str], decimal_mark: str | None, where: str) -> 
     if any(cell.isdecimal() and (len(cell) > 15 or cell[0] == "0" != cell) for cell in cells):
         return np.array(cells, str)
     values = to_numbers(cells, decimal_mark, where)
-    unread = [tidy(cells[row]) for row in np.flatnonzero(np.isnan(values)).tolist()]
-    if all(_MISSING.fullmatch(cell) or _PLAIN.fullmatch(cell) for cell in unread):
-        return values
-    return np.array(cells, str)
+    return np.array(cells, str) if unreadable(cells, values) else values
+
+
+def unreadable(cells: Sequence[str], values: np.ndarray) -> list[int]:
+    """The rows whose cell gave NaN, although it neither says so nor is marked as missing."""
+    unread = ((row, tidy(cells[row])) for row in np.flatnonzero(np.isnan(values)).tolist())
+    return [row for row, cell in unread if not (_MISSING.fullmatch(cell) or _PLAIN.fullmatch(cell))]
 
 
 def evident_decimal_mark(cells: Iterable[str]) -> str | None:
