@@ -13,6 +13,8 @@ import numpy as np
 
 #: The noise is judged in at most so many square blocks, of this side.
 _MOST_BLOCKS, _BLOCK = 1024, 8
+#: An image with fewer is judged as a stamp.
+_MANY_BLOCKS = 256
 #: The slopes of white noise, two pixels apart, differ in sign half the time, and those of a smooth
 #: object seldom. A block above the first share may be noise, and blocks above the second surely.
 _NOISY_TURNS, _SURELY_NOISY_TURNS = 0.25, 0.45
@@ -27,7 +29,7 @@ _SMOOTH = 0.02
 #: How likely noise may be to pass for a flat run, at each pixel, and the shortest such run.
 _FALSE_RUN, _SHORTEST_RUN = 1e-14, 12
 #: Where more neighbours than this are equal, the counts are so low that flat regions are true.
-_MOST_TIES = 0.6
+_MOST_TIES = 0.8
 #: A marker is this many times as common as the values next to it.
 _PILE_UP = 10
 #: In σ from the sky: a marker below it, a detector's ceiling, and more than any source has.
@@ -60,7 +62,8 @@ def find_blanks(pixels: np.ndarray, steps: np.ndarray | float = 0.0) -> np.ndarr
     """
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         sky = _describe_sky(pixels, steps)
-        if sky.chance >= _MOST_TIES and (inside := _inside_margins(pixels, steps)):
+        small = pixels.size < _MOST_BLOCKS * _BLOCK**2
+        if small and (inside := _inside_margins(pixels, steps)):
             # In a small image, most blocks may reach into the margins.
             own_steps = np.broadcast_to(steps, pixels.shape)[inside].max(initial=0)
             inner = _describe_sky(pixels[inside], own_steps)
@@ -146,7 +149,10 @@ def _describe_sky(pixels: np.ndarray, steps: np.ndarray | float) -> _Sky:
     """From a sample of blocks. The tolerance is that of ``steps``, or of any dithering found."""
     blocks = _sample(pixels)
     slopes = np.concatenate([np.diff(blocks, axis=2), np.diff(blocks.swapaxes(1, 2), axis=2)], 1)
-    turns = _block_means(slopes[..., 2:] * slopes[..., :-2], lambda product: product < 0)
+    products = slopes[..., 2:] * slopes[..., :-2]
+    # Low counts have many slopes of 0, which have no sign. In a stamp those are more often padding.
+    judged = np.abs(products) > 0 if len(blocks) >= _MANY_BLOCKS else ~np.isnan(products)
+    turns = (products < 0).sum((1, 2)) / judged.sum((1, 2)).clip(2 * _BLOCK)
     roughness = _block_means(slopes, np.abs) * math.sqrt(math.pi) / 2  # the σ of white noise
     spread = np.fmax.reduce(blocks, (1, 2)) - np.fmin.reduce(blocks, (1, 2))
     block_steps = _sample(np.broadcast_to(steps, pixels.shape)).max((1, 2), initial=0)
@@ -180,6 +186,8 @@ def _describe_sky(pixels: np.ndarray, steps: np.ndarray | float) -> _Sky:
     # A deep part of the image agrees more often than the rest.
     chance = max(chance, math.erf(np.median(limits) / (2 * quietest)))
     ties = np.quantile(_block_means(slopes[noisy], lambda slope: slope == 0), 0.25)
+    # The commonest count repeats more readily than the average one.
+    chance = max(chance, math.sqrt(ties))
     if level - values[0] < 2 * rms and ties > 0.1 and len(ordered) < _BLOCK**2:
         chance = 1.0  # A stamp of so few photons may well have none in a corner.
     markers = _piled_up(values, counts, level, rms, ties) if chance < _MOST_TIES else ()

@@ -89,13 +89,15 @@ def test_lone_markers_of_several_kinds(tmp_path, how):
     np.testing.assert_array_equal(np.nonzero(~image.good), places)
 
 
-@pytest.mark.parametrize(("sky", "value"), [(3, 0), (3, -1), (400, 0), (400, 400), (400, 32767)])
+@pytest.mark.parametrize(
+    ("sky", "value"), [(0.4, 0), (3, 0), (3, -1), (400, 0), (400, 400), (400, 32767)]
+)
 def test_padded_integers(tmp_path, sky, value):
     counts = np.random.default_rng(1).poisson(sky + LIGHT.clip(0))
     image = read_image(
         ccd_of(stored(tmp_path / "a.fits", np.int16(np.where(PADDING, value, counts))))
     )
-    assert_blank(~image.good, PADDING, strays=0.2)
+    assert_blank(~image.good, PADDING, strays=0.2 if sky > 1 else 3)
     assert not image.saturated.any()
 
 

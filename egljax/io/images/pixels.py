@@ -48,6 +48,8 @@ def read_image(ccd: Ccd, rows: slice | None = None, *, alone: bool = False) -> I
         if ccd.weight is not None:
             weights = _native(ccd.weight.read_map(files, rows))
             precision = inverse_rms(weights, ccd.weight_type, counts)
+            if blank is not None:
+                precision[blank] = 0
             good &= precision > 0
         noise = _finite(_counts(ccd.noise, files, rows))[0] if whole and ccd.noise else None
     if noise is not None and noise.min() >= 0:
