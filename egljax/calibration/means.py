@@ -6,13 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from egljax.calibration.neighbours import (
+    NEAREST,
+    at_neighbours,
+    in_patches,
+    nearest,
+    neighbour_count,
+)
+from egljax.calibration.reduced_shear import Secant
 from egljax.calibration.selection import (
     PREFIX,
     Columns,
     Selection,
     column,
+    refuse_if_uncorrected,
     selected,
-    warn_if_uncorrected,
 )
 from egljax.errors import InputError
 
@@ -20,19 +28,23 @@ from egljax.errors import InputError
 _STEP = 0.04
 #: The scatter of each component of galaxies' distortions, for the classical weights.
 SHAPE_NOISE = 0.35
+#: The neighbours' part in the variance is measured on at most about this many rows of a table.
+_SAMPLED = 200_000
+#: Noise in that part may lower the variance by no more than this factor.
+_LEAST_FACTOR = 0.5
 
 
 class Terms(NamedTuple):
-    """Each row's part in the two sums of Σ shape = (Σ response) g."""
+    """Each row's part in the sums of the weighted shapes and of their response to shear."""
 
     shape: np.ndarray  # (rows, 2)
     response: np.ndarray  # (rows, 2, 2)
     kept: np.ndarray
 
-    def solve(self) -> tuple[np.ndarray, np.ndarray]:
-        """g and its errors, from the scatter of the rows. With one row the errors are NaN."""
+    def solve(self, places: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """g and its errors, as ``ShearSums`` gives them."""
         sums = ShearSums()
-        sums.add(self)
+        sums.add(self, places)
         return sums.solve()
 
 
@@ -40,34 +52,75 @@ class Terms(NamedTuple):
 class ShearSums:
     """All that a mean shear and its errors need of the rows seen so far."""
 
+    #: Whether the response holds only at zero shear, as the classical one does.
+    linear: bool = False
     count: int = 0
     #: Of each row's shape (2) and response (4), and of the products of those six.
     total: np.ndarray = field(default_factory=lambda: np.zeros(6))
     products: np.ndarray = field(default_factory=lambda: np.zeros((6, 6)))
+    #: The products of each row's six with its nearest neighbour's, its second's and so on, and
+    #: how many such pairs there are.
+    neighbours: np.ndarray = field(default_factory=lambda: np.zeros((NEAREST, 6, 6)))
+    pairs: np.ndarray = field(default_factory=lambda: np.zeros(NEAREST))
 
-    def add(self, terms: Terms) -> None:
-        """Take in more rows."""
+    @classmethod
+    def of_total(cls, total: np.ndarray, *, linear: bool = False) -> "ShearSums":
+        """From the six sums alone, which give a shear but no errors."""
+        return cls(linear, 1, total, np.outer(total, total))
+
+    def add(self, terms: Terms, places: np.ndarray | None = None) -> None:
+        """Take in more rows. Without their ``row_places``, they count as independent."""
         rows = np.hstack([terms.shape, terms.response.reshape(-1, 4)])
         self.count += int(terms.kept.sum())
         self.total += rows.sum(0)
         self.products += rows.T @ rows
+        if places is None or not (placed := terms.kept & np.isfinite(places).all(1)).any():
+            return
+        sample = np.flatnonzero(placed)[in_patches(places[placed], _SAMPLED / placed.sum())]
+        rows, near, each = rows[sample], nearest(places[sample]), placed.sum() / len(sample)
+        self.neighbours += each * rows.T @ at_neighbours(rows, near.T)
+        self.pairs += each * np.sum(near < len(rows), 0)
 
-    def inverse_response(self) -> np.ndarray:
-        """The matrix that turns the sum of the weighted shapes into the shear."""
-        if not self.count:
-            raise InputError("no object with a shape is selected")
-        try:
-            return np.linalg.inv(self.total[2:].reshape(2, 2))
-        except np.linalg.LinAlgError:
-            raise InputError("the selected objects do not respond to shear") from None
+    def secant_response(self) -> np.ndarray:
+        """The matrix M for which the sum of the weighted shapes is M g."""
+        return np.tensordot(self._secant().of_response, self.total[2:].reshape(2, 2))
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """g and its errors, from the scatter of the rows. With one row the errors are NaN."""
-        inverse = self.inverse_response()
-        g = inverse @ self.total[:2]
-        deviation = inverse @ np.hstack([np.eye(2), -np.kron(np.eye(2), g)])
+        g, deviation = self._solution()
         variance = np.maximum(np.diag(deviation @ self.products @ deviation.T), 0)
-        return g, np.sqrt(variance * (self.count / (self.count - 1) if self.count > 1 else np.nan))
+        spare = self.count / (self.count - 1) if self.count > 1 else np.nan
+        return g, np.sqrt(variance * spare * self.neighbour_factor())
+
+    def neighbour_factor(self) -> float:
+        """The variance of the mean shear, over what it would be if the rows were independent."""
+        deviation, counted = self._solution()[1], slice(neighbour_count(self.count))
+        own = np.trace(deviation @ self.products @ deviation.T)
+        near = np.trace(deviation @ self.neighbours[counted].sum(0) @ deviation.T)
+        if not (self.pairs[counted].any() and own > 0):
+            return 1.0
+        # Residuals add up to zero, which takes a little from every product.
+        lost = self.pairs[counted].sum() / self.count / (self.count - 1)
+        return max(float((1 + near / own) / (1 - lost)), _LEAST_FACTOR)
+
+    def _secant(self) -> Secant:
+        if not self.count:
+            raise InputError("no object with a shape is selected")
+        if self.linear:
+            return Secant.linear()
+        covariance = self.products - np.outer(self.total, self.total) / self.count
+        return Secant.exact(self.total[:2], self.total[2:].reshape(2, 2), covariance)
+
+    def _solution(self) -> tuple[np.ndarray, np.ndarray]:
+        """g, and its (2, 6) derivatives by the sums."""
+        secant, matrix = self._secant(), self.secant_response()
+        try:
+            g = np.linalg.solve(matrix, self.total[:2])
+            inverse = np.linalg.inv(matrix + secant.bend)
+        except np.linalg.LinAlgError:
+            raise InputError("the selected objects do not respond to shear") from None
+        by_response = np.einsum("ijkl,j->ikl", secant.of_response, g).reshape(2, 4)
+        return g / max(np.hypot(*g), 1), inverse @ np.hstack([np.eye(2), -by_response])
 
 
 def _numbers(catalog: Mapping[str, Any], prefix: str, names: str) -> np.ndarray:
@@ -95,7 +148,7 @@ def calibrated_terms(catalog: Mapping[str, Any], selection: Selection) -> Terms:
 
     columns = Columns(catalog, PREFIX, (0, 0))
     kept = selected(selection, columns, rows) & usable
-    warn_if_uncorrected(selection, columns)
+    refuse_if_uncorrected(selection, columns, usable & (values[:, 0] > 0))
     response = weighted[:, 2:].reshape(-1, 2, 2) * kept[:, None, None]
     for j, (g1, g2) in enumerate(_STEP * np.eye(2)):
         plus, minus = (

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from egljax.calibration.means import calibrated_terms
+from egljax.calibration.neighbours import row_places
 from egljax.calibration.selection import Selection
 from egljax.catalog import schema
 from egljax.data.foreign import Numbers
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 class Calibration(Rows):
     """Shapes with their shear response, for one object or many along the first axis. A pytree.
 
-    With no cuts, Σ weight e = (Σ weight response) g on average, in the world frame. An object
+    For a weak shear and no cuts, Σ weight e = (Σ weight response) g, in the world frame. An object
     that is not ``ok`` has a weight of zero; from ``calibrate``, it has NaN for the rest.
     """
 
@@ -75,7 +76,7 @@ class Calibration(Rows):
         return self.snr
 
     def mean_shear(self, selection: Selection = None) -> tuple[np.ndarray, np.ndarray]:
-        """The mean reduced shear (g1, g2) and its errors, corrected for the selection.
+        """The mean reduced shear (g1, g2) and its errors: exact at any size, and for the cuts.
 
         Args:
             selection: A function that says which objects to keep, such as
@@ -83,7 +84,8 @@ class Calibration(Rows):
                 also called on sheared values of the S/N, ``size``, ``flux`` and ``band_flux``, so
                 it must read those from its argument.
         """
-        return calibrated_terms(self._columns(), selection).solve()
+        columns = self._columns()
+        return calibrated_terms(columns, selection).solve(row_places(columns))
 
     def to_table(self) -> "Table":
         """The catalogue: one row for each object."""

@@ -43,11 +43,22 @@ def column(catalog: Mapping[str, Any], name: str) -> np.ndarray:
 class Columns:
     """What a selection reads, by key or by attribute. It notes which columns those were."""
 
-    def __init__(self, catalog: Mapping[str, Any], prefix: str, shear: tuple[float, float]) -> None:
+    def __init__(
+        self,
+        catalog: Mapping[str, Any],
+        prefix: str,
+        shear: tuple[float, float],
+        reordered: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        """The columns as this shear would leave them. Those ``reordered`` take other rows."""
         self._catalog, self._prefix, self._shear = catalog, prefix, shear
+        self._reordered = reordered or {}
         self._read: set[str] = set()
 
     def __getitem__(self, name: str) -> np.ndarray:
+        # FITS names know no case, unless the catalogue has two columns that differ only by it.
+        own, lower = self._catalog.get(name), self._catalog.get(name.lower())
+        name = name.lower() if own is None or own is lower else name
         if name in _SYNONYMS and name not in self._catalog:
             name = _SYNONYMS[name]
         elif self._prefix + name in self._catalog:
@@ -55,7 +66,7 @@ class Columns:
         elif name not in self._catalog and (bands := self._by_band(name)):
             return np.stack([self[band] for band in bands], -1)
         self._read.add(name)
-        values = column(self._catalog, name)
+        values = column(self._catalog, name)[self._reordered.get(name, slice(None))]
         required = name.removeprefix(PREFIX) in CUT_COLUMNS
         if name.startswith(PREFIX) and (required or name + _BY_SHEAR[0] in self._catalog):
             for suffix, step in zip(_BY_SHEAR, self._shear, strict=True):
@@ -87,18 +98,28 @@ def selected(selection: Selection, columns: Columns, rows: int) -> np.ndarray:
     return np.broadcast_to(kept, rows)
 
 
-def warn_if_uncorrected(selection: Selection, columns: Columns) -> None:
-    """Say so if a selection that has read ``columns`` may depend on the shear unseen."""
+def refuse_if_uncorrected(selection: Selection, columns: Columns, weighted: np.ndarray) -> None:
+    """Refuse a selection that has read ``columns`` whose change with the shear is not kept.
+
+    One that treats all the ``weighted`` rows alike, such as ``weight > 0``, does no harm.
+    """
     if selection is not None and not callable(selection):
         message = (
             "a mask is taken not to depend on the shear; to correct a cut on S/N or size, "
             'give a function such as lambda c: c["window_snr"] > 10'
         )
-    elif names := sorted(n for n in columns._read if n in _UNCORRECTED or n.endswith(_BY_SHEAR)):
-        message = (
-            f"a cut on {', '.join(names)} depends on the shear and cannot be corrected; "
-            "cut on window_snr, size or flux instead"
-        )
-    else:
+        warnings.warn(message, InputWarning, stacklevel=4)
+    names = sorted(n for n in columns._read if n in _UNCORRECTED or n.endswith(_BY_SHEAR))
+    if not names:
         return
-    warnings.warn(message, InputWarning, stacklevel=4)
+    rows = np.flatnonzero(weighted)
+    kept = selected(selection, columns, len(weighted))[rows]
+    for shift in (1, len(rows) // 2):
+        order = np.arange(len(weighted))
+        order[rows] = np.roll(rows, shift)
+        others = Columns(columns._catalog, columns._prefix, (0, 0), dict.fromkeys(names, order))
+        if (selected(selection, others, len(weighted))[rows] != kept).any():
+            raise InputError(
+                f"a cut on {', '.join(names)} depends on the shear and cannot be corrected, so it "
+                "would bias the result; cut on window_snr, size or flux instead"
+            )

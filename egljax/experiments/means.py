@@ -1,6 +1,7 @@
 """Means over the fits that succeeded, with errors that allow for fits that share their noise."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -46,3 +47,12 @@ def mean(values: np.ndarray) -> Mean:
     total = np.where(counts.sum(0) > 0, counts.sum(0), np.nan)
     value = sums.sum(0) / total
     return Mean(value, (sums - value * counts) / total)
+
+
+def jackknifed(
+    figure: Callable[[np.ndarray], Any], sums: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A figure of the total of independent ``sums``, and its error from leaving out each one."""
+    total = sums.sum(0)
+    without = np.array([figure(total - one) for one in sums])
+    return np.asarray(figure(total)), without.std(0) * np.sqrt(len(sums) - 1)

@@ -55,12 +55,15 @@ class MockSurvey:
         e = noise * (random.normal(size=count) + 1j * random.normal(size=count))
         model = true + self.psf_shape_error
         gain = 2 - 3 / snr
-        e += gain * ((shear(place) if shear else 0) + self.leakage * true / 2)
+        g = np.asarray(shear(place) if shear else 0)
+        e += gain * (g + self.leakage * true / 2)
         e += (true - model * self.psf_size_ratio**2) / size
         e, model = self._flipped(rows, e), self._flipped(rows, model)
         own = {"e1": e.real, "e2": e.imag, "weight": (0.45 / noise) ** 2, "ok": True}
         own |= {
-            f"r{i}{j}": gain * (i == j) + random.normal(0, 0.3, count) for i in "12" for j in "12"
+            f"r{i}{j}": gain * (1 + abs(g) ** 2) * (i == j) + random.normal(0, 0.3, count)
+            for i in "12"
+            for j in "12"
         }
         # Long galaxies seem larger and fainter.
         for name, value, power in (

@@ -4,9 +4,10 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from egljax.lensing.correlations import tangential_shear, treecorr_catalog
+    from egljax.lensing.correlations import treecorr_catalog
     from egljax.lensing.maps import MassMap, mass_map
     from egljax.lensing.null_tests import check
+    from egljax.lensing.rings import tangential_shear
     from egljax.lensing.verdicts import Checks, NullTest
 
 __all__ = [
@@ -26,7 +27,7 @@ _HOMES = {
     "NullTest": "verdicts",
     "check": "null_tests",
     "mass_map": "maps",
-    "tangential_shear": "correlations",
+    "tangential_shear": "rings",
     "treecorr_catalog": "correlations",
 }
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from egljax.calibration.means import ShearSums, Terms, calibrated_terms
+from egljax.calibration.neighbours import joined_tables, row_places
+from egljax.calibration.reduced_shear import twist_variance
 from egljax.calibration.selection import PREFIX, Columns, Selection, selected
 from egljax.errors import InputError
 from egljax.lensing.parts import Catalog, Part, Parts
@@ -34,7 +36,7 @@ class ShearScale:
 
     def add(self, rows: Selected) -> None:
         """Take in a part."""
-        self.sums.add(rows.terms)
+        self.sums.add(rows.terms, row_places(rows.part.columns))
         self.weight += rows.weight.sum()
         self.weight_squared += rows.weight @ rows.weight
 
@@ -47,10 +49,20 @@ class ShearScale:
     @property
     def matrix(self) -> np.ndarray:
         """The inverse of the weighted mean response, with that of the cuts."""
-        inverse = self.sums.inverse_response()
+        response = self.sums.secant_response()
         if not self.responds:
             raise InputError("the selected objects are too few or too like stars to give a shear")
-        return inverse * self.weight
+        return np.linalg.inv(response) * self.weight
+
+    @property
+    def mean_response(self) -> float:
+        """Its isotropic part: the mean shape over the shear."""
+        return float(np.trace(np.linalg.inv(self.matrix)) / 2)
+
+    @property
+    def response_noise(self) -> float:
+        """Roughly the relative error that pixel noise and blends give the summed R_××."""
+        return twist_variance(self.sums.products) ** 0.5 / (self.mean_response * self.weight)
 
     def shear(self, rows: Selected) -> np.ndarray:
         """g1 + i g2 of each row, whose weighted mean is that of ``mean_shear``."""
@@ -59,14 +71,18 @@ class ShearScale:
 
     @property
     def effective_count(self) -> float:
-        """How many galaxies of equal weight would be as good."""
-        return self.weight**2 / self.weight_squared
+        """How many independent galaxies of equal weight would give the mean shear's error."""
+        variance = np.mean(self.sums.solve()[1] ** 2)
+        if not (variance > 0 and self.shape_noise > 0):  # as in a table of true shears
+            return self.weight**2 / self.weight_squared
+        return float(self.shape_noise**2 / variance)
 
     @property
     def shape_noise(self) -> float:
-        """The rms of each component of the shears, with the pixel noise in it."""
+        """The rms of each component of the shears about their mean, with the pixel noise in it."""
         squares = np.trace(self.matrix @ self.sums.products[:2, :2] @ self.matrix.T)
-        return float(np.sqrt(squares / 2 / self.weight_squared))
+        mean_square = np.sum((self.matrix @ self.sums.total[:2] / self.weight) ** 2)
+        return float(np.sqrt(max(squares / self.weight_squared - mean_square, 0) / 2))
 
 
 class Galaxies:
@@ -121,6 +137,9 @@ def tile_labels(part: Part, *more: str) -> tuple[list[tuple[object, ...]], np.nd
     if not (names := (*tile_columns(part), *more)):
         return [()], np.zeros(len(part), int)
     columns = [np.asarray(part.columns[name]) for name in names]
+    # Catalogues that were stacked each count their tiles from 0.
+    if part.has("ra", "dec") and (tables := joined_tables(part.columns)) is not None:
+        columns[0] = columns[0] + tables * (columns[0].max() + 1)
     key = np.zeros(len(part), np.int64)
     for column in columns:
         key = key * len(part) + np.unique(column, return_inverse=True)[1]

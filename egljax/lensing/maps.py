@@ -108,7 +108,7 @@ def map_of(cells: Cells, overview: Overview, sigma: float | None = None) -> Mass
     shear = cells.shear[near] * turn_to_plane(places[near], center)
     width = np.ptp(plane, axis=0).max()
     if sigma is None:
-        each_galaxy = overview.spread / overview.scale.effective_count
+        each_galaxy = overview.spread * overview.scale.weight_squared / overview.scale.weight**2
         sigma = max(np.sqrt(_AVERAGED * each_galaxy / (4 * np.pi)), width / _MOST_ACROSS)
     step = max(min(sigma / _SAMPLES_PER_SIGMA, width / 64), width / _MOST_SAMPLES, cells.side / 4)
     low = plane.min(0) - step / 2
@@ -133,7 +133,8 @@ def map_of(cells: Cells, overview: Overview, sigma: float | None = None) -> Mass
     k = np.fft.fftfreq(2 * shape[1]) + 1j * np.fft.fftfreq(2 * shape[0])[:, None]
     modes = np.fft.fft2(field, 2 * shape) * np.exp(-2j * np.angle(k)) * (k != 0)
     kappa = np.fft.ifft2(modes)[: shape[0], : shape[1]]
-    noise = np.sqrt(smoothed(cells.noise[near], samples / np.sqrt(2)) / (4 * np.pi)) / samples
+    variance = cells.noise[near] * overview.scale.sums.neighbour_factor()
+    noise = np.sqrt(smoothed(variance, samples / np.sqrt(2)) / (4 * np.pi)) / samples
     e, b, noise = np.where(
         density > _EDGE * usual, [kappa.real, kappa.imag, noise / divisor], np.nan
     )

@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from egljax.calibration.means import ShearSums, calibrated_terms, classical_terms
+from egljax.calibration.neighbours import row_places
 from egljax.calibration.selection import PREFIX, Selection
 from egljax.errors import InputError
 from egljax.lensing.parts import Catalog, Parts
@@ -18,6 +19,7 @@ def mean_shear(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean reduced shear (g1, g2) of a catalogue, and its errors.
 
+    It is exact at any size of shear, and its errors allow for neighbours that share their light.
     Give the cuts as ``selection``, and do not cut the table first: a shear moves galaxies across a
     cut, and only those on both sides of it can correct for that.
 
@@ -33,7 +35,8 @@ def mean_shear(
         selection: A function of the columns that says which rows to keep, such as
             ``lambda c: (c["size"] > 0.5) & (c["redshift"] < 1)``; or the same as text. For the
             calibrated estimator, a name means its ``cal_`` column if there is one, and cuts on
-            ``window_snr``, ``size``, fluxes and magnitudes are corrected for.
+            ``window_snr``, ``size``, fluxes and magnitudes are corrected for. One on the shape or
+            the weight cannot be, and is refused.
         estimator: "calibrated" needs the columns of ``calibrate``. "classical" is the weighted
             mean of ``fit``'s shapes over their responsivity, which noise and cuts bias.
     """
@@ -49,7 +52,7 @@ def mean_shear(
             'or ask for estimator="classical"'
         )
     terms = calibrated_terms if estimator == "calibrated" else classical_terms
-    sums = ShearSums()
+    sums = ShearSums(linear=estimator == "classical")
     for part in parts:
-        sums.add(terms(part.columns, cut))
+        sums.add(terms(part.columns, cut), row_places(part.columns))
     return sums.solve()

@@ -74,7 +74,7 @@ def check(
     overview = Overview(galaxies, BINNED_COLUMNS)
     run = _Suite(overview, residuals, galaxies.parts.first, known, names)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "a (cut on|mask is)")  # the first pass has said it
+        warnings.filterwarnings("ignore", "a mask is")  # the first pass has said it
         run.read(galaxies)
     tests = {test.name: test for test in run.tests()}
     scale = overview.scale

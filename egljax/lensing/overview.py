@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from egljax.calibration.neighbours import joined_tables
 from egljax.lensing.galaxies import Galaxies, Selected, ShearScale, tile_labels
 from egljax.lensing.jackknife import Patches, groups
 from egljax.lensing.parts import Part
@@ -16,6 +18,8 @@ _SAMPLE = 20_000
 #: From this many tiles up, no tile is split between patches.
 _WHOLE_TILES = 20
 _NEIGHBOURS = 8
+#: Masks and clustering put the area that the spacing implies within this factor of the true one.
+_AREA_AGREES = 1.4
 #: Without a table of stars, objects this bright and this small are taken for stars.
 _STAR_SNR, _STAR_SIZE = 40.0, 0.1
 MOST_STARS = 50_000
@@ -89,8 +93,7 @@ class Overview:
         self.placing, self.scale = galaxies.placing, ShearScale()
         self.sample, self.point_sources = Sample(_SAMPLE), Sample(MOST_STARS)
         self.tiles: dict[tuple[object, ...], TileExtent] = {}
-        #: In square arcminutes. NaN unless every part's header gives it.
-        self.stated_area = 0.0
+        self._stated_area = 0.0
         names = [name for name in sampled if galaxies.parts.first.has(name)]
         for rows in galaxies:
             part, places = rows.part, {"places": rows.places}
@@ -98,7 +101,9 @@ class Overview:
             self.sample.add(rows.weight > 0, places | {name: part.numbers(name) for name in names})
             self.point_sources.add(_like_stars(part) & np.isfinite(rows.places).all(1), places)
             area = part.meta.get("AREA")
-            self.stated_area += area if isinstance(area, int | float) else np.nan
+            # A table that was stacked from several keeps the header of only one.
+            stated = isinstance(area, int | float) and joined_tables(part.columns) is None
+            self._stated_area += cast(float, area) if stated else np.nan
             if self.placing.kind != "none" and part.has("x", "y"):
                 self._add_tiles(rows)
 
@@ -123,6 +128,14 @@ class Overview:
         distance = KDTree(places).query(places, [count + 1])[0]
         # The median is little moved by edges. That of a gamma distribution is near k − 1/3.
         return float(len(places) * np.pi * np.median(distance) ** 2 / (count - 1 / 3))
+
+    @property
+    def stated_area(self) -> float:
+        """The headers', in square arcminutes. NaN if any lacks it, or it is not these rows'."""
+        if self._stated_area > 0 and self.placing.kind == "sky":
+            ratio = self.spread / ARCMIN**2 / self._stated_area
+            return self._stated_area if 1 / _AREA_AGREES < ratio < _AREA_AGREES else np.nan
+        return self._stated_area
 
     @property
     def area(self) -> float:

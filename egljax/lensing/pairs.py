@@ -16,13 +16,16 @@ FIRST, SECOND, RADIUS, WEIGHT, PAIRS = range(5)
 
 
 def as_catalog(
-    places: np.ndarray, shear: np.ndarray | None = None, weight: np.ndarray | None = None
+    places: np.ndarray,
+    shear: np.ndarray | None = None,
+    weight: np.ndarray | None = None,
+    **fields: np.ndarray,
 ) -> "treecorr.Catalog":
-    """From unit vectors, and g1 + i g2 in each place's own axes."""
-    shears = {} if shear is None else {"g1": shear.real, "g2": shear.imag}
+    """From unit vectors, and g1 + i g2 in each place's own axes; or TreeCorr's other fields."""
+    fields |= {} if shear is None else {"g1": shear.real, "g2": shear.imag}
     # Given ra and dec, TreeCorr would start a thread on every core to find these.
     vectors = dict(zip("xyz", places.T, strict=True))
-    return import_extra("treecorr", "lensing").Catalog(w=weight, verbose=0, **vectors, **shears)
+    return import_extra("treecorr", "lensing").Catalog(w=weight, verbose=0, **vectors, **fields)
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,22 @@ class PairBins:
         sums.clear()
         sums.process_cross(centers, shears)
         return np.array([sums.raw_xi, sums.raw_xi_im, sums.meanr, sums.weight, sums.npairs])
+
+    def cross_response(
+        self,
+        centers: "treecorr.Catalog",
+        places: np.ndarray,
+        isotropic: np.ndarray,
+        spin_4: np.ndarray,
+    ) -> np.ndarray:
+        """The sums of R_×× in the frame of each pair, from a response's parts of spin 0 and 4."""
+        library, found = import_extra("treecorr", "lensing"), []
+        rows = as_catalog(places, k=isotropic, q1=spin_4.real, q2=spin_4.imag)
+        for kind in (library.NKCorrelation, library.NQCorrelation):
+            sums = kind(self._config)
+            sums.process_cross(centers, rows)
+            found.append(sums.raw_xi)
+        return found[0] - found[1]
 
     def between(self, one: "treecorr.Catalog", other: "treecorr.Catalog") -> np.ndarray:
         """The sums of ξ₊ and ξ₋. Within one catalogue, each pair counts once."""

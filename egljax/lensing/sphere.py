@@ -6,17 +6,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from egljax.geometry.sphere import unit_vectors
 from egljax.lensing.parts import Part
 
 ARCMIN = np.radians(1 / 60)
 #: The angle that stands for a pixel. It sets only the scales at which the tests begin.
 _PIXEL = ARCMIN / 300
-
-
-def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
-    """(..., 3), from degrees."""
-    a, d = np.radians(np.asarray(ra, float)), np.radians(np.asarray(dec, float))
-    return np.stack([np.cos(d) * np.cos(a), np.cos(d) * np.sin(a), np.sin(d)], -1)
 
 
 def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,14 +3,15 @@
 import numpy as np
 
 from egljax.calibration.means import ShearSums, calibrated_terms
+from egljax.calibration.neighbours import row_places
 from egljax.calibration.selection import Selection
 from egljax.errors import InputError
 from egljax.lensing.parts import Catalog, Part, Parts
 
 #: Weak shears are smaller than this, so a mean with a larger error says nothing of them.
 _LARGEST_ERROR = 0.1
-#: The response is linear, and no field has a mean shear beyond this.
-_LARGEST_SHEAR = 0.3
+#: No field has a mean shear beyond this.
+_LARGEST_SHEAR = 0.5
 #: With fewer objects, the error is itself too uncertain to trust.
 _FEWEST = 10
 _TOO_FEW = (
@@ -26,7 +27,7 @@ def shear_in_words(catalog: Catalog) -> str:
     for part in Parts(catalog):
         rows += len(part)
         calibrated += int(part.true("cal_ok").sum())
-        sums.add(calibrated_terms(part.columns, _not_stars(part)))
+        sums.add(calibrated_terms(part.columns, _not_stars(part)), row_places(part.columns))
     words = f"Calibrated: {calibrated:,} of {rows:,}"
     if sums.count < calibrated:
         words += f", of which {sums.count:,} are not PSF stars"
@@ -37,7 +38,7 @@ def shear_in_words(catalog: Catalog) -> str:
     except InputError as cause:
         return f"{words}, but {cause}."
     # No shear reaches 1.
-    if not max(np.hypot(*g), *error) < 1 and not error.max() <= _LARGEST_ERROR:
+    if not max(np.hypot(*g), *error) < 0.99 and not error.max() <= _LARGEST_ERROR:
         return f"{words}. They give no mean shear: {_TOO_FEW}"
     words += (
         f". Their mean shear, with no cuts, is g1 = {g[0]:+.5f} ± {error[0]:.5f}, "

@@ -119,13 +119,13 @@ class Checks:
     area: float = np.nan
     """In square arcminutes."""
     n_eff: float = np.nan
-    """(Σw)² / Σw², per square arcminute."""
+    """The density per arcmin² of independent galaxies of that noise that give the same error."""
     mass_map: "MassMap | None" = None
     """The E and B modes of the convergence."""
     lenses: int = 0
     """How many peaks of that map were taken out for the tests against the PSF and position."""
     area_is_estimated: bool = False
-    """The header gave no area, so it was estimated from the galaxies' spacing."""
+    """The header gave no area for these rows, so it was estimated from the galaxies' spacing."""
 
     def __post_init__(self) -> None:
         threshold = _any_of(1 / max(self.made, 1), self.rate)

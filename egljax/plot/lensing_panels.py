@@ -59,8 +59,9 @@ def draw_map(
 def tangential_shear(profile: Table, ax: Axes | None = None) -> Figure:
     """The table of ``egljax.lensing.tangential_shear``: tangential and cross shear by radius."""
     figure, ax = panel(ax, "Shear about the centre")
-    radius, error, *shears = values(profile, "radius", "error", "tangential", "cross")
-    for place, (label, shear) in enumerate(zip(("tangential", "cross"), shears, strict=True)):
+    of_cross = "cross_error" if "cross_error" in profile.colnames else "error"
+    for place, (label, errors) in enumerate((("tangential", "error"), ("cross", of_cross))):
+        radius, shear, error = values(profile, "radius", label, errors)
         color, marker = _STYLES[place]
         ax.errorbar(radius * 1.02**place, shear, error, fmt=marker, color=color, ms=4, label=label)
     ax.axhline(0, color=GREY, lw=0.8, zorder=0)

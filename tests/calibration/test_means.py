@@ -54,9 +54,20 @@ def test_rows_that_are_not_ok_count_for_nothing():
     np.testing.assert_allclose(mean(columns), expected)
 
 
-def test_a_cut_with_no_response_is_named():
-    with pytest.warns(InputWarning, match="cal_e1 depends on the shear"):
-        mean(catalog([0.0, 0.0], 100), lambda c: abs(c["e1"]) < 0.5)
+@pytest.mark.parametrize(
+    ("name", "cut"),
+    [("e1", lambda e: abs(e) < 0.5), ("weight", lambda w: w > 0.6), ("snr_dg2", lambda d: d < 4)],
+)
+def test_a_cut_with_no_response_is_refused(name, cut):
+    with pytest.raises(InputError, match=f"cal_{name} depends on the shear"):
+        mean(catalog([0.0, 0.0], 100), lambda c: cut(c[name]) & (c["snr"] > 6))
+
+
+def test_such_a_cut_is_taken_if_it_drops_only_rows_of_no_weight():
+    columns = catalog([0.02, 0.0], 100)
+    columns["cal_weight"][::7] = 0
+    found = mean(columns, lambda c: (c["weight"] > 0) & np.isfinite(c["e1"]))
+    np.testing.assert_allclose(found[0], mean(columns)[0])
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,12 @@ import numpy as np
 from astropy.table import Table
 
 
-def noiseless(g, response=((1.5, 0.1), (-0.2, 1.2)), meta=None, **columns):
-    """Shapes that are the response times the shear g1 + i g2."""
-    e = np.array(response) @ [g.real, g.imag]
-    table = Table(columns | {"cal_e1": e[0], "cal_e2": e[1]}, meta=meta)
+def noiseless(g, gain=1.37, meta=None, **columns):
+    """Round galaxies under the shear g1 + i g2, whose shapes are the gain times that shear."""
+    table = Table(columns | {"cal_e1": gain * g.real, "cal_e2": gain * g.imag}, meta=meta)
     table["cal_ok"], table["cal_weight"] = True, 1.0 + np.arange(len(g)) % 3
-    for (i, j), value in np.ndenumerate(response):
-        table[f"cal_r{i + 1}{j + 1}"] = value
+    # A further shear d makes it (g + d) / (1 + conj(d) g).
+    for j, d in enumerate((1, 1j), 1):
+        change = gain * (d - np.conj(d) * g**2)
+        table[f"cal_r1{j}"], table[f"cal_r2{j}"] = change.real, change.imag
     return table

@@ -110,3 +110,22 @@ def test_what_has_no_common_frame_is_refused():
     table.remove_column("cal_e1")
     with pytest.raises(InputError, match="no shear responses"):
         lensing.treecorr_catalog(table)
+
+
+def test_rings_of_bright_galaxies_about_a_strong_lens_are_exact():
+    radii, shears, psf = (300, 520, 900), (0.47, 0.19, 0.023), galsim.Moffat(3, fwhm=3.6)
+    image = galsim.ImageF(2000, 2000, scale=1)
+    for radius, g in zip(radii, shears, strict=True):
+        for turn in range(18):
+            angle = turn * 20 * galsim.degrees
+            disc = galsim.Exponential(half_light_radius=2.1, flux=1e6)
+            lensed = disc.shear(g=0.17, beta=turn * 10 * galsim.degrees).shear(g1=-g).rotate(angle)
+            place = galsim.PositionD(
+                1000.3 + radius * np.cos(angle), 999.6 + radius * np.sin(angle)
+            )
+            stamp = galsim.Convolve(lensed, psf).drawImage(nx=96, ny=96, scale=1, center=place)
+            image[stamp.bounds] += stamp
+    rows = egljax.calibrate_image(image.array, 1.0, psf=psf.drawImage(nx=63, ny=63, scale=1).array)
+    found = lensing.tangential_shear(rows, (999.3, 998.6), min_sep=220, max_sep=1200, nbins=3)
+    np.testing.assert_allclose(found["tangential"], shears, rtol=3e-4)
+    assert abs(found["cross"]).max() < 1e-4
