@@ -26,6 +26,9 @@ Benchmark = Literal[
     "shear",
     "shear-tiles",
     "shear-bias",
+    "coadds",
+    "large-shear",
+    "shear-errors",
     "calibration",
     "blends",
     "blends-speed",
@@ -54,6 +57,9 @@ def bench(
         and REGAUSS. field-shear and calibration: the bias of the shear. shear: `egljax shear` on
         one coadd, beside astropy and AnaCal. shear-tiles: its time and memory on 10 and 100 tiles.
         field-blends: failures and shapes among neighbours. detection: its time against the area.
+        coadds: its bias with no option, on the coadds of SWarp and drizzle.
+        large-shear: the bias of mean_shear up to g = 0.5. shear-errors: its errors, and those of
+        tangential_shear, beside the scatter between scenes.
         shear-bias: what it adds by finding the sky, the noise and the PSF.
         blends: the bias and the noise of calibrate_image on deep scenes, beside AnaCal and
         field. blends-speed: its time beside AnaCal's, and against the image's size.
@@ -63,7 +69,7 @@ def bench(
     scale
         Multiplies the number of objects. On a GPU, speed and mix take 30 times as many.
     output
-        The folder in which calibration and blends keep their sums, and go on from.
+        The folder in which calibration, blends and coadds keep their sums, and go on from.
     """
     if not 0 < scale <= 1000:
         raise InputError(f"--scale must be above 0 and at most 1000, not {scale}")
@@ -123,6 +129,19 @@ def bench(
             from egljax.experiments.shear_runs import cost_of_finding
 
             cost_of_finding(max(2, round(8 * scale))).pprint_all()
+        elif name == "coadds":
+            from egljax.experiments.coadds import study as coadds
+
+            _show(coadds.run(output, scale))
+        elif name == "large-shear":
+            from egljax.experiments import large_shear
+
+            _show(large_shear.bright_rings())
+            _show(large_shear.deep_scenes(max(2, round(300 * scale))))
+        elif name == "shear-errors":
+            from egljax.experiments.shear_errors import scatter_over_error
+
+            _show(scatter_over_error(max(4, round(2000 * scale))))
         elif name == "shear-tiles":
             from egljax.experiments.shear_runs import on_more_tiles
 

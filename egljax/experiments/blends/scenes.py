@@ -8,17 +8,23 @@ import numpy as np
 
 from egljax.errors import import_extra
 from egljax.experiments import saved
+from egljax.experiments.deep_sky import (
+    DETECTABLE,
+    accuracy,
+    band_fluxes,
+    galaxies_per_arcmin2,
+    galaxy,
+    galaxy_magnitudes,
+    half_light_radii,
+    star_magnitudes,
+)
 
 if TYPE_CHECKING:
-    from galsim import GSObject, GSParams
+    from galsim import GSObject
 
 SIDE = 1024
 #: The σ of a pixel of 0.2″ at a zero point of 30, as in a ten-year Rubin i-band coadd.
 NOISE = 0.5
-_ZERO_POINT = 30
-_BRIGHTEST, _FAINTEST = 19.0, 27.5
-#: There are 46 × 10^(0.31 (i − 25)) galaxies per square arcminute brighter than i.
-_COUNT_AT_25, _COUNT_SLOPE = 46.0, 0.31
 #: Galaxies are placed this far past the image, as a share of its side, so a shear empties no edge.
 _OVERHANG = 1.05
 _STARS_PER_ARCMIN2 = 8
@@ -85,44 +91,29 @@ class Sources:
 
 
 def galaxies(sky: Conditions, random: np.random.Generator) -> Sources:
-    """Discs with knots, around bulges."""
-    galsim, side = import_extra("galsim", "bench"), _OVERHANG * SIDE * sky.pixel
-    low, high = _COUNT_AT_25 * 10 ** (_COUNT_SLOPE * (np.array([_BRIGHTEST, _FAINTEST]) - 25))
-    count = random.poisson((high - low) * (side / 60) ** 2)
-    magnitude = 25 + np.log10(random.uniform(low, high, count) / _COUNT_AT_25) / _COUNT_SLOPE
-    radius = 0.38 * 10 ** (-0.11 * (magnitude - 24) + random.normal(0, 0.2, count))
-
-    def one(radius: float) -> "GSObject":
-        g, angle = 0.8 * np.tanh(random.rayleigh(0.36)), random.uniform(0, 360) * galsim.degrees
-        bulge, knotty = random.beta(0.6, 2), random.uniform(0, 0.3)
-        seed = galsim.BaseDeviate(int(random.integers(1, 2**31)))
-        knots = galsim.RandomKnots(5, half_light_radius=radius, flux=knotty, rng=seed)
-        disc = galsim.Exponential(half_light_radius=radius, flux=1 - knotty) + knots
-        core = galsim.DeVaucouleurs(half_light_radius=0.5 * radius, flux=bulge)
-        return disc.shear(g=g, beta=angle) * (1 - bulge) + core.shear(g=0.6 * g, beta=angle)
-
+    """Those of one scene."""
+    side = _OVERHANG * SIDE * sky.pixel
+    count = random.poisson(galaxies_per_arcmin2(*DETECTABLE) * (side / 60) ** 2)
+    magnitude = galaxy_magnitudes(count, *DETECTABLE, random)
+    radius = half_light_radii(magnitude, random)
     places = random.uniform(-side / 2, side / 2, (count, 2))
     if sky.clustered:  # half of them in groups of about ten, 4″ across
         members = count // 2
         centres = places[-(count // 20) :][random.integers(count // 20, size=members)]
         places[:members] = centres + random.normal(0, 4.0, (members, 2))
     places = places @ (sky.matrix / sky.pixel).T if sky.jacobian[1] else places
-    return Sources([one(min(r, 2.5)) for r in radius], places, _fluxes(sky, magnitude, random))
+    profiles = [galaxy(r, random) for r in radius]
+    return Sources(profiles, places, band_fluxes(magnitude, len(sky.fwhms), random))
 
 
 def stars(sky: Conditions, random: np.random.Generator) -> Sources:
     """Point sources from i = 15 to 25."""
     galsim, side = import_extra("galsim", "bench"), SIDE * sky.pixel
     count = random.poisson(_STARS_PER_ARCMIN2 * (side / 60) ** 2)
-    magnitude = 15 + 10 * random.uniform(size=count) ** 0.6
+    magnitude = star_magnitudes(count, random)
     places = random.uniform(-side / 2, side / 2, (count, 2))
-    return Sources([galsim.DeltaFunction()] * count, places, _fluxes(sky, magnitude, random))
-
-
-def _fluxes(sky: Conditions, magnitude: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """The last band is i, and each is bluer than the next by a colour of the object's own."""
-    colour = random.normal(0.3, 0.35, (len(magnitude), 1)) * np.arange(len(sky.fwhms))[::-1]
-    return 10 ** (0.4 * (_ZERO_POINT - magnitude[:, None] - colour))
+    fluxes = band_fluxes(magnitude, len(sky.fwhms), random)
+    return Sources([galsim.DeltaFunction()] * count, places, fluxes)
 
 
 def in_pixels(sky: Conditions, sources: Sources, sign: int, turned: bool = False) -> np.ndarray:
@@ -145,17 +136,11 @@ def draw(sky: Conditions, sources: Sources, sign: int, turned: bool = False) -> 
         lensed = profile.transform(*to_pixels.ravel()) * sky.pixel**2  # its flux stays the same
         for band, (image, flux) in enumerate(zip(images, fluxes, strict=True)):
             psf = wcs.toImage(sky.profile(band, x, y)) if sky.psf == "varying" else psfs[band]
-            # The wings of a bright object must not end, or fold back, above the noise.
-            folding = 5e-3 if flux < 3e3 else 1e-3 if flux < 1e5 else 1e-4
-            seen = galsim.Convolve(lensed, psf, pixel, gsparams=_accuracy(folding))
+            seen = galsim.Convolve(lensed, psf, pixel, gsparams=accuracy(flux))
             stamp = seen.drawImage(center=galsim.PositionD(x, y), scale=1, method="no_pixel")
             if (common := stamp.bounds & bounds).isDefined():
                 image[common].array[...] += flux * stamp[common].array
     return np.stack([image.array for image in images])
-
-
-def _accuracy(folding: float) -> "GSParams":
-    return import_extra("galsim", "bench").GSParams(folding_threshold=folding, minimum_fft_size=48)
 
 
 def drawn_pair(folder: Path, sky: Conditions, number: int, turned: bool = False) -> np.ndarray:
