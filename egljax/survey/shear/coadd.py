@@ -29,6 +29,7 @@ class CoaddBand:
     image: np.ndarray
     weight: np.ndarray
     """The inverse variance; zero at a bad pixel, and in the bright stars' masks."""
+    typical_weight: float
     blank: np.ndarray
     """The blocks in which its file has no data."""
     depth: float
@@ -98,11 +99,12 @@ def _band(name: str, exposure: Exposure, frame: CleanImage, unit: float) -> Coad
     """``unit`` is in the image's own counts. The frame's arrays are taken over, to save memory."""
     assert exposure.psf is not None
     gain = noise_gain(exposure.found.correlation, exposure.seeing)
-    depth = (_precision(frame) * unit / (gain * exposure.seeing)) ** 2
+    typical = (_precision(frame) * unit) ** 2
+    depth = typical / (gain * exposure.seeing) ** 2
     image, weight = frame.image, frame.inverse_rms
     image *= np.float32(1 / unit)
     weight *= np.float32(unit)
     weight *= weight
     weight *= frame.good
     blank = blank_blocks(frame.good.__getitem__, image.shape)
-    return CoaddBand(name, exposure, exposure.psf, image, weight, blank, depth)
+    return CoaddBand(name, exposure, exposure.psf, image, weight, typical, blank, depth)

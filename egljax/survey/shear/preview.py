@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from egljax.survey.pieces import Arrays
+from egljax.survey.shear.coadd import CoaddBand
 
 #: What a pixel was to the measurement.
 MEASURED, FEWER_BANDS, MASKED = range(3)
@@ -61,16 +62,19 @@ class Preview:
     """The weighted rows that its neighbours give in its outline."""
 
 
-def preview_arrays(
-    images: Sequence[np.ndarray], weights: Sequence[np.ndarray], good: np.ndarray, xy: np.ndarray
-) -> Arrays:
-    """A tile's two views and their interest, from its bands and its weighted rows' positions."""
+def preview_arrays(bands: Sequence[CoaddBand], good: np.ndarray, xy: np.ndarray) -> Arrays:
+    """A tile's two views and their interest. ``xy`` are the positions of its weighted rows."""
+    # A band counts by its depth for point sources, which allows for its seeing and correlations.
+    merit = np.array([band.depth / band.typical_weight for band in bands], np.float32)[
+        :, None, None
+    ]
 
     def view(region: tuple[slice, slice], binning: int) -> View:
-        image, weight = (np.array([band[region] for band in each]) for each in (images, weights))
+        image = np.array([band.image[region] for band in bands])
+        weight = merit * np.array([band.weight[region] for band in bands])
         total = _binned(np.sum(np.where(weight > 0, image, 0) * weight, 0), binning)
-        depth = _binned(weight.sum(0), binning)
-        level = np.arcsinh(total / np.sqrt(np.where(depth > 0, depth, np.inf)))
+        variance = _binned(np.sum(merit * weight, 0), binning)
+        level = np.arcsinh(total / np.sqrt(np.where(variance > 0, variance, np.inf)))
         low, high = np.arcsinh(_WHITE), max(np.arcsinh(_BLACK), np.quantile(level, 0.998))
         shade = np.interp(level, [low, high], [0, SHADES - 1]).astype(np.uint8)
         lacking = (weight == 0).any(0)

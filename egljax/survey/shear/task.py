@@ -127,8 +127,7 @@ def _measured(tile: Tile, coadd: Coadd, plan: Plan) -> Arrays:
     good, weighted = _good_pixels(coadd, sets), columns["cal_weight"] > 0
     blanks = [band.blank for band in coadd.bands]
     degrees = (band.exposure.found.psf_degree for band in coadd.bands)
-    images, weights = [band.image for band in coadd.bands], [band.weight for band in coadd.bands]
-    return preview_arrays(images, weights, good, xy[weighted]) | {
+    return preview_arrays(coadd.bands, good, xy[weighted]) | {
         "rows": Table(place | columns | place, copy=False).as_array(),
         "xy": xy,
         "radec": radec,
