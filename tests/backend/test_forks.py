@@ -69,6 +69,18 @@ def nothing_loaded(monkeypatch):
     monkeypatch.setattr(programs, "_made", {})
 
 
+def one_stamp():
+    return egljax.fit_stamp(STAMPS[0], 1.0, order=2).e
+
+
+def many_shears():
+    return egljax.geometry.g_to_e(np.full((500_000, 2), 0.13, np.float32))
+
+
+def simulation():
+    return sim.simulate(0, sim.exponential(np.full(300, 2.7)), 48, snr=31).image
+
+
 def in_a_fork(function, *arguments, **keywords):
     with multiprocessing.get_context("fork").Pool(1) as pool:
         return pool.apply_async(function, arguments, keywords).get(60)
@@ -77,6 +89,13 @@ def in_a_fork(function, *arguments, **keywords):
 @pytest.mark.parametrize("call", [another_fit, calibration, whole_image, one_cell])
 def test_what_needs_xla_is_refused(call, nothing_loaded):
     with pytest.raises(RuntimeError, match=r"forked.*spawn"):
+        in_a_fork(call)
+
+
+@pytest.mark.parametrize("call", [one_stamp, many_shears, simulation])
+def test_plain_jax_is_refused_even_if_the_parent_has_compiled_it(call):
+    np.asarray(call())
+    with pytest.raises(RuntimeError, match="forked"):
         in_a_fork(call)
 
 
