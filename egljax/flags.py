@@ -30,6 +30,8 @@ class Flag(enum.IntFlag):
     Masked = 1 << 18
     Overfull = 1 << 19
     Strayed = 1 << 20
+    Obscured = 1 << 21
+    Damped = 1 << 22
 
     @property
     def meaning(self) -> str:
@@ -60,6 +62,7 @@ FATAL = (
     | Flag.NoPosition
     | Flag.Saturated
     | Flag.Strayed
+    | Flag.Obscured
 )
 
 _WORDS = {
@@ -136,8 +139,8 @@ _WORDS = {
         "Give the PSF finely sampled, with its oversampling, and add dithered exposures.",
     ),
     Flag.Masked: (
-        "Masked pixels lie in the object's window.",
-        "Its weight allows for them; `masked_fraction` says how much of the window they take.",
+        "Masked pixels lie in the object's window; in a fit, enough to move its shape by 0.03.",
+        "Its weight or its errors allow for them; see `masked_fraction`, if there is one.",
     ),
     Flag.Overfull: (
         "The object's cell has more peaks than its capacity, so some of them have no row.",
@@ -146,5 +149,13 @@ _WORDS = {
     Flag.Strayed: (
         "The fit left its object, and ended nearer to a neighbour.",
         "The row is probably noise, or a piece of that neighbour.",
+    ),
+    Flag.Obscured: (
+        "Masked pixels or the stamp's edge hide too much of the object to tell its shape.",
+        "Cut a larger stamp, mask less, or add an exposure that shows the rest.",
+    ),
+    Flag.Damped: (
+        "Only shortened steps found the shape.",
+        "The shape is valid but among the noisiest; weigh by its errors.",
     ),
 }

@@ -45,8 +45,8 @@ PLACE = (
 FIT = (
     Column("e1", float, None, "Distortion, of size (a²−b²)/(a²+b²)", "e 0"),
     Column("e2", float, None, "Distortion, of size (a²−b²)/(a²+b²)", "e 1"),
-    Column("e1_err", float, None, "Its error from pixel noise", "e_err 0"),
-    Column("e2_err", float, None, "Its error from pixel noise", "e_err 1"),
+    Column("e1_err", float, None, "Its error, from noise and masked pixels", "e_err 0"),
+    Column("e2_err", float, None, "Its error, from noise and masked pixels", "e_err 1"),
     Column("g1", float, None, "The same shape, of size (a−b)/(a+b)", "g 0"),
     Column("g2", float, None, "The same shape, of size (a−b)/(a+b)", "g 1"),
     Column("sigma", float, SIZE, "Size of the basis", "sigma"),

@@ -26,6 +26,7 @@ class LinearFit(NamedTuple):
     db_dE: Float[Array, "n 5"]  # for a change given to Ellipse.step
     explained: Float[Array, ""]  # the drop in χ², which is the matched-filter S/N squared
     supported_order: Int[Array, ""]  # the highest that the data constrain
+    alpha: Float[Array, "augmented n"]  # α̂, from which it was solved
 
     def extended(self, order: int) -> "LinearFit":
         """The same fit, as ``linear_fit`` gives it from sums to a higher order."""
@@ -36,6 +37,7 @@ class LinearFit(NamedTuple):
             jnp.pad(self.db_dE, (more, (0, 0))),
             self.explained,
             jnp.where(whole, order, self.supported_order),
+            jnp.pad(self.alpha, ((0, size(order + 2) - len(self.alpha)), more)),
         )
 
 
@@ -56,6 +58,7 @@ def linear_fit(sums: Sums, eta: Array, order: Array | int | None = None) -> Line
         db_dE=db[:5].T + db[5:].T * turn,
         explained=explained,
         supported_order=jnp.where(poor, degree - 1, top).min(),
+        alpha=sums.alpha,
     )
 
 

@@ -27,6 +27,11 @@ def _plain_tests(order: int) -> np.ndarray:
     return tests / generators(0)[np.arange(5), 0, _TESTED][:, None]
 
 
+def shape_test_variance(covariance: Array) -> Array:
+    """The variance of each component of η for a slope of one, from the covariance of b / b00."""
+    return (covariance[3, 3] + covariance[4, 4]) * float(_plain_tests(2)[3, 3] ** 2 / 2)
+
+
 def null_tests(linear: LinearFit, optimal: bool) -> Float[Array, "5 n"]:
     """M. The optimal shape test weighs all quadrupoles by their response and their noise."""
     order = order_of(len(linear.b))

@@ -37,6 +37,7 @@ from egljax.solver.runner import Runner
 from egljax.solver.search import Origin, Outline, Rules, Search, Stage, bit, has
 from egljax.solver.settings import Settings
 from egljax.solver.start import find_start, psf_start, to_world
+from egljax.solver.truncation import with_mask
 
 #: If the observed size fails in one of these ways, no deconvolution can do better.
 _HOPELESS = Flag.BadInput | Flag.OutOfBounds | Flag.TooLarge | Flag.NoSource | Flag.Singularity
@@ -88,7 +89,8 @@ def _measure_native(
     scene = StampScene(exposures, None, None, correlation)
     found = run.solve(*exact_stage(settings, scene), begin)
     errors = _pixel_errors(settings, run, scene, loudness, found)
-    return run.map(summarise, found, found, None, units, errors, static=(False,)), problems
+    rest = (scene, found, found, None, units, errors)
+    return run.map(_summarise_pixels, *rest, static=(False, settings.mask_sigma)), problems
 
 
 def _pixel_engine(
@@ -105,9 +107,10 @@ def _pixel_engine(
         _over_modes, white, observed, given.rules, static=(settings,)
     )
     found = run.solve(*exact_stage(settings, white._replace(psf_ellipse=psfs)), resumed)
-    errors = _pixel_errors(settings, run, scene._replace(psf_ellipse=psfs), loudness, found)
-    rest = (found, observed, psf_shape, units, errors)
-    return run.map(summarise, *rest, static=(settings.optimal_test,))
+    scene = scene._replace(psf_ellipse=psfs)
+    errors = _pixel_errors(settings, run, scene, loudness, found)
+    rest = (scene, found, observed, psf_shape, units, errors)
+    return run.map(_summarise_pixels, *rest, static=(settings.optimal_test, settings.mask_sigma))
 
 
 def _fourier_engine(
@@ -134,7 +137,8 @@ def _fourier_engine(
     if exact is not resumed:
         exact_errors = _pixel_errors(settings, run, scene, loudness, exact)
     rest = (resumed.done, (rough, rough_errors), (exact, exact_errors), observed, psf_shape, units)
-    return run.map(_summarise_either, *rest, static=(settings.optimal_test,))
+    options = (settings.optimal_test, settings.mask_sigma)
+    return run.map(_summarise_either, scene, *rest, static=options)
 
 
 def _pixel_errors(
@@ -307,8 +311,25 @@ def _reopen_if_loud(resumed: Search, loudness: Array) -> Search:
     return resumed._replace(done=resumed.done & ~(is_loud(loudness) & resumed.ok))
 
 
+def _summarise_pixels(
+    optimal: bool,
+    radius: float,
+    scene: StampScene,
+    found: Search,
+    observed: Search | Outline,
+    psf: PsfShape | None,
+    units: Units,
+    errors: Errors | None,
+) -> FitResult:
+    errors = errors or Errors.of(found)
+    checked, errors = with_mask(radius, scene, found, errors, units.noise, found.ok)
+    return summarise(optimal, checked, observed, psf, units, errors)
+
+
 def _summarise_either(
     optimal: bool,
+    radius: float,
+    scene: StampScene,
     even: Array,
     over_modes: tuple[Search, Errors | None],
     over_pixels: tuple[Search, Errors | None],
@@ -322,4 +343,7 @@ def _summarise_either(
     errors = rough_errors
     if exact_errors is not None:
         errors = select(even, rough_errors or Errors.of(rough), exact_errors)
-    return summarise(optimal, select(even, rough, exact), observed, psf, units, errors)
+    found = select(even, rough, exact)
+    errors = errors or Errors.of(found)
+    found, errors = with_mask(radius, scene, found, errors, units.noise, found.ok & ~even)
+    return summarise(optimal, found, observed, psf, units, errors)

@@ -13,15 +13,16 @@ from egljax.basis.packing import flux_weights, order_of
 from egljax.catalog import schema
 from egljax.data.foreign import Numbers
 from egljax.flags import FATAL, Flag
-from egljax.geometry.ellipse import Ellipse, apply, inverse, product
-from egljax.geometry.numerics import contract, invert
-from egljax.geometry.shear import eta_to_e, eta_to_g, response_to_own_shear
+from egljax.geometry.ellipse import Ellipse, apply, inverse
+from egljax.geometry.numerics import contract
+from egljax.geometry.shear import eta_to_e, eta_to_g
 from egljax.observe.psf import PsfShape
+from egljax.solver.ellipse_errors import EllipseErrors
 from egljax.solver.errors import Errors
-from egljax.solver.newton import System, null_tests
 from egljax.solver.observation import Units
 from egljax.solver.rows import Rows
 from egljax.solver.search import Outline, Search, bit
+from egljax.solver.truncation import with_reduced_order
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -46,7 +47,7 @@ class FitResult(Rows):
     e: Numbers
     """The distortion (e1, e2), of size (a² − b²) / (a² + b²)."""
     e_err: Numbers
-    """Its standard errors from pixel noise."""
+    """Its standard errors: from pixel noise, and from what masked pixels hide."""
     g: Numbers
     """The same shape as a reduced shear, of size (a − b) / (a + b)."""
     eta: Numbers
@@ -68,7 +69,7 @@ class FitResult(Rows):
     b: Numbers
     """The coefficients, packed as ``galsim.Shapelet.bvec``; zero above the order used."""
     b_cov: Numbers
-    """Their covariance at a fixed basis ellipse."""
+    """Their covariance at a fixed basis ellipse, with the bias of a mask or a lowered order."""
     ellipse_cov: Numbers
     """The covariance of (x, y, ln sigma, η1, η2); zero for what was held."""
     chi2: Numbers
@@ -134,34 +135,21 @@ def summarise(
 ) -> FitResult:
     """The result of a finished search, in the user's units."""
     linear, ellipse, noise = found.linear, found.ellipse, units.noise
-    errors = Errors.of(found) if errors is None else errors
+    errors = with_reduced_order(found, errors or Errors.of(found), noise)
     weights = flux_weights(order_of(len(linear.b)))
     flux = contract("i,i->", linear.b, weights)
     flux_err = jnp.sqrt(contract("i,ij,j->", weights, errors.covariance, weights))
 
-    tests = jnp.where(found.free[:, None], null_tests(linear, optimal) / linear.b[0], 0)
-    per_b = contract("kl,li->ki", invert(System.of(linear, optimal, found.free).slope)[0], tests)
-    to_pixels = inverse(units.jacobian)
-    to_eta, to_e = response_to_own_shear(ellipse.eta)
-    rows = jnp.concatenate(
-        [
-            product(product(to_pixels, ellipse.matrix), per_b[:2]),
-            per_b[2:3],
-            product(to_eta, per_b[3:]),
-            product(to_e, per_b[3:]),
-        ]
-    )
-    covariance = contract("kj,lj->kl", contract("ki,ij->kj", rows, errors.covariance), rows)
-    e_variance = jnp.diagonal(covariance)[5:]
+    spread = EllipseErrors.of(found, errors, units, optimal)
 
-    zero = jnp.zeros_like(ellipse.eta)
+    zero, damped = jnp.zeros_like(ellipse.eta), found.ok & found.damping.on
     psf_ellipse = None if psf is None else Ellipse.from_covariance(zero, psf.covariance)
     result = FitResult(
         e=eta_to_e(ellipse.eta),
-        e_err=jnp.sqrt(jnp.where(found.ok, e_variance, 1)) * noise,
+        e_err=spread.e_err,
         g=eta_to_g(ellipse.eta),
         eta=ellipse.eta,
-        centroid=units.origin + apply(to_pixels, ellipse.center),
+        centroid=units.origin + apply(inverse(units.jacobian), ellipse.center),
         sigma=ellipse.sigma,
         flux=flux * units.flux,
         flux_err=flux_err * (noise * units.flux),
@@ -170,14 +158,14 @@ def summarise(
         order=found.order,
         b=linear.b * units.flux,
         b_cov=errors.covariance * (noise * units.flux) * (noise * units.flux),
-        ellipse_cov=covariance[:5, :5] * noise * noise,
+        ellipse_cov=spread.covariance,
         chi2=errors.chi2 / noise / noise,
         dof=errors.dof,
         observed_sigma=jnp.where(observed.ok, observed.ellipse.sigma, 0),
         observed_e=jnp.where(observed.ok, eta_to_e(observed.ellipse.eta), 0),
         psf_sigma=zero[0] if psf_ellipse is None else psf_ellipse.sigma,
         psf_e=zero if psf_ellipse is None else eta_to_e(psf_ellipse.eta),
-        flags=found.flags | bit(found.coverage.edge, Flag.Edge),
+        flags=found.flags | bit(found.coverage.edge, Flag.Edge) | bit(damped, Flag.Damped),
         ok=found.ok,
     )
     if errors.bands is not None:

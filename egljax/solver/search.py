@@ -116,7 +116,7 @@ class Search(NamedTuple):
         """A search for the root at ``order``, through a coarse fit if asked."""
         ellipse, n = origin.ellipse(origin.f_psf), size(order)
         zero, count, no = jnp.zeros_like(ellipse.mu), jnp.int32(0), jnp.zeros((), bool)
-        blank = jnp.zeros((n, n), zero.dtype)
+        blank = jnp.zeros((size(order + 2), n), zero.dtype)
         return cls(
             rules,
             origin,
@@ -131,7 +131,7 @@ class Search(NamedTuple):
             strikes=count,
             damping=Damping(zero, blank[0, :5]),
             done=has(origin.flags, FATAL),
-            linear=LinearFit(blank[0], blank, blank[:, :5], zero, count),
+            linear=LinearFit(blank[0], blank[:n], blank[:n, :5], zero, count, blank),
             coverage=Coverage(zero, zero, zero, no, no, no),
         )
 

@@ -112,6 +112,16 @@ def test_masked_pixels_have_a_zero_gradient(x64):
     assert not gradient["image"][:, 25].any()
 
 
+def test_the_errors_that_a_mask_adds_have_their_gradient(x64):
+    at, function = given(), value_and_gradient("pixel")
+    at["weight"][:, 28:] = 0
+    (_, fit), gradient = function(at)
+    assert fit.flags == egljax.Flag.Masked
+    step = 1e-5 * np.random.default_rng(2).normal(size=IMAGE.shape)
+    above, below = (function(at | {"image": at["image"] + sign * step})[0][0] for sign in (1, -1))
+    assert np.sum(gradient["image"] * step) == pytest.approx((above - below) / 2, rel=1e-5, abs=0)
+
+
 def test_noise_carried_through_a_batchs_gradient_gives_the_reported_errors():
     images = noisy(IMAGE, 200, 4)
     images[2] = np.nan
