@@ -23,7 +23,8 @@ _LAM_OVER_DIAM = PSF_SIGMA / AIRY_SIGMA
 _BANDWIDTH = 0.8
 #: Only two, because each size of stamp is compiled afresh.
 _SMALL_SIDE, _LARGE_SIDE, _LARGE_GALAXY = 64, 192, 5.0
-_PILOT_SNR = 1000.0
+#: A pilot has no noise. Weights this low keep what its edge hides out of the errors, and so of ν.
+_PILOT_SNR = 1.0
 
 # For each nominal e: the disc's e, the bulge's e, flux and radius, and the bulge's offset.
 # Lengths are in units of the disc's half-light radius.
