@@ -10,6 +10,8 @@ from egljax.errors import InputError
 #: Correlations are measured out to so many pixels. Further out lies only the sky's unevenness.
 MAX_LAG = 8
 _FLOOR_LAG = 12
+#: A spectrum is kept out to this lag, beyond which a measured one holds only its own scatter.
+STATED_LAG = 16
 _TILE, _MOST_TILES = 116, 64
 #: Noise is taken as white if its nearest pixels are correlated by less than this.
 _LEAST_CORRELATION = 0.02
@@ -89,7 +91,8 @@ def covariance_of_power(power: np.ndarray) -> np.ndarray:
     """The same from a power spectrum in the layout of ``numpy.fft.fft2``, whose mean is σ²."""
     if not (power.size and np.all(power >= 0)):
         raise InputError("noise_power must be finite, and nowhere negative")
-    lags = [np.arange(-((side - 1) // 2), (side - 1) // 2 + 1) for side in power.shape]
+    reaches = (min((side - 1) // 2, STATED_LAG) for side in power.shape)
+    lags = [np.arange(-reach, reach + 1) for reach in reaches]
     return np.fft.ifft2(power).real[np.ix_(*lags)]
 
 

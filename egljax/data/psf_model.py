@@ -102,6 +102,11 @@ class BilinearPsf:
         return np.tensordot(shares, self.images.astype(np.float32, copy=False), 2)
 
 
+def effective_sigma(image: np.ndarray) -> float:
+    """The σ, in samples, of the Gaussian that has this PSF's effective area (Σp)² / Σp²."""
+    return float(image.sum(dtype=float) / np.sqrt(4 * np.pi * np.sum(image.astype(float) ** 2)))
+
+
 def with_pixel_response(images: np.ndarray, oversampling: float) -> np.ndarray:
     """Images binned into fine pixels, as if averaged over a whole pixel of the detector."""
     ky, kx = np.fft.fftfreq(images.shape[-2])[:, None], np.fft.rfftfreq(images.shape[-1])

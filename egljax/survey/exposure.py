@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from egljax.data.image import Image
-from egljax.data.psf_model import PolynomialPsf, PsfModel
+from egljax.data.psf_model import PolynomialPsf, PsfModel, effective_sigma
 from egljax.data.weights import WeightReading
 from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
@@ -80,7 +80,8 @@ def first_pass(
 ) -> tuple[Exposure, CleanImage]:
     """What is found on a CCD, and its pixels without their sky.
 
-    ``star_xy`` lists its stars, if the user did. A ``lean`` pass finds only the brighter objects.
+    ``star_xy`` lists its stars, if the user did. A ``lean`` pass is for a shear from the whole
+    image: it finds only the brighter objects, but measures the noise closely.
     ``check_psf`` measures the stars beside a PSF that comes from a file.
     """
     ccd = chip.ccd
@@ -99,12 +100,16 @@ def first_pass(
                 find_saturation=settings.reading.saturation is None,
                 lean=lean,
             )
+            noise = image.noise
             del image
             if chip.psf_source == "stars":
                 found, more = found.with_star_psf(frame, settings.extraction, star_xy)
                 psf, notes = found.star_psf, notes + more
             elif psf is not None and check_psf:
                 found = found.with_stars_beside(frame, psf, star_xy)
+            if psf is not None and lean:
+                stated = settings.extraction.noise is not None
+                found = found.with_noise_spectrum(frame, psf, noise, keep_level=stated)
         except InputError as error:
             cause = str(error)
             if settings.needs_psf:
@@ -127,5 +132,4 @@ def _is_blank(image: Image) -> bool:
 
 
 def _seeing(psf: PsfModel, shape: tuple[int, int]) -> float:
-    image = psf.draw(np.array([shape[::-1]]) / 2).astype(float)
-    return float(image.sum() / np.sqrt(4 * np.pi * np.sum(image**2)) / psf.oversampling)
+    return effective_sigma(psf.draw(np.array([shape[::-1]]) / 2)[0]) / psf.oversampling

@@ -66,7 +66,9 @@ def test_shear_equals_measure_shear(egljax, coadds, options, keywords):
 def test_shear_equals_calibrate_image(egljax, coadds):
     options = f"--psf {{stem}}.psf.fits --sky {SKY} --bright-stars none --frame pixel"
     assert egljax(f"shear r.fits g.fits i.fits {options} -o out.fits").status == 0
-    files, settings = read_keywords([f"{name}.fits" for name in BANDS], sky=SKY)
+    files, settings = read_keywords(
+        [f"{name}.fits" for name in BANDS], sky=SKY, psf="{stem}.psf.fits"
+    )
     chips = [chip for file in files for chip in list_chips(file, settings)]
     tile = Tile(0, tuple(chips), tuple(BANDS))
     seed, origin = noise_source(tile, 0, np.eye(2), separate=False)
@@ -96,7 +98,7 @@ def test_shear_equals_calibrate_image(egljax, coadds):
     true = calibrate_image(images, noise_power=powers, **given).to_table()
     for name in ("cal_r11", "cal_r22", "cal_snr"):
         ours, theirs = (rows["cal_weight"] @ rows[name] for rows in (read("out.fits"), true))
-        assert ours == pytest.approx(theirs, rel=0.04), name
+        assert ours == pytest.approx(theirs, rel=0.025), name
 
 
 def power_of(correlation):

@@ -37,12 +37,6 @@ def test_a_sloping_sky_is_found_under_many_objects(unit):
     assert np.count_nonzero(objects["snr"] > 20) == 100
 
 
-def test_zero_padding_is_not_sky():
-    frame, _, objects = first_pass(image_of(np.where(X < 300, 0, 500 + NOISE + blob(310, 99))))
-    np.testing.assert_array_equal(frame.good, X >= 300)
-    np.testing.assert_allclose(objects["xy"][objects["snr"] > 10], [[310, 99]], atol=0.1)
-
-
 def test_faint_photon_counts_keep_their_zeros():
     frame, _, _ = first_pass(image_of(np.random.default_rng(4).poisson(2.0, (SIDE, SIDE))))
     assert frame.good.all()

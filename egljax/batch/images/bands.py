@@ -1,7 +1,6 @@
 """The pixels and the noise of each band, as users give them, checked."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,19 +8,15 @@ import numpy as np
 from egljax.data.correlations import covariance_of_noise, covariance_of_power
 from egljax.data.foreign import Given, Sliceable, as_array, is_array, own_weight, unwrap
 from egljax.data.limits import MAX_BANDS
+from egljax.data.roughness import Region, roughness
 from egljax.errors import InputError, InputWarning
 
 #: A pixel this many times its noise is a marker, and would swamp its cell in rounding errors.
 _LOUDEST = 1e11
 #: A pixel with less than this share of the typical weight is masked.
 _LEAST_WEIGHT = 1e-4
-_SAMPLED_COLUMNS = 2048
 #: Noise that is this far from what the weights say is worth a warning.
 _TOLERATED = 1.12
-#: The variance of a Gaussian that is clipped at 3σ again and again.
-_CLIPPED_VARIANCE = 0.9698
-
-Region = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
@@ -55,6 +50,12 @@ class Band:
                 usable &= (weight > _LEAST_WEIGHT) & (weight < np.inf)
                 rms = rms / np.sqrt(weight)
         return image, np.asarray(rms) if usable.all() else np.where(usable, rms, np.float32(0))
+
+    def whitened(self, region: Region) -> np.ndarray:
+        """The image over its rms. It is not finite where it is masked."""
+        image, rms = self.pixels(region, self.rms)
+        with np.errstate(all="ignore"):
+            return image / rms
 
 
 def read_bands(
@@ -107,7 +108,7 @@ def warn_if_noise_differs(bands: list[Band], found_nothing: bool) -> None:
     for number, band in enumerate(bands):
         if band.correlation.size > 1:
             continue
-        ratio = _roughness(lambda region, band=band: band.pixels(region, band.rms), band.image, 8)  # type: ignore[misc]
+        ratio = roughness(band.whitened, band.image.shape, 4).rms
         # An image with next to no noise is a simulation, unless the weights hide all its objects.
         if ratio > _TOLERATED or 0.2 * (not found_nothing) < ratio < 1 / _TOLERATED:
             warnings.warn(
@@ -201,13 +202,14 @@ def _estimated(band: Band) -> float:
     scale = float(np.median(sample)) if sample.size else 1.0
     rough = replace(band, rms=scale)
 
-    def pixels(region: Region) -> tuple[np.ndarray, np.ndarray | float]:
-        image, rms = rough.pixels(region, scale)
-        return image, rms * (image != 0)  # padding is no measure of the noise
+    def pixels(region: Region) -> np.ndarray:
+        values = rough.whitened(region)
+        return np.where(values != 0, values, np.nan)  # padding is no measure of the noise
 
-    if not (ratio := _roughness(pixels, band.image, 512)) > 1e-5:
+    ratio, white = roughness(pixels, band.image.shape, 48)
+    if not ratio > 1e-5:
         raise InputError("the image shows no noise to estimate: give its weight")
-    if ratio < _clipped_scatter(_cut(band.image, np.s_[::step, ::step]) / scale) / 1.25:
+    if not white:
         warnings.warn(
             "the noise seems correlated, and cannot be estimated from neighbouring pixels: give "
             "noise_image or noise_power, or use `egljax shear`, which measures it",
@@ -215,30 +217,6 @@ def _estimated(band: Band) -> float:
             stacklevel=6,
         )
     return ratio * scale
-
-
-def _roughness(
-    pixels: Callable[[Region], tuple[np.ndarray, np.ndarray | float]], like: Sliceable, strips: int
-) -> float:
-    """The noise over its claimed rms, from the pixels' curvature, to which objects add little."""
-    found = [np.zeros(0)]
-    for row in range(0, like.shape[0] - 2, max(4, like.shape[0] // strips)):
-        image, rms = pixels(np.s_[row : row + 6, :_SAMPLED_COLUMNS])
-        with np.errstate(all="ignore"):
-            found.append(np.diff(np.diff(image / rms, 2, 0), 2, 1).ravel() / 6)
-    return _clipped_scatter(np.concatenate(found))
-
-
-def _clipped_scatter(values: np.ndarray) -> float:
-    """NaN if there are too few values to tell."""
-    values = values[np.isfinite(values)].astype(float)
-    if values.size < 1000:
-        return np.nan
-    values -= np.median(values)
-    scatter = 1.4826 * np.median(abs(values))
-    for _ in range(3):
-        scatter = np.sqrt(np.mean(values[abs(values) <= 3 * scatter] ** 2) / _CLIPPED_VARIANCE)
-    return float(scatter)
 
 
 def _cut(values: Sliceable, region: Region) -> np.ndarray:

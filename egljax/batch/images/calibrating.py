@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from egljax.backend.forks import refuse_if_forked
 from egljax.backend.programs import program
-from egljax.batch.images.bands import Band, Region, read_bands, warn_if_noise_differs
+from egljax.batch.images.bands import Band, read_bands, warn_if_noise_differs
 from egljax.batch.images.coverage import BandSets, at, blank_blocks, gap_distances, middles
 from egljax.batch.images.psfs import PsfField, galsim_frame, read_psfs
 from egljax.batch.images.setup import choose_setup, nearest_axes, read_frame, read_window, with_side
@@ -28,6 +28,7 @@ from egljax.calibration.image.pixels import white_noise
 from egljax.calibration.result import Calibration, no_results
 from egljax.data.foreign import Given
 from egljax.data.limits import whole_number
+from egljax.data.roughness import Region
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
 from egljax.synonyms import either

@@ -20,7 +20,7 @@ NARROWEST_WINDOW, WIDEST_WINDOW = 0.9, 10
 _WIDEST_SIGMA = 25
 _MOST_ELONGATED = 2.0
 #: Correlations are kept out to this many pixels.
-_LAGS = 16
+_LAGS = 24
 
 
 def read_frame(jacobian: Given, count: int) -> np.ndarray:

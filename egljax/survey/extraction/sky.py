@@ -9,6 +9,7 @@ import sep
 
 from egljax.data.correlations import measure_sky_noise, noise_gain
 from egljax.data.image import Image
+from egljax.data.roughness import Region, Roughness, roughness
 from egljax.data.weights import WeightReading, read_weights, robust_scatter
 from egljax.errors import InputError
 from egljax.survey.extraction.mesh import cell_centers, interpolation, median_filter
@@ -19,6 +20,8 @@ _TRUSTED_FACTOR, _NAMED_FACTOR = 1.02, 1.3
 #: Neighbouring pixels of a noisy image differ by more than this share of its scatter.
 _LEAST_ROUGHNESS = 0.2
 _LEAST_FREE_SHARE = 0.2
+#: Undetected galaxies do not raise the scatter of the sky by this factor, but bright wings do.
+_LIGHT_IN_SCATTER = 1.08
 #: Objects are kept out of the sky by whole blocks of this many pixels, and one block more.
 _BLOCK, _BLOCK_SIGMAS = 4, 3.5
 #: Whole-image arithmetic goes by so many rows at a time, which stay in the cache.
@@ -44,11 +47,12 @@ class Sky:
     precision: np.ndarray
     """1/rms, or the factor on the weight map's relative 1/rms if there is one."""
     weights: WeightReading | None
-    zero_is_blank: bool
     noisy: bool
     """False for an image that shows no noise of its own, such as a model."""
     correlation: np.ndarray | None = None
     """Of the noise of two pixels at each lag, or None if it is white."""
+    crowded: bool = False
+    """Whether objects' wings leave no blank sky, so that only the roughness shows the noise."""
 
     def subtract(self, pixels: Image, height: int) -> CleanImage:
         """Remove the sky from rows of an image that has ``height`` rows in all."""
@@ -69,8 +73,7 @@ class Sky:
                 inverse_rms[band] *= self.weights.relative(
                     pixels.inverse_rms[band], image[band], first_row + band.start
                 )
-        good = pixels.good & (pixels.counts != 0) if self.zero_is_blank else pixels.good
-        return CleanImage(image, inverse_rms, good, pixels.saturated, first_row)
+        return CleanImage(image, inverse_rms, pixels.good, pixels.saturated, first_row)
 
     @property
     def counts_per_electron(self) -> float:
@@ -100,6 +103,16 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
     if sky.noisy:
         found = measure_sky_noise(frame.image, frame.inverse_rms, free)
         sky, excess = replace(sky, correlation=found.correlation), excess * np.sqrt(found.share)
+        rms, white = _roughness(frame, frame.inverse_rms)
+        scatter = np.nanmedian(excess) if np.isfinite(excess).any() else np.inf
+        if white and scatter > _LIGHT_IN_SCATTER * rms > 0:
+            sky = replace(sky, correlation=None, crowded=True)
+            if settings.noise is None and sky.weights is None:
+                # The rough mesh has followed the light, and not the noise.
+                level = np.float32(np.median(sky.precision))
+                sky = replace(sky, precision=np.full(excess.shape, level))
+                rms = _roughness(frame, np.broadcast_to(level, frame.good.shape)).rms
+            excess = np.full(excess.shape, rms)
     if (noise := pixels.noise) is not None:
         found = measure_sky_noise(
             noise, frame.inverse_rms, frame.good & np.isfinite(noise), pure=True
@@ -130,14 +143,18 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
     return sky, notes
 
 
+def _roughness(frame: CleanImage, inverse_rms: np.ndarray) -> Roughness:
+    def pixels(region: Region) -> np.ndarray:
+        return np.where(frame.good[region], frame.image[region] * inverse_rms[region], np.nan)
+
+    return roughness(pixels, frame.good.shape, 6)
+
+
 def _rough_sky(pixels: Image, settings: ExtractionSettings) -> Sky:
     """Good enough to tell where the objects are. It pays no heed to a weight map."""
     stride = 2 if min(pixels.counts.shape) >= 512 else 1
     counts, good = pixels.counts[::stride, ::stride], pixels.good[::stride, ::stride]
     noise_unknown = settings.noise is None and pixels.inverse_rms is None
-    # Resampled images are padded with zeros. True counts of 0 come with counts of 1.
-    zero_is_blank = noise_unknown and (counts == 0).sum() > 100 * (counts == 1).sum()
-    good = good & (counts != 0) if zero_is_blank else good
     if not good.any():
         raise InputError("it has no usable pixel: all are blank, masked or of zero weight")
 
@@ -163,7 +180,7 @@ def _rough_sky(pixels: Image, settings: ExtractionSettings) -> Sky:
             raise InputError("it shows no noise to measure: give --noise-rms or --weight")
         rms = background.rms()[nodes].astype(float)
         precision = 1 / (unit * np.maximum(rms, background.globalrms / 4))
-    return Sky(level, precision, None, bool(zero_is_blank), noisy)
+    return Sky(level, precision, None, noisy)
 
 
 def _is_noisy(residual: np.ndarray, good: np.ndarray, rms: float) -> bool:

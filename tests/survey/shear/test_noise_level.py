@@ -7,6 +7,7 @@ from scipy.ndimage import convolve
 
 import egljax
 from egljax.survey import measure_shear
+from tests.survey import pictures
 from tests.survey.shear.conftest import SHAPE
 
 KERNEL = np.outer([0.21, 1, 0.21], [0.21, 1, 0.21]) / (1 + 2 * 0.21**2)
@@ -30,5 +31,20 @@ def test_correlated_bands_keep_their_own_noise(deep, tmp_path, unit):
     power = abs(np.fft.fft2(KERNEL, (32, 32))) ** 2
     truth = egljax.calibrate_image(images, psf=deep.psf, noise_power=[s**2 * power for s in sigmas])
     errors = [np.median(found[f"cal_band_flux_{band}_err"]) for band in "gri"]
-    np.testing.assert_allclose(errors, np.median(truth.band_flux_err, 0), rtol=0.1)
+    np.testing.assert_allclose(errors, np.median(truth.band_flux_err, 0), rtol=0.02)
     assert len(found) == pytest.approx(len(truth), rel=0.08)
+
+
+@pytest.mark.filterwarnings("error::egljax.InputWarning")
+@pytest.mark.parametrize(("flux", "radius"), [(2.3e5, 2.4), (1.7e7, 2.4), (2.3e5, 5.1)])
+def test_a_grid_of_bright_galaxies_keeps_its_true_weights(flux, radius, tmp_path):
+    light, _ = pictures.on_grid([pictures.disc(flux, radius=radius)] * 81)
+    image, psf = light + 1.37 * pictures.noise(light.shape), pictures.PSF.drawImage(scale=1).array
+    for name, plane in (("a", image), ("weight", 0 * image + 1.37**-2), ("psf", psf)):
+        fits.writeto(tmp_path / f"{name}.fits", np.float32(plane))
+    true = np.median(egljax.calibrate_image(image, 1.37**-2, psf=psf).band_flux_err)
+    found = [egljax.calibrate_image(image, psf=psf).band_flux_err]
+    for weight in (tmp_path / "weight.fits", None):
+        given = {"weight": weight, "psf": tmp_path / "psf.fits", "bright_stars": None}
+        found.append(measure_shear(tmp_path / "a.fits", **given).catalog["cal_band_flux_0_err"])
+    np.testing.assert_allclose([np.median(errors) for errors in found], true, rtol=0.025)

@@ -1,0 +1,187 @@
+"""The noise's level and correlations, told apart from the galaxies that are too faint to detect.
+
+A shear's response needs the noise power at the scales of galaxies to a per cent. But there the
+undetected galaxies of a deep image have as much power again, and they are sheared like any others.
+They come through the PSF, and the noise does not. So the power of the sky between the objects is
+fitted as a smooth noise, which the high wavenumbers pin down, plus galaxies of any sizes times
+the PSF's power.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from egljax.data.correlations import STATED_LAG
+from egljax.data.psf_model import effective_sigma
+from egljax.data.sky_lags import SkyLags, sky_lags
+
+#: The σ of a PSF's core, over that of its effective area.
+_CORE = 0.9
+#: The scale lengths of the galaxies' profiles, over the PSF's σ.
+_GALAXY_SIZES = (0.05, 0.35, 1.1, 4.0)
+#: The fit ends at this wavenumber times the PSF's σ, and at this one in radians a pixel.
+_LIMIT, _HIGHEST = 4.6, 2.6
+#: Between the axes it reaches this much further.
+_CORNER = 1.1
+#: It also ends where the power has fallen to this share of that where the galaxies' ends.
+_FAINTEST, _GALAXIES_END = 0.05, 2.5
+#: ln N is a polynomial of this degree in kx² and ky².
+_DEGREE = 3
+#: The sizes that each group of terms may have; the data weigh them by their evidence. White noise
+#: has only a level. A resampling kernel is a product of one along x and one along y, so unless it
+#: was turned it needs no mixed terms. The noise at low kx then shows at high ky, past the galaxies.
+_NONE = 1e-5
+_OF_SQUARES, _OF_POWERS = (_NONE, 0.03, 0.3, 3.0), (_NONE, 0.02, 0.1, 0.5)
+_OF_GALAXIES = (_NONE, 0.5, 3.0, 30.0)
+#: A stated level is as likely to be right as to be off by about this share.
+_OF_LEVEL = (_NONE, 0.05)
+#: White noise, and then its stated level, are given up where their probability falls below this.
+_UNLIKELY = 0.02
+_FIRST_STEPS, _LAST_STEPS = 5, 2
+
+
+class NoiseFit(NamedTuple):
+    """An image's noise."""
+
+    variance: float
+    """Of a pixel, over the variance that was stated for it."""
+    correlation: np.ndarray | None
+    """Of two pixels at each lag, with 1 in the middle; or None if the noise is white."""
+    as_stated: bool
+    """Whether the pixels agree with white noise of just the stated variance."""
+
+
+def measure_noise(
+    image: np.ndarray,
+    inverse_rms: np.ndarray,
+    good: np.ndarray,
+    psf: np.ndarray,
+    oversampling: float,
+) -> NoiseFit | None:
+    """That of an image with no sky level. None if too little of the image is sky.
+
+    ``psf`` is an image with ``oversampling`` samples to a pixel.
+    """
+    if not (np.isfinite(psf).all() and psf.sum() > 0):
+        return None
+    lags = sky_lags(image, inverse_rms, good, _CORE * effective_sigma(psf) / oversampling)
+    return None if lags is None else _fitted(lags, psf / psf.sum(), oversampling)
+
+
+def _fitted(lags: SkyLags, psf: np.ndarray, oversampling: float) -> NoiseFit | None:
+    power, k = lags.spectrum(lags.covariance), lags.wavenumbers()
+    limit = _limit(power, abs(k), lags.sigma)
+    edge = np.maximum(np.maximum(abs(k.real), abs(k.imag)), abs(k) / _CORNER) / limit
+    used = edge < 1
+    terms, groups = _noise_terms(k[used] / limit)
+    galaxies = _galaxy_spectra(lags, psf, oversampling)
+    if not (level := np.median(power[used])) > 0:
+        return None
+    galaxies *= level / abs(galaxies[:, used]).max(1)[:, None, None]
+    fit = _Fit(power[used], terms, galaxies[:, used], np.sqrt(2 * power.size / lags.pixels))
+
+    # The galaxies have no power left in the outer half, which gives a start.
+    outer, solution = abs(k[used]) > limit / 2, np.zeros(len(terms) + len(galaxies))
+    start = np.log(np.maximum(power[used][outer], _FAINTEST**2 * level))
+    solution[:3] = np.linalg.lstsq(terms[:3, outer].T, start)[0]
+    priors = _priors(np.append(groups, [4] * len(galaxies)))
+    for _ in range(_FIRST_STEPS):
+        solution = fit.step(solution, priors[-1:])[0]
+    for _ in range(_LAST_STEPS):
+        solution, evidence = fit.step(solution, priors)
+
+    white = (priors[:, 1 : len(terms)] == _NONE).all(1)
+    if evidence[white].sum() > _UNLIKELY:
+        solution, evidence = fit.step(solution, priors[white & (priors[:, 0] > _NONE)])
+        likely = fit.step(solution, priors[white])[1][priors[white, 0] == _NONE].sum() > _UNLIKELY
+        return NoiseFit(float(np.exp(solution[0])), None, bool(likely))
+    noise = power - np.tensordot(solution[len(terms) :], galaxies, 1)
+    measured = np.clip(edge[used] * 5 - 4, 0, 1)
+    noise[used] += (1 - measured) * (fit.noise(solution) - noise[used])
+    covariance = np.fft.fftshift(np.fft.ifft2(np.maximum(noise, 0)).real)
+    if not (variance := float(covariance.max())) > 0:
+        return None
+    return NoiseFit(variance, _near_lags(covariance / variance), False)
+
+
+def _near_lags(correlation: np.ndarray) -> np.ndarray:
+    """Past a resampling kernel's reach, the lags hold only the scatter of their measurement."""
+    middle = len(correlation) // 2
+    reach = min(middle, max(STATED_LAG, middle // 2))
+    lags = np.arange(-reach, reach + 1)
+    taper = np.cos(np.pi / 2 * np.clip(3 * abs(lags) / (reach + 1) - 2, 0, 1)) ** 2
+    return correlation[np.ix_(middle + lags, middle + lags)] * np.outer(taper, taper)
+
+
+class _Fit(NamedTuple):
+    """power = exp(a · terms) + b · galaxies, where the solution holds a and then b."""
+
+    power: np.ndarray
+    terms: np.ndarray
+    galaxies: np.ndarray
+    scatter: float
+    """Of each mode's power, as a share of it."""
+
+    def noise(self, solution: np.ndarray) -> np.ndarray:
+        return np.exp(solution[: len(self.terms)] @ self.terms)
+
+    def step(self, solution: np.ndarray, priors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A Gauss-Newton step, averaged over rows of prior widths; and each row's probability."""
+        noise, light = self.noise(solution), solution[len(self.terms) :] @ self.galaxies
+        # Errors from the measured power would favour the modes that happen to be low.
+        error = self.scatter * (noise + np.maximum(light, 0))
+        design = np.concatenate([self.terms * noise, self.galaxies]) / error
+        data = (self.power - noise + noise * np.log(noise)) / error
+        alpha = design @ design.T * priors[:, None] * priors[..., None] + np.eye(len(design))
+        beta = priors * (design @ data)
+        each = np.linalg.solve(alpha, beta[..., None])[..., 0]
+        evidence = (np.sum(each * beta, 1) - np.linalg.slogdet(alpha)[1]) / 2
+        evidence = np.exp(evidence - evidence.max())
+        evidence /= evidence.sum()
+        change = evidence @ (each * priors) - solution
+        largest = abs(change[: len(self.terms)] @ self.terms).max()
+        return solution + change / max(largest, 1), evidence
+
+
+def _limit(power: np.ndarray, k: np.ndarray, sigma: float) -> float:
+    """The highest wavenumber along each axis that is fitted."""
+    ring = np.rint(k / k[0, 1]).astype(int).ravel()
+    mean = np.bincount(ring, power.ravel()) / np.bincount(ring)
+    first = min(round(_GALAXIES_END / sigma / k[0, 1]), len(mean) // 2)
+    faint = first + np.argmax([*(mean[first:] < _FAINTEST * mean[first]), True])
+    return float(max(min(_LIMIT / sigma, _HIGHEST, faint * k[0, 1] / 1.2), 3.1 * k[0, 1]))
+
+
+def _noise_terms(k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Powers of kx and ky, and each one's group: the level, squares, higher powers, mixed terms."""
+    x, y = k.real, k.imag
+    level, squares = [x**0], [x**2, y**2]
+    powers = [axis ** (2 * n) for n in range(2, _DEGREE + 1) for axis in (x, y)]
+    mixed = [x**a * y ** (2 * n - a) for n in range(1, _DEGREE + 1) for a in range(1, 2 * n)]
+    each = level, squares, powers, mixed
+    return np.concatenate(each), np.repeat(np.arange(4), [len(terms) for terms in each])
+
+
+def _priors(groups: np.ndarray) -> np.ndarray:
+    """Each choice of the groups' widths, as a width for each term. The last is the widest."""
+    every = itertools.product(_OF_SQUARES, _OF_POWERS, _OF_POWERS)
+    shapes = [shape for shape in every if max(shape[1:]) <= 5 * shape[0]]
+    # Only white noise can have been stated, so any other has a free level.
+    noises = [(level, *shapes[0]) for level in _OF_LEVEL] + [(30.0, *shape) for shape in shapes]
+    return np.array([(*noise, light) for noise in noises for light in _OF_GALAXIES])[:, groups]
+
+
+def _galaxy_spectra(lags: SkyLags, psf: np.ndarray, oversampling: float) -> np.ndarray:
+    """The power of exponential discs of each size through the PSF, and its change with a shear."""
+    along = 2 * np.pi * np.fft.fftfreq(3 * len(lags.covariance))
+    down, across = (np.exp(-1j * np.outer(along, np.arange(n)) / oversampling) for n in psf.shape)
+    k = (along + 1j * along[:, None]) * lags.sigma
+    spectra = []
+    for size in _GALAXY_SIZES:
+        falling = 1 / (1 + abs(k * size) ** 2)
+        spectra += [falling**3, falling**4 * (k**2).real, falling**4 * (k**2).imag]
+    seen = np.array(spectra) * abs(down @ psf @ across.T) ** 2
+    covariances = np.fft.ifft2(seen).real[:, lags.steps[:, None], lags.steps]
+    # The sky's unevenness adds the same at every lag.
+    return lags.spectrum(np.concatenate([covariances, np.ones_like(covariances[:1])]))
