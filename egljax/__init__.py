@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from egljax import backend as _backend  # noqa: F401  # it watches for a fork
 from egljax._version import __version__
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag

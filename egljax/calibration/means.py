@@ -41,6 +41,10 @@ class Terms(NamedTuple):
     response: np.ndarray  # (rows, 2, 2)
     kept: np.ndarray
 
+    def total(self) -> np.ndarray:
+        """The sums over the rows of the shape (2) and of the response (4)."""
+        return np.append(self.shape.sum(0), self.response.sum(0))
+
     def solve(self, places: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """g and its errors, as ``ShearSums`` gives them."""
         sums = ShearSums()
@@ -166,7 +170,5 @@ def classical_terms(catalog: Mapping[str, Any], selection: Selection) -> Terms:
     kept &= selected(selection, Columns(catalog, "", (0, 0)), len(kept))
     e, error = np.split(np.where(kept[:, None], values, 0), 2, 1)
     square = np.sum(e**2, 1)
-    # Errors in e shrink as e grows. Those in the object's own frame do not, so they set weights.
-    rounder = np.maximum(1 - square, 1e-6)
-    weight = kept / (SHAPE_NOISE**2 + np.sum(error**2, 1) / (rounder + rounder**2))
+    weight = kept / (SHAPE_NOISE**2 + np.mean(error**2, 1))
     return Terms(weight[:, None] * e, (weight * (2 - square))[:, None, None] * np.eye(2), kept)

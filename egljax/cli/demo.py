@@ -97,7 +97,7 @@ def _demo_stamps(count: int, seed: int, options: OutputOptions) -> None:
 
 
 def _beside(catalog: Path, suffix: str) -> Path:
-    return catalog.with_name(catalog.name.removesuffix(".gz")).with_suffix(suffix)
+    return catalog.with_name(catalog.name.removesuffix(".fits") + suffix)
 
 
 def _free_name(kind: str, overwrite: bool) -> Path:

@@ -96,3 +96,12 @@ def test_adaptive_moments_are_galsims():
     np.testing.assert_allclose(ours.centroid[0], [center.x - 1, center.y - 1], atol=1e-4)
     assert ours.flux[0] == pytest.approx(theirs.moments_amp, rel=1e-4)
     assert np.isnan(ours.shape[1]).all()
+
+
+def test_no_companion_is_found_in_masked_pixels():
+    light, xy = on_grid([disc(8000, e1=0.5, radius=1.1)] * 49)
+    good = np.ones(light.shape, bool)
+    for x, y in np.rint(xy).astype(int):
+        good[y - 20 : y + 20, x + 4 : x + 20] = False
+    found, _, _ = extracted(light + noise(light.shape), good)
+    assert np.count_nonzero(nearest(xy, found.objects["xy"])[1] < 10) == 49

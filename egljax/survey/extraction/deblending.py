@@ -102,7 +102,7 @@ def split_companions(segments: Segments, good: np.ndarray, saturated: np.ndarray
     mirror = 2 * centers - at
     seen = np.all((mirror >= 0) & (mirror < labels.shape), -1)
     opposite = tuple((mirror * seen[:, None]).T)
-    excess = (values - smooth[opposite]) * (seen & good[opposite])
+    excess = (values - smooth[opposite]) * (seen & good[opposite] & good.ravel()[places])
     lopsided = excess > np.maximum(least, _LEAST_SHARE * values)
     lopsided &= np.hypot(*(at - centers).T) > 1.5 * radius
     at, owner, centers, excess = (part[lopsided] for part in (at, owner, centers, excess))

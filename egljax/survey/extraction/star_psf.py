@@ -98,9 +98,10 @@ def psf_from_stars(
     found, points, agreeing = picked
     stars = found.rows
     if agreeing.sum() >= _FEWEST_TO_RESERVE:
-        # Evenly spaced along the CCD, and the same in every run.
-        turns = np.floor(np.cumsum(agreeing) * settings.reserve + 1e-9)
-        stars["reserved"] = np.diff(turns, prepend=0) > 0
+        # Evenly spaced in flux, so that they are the same however the image is turned.
+        order = np.argsort(-stars["flux"], kind="stable")
+        turns = np.floor(np.cumsum(agreeing[order]) * settings.reserve + 1e-9)
+        stars["reserved"][order] = np.diff(turns, prepend=0) > 0
     used = agreeing & ~stars["reserved"]
 
     basis = _choose_basis(stars[used])

@@ -53,9 +53,11 @@ def run_field(
         for option, value in (needing | {"--stars": stars}).items():
             if value is not None:
                 raise InputError(f"{option} needs a PSF")
-    if catalog is None and (layout.keep or layout.id_column or layout.position_columns):
-        raise InputError("--keep, --id-column and --position-columns need --catalog")
-    log, plain = Log(), ListLayout(encoding=layout.encoding)
+    if catalog is None and (layout.keep or layout.id_column):
+        raise InputError("--keep and --id-column need --catalog")
+    if catalog is None and stars is None and layout.position_columns:
+        raise InputError("--position-columns needs --catalog or --stars")
+    log, plain = Log(), layout if catalog is None else ListLayout(encoding=layout.encoding)
     objects = None if catalog is None else Lists.read(catalog, images, log.fail, layout)
     psf_stars = None if stars is None else Lists.read(stars, images, log.fail, plain)
     lists = {"the catalogue": objects, "the list of stars": psf_stars}
