@@ -126,13 +126,13 @@ def bench(
             _show(images.against_anacal(output))
             _show(images.against_size(output))
         elif name == "shear-bias":
-            from egljax.experiments.shear_runs import cost_of_finding
+            from egljax.experiments.shear_bias import cost_of_finding
 
-            cost_of_finding(max(2, round(8 * scale))).pprint_all()
+            _show(cost_of_finding(max(2, round(48 * scale))))
         elif name == "coadds":
-            from egljax.experiments.coadds import study as coadds
+            from egljax.experiments.coadds.study import run as whole_way
 
-            _show(coadds.run(output, scale))
+            _show(whole_way(output, scale))
         elif name == "large-shear":
             from egljax.experiments import large_shear
 

@@ -14,11 +14,13 @@ from egljax.experiments.means import jackknifed
 
 SHEARS = (0.02, 0.05, 0.15, 0.3, 0.5)
 #: The shear's direction, along neither axis.
-_ALONG = np.exp(0.7j)
+_ALONG = np.exp(0.6j)
 #: Exponential discs: the half-light radius in pixels, and the shape g.
 _GALAXIES = ((1.3, 0.0), (2.7, 0.0), (1.3, 0.25), (2.7, 0.25), (3.9, 0.4))
 _TURNS, _STAMP = 36, 96
-_DEEP_SHEAR, _DEEP_SIDE = 0.3, 2048
+#: So large a shear shows m in few scenes.
+DEEP_SHEAR = 0.3 * _ALONG
+_DEEP_SIDE, _FAINTEST = 2048, 28.0
 
 
 def ring_stamps(radius: float, shape: float, g: complex) -> tuple[np.ndarray, np.ndarray]:
@@ -39,55 +41,58 @@ def ring_stamps(radius: float, shape: float, g: complex) -> tuple[np.ndarray, np
 def bright_rings(shears: tuple[float, ...] = SHEARS) -> Iterator[dict[str, object]]:
     """For each shear and estimator, the m of largest size among five galaxies, from ±g."""
     for size in shears:
-        biases, failed = [], np.zeros(2, int)
-        for galaxy in _GALAXIES:
-            found = []
-            for g in (size * _ALONG, -size * _ALONG):
-                stamps, psf = ring_stamps(*galaxy, g)
-                results = (
-                    egljax.calibrate(stamps, 1.0, psf=psf, ids=1 + np.arange(len(stamps))),
-                    egljax.calibrate_image(np.hstack([*stamps]), 1.0, psf=psf),
-                )
-                failed += [len(stamps) - np.sum(result.ok) for result in results]
-                found.append([_both_ways(_totals(result, None)) / g for result in results])
-            biases.append(np.mean(found, 0).real - 1)
-        worst = np.take_along_axis(np.array(biases), np.abs(biases).argmax(0)[None], 0)[0]
+        g, failed = size * _ALONG, np.zeros(2, int)
+        found = np.zeros((len(_GALAXIES), 2, 2))
+        for galaxy, own in zip(_GALAXIES, found, strict=True):
+            rings = [ring_stamps(*galaxy, sign * g) for sign in (1, -1)]
+            for place, measure in enumerate((_as_stamps, _as_image)):
+                results = [measure(*ring) for ring in rings]
+                failed[place] += sum(len(rings[0][0]) - np.sum(each.ok) for each in results)
+                plus, minus = (result.mean_shear()[0] @ [1, 1j] for result in results)
+                sums = np.array([_total(result, None) for result in results])
+                own[place] = ((plus - minus) / (2 * g)).real - 1, biases(sums, g, linear=True)[0]
+        worst = np.take_along_axis(found, abs(found).argmax(0)[None], 0)[0]
         for name, (m, linear), count in zip(("stamps", "image"), worst, failed, strict=True):
-            yield {"g": size, "data": name, "m": f"{m:+.5f}", "linear": f"{linear:+.5f}"} | {
-                "failed": count
-            }
+            figures = {"m": f"{m:+.5f}", "linear": f"{linear:+.5f}", "failed": count}
+            yield {"g": size, "data": name} | figures
+
+
+def _as_stamps(stamps: np.ndarray, psf: np.ndarray) -> egljax.Calibration:
+    return egljax.calibrate(stamps, 1.0, psf=psf, ids=1 + np.arange(len(stamps)))
+
+
+def _as_image(stamps: np.ndarray, psf: np.ndarray) -> egljax.Calibration:
+    return egljax.calibrate_image(np.hstack([*stamps]), 1.0, psf=psf)
+
+
+def deep_scene(seed: int, side: int, g: complex) -> sim.Scene:
+    """Each galaxy is sheared in its place, so it has the same neighbours at +g and at −g."""
+    return sim.scene(seed, side, shear=lambda xy: 0 * xy + (g.real, g.imag), faintest=_FAINTEST)
 
 
 def deep_scenes(pairs: int) -> Iterator[dict[str, object]]:
     """m at g = 0.3 on ``sim.scene``, with the true PSF and noise. Each scene is drawn at ±g."""
-    cuts, totals, rows, lost = {"none": None, "usual": usual_cuts}, [], 0, 0
-    for seed, sign in np.ndindex(pairs, 2):
-        g = (-1) ** sign * _DEEP_SHEAR * _ALONG
-        # As a function, the shear leaves each galaxy in its place, among the same neighbours.
-        scene = sim.scene(seed, _DEEP_SIDE, shear=lambda xy, g=g: 0 * xy + (g.real, g.imag))  # type: ignore[misc]
-        result = egljax.calibrate_image(**scene.data, seed=seed)  # type: ignore[arg-type]
+    cuts, rows, lost = {"none": None, "usual": usual_cuts}, 0, 0
+    sums = np.zeros((len(cuts), pairs, 2, 6))
+    for seed, side in np.ndindex(pairs, 2):
+        scene = deep_scene(seed, _DEEP_SIDE, (-1) ** side * DEEP_SHEAR)
+        result = egljax.calibrate_image(scene.image, scene.weight, psf=scene.psf, seed=seed)
         rows, lost = rows + len(result), lost + int(np.sum(~result.ok))
-        totals.append(
-            [_totals(result, cut) * [*[(-1) ** sign] * 2, 1, 1, 1, 1] for cut in cuts.values()]
+        sums[:, seed, side] = [_total(result, cut) for cut in cuts.values()]
+    for name, each in zip(cuts, sums, strict=True):
+        found = jackknifed(
+            lambda total: [biases(total, linear=way)[0] for way in (False, True)], each
         )
-    for name, each in zip(
-        cuts, np.reshape(totals, (pairs, 2, -1, 6)).sum(1).swapaxes(0, 1), strict=True
-    ):
-        m, error = jackknifed(
-            lambda total: (_both_ways(total) / (_DEEP_SHEAR * _ALONG)).real - 1, each
-        )
-        exact, linear = (f"{value:+.4f} ± {by:.4f}" for value, by in zip(m, error, strict=True))
+        exact, linear = (f"{m:+.4f} ± {error:.4f}" for m, error in zip(*found, strict=True))
         yield {"cuts": name, "m": exact, "linear": linear, "rows": rows, "without weight": lost}
 
 
-def _totals(result: egljax.Calibration, cut: Selection) -> np.ndarray:
-    sums = ShearSums()
-    sums.add(calibrated_terms(result._columns(), cut))
-    return sums.total
+def biases(sums: np.ndarray, g: complex = DEEP_SHEAR, *, linear: bool = False) -> np.ndarray:
+    """m, c₁ and c₂, from the summed shapes and responses at +g and at −g."""
+    plus, minus = (ShearSums.of_total(total, linear=linear).solve()[0] @ [1, 1j] for total in sums)
+    c = (plus + minus) / 2
+    return np.array([((plus - minus) / (2 * g)).real - 1, c.real, c.imag])
 
 
-def _both_ways(total: np.ndarray) -> np.ndarray:
-    """g1 + i g2 from the summed shapes and responses: exactly, and to first order."""
-    return np.array(
-        [ShearSums.of_total(total, linear=linear).solve()[0] @ [1, 1j] for linear in (False, True)]
-    )
+def _total(result: egljax.Calibration, cut: Selection) -> np.ndarray:
+    return calibrated_terms(result._columns(), cut).total()

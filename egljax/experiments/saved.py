@@ -11,7 +11,7 @@ from egljax._version import __version__
 from egljax.io.atomic import atomic_path
 
 #: Raised when saved sums or images can no longer be added to.
-_FORMAT = 1
+_FORMAT = 2
 
 
 def path(folder: Path, stem: str, *settings: object) -> Path:

@@ -1,6 +1,5 @@
-"""``egljax shear`` beside AnaCal, on more and more tiles, and with nothing given but the image."""
+"""``egljax shear`` beside AnaCal, and on more and more tiles."""
 
-import itertools
 import math
 import tempfile
 from pathlib import Path
@@ -8,18 +7,13 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
-from scipy import ndimage
 
-from egljax import mean_shear, sim
+from egljax import sim
 from egljax.experiments.bench.processes import run_timed
-from egljax.survey import measure_shear
 
 _ROUNDS = 2
 _SKY = 100.0
 _OVERLAP = 96
-#: Large, so that the error of each scene's PSF counts for little in m.
-_SHEAR = 0.15
-_RESAMPLING = 0.45
 
 
 def against_anacal(side: int = 4096) -> Table:
@@ -85,50 +79,6 @@ def on_more_tiles(counts: tuple[int, ...] = (10, 100), side: int = 1024) -> Tabl
     return _rounded(
         Table(rows=rows, names=["tiles", "seconds", "per_tile", "peak_GB", "output_MB"])
     )
-
-
-def cost_of_finding(pairs: int = 8, side: int = 2048) -> Table:
-    """The bias that finding the sky, the noise or the PSF adds to that of ``calibrate_image``.
-
-    Each scene has correlated noise, is drawn at ±g, and is measured with all three given and with
-    some found. The results share their galaxies and noise, so their difference needs few scenes.
-    """
-    differences: dict[str, list[np.ndarray]] = {}
-    with tempfile.TemporaryDirectory() as folder:
-        image, psf, blank = (Path(folder, f"{name}.fits") for name in ("image", "psf", "noise"))
-        for seed, sign in itertools.product(range(pairs), (1, -1)):
-            scene = sim.scene(100 + seed, side, shear=(sign * _SHEAR, 0))
-            noise = ndimage.gaussian_filter(scene.image - scene.clean, _RESAMPLING)
-            hdu = scene.hdu()
-            hdu.data = scene.clean + noise + np.float32(_SKY)
-            hdu.writeto(image, overwrite=True)
-            fits.writeto(psf, scene.psf, overwrite=True)
-            fits.writeto(blank, noise[::-1, ::-1], overwrite=True)
-            known = {"psf": psf, "sky": _SKY, "noise": float(noise.std()), "noise_image": blank}
-            runs: dict[str, dict] = {
-                "sky": known | {"sky": None},
-                "sky, in boxes of 256": known | {"sky": None, "sky_box": 256},
-                "noise": known | {"noise": None, "noise_image": None},
-                "PSF": {name: value for name, value in known.items() if name != "psf"},
-                "all three": {},
-            }
-            exact = _shear(image, known)
-            for found, keywords in runs.items():
-                differences.setdefault(found, []).append(_shear(image, keywords) - exact)
-    rows = []
-    for found, values in differences.items():
-        plus, minus = np.reshape(values, (pairs, 2, 2)).swapaxes(0, 1)
-        biases = np.column_stack([(plus - minus)[:, 0] / (2 * _SHEAR), (plus + minus) / 2])
-        errors = biases.std(0, ddof=1) / np.sqrt(pairs)
-        cells = (
-            f"{mean:+.5f} ± {error:.5f}" for mean, error in zip(biases.mean(0), errors, strict=True)
-        )
-        rows.append((found, *cells))
-    return Table(rows=rows, names=["found", "Δm", "Δc1", "Δc2"])
-
-
-def _shear(image: Path, keywords: dict) -> np.ndarray:
-    return mean_shear(measure_shear(image, **keywords).catalog)[0]
 
 
 def _on_a_pixel(psf: np.ndarray) -> np.ndarray:

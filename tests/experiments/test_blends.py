@@ -29,7 +29,7 @@ def test_carried_noise_stays_white_and_follows_the_sky():
 
 def test_the_figures_are_those_put_in():
     sky, random, scenes = Conditions(), np.random.default_rng(0), []
-    for _ in range(40):
+    for _ in range(200):
         own, xy = random.normal(0, 0.13, (1000, 2)), random.uniform(100, 900, (1000, 2))
         sums = None
         for turn, sign in np.ndindex(2, 2):

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from egljax.calibration.selection import Columns, Selection
 from egljax.experiments import saved
 from egljax.experiments.blends import scenes
+from egljax.experiments.blends.metadetect import Sample
 from egljax.experiments.blends.scenes import NOISE, SIDE, Conditions
 
 _BAD_COLUMNS = 8
@@ -39,8 +40,8 @@ class BlendCase:
     scenes: range
     rounds: int
     """How many noises each scene is measured with."""
-    cuts: tuple[tuple[str, Selection | tuple[Selection, ...]], ...] = (("none", None),)
-    """The samples of several cuts are pooled, which lowers the error from their edges."""
+    cuts: tuple[tuple[str, Any], ...] = (("none", None),)
+    """Selections, or metadetect's samples. Those in a tuple are pooled, which lowers the error."""
     method: str = "calibrate_image"
     correlated: bool = False
     starry: bool = False
@@ -63,6 +64,9 @@ _COLOURS = (
     ("red", redder_than(0.6)),
     ("red, pooled", tuple(map(redder_than, np.linspace(0.4, 0.8, 9)))),
 )
+#: Noise cancels less for the peers, so their response needs a larger shear to show.
+_FOR_PEERS = Conditions(shear=(0.06, 0.0))
+_OF_METADETECT = (("usual", Sample(10, 1.2, np.inf)), ("tuned", Sample(5, 1.05, 0.08)))
 _TURNED_AND_SHEARED = (0.1805, -0.0841, 0.1077, 0.1706)
 CASES = {
     "plain": BlendCase(Conditions(), range(24), 40, _BOTH),
@@ -78,10 +82,10 @@ CASES = {
     "clustered": BlendCase(Conditions(clustered=True), _OTHER, 32),
     "space-psf": BlendCase(Conditions("space", (0.16,), (0.1, 0.0, 0.0, 0.1)), _OTHER, 32),
     "jacobian": BlendCase(Conditions(jacobian=_TURNED_AND_SHEARED, shear=(0.0, 0.02)), _OTHER, 32),
-    "large-shear": BlendCase(Conditions(shear=(0.06, 0.0)), range(100, 104), 8),
-    "anacal": BlendCase(Conditions(), _PLAIN, 6, method="AnaCal"),
-    "anacal-additive": BlendCase(Conditions(), _PLAIN, 1, method="AnaCal", turned=True),
-    "field": BlendCase(Conditions(), _PLAIN, 1, _BOTH, method="field", turned=True),
+    "beside-peers": BlendCase(_FOR_PEERS, range(24), 4),
+    "anacal": BlendCase(_FOR_PEERS, range(24), 4, method="AnaCal"),
+    "metadetect": BlendCase(_FOR_PEERS, range(24), 2, _OF_METADETECT, method="metadetect"),
+    "field": BlendCase(_FOR_PEERS, range(24), 1, method="field"),
 }
 
 

@@ -3,9 +3,10 @@
 import functools
 import tempfile
 import warnings
+import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ import egljax
 from egljax.calibration.means import Terms, calibrated_terms
 from egljax.calibration.selection import Selection
 from egljax.errors import InputWarning, import_extra
+from egljax.experiments.blends import metadetect
 from egljax.experiments.blends.cases import BlendCase
 from egljax.experiments.blends.scenes import NOISE
 
@@ -32,7 +34,7 @@ class Data(NamedTuple):
 class Found(NamedTuple):
     """A catalogue."""
 
-    terms: Callable[[Selection], Terms]
+    terms: Callable[[Any], Terms]
     xy: np.ndarray
     ok: np.ndarray
 
@@ -103,4 +105,18 @@ def with_field(case: BlendCase, data: Data) -> Found:
     return Found(lambda cut: calibrated_terms(columns, cut), xy, np.asarray(table["cal_ok"]))
 
 
-METHODS = {"calibrate_image": with_calibrate_image, "AnaCal": with_anacal, "field": with_field}
+def with_metadetect(case: BlendCase, data: Data) -> Found:
+    """It draws its own added noise, from a seed that changes with the scene."""
+    seed = zlib.crc32(data.image.tobytes())
+    found = metadetect.catalogs(data.image[0], NOISE, data.psfs[0], case.sky.pixel, seed)
+    xy = metadetect.places(found)
+    ok = np.concatenate([(rows["wmom_flags"] == 0) | (k != "noshear") for k, rows in found.items()])
+    return Found(lambda sample: metadetect.terms(found, sample), xy, ok)
+
+
+METHODS = {
+    "calibrate_image": with_calibrate_image,
+    "AnaCal": with_anacal,
+    "metadetect": with_metadetect,
+    "field": with_field,
+}

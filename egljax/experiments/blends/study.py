@@ -10,6 +10,7 @@ from astropy.table import Table
 
 from egljax.errors import InputError
 from egljax.experiments import saved
+from egljax.experiments.blends import metadetect
 from egljax.experiments.blends.cases import CASES, BlendCase, Light, light_of
 from egljax.experiments.blends.methods import METHODS, Data
 from egljax.experiments.blends.noise import noise_pair
@@ -39,6 +40,9 @@ def run(
     rows = []
     for name in cases or CASES:
         case = _scaled(CASES[name], scale)
+        if case.method == "metadetect" and not cases and not metadetect.is_installed():
+            report("metadetect is left out: it is not installed. It comes from conda-forge")
+            continue
         for (cut, _), tally in zip(case.cuts, _measure(out, name, case), strict=True):
             figures = tally.figures(case.sky)
             rows.append({"case": name, "method": case.method, "cuts": cut} | figures)

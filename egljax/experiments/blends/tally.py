@@ -30,9 +30,9 @@ class PairSums(NamedTuple):
     """The same without the sign."""
     response: np.ndarray
     squares: np.ndarray
-    """Of the rows' deviations from the true shear, which is what ``mean_shear`` adds up."""
+    """The variance of the summed shapes that ``mean_shear`` would state."""
     scatter: np.ndarray
-    """The same of whole squares of the image."""
+    """The same from the scatter between whole squares of the image."""
 
     @classmethod
     def of(
@@ -41,13 +41,17 @@ class PairSums(NamedTuple):
         """One catalogue's."""
         before = (xy - (SIDE - 1) / 2) @ np.linalg.inv(sky.lens(sign)).T
         inside = (abs(before) < _HALF_SIDE).all(1)
-        shape, response = terms.shape[inside], terms.response[inside]
-        deviation = shape - response @ np.multiply(sign, sky.shear)
+        shape, response, kept = (values[inside] for values in terms)
+        # With a response of 1 for each row, the noise is that of the shapes alone.
+        alone = Terms(shape, kept[:, None, None] * np.eye(2), kept)
+        mean, error = alone.solve(xy[inside])
         square = ((before[inside] / _HALF_SIDE + 1) / 2 * _SQUARES).astype(int) @ [1, _SQUARES]
-        by_square = np.array([np.bincount(square, values) for values in deviation.T])
-        sums = (0.5, terms.kept[inside].sum(), np.sum(~ok[inside]), sign * shape.sum(0))
-        sums += (shape.sum(0), response.sum(0), np.mean(np.sum(deviation**2, 0)))  # type: ignore[assignment]
-        return cls(*map(np.asarray, (*sums, np.mean(np.sum(by_square**2, 1)))))
+        deviations = (shape - kept[:, None] * mean).T
+        by_square = np.array([np.bincount(square, values) for values in deviations])
+        scatter = np.mean(np.sum(by_square**2, 1)) / (1 - _SQUARES**-2)
+        counts = 0.5, kept.sum(), np.sum(~ok[inside])
+        sums = sign * shape.sum(0), shape.sum(0), response.sum(0)
+        return cls(*map(np.asarray, (*counts, *sums, np.mean(error**2) * kept.sum() ** 2, scatter)))
 
     def plus(self, other: "PairSums | None") -> "PairSums":
         """The sum of the two."""

@@ -8,18 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from egljax.calibration.means import ShearSums, calibrated_terms
+from egljax.calibration.means import calibrated_terms
 from egljax.errors import import_extra
 from egljax.experiments import saved
 from egljax.experiments.coadds.coadders import COADDERS, swarp_program
 from egljax.experiments.coadds.exposures import FILTERS, Grid, Visit, sky_side, visits
 from egljax.experiments.coadds.sky import draw_sky
+from egljax.experiments.large_shear import DEEP_SHEAR, biases
 from egljax.experiments.means import jackknifed
 from egljax.lensing.cuts import USUAL_CUTS, Cut
 from egljax.lensing.parts import Part
 
-#: So large a shear shows m in few scenes, and the mean shear is exact at any size.
-SHEAR = 0.3 * np.exp(0.6j)
 _SCENES, _SIDE = 32, 2048
 #: A short run has smaller scenes, but no fewer than this.
 _FEWEST_SCENES, _SMALLEST_SIDE = 2, 896
@@ -30,7 +29,9 @@ _ROWS, _UNWEIGHTED, _FAILED = 6, 7, 8
 
 def run(out: Path, scale: float = 1.0) -> Iterator[dict[str, object]]:
     """m and c for each program and cut. A run that is stopped goes on from the sums in ``out``."""
-    swarp_program(), import_extra("drizzle", "bench")
+    # A missing program is named before any scene is drawn.
+    swarp_program()
+    import_extra("drizzle", "bench")
     out.mkdir(parents=True, exist_ok=True)
     count = max(_FEWEST_SCENES, round(_SCENES * scale))
     side = max(_SMALLEST_SIDE, round(_SIDE * min(_SCENES * scale / count, 1) ** 0.5))
@@ -41,16 +42,9 @@ def run(out: Path, scale: float = 1.0) -> Iterator[dict[str, object]]:
             yield {"coadds of": program, "cuts": cut} | _figures(each[:, :, place])
 
 
-def biases(sums: np.ndarray) -> np.ndarray:
-    """m, c₁ and c₂, from the sums of the catalogues at +g and at −g."""
-    plus, minus = (ShearSums.of_total(total[:6]).solve()[0] @ [1, 1j] for total in sums)
-    c = (plus + minus) / 2
-    return np.array([((plus - minus) / (2 * SHEAR)).real - 1, c.real, c.imag])
-
-
 def _figures(scenes: np.ndarray) -> dict[str, object]:
     """Errors come from leaving out one scene at a time."""
-    (m, *c), (m_error, *c_error) = jackknifed(biases, scenes)
+    (m, *c), (m_error, *c_error) = jackknifed(biases, scenes[..., :_ROWS])
     counts = scenes.sum((0, 1)).astype(int)
     figures = {"m": f"{m:+.4f} ± {m_error:.4f}"}
     figures |= {f"c{k + 1}": f"{c[k]:+.5f} ± {c_error[k]:.5f}" for k in (0, 1)}
@@ -59,7 +53,7 @@ def _figures(scenes: np.ndarray) -> dict[str, object]:
 
 
 def _saved_scene(out: Path, number: int, side: int) -> np.ndarray:
-    path = saved.path(out, "coadds", number, side, SHEAR, FILTERS)
+    path = saved.path(out, "coadds", number, side, DEEP_SHEAR, FILTERS)
     if not path.exists():
         print(f"Measuring scene {number + 1}", file=sys.stderr)
         saved.save(path, [_scene(number, side)])
@@ -73,7 +67,7 @@ def _scene(number: int, side: int) -> np.ndarray:
     its shear and its shapes, which cancels that in c. The two signs share their pixel noise.
     """
     planned, sums = visits(number, side), np.zeros((len(COADDERS), 2, len(_CUTS), 9))
-    for sign, g in enumerate((SHEAR, -SHEAR)):
+    for sign, g in enumerate((DEEP_SHEAR, -DEEP_SHEAR)):
         sky = draw_sky(number, sky_side(side), len(FILTERS), g)
         for turn in (0, 1):
             seen = [(visit, visit.light(np.rot90(sky, turn, (1, 2)))) for visit in planned]
@@ -113,11 +107,6 @@ def _measured(files: list[Path]) -> np.ndarray:
         return sums
     part = Part.of(output)
     for row, cut in zip(sums, _CUTS.values(), strict=True):
-        shape, response, kept = calibrated_terms(part.columns, cut)
-        row[:_FAILED] = (
-            *shape.sum(0),
-            *response.sum(0).flat,
-            kept.sum(),
-            np.sum(~part.true("cal_ok")),
-        )
+        terms = calibrated_terms(part.columns, cut)
+        row[:_FAILED] = *terms.total(), terms.kept.sum(), np.sum(~part.true("cal_ok"))
     return sums

@@ -1,0 +1,53 @@
+"""The whole way: GalSim's exposures, SWarp's and drizzle's coadds, the command, and the truth."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from scipy import fft
+
+from egljax.experiments.coadds import study
+from egljax.experiments.coadds.exposures import sky_side, visits
+from egljax.experiments.coadds.sky import draw_sky
+from egljax.survey import measure_shear
+from egljax.survey.shear import coadd
+
+pytestmark = pytest.mark.slow
+
+
+def test_the_command_gives_the_true_shear_with_no_option(tmp_path, monkeypatch):
+    rows = list(study.run(tmp_path, 0.01))
+    assert not any(row["failed runs"] for row in rows)
+    figures = {(row["coadds of"], row["cuts"]): row for row in rows}
+    m, c1, c2 = (float(figures["both", "none"][name].split()[0]) for name in ("m", "c1", "c2"))
+    # 3σ, by the scatter of the full study. One noise level for both bands gives an m of 0.2.
+    assert abs(m) < 0.055
+    assert max(abs(c1), abs(c2)) < 0.012
+    monkeypatch.setattr(study, "_scene", None)
+    assert list(study.run(tmp_path, 0.01)) == rows
+
+
+@pytest.mark.parametrize("program", ["SWarp", "drizzle"])
+def test_each_bands_noise_is_that_of_a_coadd_of_blank_sky(program, tmp_path, monkeypatch):
+    """To 3% in power at the scales of galaxies, which is 0.006 in m."""
+    side, found = 1024, {}
+    sky = draw_sky(3, sky_side(side), 2, 0.13 - 0.04j)
+    seen = [(visit, visit.light(sky)) for visit in visits(3, side)]
+    (tmp_path / "blank").mkdir()
+    blank = [(visit, 0 * light) for visit, light in seen]
+    study.write_coadds(tmp_path / "blank", program, blank, side, [1])
+
+    def kept(name, exposure, frame, unit):
+        found[name] = exposure.found.correlation, np.median(frame.inverse_rms) ** -2
+        return band(name, exposure, frame, unit)
+
+    band = coadd._band
+    monkeypatch.setattr(coadd, "_band", kept)
+    measure_shear(study.write_coadds(tmp_path, program, seen, side, [1]))
+    k2 = (2 * np.pi) ** 2 * (fft.fftfreq(side) ** 2 + fft.fftfreq(side)[:, None] ** 2)
+    window = k2 * np.exp(-4 * k2)
+    for name, (correlation, variance) in found.items():
+        noise = np.nan_to_num(fits.getdata(tmp_path / "blank" / f"{name}.fits"))
+        true = np.sum(window * abs(fft.fft2(noise)) ** 2) / side**2
+        ours = np.sum(window * abs(fft.fft2(correlation, (side, side)))) * variance
+        assert ours == pytest.approx(true, rel=0.03)
+    assert len(found) == 2
