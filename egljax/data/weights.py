@@ -15,6 +15,10 @@ _MISREADINGS = {
 }
 #: The least spread in ln rms over a map, and the least miss in it, that can show a misreading.
 _LEAST_SPREAD, _LEAST_MISS = 0.15, 0.12
+#: The share of the spread by which a true map may miss: of plain pixels, and of resampled ones.
+_SPREAD_MISSED = {False: 0.3, True: 0.6}
+#: A resampled image's weights are averaged over about so many pixels, if they beat by this share.
+_DEPTH_BLOCK, _LEAST_BEAT = 8, 0.01
 _FEWEST_PIXELS = 200
 _MOST_SAMPLES = 400_000
 _LIT_SIGMAS = 5.0
@@ -56,9 +60,17 @@ class WeightReading:
 
 
 def read_weights(
-    inverse_rms: np.ndarray, light: np.ndarray, good: np.ndarray, *, noisy: bool
+    inverse_rms: np.ndarray,
+    light: np.ndarray,
+    good: np.ndarray,
+    *,
+    noisy: bool,
+    resampled: bool = False,
 ) -> tuple[WeightReading, str | None]:
-    """What a map must mean, given the sky-subtracted image; and what was amiss, in words."""
+    """What a map must mean, given the sky-subtracted image; and what was amiss, in words.
+
+    The map of a ``resampled`` image gives the depth of an area, and not the variance of a pixel.
+    """
     step = 1 + good.size // _MOST_SAMPLES
     step += np.gcd(step, good.shape[1]) > 1  # or the sample would miss whole columns
     places = np.arange(0, good.size, step)
@@ -77,7 +89,9 @@ def read_weights(
             reading = flipped
     if noisy and not shot_noise:
         dark = sample < _LIT_SIGMAS * scatter if reading.power < 0 else slice(None)
-        power = _power(claimed[dark] / reading.unit, sample[dark])
+        if resampled:
+            claimed = _local_mean(inverse_rms, good, places)
+        power = _power(claimed[dark] / reading.unit, sample[dark], _SPREAD_MISSED[resampled])
         reading = reading if power is None else replace(reading, power=power)
         shot_noise = _shot_noise(reading, inverse_rms, light, good, lit, scatter)
     if shot_noise:
@@ -94,7 +108,43 @@ def _raised(values: np.ndarray, power: float) -> np.ndarray:
         return np.power(values, np.float32(power), out=np.zeros_like(values), where=values > 0)
 
 
-def _power(claimed: np.ndarray, light: np.ndarray) -> float | None:
+def _local_mean(inverse_rms: np.ndarray, good: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """At flat places, the root of the mean weight of their block of pixels."""
+    y, x = np.divmod(places, good.shape[1])
+    rows, columns = (np.arange(0, side, _DEPTH_BLOCK) for side in good.shape)
+    unit = inverse_rms.ravel()[places[0]]
+    weight, count = (
+        np.add.reduceat(np.add.reduceat(plane, rows, 0, np.float32), columns, 1)
+        for plane in ((inverse_rms / unit) ** 2 * good, good)
+    )
+    return (
+        float(unit)
+        * np.sqrt(weight / np.maximum(count, 1), dtype=float)[y // _DEPTH_BLOCK, x // _DEPTH_BLOCK]
+    )
+
+
+def as_depth(inverse_rms: np.ndarray, good: np.ndarray) -> None:
+    """Smooth a resampled image's 1/rms in place, if it changes from pixel to pixel.
+
+    Drizzle's weights beat with the input pixels. The noise under a galaxy does not, and a pixel
+    of low weight is no noisier than the input pixel that it came from.
+    """
+    rows = np.s_[:: 1 + len(good) // 64]
+    sample = np.where(good[rows], inverse_rms[rows], np.nan)
+    steps = abs(np.diff(sample, 2) / sample[:, 1:-1])
+    if not np.count_nonzero(steps > _LEAST_BEAT) > np.count_nonzero(steps >= 0) / 4:
+        return
+    from scipy.ndimage import uniform_filter
+
+    unit = np.float32(np.nanmedian(sample))
+    weight, share = (
+        uniform_filter(plane, _DEPTH_BLOCK + 1, np.float32)
+        for plane in ((inverse_rms / unit) ** 2 * good, good.astype(np.float32))
+    )
+    np.copyto(inverse_rms, unit * np.sqrt(abs(weight) / np.maximum(share, 1e-6)), where=good)
+
+
+def _power(claimed: np.ndarray, light: np.ndarray, missed: float) -> float | None:
     """From the scatter of the pixels that the map calls noisiest and quietest, if it is wrong."""
     order = np.argsort(claimed, kind="stable")
     for share in (3, 10, 30):
@@ -108,7 +158,7 @@ def _power(claimed: np.ndarray, light: np.ndarray) -> float | None:
         unlit = abs(np.median(light[ends[0]]) - np.median(light[ends[1]])) < 0.5 * min(scatters)
         if spread > _LEAST_SPREAD and unlit:
             measured = np.log(scatters[0] / scatters[1])
-            allowed = max(_LEAST_MISS, 0.3 * spread) + 8 / np.sqrt(count)
+            allowed = max(_LEAST_MISS, missed * spread) + 8 / np.sqrt(count)
             if abs(measured - spread) < allowed:
                 break
             return min([1.0, *_MISREADINGS], key=lambda power: abs(power * spread - measured))

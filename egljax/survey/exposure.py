@@ -103,7 +103,7 @@ def first_pass(
             noise = image.noise
             del image
             if chip.psf_source == "stars":
-                found, more = found.with_star_psf(frame, settings.extraction, star_xy)
+                found, more = found.with_star_psf(frame, settings.extraction, star_xy, strict=lean)
                 psf, notes = found.star_psf, notes + more
             elif psf is not None and check_psf:
                 found = found.with_stars_beside(frame, psf, star_xy)

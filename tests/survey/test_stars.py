@@ -2,10 +2,11 @@ import galsim
 import numpy as np
 import pytest
 
+from egljax import InputError, sim
 from egljax.data.psf_model import PolynomialPsf
-from egljax.survey.extraction import ExtractionSettings
+from egljax.survey.extraction import ExtractionSettings, extract
 from egljax.survey.extraction.stars import STAR, consistent, supported_degree
-from tests.survey.pictures import disc, extracted, noise, on_grid, star
+from tests.survey.pictures import disc, extracted, image_of, noise, on_grid, star
 
 
 def population(seed, stars, galaxies):
@@ -80,3 +81,25 @@ def test_the_stars_show_a_given_psf_to_be_wrong():
     stars = found.with_stars_beside(frame, wrong, None).stars
     assert stars["reserved"].tolist() == [True] * 30
     assert np.mean(stars["e1"] - stars["model_e1"]) == pytest.approx(0.048, abs=0.003)
+
+
+def deep_field(seed, side, **sky):
+    scene = sim.scene(seed, side, **sky)
+    return scene, *extract(image_of(scene.image), ExtractionSettings(), lean=True)[:2]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("side", "stars", "fwhm"), [(640, 2.3, 0.71), (1500, 0.8, 1.07)])
+def test_a_few_stars_are_found_among_a_deep_fields_small_galaxies(seed, side, stars, fwhm):
+    scene, found, frame = deep_field(seed, side, stars=stars, fwhm=fwhm)
+    model = found.with_star_psf(frame, ExtractionSettings(), None, strict=True)[0].star_psf
+    images = model.draw(np.full((1, 2), side / 2))[0], scene.psf
+    ours, true = (galsim.Image(image).FindAdaptiveMom().moments_sigma for image in images)
+    assert ours == pytest.approx(true, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_shear_takes_no_galaxies_for_stars(seed):
+    _, found, frame = deep_field(seed, 800, stars=0)
+    with pytest.raises(InputError, match=r"galax.*--psf FILE"):
+        found.with_star_psf(frame, ExtractionSettings(), None, strict=True)

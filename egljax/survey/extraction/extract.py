@@ -7,6 +7,7 @@ import numpy as np
 from egljax.data.image import Image
 from egljax.data.noise_spectrum import measure_noise
 from egljax.data.psf_model import PolynomialPsf, PsfModel
+from egljax.data.weights import as_depth
 from egljax.survey.extraction.detection import detect
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.settings import ExtractionSettings
@@ -48,10 +49,17 @@ class Extraction:
         return _with_saturated(frame, self.clipped)
 
     def with_star_psf(
-        self, frame: CleanImage, settings: ExtractionSettings, star_xy: np.ndarray | None
+        self,
+        frame: CleanImage,
+        settings: ExtractionSettings,
+        star_xy: np.ndarray | None,
+        *,
+        strict: bool = False,
     ) -> tuple["Extraction", list[str]]:
         """Add the stars, which ``star_xy`` may list, and their PSF; with notes on them."""
-        model, stars, notes = psf_from_stars(self._star_field(frame, star_xy), settings)
+        model, stars, notes = psf_from_stars(
+            self._star_field(frame, star_xy), settings, strict=strict
+        )
         return replace(self, stars=stars, star_psf=model), notes
 
     def with_stars_beside(
@@ -68,6 +76,8 @@ class Extraction:
         An image of pure ``noise`` gives the correlations. The frame's rms is rescaled in place.
         """
         typical = psf.draw(np.array([frame.good.shape[::-1]]) / 2)[0], psf.oversampling
+        if self.correlation is not None and self.sky.weights is not None:
+            as_depth(frame.inverse_rms, frame.good)
         pure = sky = None
         if self.sky.noisy and not self.sky.crowded:
             pure = sky = measure_noise(frame.image, frame.inverse_rms, frame.good, *typical)

@@ -90,7 +90,10 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
         notes.append("over 90% of the pixels are bad; in a mask, zero marks the good ones")
     frame = sky.subtract(pixels, height)
     if pixels.inverse_rms is not None and settings.noise is None:
-        weights, fault = read_weights(pixels.inverse_rms, frame.image, frame.good, noisy=sky.noisy)
+        resampled = not _roughness(frame, frame.inverse_rms).white
+        weights, fault = read_weights(
+            pixels.inverse_rms, frame.image, frame.good, noisy=sky.noisy, resampled=resampled
+        )
         sky = replace(sky, weights=weights, precision=np.full(sky.level.shape, weights.unit))
         frame = sky.subtract(pixels, height)
         if fault:

@@ -24,6 +24,7 @@ from egljax.survey.extraction.stars import (
     candidates,
     consistent,
     measure_stars,
+    shape_scatter,
     supported_degree,
 )
 
@@ -42,7 +43,7 @@ _RIDGE = 1e-6
 _MISFIT = 0.03
 _STARS_AT_ONCE = 8
 #: Shapes that scatter about the model by more than this, beyond their noise, are not a PSF's.
-_MOST_SHAPE_SCATTER = 0.04
+_MOST_SHAPE_SCATTER, _MOST_SCATTER_OF_A_FEW = 0.04, 0.025
 _MOST_STELLAR_SIZE = 1.15
 
 
@@ -85,9 +86,12 @@ class _Normal(NamedTuple):
 
 
 def psf_from_stars(
-    field: StarField, settings: ExtractionSettings
+    field: StarField, settings: ExtractionSettings, *, strict: bool = False
 ) -> tuple[PolynomialPsf, np.ndarray, list[str]]:
-    """The model, the STAR rows, and what the user should know of them."""
+    """The model, the STAR rows, and what the user should know of them.
+
+    If ``strict``, stars that look like galaxies are refused.
+    """
     zero = scale = np.array(field.labels.shape[::-1]) / 2
     picked = _pick(field, settings.psf_degree)
     if picked is None:
@@ -126,7 +130,9 @@ def psf_from_stars(
     images = (coefficients @ functions).reshape(-1, side, side)
     at_stars = terms @ coefficients * stars["flux"][:, None]
     _measure_model(found, basis.drawn(at_stars, found.centroid, found.stamps.image.shape[-1]))
-    notes += _note_scatter(stars[stars["used"] | stars["reserved"]])
+    notes += _note_scatter(
+        stars[stars["used"] | stars["reserved"]], refuse=strict and field.listed is None
+    )
     stars["flux"] *= found.unit
     return PolynomialPsf(images, powers_up_to(degree), zero, scale, oversampling), stars, notes
 
@@ -222,15 +228,23 @@ def _measure_model(found: MeasuredStars, image: np.ndarray) -> None:
     stars["model_sigma"], stars["model_e1"], stars["model_e2"] = fit.shape.T
 
 
-def _note_scatter(stars: np.ndarray) -> list[str]:
-    squares = (stars["e1"] - stars["model_e1"]) ** 2 + (stars["e2"] - stars["model_e2"]) ** 2
-    excess = np.nan_to_num(squares / 2 - (2 / stars["snr"]) ** 2)
-    if (variance := np.median(excess) / np.log(2)) <= _MOST_SHAPE_SCATTER**2:
+def _note_scatter(stars: np.ndarray, *, refuse: bool) -> list[str]:
+    """Say if the stars may be galaxies, or else ``refuse`` them. A few must agree more closely."""
+    residual = np.column_stack([stars[name] - stars[f"model_{name}"] for name in ("e1", "e2")])
+    scatter = shape_scatter(residual, stars["snr"])
+    if few := refuse and len(stars) < STARS_PER_TERM:
+        scatter = max(map(shape_scatter, residual[:, None], stars["snr"][:, None]))
+    cause = (
+        f"the stars' shapes scatter by {scatter:.2f} about the PSF model, so they may be galaxies"
+    )
+    if few and len(stars) == 1:
+        cause = "only one star was found, and it may be a galaxy"
+    elif scatter <= (_MOST_SCATTER_OF_A_FEW if few else _MOST_SHAPE_SCATTER):
         return []
-    return [
-        f"the stars' shapes scatter by {np.sqrt(variance):.2f} about the PSF model, so they may "
-        "be galaxies; give --stars FILE or --psf FILE"
-    ]
+    note = f"{cause}; give --stars FILE or --psf FILE"
+    if refuse:
+        raise InputError(note)
+    return [note]
 
 
 def _note_few_stars(count: int, degree: int, wanted: int) -> list[str]:

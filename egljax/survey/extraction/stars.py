@@ -26,7 +26,12 @@ _SIDES = (32, 48, 96)
 _REACH = 6.0
 _MOST_CANDIDATES = 600
 #: Stars and small galaxies part best at high S/N; fainter ones serve only where those are few.
-_SNR_LIMITS = ((60.0, 40), (35.0, 10), (15.0, 0))
+#: Each limit comes with the number of stars that is enough.
+_SNR_LIMITS = ((240.0, np.inf), (120.0, np.inf), (60.0, 40), (35.0, 10), (15.0, 0))
+#: So many brighter stars fix the locus, and fainter ones may raise its ln σ by only this much.
+_FEWEST_TO_ANCHOR, _MOST_RISE = 2, 0.002
+#: Stars' shapes scatter about their surface by less than this, beyond their noise.
+_ALIKE = 0.01
 #: Anything sharper or longer than this is a cosmic ray or a defect.
 _SMALLEST_SIGMA, _LARGEST_E = 0.62, 0.5
 _LEAST_COVERAGE = 0.85
@@ -81,11 +86,13 @@ def candidates(objects: np.ndarray, listed: np.ndarray | None) -> np.ndarray:
 
 
 def _on_locus(size: np.ndarray, snr: np.ndarray, clean: np.ndarray) -> np.ndarray:
-    near = np.zeros_like(clean)
+    near, locus = np.zeros_like(clean), np.inf
     for least_snr, enough in _SNR_LIMITS:
         bright = clean & (snr > least_snr)
         if bright.any():
-            offset = size - _locus_size(size[bright], snr[bright], _LOCUS_WIDTH)
+            # Among fainter objects, the stars' pile may merge with the small galaxies'.
+            locus = min(locus, _locus_size(size[bright], snr[bright], _LOCUS_WIDTH))
+            offset = size - locus
             near = bright & (offset > -1.5 * _LOCUS_RANGE) & (offset < _LOCUS_RANGE)
             if np.count_nonzero(near & (offset < _LOCUS_WIDTH)) >= enough:
                 break
@@ -163,6 +170,52 @@ def supported_degree(stars: np.ndarray, everywhere: np.ndarray, wanted: int) -> 
 def consistent(stars: np.ndarray, points: np.ndarray, degree: int, *, listed: bool) -> np.ndarray:
     """Which candidates agree in size and shape with a smooth PSF, at ``points`` on the CCD.
 
+    In a deep image small galaxies far outnumber the faint stars. So unless the stars were
+    ``listed``, fainter ones are let in only while they leave the PSF where the brighter put it.
+    """
+    if listed:
+        return _on_surface(stars, points, degree, listed=True)[0]
+    kept, count = np.zeros(len(stars), bool), 0
+    for least_snr in (*(snr for snr, _ in _SNR_LIMITS[:-1]), -np.inf):
+        bright = stars["snr"] > least_snr
+        if bright.sum() == count:
+            continue
+        agreeing, residual = _on_surface(stars[bright], points[bright], degree, listed=False)
+        if _are_galaxies(stars[bright], residual, kept[bright], agreeing & ~kept[bright]):
+            break
+        kept[bright], count = agreeing, bright.sum()
+    return kept
+
+
+def _are_galaxies(
+    stars: np.ndarray, residual: np.ndarray, old: np.ndarray, new: np.ndarray
+) -> bool:
+    """Whether ``new`` members lift the surface off the ``old``, or are larger and less alike."""
+    if old.sum() < _FEWEST_TO_ANCHOR or not new.any():
+        return False
+
+    def is_below(values: np.ndarray, level: float) -> bool:
+        error = max(values.std(ddof=1), _LEAST_SCATTER) / len(values) ** 0.5
+        return bool(np.median(values) < level - _MOST_RISE - 2 * error)
+
+    # Where the PSF varies more than the surface can follow, the old members' shapes differ too.
+    size, shapes = np.log(stars["sigma"]), np.column_stack([stars["e1"], stars["e2"]])[old]
+    varies = shape_scatter(shapes - shapes.mean(0), stars["snr"][old])
+    unlike = shape_scatter(residual[new, 1:], stars["snr"][new]) > max(_ALIKE, 1.5 * varies)
+    return is_below(residual[old, 0], 0) or (unlike and is_below(size[old], np.median(size[new])))
+
+
+def shape_scatter(residual: np.ndarray, snr: np.ndarray) -> float:
+    """The rms of each component of (n, 2) residual distortions, beyond what their noise gives."""
+    excess = np.nan_to_num(np.mean(residual**2, 1)) / np.log(2) - (2 / snr) ** 2
+    return float(np.sqrt(max(np.median(excess), 0)))
+
+
+def _on_surface(
+    stars: np.ndarray, points: np.ndarray, degree: int, *, listed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which candidates agree with a smooth PSF, and their ln σ, e1 and e2 less that PSF's.
+
     Unless they were ``listed`` as stars, they include galaxies, which all lie above the locus:
     the search starts from the lower envelope of the sizes, and judges the scatter from below.
     """
@@ -174,6 +227,7 @@ def consistent(stars: np.ndarray, points: np.ndarray, degree: int, *, listed: bo
         offset = size - _locus_size(size, stars["snr"], _LOCUS_WIDTH / 2)
         kept = np.abs(offset) < _LOCUS_WIDTH + noise[:, 0]
     scatter = np.full(3, _MOST_SCATTER)
+    residual = values - (np.median(values[kept], 0) if kept.any() else 0)
     for _ in range(_ROUNDS if kept.sum() >= 3 else 0):
         usable = supported_degree(points[kept], points[kept], max(degree, 2))
         terms = monomials(points, powers_up_to(usable))
@@ -189,7 +243,7 @@ def consistent(stars: np.ndarray, points: np.ndarray, degree: int, *, listed: bo
         if agreeing.sum() < 3:
             break
         kept = agreeing
-    return kept
+    return kept, residual
 
 
 def _lower_envelope(size: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from drizzle.resample import Drizzle
 from scipy.ndimage import convolve
 
 import egljax
@@ -48,3 +49,25 @@ def test_a_grid_of_bright_galaxies_keeps_its_true_weights(flux, radius, tmp_path
         given = {"weight": weight, "psf": tmp_path / "psf.fits", "bright_stars": None}
         found.append(measure_shear(tmp_path / "a.fits", **given).catalog["cal_band_flux_0_err"])
     np.testing.assert_allclose([np.median(errors) for errors in found], true, rtol=0.025)
+
+
+@pytest.mark.filterwarnings("error::egljax.InputWarning")
+def test_drizzles_weights_are_read_as_a_depth(tmp_path):
+    """Small drops make the weights beat, and the pixels of most weight are not the quietest."""
+    random, side, step = np.random.default_rng(0), 900, 1.43
+    coadd, grid = Drizzle(out_shape=(side, side)), np.indices((660, 660))[::-1].transpose(1, 2, 0)
+    for shift in random.uniform(-9, -3, (3, 2)):
+        noise = random.normal(0, 1.37, grid.shape[:2]).astype(np.float32)
+        coadd.add_image(noise, 1.0, step * grid + shift, pixfrac=0.6)
+    psf = pictures.PSF.dilate(step).drawImage(scale=1).array
+    image = coadd.out_img.copy()
+    image[400 : 400 + len(psf), 400 : 400 + len(psf)] += 900 * psf
+    planes = [fits.ImageHDU(image, name="SCI"), fits.ImageHDU(coadd.out_wht, name="WHT")]
+    fits.HDUList([fits.PrimaryHDU(), *planes]).writeto(tmp_path / "a.fits")
+    fits.writeto(tmp_path / "psf.fits", psf)
+    found = measure_shear(tmp_path / "a.fits", psf=tmp_path / "psf.fits").catalog
+    true = egljax.calibrate_image(
+        image, psf=psf, noise_power=abs(np.fft.fft2(coadd.out_img)) ** 2 / side**2
+    )
+    errors = found["cal_band_flux_0_err"], true.band_flux_err
+    assert np.median(errors[0]) == pytest.approx(np.median(errors[1]), rel=0.02)
