@@ -20,6 +20,8 @@ from egljax.data.sky_lags import SkyLags, sky_lags
 _CORE = 0.9
 #: The scale lengths of the galaxies' profiles, over the PSF's σ.
 _GALAXY_SIZES = (0.05, 0.35, 1.1, 4.0)
+#: The first so many have at most about this share of the sky's power, times the share that is lit.
+_SMALL_SIZES, _HIDDEN = 2, 3.0
 #: The fit ends at this wavenumber times the PSF's σ, and at this one in radians a pixel.
 _LIMIT, _HIGHEST = 4.6, 2.6
 #: Between the axes it reaches this much further.
@@ -32,7 +34,7 @@ _DEGREE = 3
 #: has only a level. A resampling kernel is a product of one along x and one along y, so unless it
 #: was turned it needs no mixed terms. The noise at low kx then shows at high ky, past the galaxies.
 _NONE = 1e-5
-_OF_SQUARES, _OF_POWERS = (_NONE, 0.03, 0.3, 3.0), (_NONE, 0.02, 0.1, 0.5)
+_OF_SQUARES, _OF_POWERS = (_NONE, 0.03, 0.3, 3.0, 10.0), (_NONE, 0.02, 0.1, 0.5, 3.0)
 _OF_GALAXIES = (_NONE, 0.5, 3.0, 30.0)
 #: A stated level is as likely to be right as to be off by about this share.
 _OF_LEVEL = (_NONE, 0.05)
@@ -86,6 +88,11 @@ def _fitted(lags: SkyLags, psf: np.ndarray, oversampling: float) -> NoiseFit | N
     start = np.log(np.maximum(power[used][outer], _FAINTEST**2 * level))
     solution[:3] = np.linalg.lstsq(terms[:3, outer].T, start)[0]
     priors = _priors(np.append(groups, [4] * len(galaxies)))
+    # Coarse input pixels leave noise as wide as the PSF, which then looks like small galaxies. But
+    # many can hide only where many others are seen.
+    small = priors[:, len(terms) :][:, : 3 * _SMALL_SIZES]
+    typical = np.mean(power[abs(k) * lags.sigma < 1.5]) / level
+    np.minimum(small, max(_HIDDEN * lags.lit * typical, _NONE), out=small)
     for _ in range(_FIRST_STEPS):
         solution = fit.step(solution, priors[-1:])[0]
     for _ in range(_LAST_STEPS):

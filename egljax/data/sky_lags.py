@@ -27,6 +27,8 @@ class SkyLags(NamedTuple):
     """The effective number that it was measured on."""
     sigma: float
     """The PSF's, in pixels."""
+    lit: float
+    """The share of the image at which objects stand out of the noise."""
 
     @property
     def steps(self) -> np.ndarray:
@@ -54,7 +56,7 @@ def sky_lags(
     values, usable = _tiles(image, inverse_rms, good)
     if np.count_nonzero(usable) < _FEWEST_PIXELS:
         return None
-    weight = _between_objects(values, usable, sigma)
+    weight, lit = _between_objects(values, usable, sigma)
     squares = weight * weight
     total = squares.sum((1, 2), keepdims=True)
     values -= np.einsum("tyx,tyx->t", values, squares)[:, None, None] / np.maximum(total, 1)
@@ -73,7 +75,7 @@ def sky_lags(
     pixels = float(total.sum()) ** 2 / max(float(np.vdot(squares, squares)), 1)
     if reach < 8 or pixels < _FEWEST_PIXELS or not products[reach, reach] > 0:
         return None
-    return SkyLags(products / np.maximum(pairs, 1), pixels, sigma)
+    return SkyLags(products / np.maximum(pairs, 1), pixels, sigma, lit)
 
 
 def _tiles(
@@ -95,8 +97,10 @@ def _tiles(
     return values, usable
 
 
-def _between_objects(values: np.ndarray, usable: np.ndarray, sigma: float) -> np.ndarray:
-    """A weight that falls smoothly to zero on every object that stands out of the noise."""
+def _between_objects(
+    values: np.ndarray, usable: np.ndarray, sigma: float
+) -> tuple[np.ndarray, float]:
+    """A weight that falls smoothly to zero on every object, and the share that those light."""
     step = max(int(sigma + 0.25), 1)
 
     def gaussians(width: float) -> list[np.ndarray]:
@@ -119,4 +123,4 @@ def _between_objects(values: np.ndarray, usable: np.ndarray, sigma: float) -> np
     clear *= np.float32(np.outer(*(np.minimum(d / (_EDGE * sigma), 1) for d in (rows, columns))))
     sharp = np.diff(values, 2, 2, prepend=values[..., 1:2], append=values[..., -2:-1])
     usable = usable & (sharp > -_HIT * robust_scatter(sharp[usable]))
-    return clear * clear * (3 - 2 * clear) * usable
+    return clear * clear * (3 - 2 * clear) * usable, float(lit.sum() / sample.size)

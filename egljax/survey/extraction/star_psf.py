@@ -157,7 +157,7 @@ def stars_beside(field: StarField, psf: PsfModel) -> np.ndarray:
     stars["flux"] *= found.unit
     stars["reserved"] = True
     # In a field without stars the smallest galaxies pile up instead, well above the PSF's size.
-    is_stellar = np.nanmedian([*stars["sigma"] / stars["model_sigma"], 1]) < _MOST_STELLAR_SIZE
+    is_stellar = 2 * np.sum(stars["sigma"] < _MOST_STELLAR_SIZE * stars["model_sigma"]) > len(stars)
     return stars if is_stellar or field.listed is not None else stars[:0]
 
 
