@@ -91,14 +91,14 @@ class ShearSums:
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """g and its errors, from the scatter of the rows. With one row the errors are NaN."""
-        g, deviation = self._solution()
+        g, deviation = self.solution()
         variance = np.maximum(np.diag(deviation @ self.products @ deviation.T), 0)
         spare = self.count / (self.count - 1) if self.count > 1 else np.nan
         return g, np.sqrt(variance * spare * self.neighbour_factor())
 
     def neighbour_factor(self) -> float:
         """The variance of the mean shear, over what it would be if the rows were independent."""
-        deviation, counted = self._solution()[1], slice(neighbour_count(self.count))
+        deviation, counted = self.solution()[1], slice(neighbour_count(self.count))
         own = np.trace(deviation @ self.products @ deviation.T)
         near = np.trace(deviation @ self.neighbours[counted].sum(0) @ deviation.T)
         if not (self.pairs[counted].any() and own > 0):
@@ -115,7 +115,7 @@ class ShearSums:
         covariance = self.products - np.outer(self.total, self.total) / self.count
         return Secant.exact(self.total[:2], self.total[2:].reshape(2, 2), covariance)
 
-    def _solution(self) -> tuple[np.ndarray, np.ndarray]:
+    def solution(self) -> tuple[np.ndarray, np.ndarray]:
         """g, and its (2, 6) derivatives by the sums."""
         secant, matrix = self._secant(), self.secant_response()
         try:

@@ -13,6 +13,7 @@ import egljax
 from egljax.cli import main
 from egljax.experiments.paper.store import read_rows
 from egljax.io.tables.table_reader import read_table
+from egljax.lensing.parts import Parts
 from tests.release import surface
 
 RELEASE = Path(__file__).parent / "d2aac44"
@@ -132,3 +133,13 @@ def test_results_are_those_of_the_release():
         for name, values in then.items():
             change = abs(np.array(now[case][name], float) - values)
             assert np.all(change <= allowed_change(case, name, then)), f"{case}: {name}"
+
+
+@pytest.mark.parametrize("name", ["shear.fits", "set.parquet"])
+def test_a_stored_shear_catalogue_gives_its_mean_and_finds_its_stars(name):
+    folder = RELEASE.with_name("c719361")
+    expected = json.loads((folder / "means.json").read_text())
+    np.testing.assert_allclose(egljax.mean_shear(folder / name, "snr > 8")[0], expected, 1e-6)
+    assert sum(map(len, Parts(folder / name).stars())) == len(
+        Table.read(folder / "shear.stars.fits")
+    )

@@ -85,7 +85,7 @@ CASES = {
         "Large galaxies, 32×32 stamps", 400_000, side=32, radius=0.8, guessed=False, galaxies=200
     ),
     "faint": Case("S/N 12", 48_000, snr=12.0, guessed=False),
-    "strong": Case("Shear of 0.1", 120_000, shear=0.1, galaxies=200),
+    "strong": Case("Shear of 0.3", 480_000, shear=0.3, galaxies=6000),
     "misweighted": Case("Noise variance given 20% too high", 120_000, variance_factor=1.2),
     "peers": Case("Moffat PSF, beside other methods", 120_000, peers=_PEERS, guessed=False),
 }

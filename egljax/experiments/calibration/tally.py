@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from egljax.calibration.means import ShearSums
 from egljax.experiments.calibration.cases import Case
 from egljax.experiments.calibration.methods import MethodShapes
 from egljax.experiments.means import Mean
 
+#: Up to this shear, ``mean_shear`` is linear on noisy rows.
+_WEAK = 0.02
 #: Pairs of least S/N and least size. Where there are several, their samples are pooled: each
 #: is a hard cut, and together they count far more objects near an edge than one does.
 CUTS = {
@@ -50,7 +53,7 @@ class Tally(NamedTuple):
     def biases(self, cut: str, case: Case) -> dict[str, float]:
         """m, c, and the error in shear times the root of the number of stamps, with errors."""
         shape, response, square = (sums[list(CUTS).index(cut)] for sums in self[:3])
-        plus, minus = map(_shear, shape, response)
+        plus, minus = map(_shear, shape, response, [case] * 2)
         gain = (plus - minus).along(np.eye(2)[case.component]) * (0.5 / case.shear)
         c = (plus + minus) * 0.5
 
@@ -68,7 +71,7 @@ class Tally(NamedTuple):
         return columns
 
 
-def _shear(shape: np.ndarray, response: np.ndarray) -> Mean:
-    inverse = np.linalg.inv(response.sum(0))
-    g = inverse @ shape.sum(0)
-    return Mean(g, (shape - response @ g) @ inverse.T)
+def _shear(shape: np.ndarray, response: np.ndarray, case: Case) -> Mean:
+    sums = np.hstack([shape, response.reshape(-1, 4)])
+    g, slopes = ShearSums.of_total(sums.sum(0), linear=case.shear <= _WEAK).solution()
+    return Mean(g, sums @ slopes.T)
