@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from egljax.calibration.neighbours import (
+    FURTHER,
     NEAREST,
     at_neighbours,
     in_patches,
@@ -29,7 +30,7 @@ _STEP = 0.04
 #: The scatter of each component of galaxies' distortions, for the classical weights.
 SHAPE_NOISE = 0.35
 #: The neighbours' part in the variance is measured on at most about this many rows of a table.
-_SAMPLED = 200_000
+_SAMPLED = 100_000
 #: Noise in that part may lower the variance by no more than this factor.
 _LEAST_FACTOR = 0.5
 
@@ -64,8 +65,8 @@ class ShearSums:
     products: np.ndarray = field(default_factory=lambda: np.zeros((6, 6)))
     #: The products of each row's six with its nearest neighbour's, its second's and so on, and
     #: how many such pairs there are.
-    neighbours: np.ndarray = field(default_factory=lambda: np.zeros((NEAREST, 6, 6)))
-    pairs: np.ndarray = field(default_factory=lambda: np.zeros(NEAREST))
+    neighbours: np.ndarray = field(default_factory=lambda: np.zeros((NEAREST + FURTHER, 6, 6)))
+    pairs: np.ndarray = field(default_factory=lambda: np.zeros(NEAREST + FURTHER))
 
     @classmethod
     def of_total(cls, total: np.ndarray, *, linear: bool = False) -> "ShearSums":
@@ -81,9 +82,10 @@ class ShearSums:
         if places is None or not (placed := terms.kept & np.isfinite(places).all(1)).any():
             return
         sample = np.flatnonzero(placed)[in_patches(places[placed], _SAMPLED / placed.sum())]
-        rows, near, each = rows[sample], nearest(places[sample]), placed.sum() / len(sample)
-        self.neighbours += each * rows.T @ at_neighbours(rows, near.T)
-        self.pairs += each * np.sum(near < len(rows), 0)
+        rows, each = rows[sample], placed.sum() / len(sample)
+        for rank, near in enumerate(nearest(places[sample], len(self.pairs)).T):
+            self.neighbours[rank] += each * rows.T @ at_neighbours(rows, near)
+            self.pairs[rank] += each * np.sum(near < len(rows))
 
     def secant_response(self) -> np.ndarray:
         """The matrix M for which the sum of the weighted shapes is M g."""
@@ -98,14 +100,13 @@ class ShearSums:
 
     def neighbour_factor(self) -> float:
         """The variance of the mean shear, over what it would be if the rows were independent."""
-        deviation, counted = self.solution()[1], slice(neighbour_count(self.count))
+        deviation, near = self.solution()[1], slice(neighbour_count(self.count))
         own = np.trace(deviation @ self.products @ deviation.T)
-        near = np.trace(deviation @ self.neighbours[counted].sum(0) @ deviation.T)
-        if not (self.pairs[counted].any() and own > 0):
+        products = np.trace(deviation @ self.neighbours @ deviation.T, 0, 1, 2)
+        if not (self.pairs[NEAREST:].any() and own > 0):
             return 1.0
-        # Residuals add up to zero, which takes a little from every product.
-        lost = self.pairs[counted].sum() / self.count / (self.count - 1)
-        return max(float((1 + near / own) / (1 - lost)), _LEAST_FACTOR)
+        of_shear = self.pairs[near].sum() * products[NEAREST:].sum() / self.pairs[NEAREST:].sum()
+        return max(float(1 + (products[near].sum() - of_shear) / own), _LEAST_FACTOR)
 
     def _secant(self) -> Secant:
         if not self.count:

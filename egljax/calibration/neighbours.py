@@ -10,6 +10,8 @@ from egljax.geometry.sphere import unit_vectors
 
 #: In a deep field, the covariance of a row with all others lies within its nearest five.
 NEAREST = 5
+#: So many further ones share only the shear with it, and show how much of the covariance that is.
+FURTHER = 10
 #: Each further neighbour makes an error noisier, so one is counted for every so many rows.
 _ROWS_FOR_A_NEIGHBOUR = 40
 #: Columns that only the catalogues of whole images have. A stamp's x and y place it nowhere.
@@ -61,12 +63,12 @@ def in_patches(places: np.ndarray, share: float) -> np.ndarray:
     return order[np.arange(len(order)) // 512 % round(1 / share) == 0]
 
 
-def nearest(places: np.ndarray) -> np.ndarray:
-    """(rows, NEAREST): each row's nearest others. Where it has no more, the number of rows."""
+def nearest(places: np.ndarray, count: int) -> np.ndarray:
+    """(rows, count): each row's nearest others. Where it has no more, the number of rows."""
     # Stamps that all have one position are a simulation's.
-    if not np.ptp(places, axis=0).any():
-        return np.full((len(places), NEAREST), len(places))
-    found = _tree(places).query(places, NEAREST + 1, distance_upper_bound=_APART / 2)[1]
+    if not count or not np.ptp(places, axis=0).any():
+        return np.full((len(places), count), len(places))
+    found = _tree(places).query(places, count + 1, distance_upper_bound=_APART / 2)[1]
     # Among rows at one place, a row need not come first in its own list.
     return np.where(found[:, 1:] == np.arange(len(places))[:, None], found[:, :1], found[:, 1:])
 

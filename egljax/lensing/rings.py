@@ -186,7 +186,7 @@ class _Scatter:
         step = np.maximum(2 ** np.floor(-np.log2(share)), 1)
         for each in np.unique(step[self.pairs > 0]) if len(kept) else ():
             sample = in_patches(apart, 1 / each)
-            neighbours = nearest(apart[sample])[:, : neighbour_count(self.scale.sums.count)]
+            neighbours = nearest(apart[sample], neighbour_count(self.scale.sums.count))
             for ring in np.flatnonzero((step == each) & (self.pairs > 0)).tolist():
                 self._sums[ring] += self._ring(ring, rows, kept[sample], neighbours)
 

@@ -40,7 +40,7 @@ _RHO = {
     "ρ5": (0, 2, _LEAKAGE),
 }
 _SHAPES = ("e1", "e2", "model_e1", "model_e2")
-NO_STARS = "It needs PSF stars: none was found, or their table is not with the catalogue."
+NO_STARS = "It needs PSF stars: none was found, or `egljax check --stars` must name their table."
 
 
 @dataclass(frozen=True)

@@ -99,3 +99,13 @@ def test_names_in_capitals_are_corrected_too():
         np.testing.assert_allclose(egljax.mean_shear(table, cut), right)
     with pytest.raises(egljax.InputError, match="cannot be corrected"):
         egljax.mean_shear(capitals, "CAL_WEIGHT > 0.8")
+
+
+def test_a_lenss_smooth_shear_is_not_taken_for_shared_light():
+    table = rows_in_pairs(3, 6000)
+    g = 0.2 * np.exp(2j * np.arctan2(table["y"] - 500, table["x"] - 500))
+    plain = egljax.mean_shear(table)[1]
+    table["cal_e1"], table["cal_e2"] = table["cal_e1"] + g.real, table["cal_e2"] + g.imag
+    # The shear adds its own square to each row's scatter, and no more.
+    expected = plain * np.sqrt(1 + 0.02 / (5 / 3 * SIGMA**2))
+    np.testing.assert_allclose(egljax.mean_shear(table)[1], expected, rtol=0.04)
