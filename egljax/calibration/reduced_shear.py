@@ -72,7 +72,8 @@ class Secant(NamedTuple):
         square = float(from_half_distortion(length / cross)) ** 2
         rough = float(from_half_distortion(length / max(isotropic, cross))) ** 2
         share = _exact_share(rough, response / isotropic, covariance / isotropic**2)
-        exact = np.multiply.outer(np.eye(2), np.outer(across, across)) / (1 + square)
+        exact = np.multiply.outer(np.eye(2), np.outer(across, across)) + _twist(covariance)
+        exact /= 1 + square
         bend = cross * (response_slope(square) - 1 / (1 + square)) * np.outer(along, along)
         return cls(share * exact + (1 - share) * cls.linear().of_response, share * bend)
 
@@ -83,6 +84,18 @@ def twist_variance(covariance: np.ndarray) -> float:
     It is zero for bright galaxies of any shape. Pixel noise and blends scatter it as much as R_××.
     """
     return float(max(covariance[3, 3] + covariance[4, 4] - 2 * covariance[3, 4], 0))
+
+
+def _twist(covariance: np.ndarray) -> np.ndarray:
+    """The (2, 2, 2, 2) part of M that turns the mean shape away from the shear.
+
+    Only galaxies of one handedness do that, as in a ring test of a lopsided one. On the sky the
+    twist is noise, so it counts as far as it is quieter than the shapes.
+    """
+    shapes = float(np.trace(covariance[:2, :2]))
+    share = shapes / (shapes + twist_variance(covariance)) if shapes > 0 else 0.0
+    turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+    return share * np.multiply.outer(turn, turn) / 2
 
 
 def _exact_share(square: float, response: np.ndarray, covariance: np.ndarray) -> float:
