@@ -95,7 +95,8 @@ def _with_true_shear(catalog: Table) -> Table:
     for name in truth.colnames:
         if name.endswith(("_dg1", "_dg2", "_r12", "_r21")):
             truth[name] = 0.0
-    truth["cal_r11"] = truth["cal_r22"] = 1.0
+    # A round source's shape is g, which a further shear at 45° moves 1 + g² times as fast.
+    truth["cal_r11"] = truth["cal_r22"] = 1 + truth["cal_e1"] ** 2 + truth["cal_e2"] ** 2
     return truth
 
 
