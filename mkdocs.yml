@@ -65,6 +65,7 @@ nav:
       - The fit: method.md
       - Shear from stamps: calibration.md
       - Shear from whole images: blends.md
+      - The mean shear and its errors: mean-shear.md
       - The paper's tests: paper.md
       - Speed: speed.md
   - Notebooks:
