@@ -20,7 +20,7 @@ def test_the_command_gives_the_true_shear_with_no_option(tmp_path, monkeypatch):
     figures = {(row["coadds of"], row["cuts"]): row for row in rows}
     m, c1, c2 = (float(figures["both", "none"][name].split()[0]) for name in ("m", "c1", "c2"))
     # 3σ, by the scatter of the full study. One noise level for both bands gives an m of 0.2.
-    assert abs(m) < 0.06
+    assert abs(m) < 0.055
     assert max(abs(c1), abs(c2)) < 0.012
     monkeypatch.setattr(study, "_scene", None)
     assert list(study.run(tmp_path, 0.01)) == rows
