@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
-from egljax.catalog import schema
+from egljax.data import schema
 from egljax.flags import FATAL, Flag
 
 DOCS = Path(__file__).parents[1] / "docs"

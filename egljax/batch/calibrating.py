@@ -13,11 +13,11 @@ from egljax.batch.chunk import Chunk
 from egljax.batch.reporting import report
 from egljax.batch.schedule import run_batch
 from egljax.batch.source import ChunkSource
-from egljax.calibration.draws import Seed
-from egljax.calibration.pipeline import Choices, measure
 from egljax.calibration.result import Calibration, no_results, without
-from egljax.calibration.settings import CalibrationSettings
-from egljax.calibration.window import DEFAULT_WINDOW
+from egljax.calibration.stamps.draws import Seed
+from egljax.calibration.stamps.pipeline import Choices, measure
+from egljax.calibration.stamps.settings import CalibrationSettings
+from egljax.calibration.stamps.window import DEFAULT_WINDOW
 from egljax.data.foreign import Given
 from egljax.data.observations import Observations, of_many
 from egljax.errors import InputError

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from egljax.calibration.means import calibrated_terms
 from egljax.calibration.neighbours import row_places
 from egljax.calibration.selection import Selection
-from egljax.catalog import schema
+from egljax.data import schema
 from egljax.data.foreign import Numbers
 from egljax.solver.rows import Rows
 

@@ -45,8 +45,8 @@ def compile(
         Print only warnings and errors.
     """
     from egljax.backend.cache import cache_folder
+    from egljax.batch.ahead import Kind, compile_for
     from egljax.batch.buckets import ROOMY_PSF, ROOMY_SIDES
-    from egljax.catalog.ahead import Kind, compile_for
 
     if (folder := cache_folder()) is None:
         raise InputError("there is no cache to fill: EGLJAX_CACHE is off, or cannot be written")

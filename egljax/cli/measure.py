@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from astropy.table import Table
 
-from egljax.calibration.settings import CalibrationSettings
-from egljax.catalog import schema
-from egljax.catalog.measure import add_flags, measure
+from egljax.batch.catalog import add_flags, measure
+from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.cli.preparation import Preparation
+from egljax.data import schema
 from egljax.data.observations import Observations
 from egljax.data.problems import in_words
 from egljax.errors import BadObjectsWarning, InputError

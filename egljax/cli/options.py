@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import Group, Parameter, Token, validators
 
 if TYPE_CHECKING:
-    from egljax.calibration.settings import CalibrationSettings
+    from egljax.calibration.stamps.settings import CalibrationSettings
     from egljax.solver.settings import FitSettings
 
 
@@ -112,7 +112,7 @@ class CalibrationOptions:
 
     def settings(self) -> "CalibrationSettings | None":
         """The same, checked; None without --calibrate."""
-        from egljax.calibration.settings import CalibrationSettings
+        from egljax.calibration.stamps.settings import CalibrationSettings
 
         return CalibrationSettings(self.window, self.seed) if self.calibrate else None
 

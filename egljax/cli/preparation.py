@@ -9,11 +9,11 @@ from egljax.cli.read_options import ReadOptions
 from egljax.cli.show import counted
 from egljax.cli.stamp_options import StampOptions
 from egljax.data.observations import Observations
-from egljax.data.pedestal import find_pedestals
 from egljax.data.stacks import Ragged, Stack, compact, plane_of
 from egljax.data.stamp_noise import StampNoise
 from egljax.errors import InputWarning
 from egljax.io.stamps.stamp_chunk import StampChunk
+from egljax.psf.pedestal import find_pedestals
 
 #: A chunk with fewer objects takes the verdict on the noise of the one before it.
 _FEWEST_JUDGED = 128

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from egljax.data.psf_model import PsfModel
 from egljax.errors import InputError
+from egljax.psf.model import PsfModel
 
 
 class WorldCoordinates(Protocol):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.data.correlations import measure_correlation, padded
 from egljax.data.observations import Observations
 from egljax.data.stacks import Ragged, Stack, compact, plane_of
-from egljax.data.stamp_sky import StampSky, glance, read_sky
+from egljax.noise.correlations import measure_correlation, padded
+from egljax.noise.stamp_sky import StampSky, glance, read_sky
 
 #: So many stamps of each band are judged.
 _SAMPLE, _FEW = 128, 8
@@ -184,7 +184,7 @@ def _misreading(skies: list[StampSky]) -> tuple[float, str | None]:
     low, middle, high = np.percentile(claimed[good], [2, 50, 98])
     if high < 1.1 * low:
         return 1.0, None
-    from egljax.data.weights import read_weights  # it needs scipy, which is slow to import
+    from egljax.noise.weights import read_weights  # it needs scipy, which is slow to import
 
     unit = np.median([sky.rms for sky in skies])
     light = _mosaic([sky.light * (sky.rms / unit) for sky in skies]).astype(np.float32)

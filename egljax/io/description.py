@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from egljax.data.psf_model import BilinearPsf, GridPsf, PolynomialPsf, PsfModel, resample
 from egljax.io.ccd import Ccd, Plane
 from egljax.io.companions import ImageFiles
 from egljax.io.fits_file import OpenFiles, image_hdus, is_asdf, is_fits, open_fits, split_hdu
@@ -21,6 +20,7 @@ from egljax.io.settings import ReadSettings
 from egljax.io.stamps.meds_table import is_meds
 from egljax.io.tables.column_names import ID_KEYS, counts_from_one, find_column, find_positions
 from egljax.io.tables.table_reader import read_table
+from egljax.psf.model import BilinearPsf, GridPsf, PolynomialPsf, PsfModel, resample
 
 Line = tuple[str, str]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from egljax.basis.expansion import Expansion
 from egljax.basis.packing import flux_weights, order_of
-from egljax.catalog import schema
+from egljax.data import schema
 from egljax.data.foreign import Numbers
 from egljax.flags import FATAL, Flag
 from egljax.geometry.ellipse import Ellipse, apply, inverse

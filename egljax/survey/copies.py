@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from egljax.data.image import Image
-from egljax.data.weights import robust_scatter
 from egljax.errors import InputError
 from egljax.io.images import read_image
+from egljax.noise.weights import robust_scatter
 from egljax.survey.extraction.sky import measure_sky
 from egljax.survey.inputs import Chip
 from egljax.survey.runners import noted

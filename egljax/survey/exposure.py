@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from egljax.data.image import Image
-from egljax.data.psf_model import PolynomialPsf, PsfModel, effective_sigma
-from egljax.data.weights import WeightReading
 from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
 from egljax.io.psf import read_psf
+from egljax.noise.weights import WeightReading
+from egljax.psf.model import PolynomialPsf, PsfModel, effective_sigma
 from egljax.survey.extraction import CleanImage, Extraction, extract
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.sky import Sky

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from egljax.catalog import schema
-from egljax.survey.extraction.ellipses import to_covariance, to_shape, transformed
+from egljax.data import schema
+from egljax.psf.ellipses import to_covariance, to_shape, transformed
 from egljax.survey.inputs import Chip
 from egljax.survey.settings import SurveySettings
 

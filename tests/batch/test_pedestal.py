@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from egljax.data.pedestal import find_pedestals
+from egljax.psf.pedestal import find_pedestals
 
 PROFILES = [
     galsim.Moffat(beta=1.5, fwhm=4),

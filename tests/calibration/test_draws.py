@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-from egljax.calibration.draws import Seed, colouring_kernel, pixel_noise
+from egljax.calibration.stamps.draws import Seed, colouring_kernel, pixel_noise
 from tests.galaxies import quick_jit
 
 SEED = Seed(np.array([1, 2], np.uint32), np.int32(1))

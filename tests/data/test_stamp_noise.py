@@ -6,8 +6,8 @@ import pytest
 from scipy import ndimage, signal
 
 from egljax import Observations
-from egljax.data.correlations import padded
 from egljax.data.stamp_noise import StampNoise
+from egljax.noise.correlations import padded
 from tests.galaxies import at_snr, draw, typical
 
 IMAGE, PSF = typical()

@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 
 from egljax import sim
-from egljax.data.correlations import noise_gain
 from egljax.data.image import Image
-from egljax.data.psf_model import resample
+from egljax.noise.correlations import noise_gain
+from egljax.psf.model import resample
 from egljax.survey.extraction import ExtractionSettings, extract
 
 WINDOW = 2.3

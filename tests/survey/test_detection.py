@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from egljax import InputError
+from egljax.psf.ellipses import to_covariance, to_shape
 from egljax.survey.extraction import ExtractionSettings, extract
-from egljax.survey.extraction.ellipses import to_covariance, to_shape
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.stamps import Segmented, cut_stamps
 from egljax.survey.extraction.stars import candidates

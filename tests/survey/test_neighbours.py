@@ -7,8 +7,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from egljax.data.neighbours import nearer_to_others, touching
+from egljax.psf.moments import adaptive_moments
 from egljax.survey.extraction.deblending import near_pairs, split_shared
-from egljax.survey.extraction.moments import adaptive_moments
 from egljax.survey.extraction.overlap_models import model_overlaps
 from egljax.survey.extraction.stamps import Segmented, cut_stamps
 from tests.survey.pictures import disc, extracted, nearest, noise, on_grid

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from egljax.data.correlations import padded
+from egljax.noise.correlations import padded
 from tests.survey.pictures import disc, extracted, noise, on_grid, star
 
 LIGHT, XY = on_grid([disc(1500), star(20000), disc(30000)] * 27)

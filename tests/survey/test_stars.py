@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from egljax import InputError, sim
-from egljax.data.psf_model import PolynomialPsf
+from egljax.psf.model import PolynomialPsf
 from egljax.survey.extraction import ExtractionSettings, extract
 from egljax.survey.extraction.stars import STAR, consistent, supported_degree
 from tests.survey.pictures import disc, extracted, image_of, noise, on_grid, star

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from egljax.data.correlations import covariance_of_noise, covariance_of_power
 from egljax.data.foreign import Given, Sliceable, as_array, is_array, own_weight, unwrap
 from egljax.data.limits import MAX_BANDS
-from egljax.data.roughness import Region, roughness
 from egljax.errors import InputError, InputWarning
+from egljax.noise.correlations import covariance_of_noise, covariance_of_power
+from egljax.noise.roughness import Region, roughness
 
 #: A pixel this many times its noise is a marker, and would swamp its cell in rounding errors.
 _LOUDEST = 1e11

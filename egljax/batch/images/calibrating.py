@@ -28,9 +28,9 @@ from egljax.calibration.image.pixels import white_noise
 from egljax.calibration.result import Calibration, no_results
 from egljax.data.foreign import Given
 from egljax.data.limits import whole_number
-from egljax.data.roughness import Region
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
+from egljax.noise.roughness import Region
 from egljax.synonyms import either
 
 #: PSFs are padded to a multiple of this, so that few programs are compiled.

@@ -10,8 +10,8 @@ import numpy as np
 from egljax.batch.images.bands import by_band, rank_of
 from egljax.data.foreign import Given, as_array, is_galsim_image, unwrap
 from egljax.data.limits import MAX_STAMP_SIDE, real_number
-from egljax.data.psf_model import GridPsf, PolynomialPsf
 from egljax.errors import InputError
+from egljax.psf.model import GridPsf, PolynomialPsf
 
 #: The typical width is the median over this many places along each axis.
 _PLACES = 3

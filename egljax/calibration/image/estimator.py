@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from egljax.calibration.estimator import Estimate, positive
 from egljax.calibration.image.derivatives import newton_step
 from egljax.calibration.image.layout import DETECTING, MAIN, WIDE, Windows
 from egljax.calibration.image.network import TUNED, Network
 from egljax.calibration.image.sums import Place
+from egljax.calibration.stamps.estimator import Estimate, positive
 
 #: The S/N in the window that detects, with the added noise, at which the weight is 0 and full.
 FLOOR, _ABOVE_FLOOR = 4.5, 9.0

@@ -5,13 +5,13 @@ import re
 import numpy as np
 from astropy.io import fits
 
-from egljax.data.psf_model import BilinearPsf
 from egljax.errors import InputError
 from egljax.io.cards import Cards
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.fits_file import read_pixels
 from egljax.io.hdus import FileLayout, Role
 from egljax.io.psf.psf_image import unit_sums
+from egljax.psf.model import BilinearPsf
 
 _STDPSF_OVERSAMPLING = 4.0
 #: ACS/WFC and WFC3/UVIS have one grid for two chips, of which CCDCHIP 1 lies so many rows up.

@@ -3,7 +3,6 @@
 import numpy as np
 from astropy.io import fits
 
-from egljax.data.psf_model import BilinearPsf, PsfModel
 from egljax.errors import InputError
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.fits_file import has_columns, read_pixels
@@ -11,6 +10,7 @@ from egljax.io.hdus import VIS_GRID, FileLayout, HduInfo, Role
 from egljax.io.psf.choosing import Candidate, choose
 from egljax.io.psf.psf_image import grid_of, unit_sums
 from egljax.io.wcs import project
+from egljax.psf.model import BilinearPsf, PsfModel
 
 #: The (x, y) size of the quadrant that a VIS grid covers.
 _QUADRANT = (2048, 2066)

@@ -7,13 +7,13 @@ import numpy as np
 from astropy.io import fits
 
 from egljax.data.limits import MAX_STAMP_SIDE
-from egljax.data.pedestal import find_pedestals
-from egljax.data.psf_model import GridPsf, PolynomialPsf, PsfModel, with_pixel_response
 from egljax.errors import InputError, InputWarning
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.fits_file import read_pixels
 from egljax.io.hdus import FileLayout, HduInfo, Role
 from egljax.io.psf.choosing import Candidate, choose
+from egljax.psf.model import GridPsf, PolynomialPsf, PsfModel, with_pixel_response
+from egljax.psf.pedestal import find_pedestals
 
 
 def read_psf_image(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PsfModel | None:

@@ -11,12 +11,12 @@ from collections.abc import Mapping
 import numpy as np
 from astropy.io import fits
 
-from egljax.data.psf_model import PolynomialPsf, resample
 from egljax.errors import InputError
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.fits_file import select_hdu
 from egljax.io.hdus import is_psfex
 from egljax.io.psf.choosing import Candidate, choose
+from egljax.psf.model import PolynomialPsf, resample
 
 #: PSFEx samples at about 4.7 points per FWHM, so finer steps mean a FWHM under 3 and 1.6 pixels.
 _UNDERSAMPLED_STEPS = (0.65, 0.35)

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 import numpy as np
 from astropy.io import fits
 
-from egljax.data.psf_model import PsfModel, powers_up_to
 from egljax.errors import InputError, import_extra
 from egljax.io.cards import Cards
 from egljax.io.ccd import Ccd, PsfFile
@@ -14,6 +13,7 @@ from egljax.io.psf.piff_file import PiffPsf
 from egljax.io.psf.psf_image import cell_centers, grid_of
 from egljax.io.psf.psfex import polynomial_psf
 from egljax.io.rubin_archive import CellTable, Json, afw_tables, description, referenced
+from egljax.psf.model import PsfModel, powers_up_to
 
 
 def read_rubin_psf(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PsfModel | None:

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from egljax.data.psf_model import with_pixel_response
 from egljax.io.settings import ReadSettings
 from egljax.io.stamps.stamp_file import StampFile, Stamps
+from egljax.psf.model import with_pixel_response
 
 
 class StampPsfs:

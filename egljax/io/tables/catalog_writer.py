@@ -11,7 +11,7 @@ from astropy.table import Column, Table
 from astropy.units import UnitsWarning
 
 from egljax._version import __version__
-from egljax.catalog.schema import FORMAT_VERSION
+from egljax.data.schema import FORMAT_VERSION
 from egljax.errors import InputError, import_extra
 from egljax.io.atomic import atomic_path, check_writable
 from egljax.io.tables.ecsv import quoted_hashes

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Table
 
-from egljax.catalog import schema
+from egljax.data import schema
 from egljax.errors import InputError
 from egljax.io.tables.plain_csv import META_COLUMN
 from egljax.io.tables.typed_values import FALSE_WORDS, TRUE_WORDS, tidy, to_numbers, unreadable

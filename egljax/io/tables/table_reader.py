@@ -11,7 +11,7 @@ from astropy.io import fits
 from astropy.table import MaskedColumn, Table, vstack
 from astropy.utils.exceptions import AstropyWarning
 
-from egljax.catalog.schema import FORMAT_VERSION
+from egljax.data.schema import FORMAT_VERSION
 from egljax.errors import InputError, InputWarning, import_extra
 from egljax.io.fits_file import HduKey, is_fits, open_fits, select_hdu, split_hdu
 from egljax.io.tables.ecsv import quoted_hashes

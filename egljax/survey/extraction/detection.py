@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import sep
 
-from egljax.data.correlations import noise_gain
 from egljax.errors import InputError
+from egljax.noise.correlations import noise_gain
 from egljax.survey.extraction.deblending import (
     allow_for_neighbours,
     join_pieces,

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from egljax.data.image import Image
-from egljax.data.noise_spectrum import measure_noise
-from egljax.data.psf_model import PolynomialPsf, PsfModel
-from egljax.data.weights import as_depth
+from egljax.noise.spectrum import measure_noise
+from egljax.noise.weights import as_depth
+from egljax.psf.model import PolynomialPsf, PsfModel
 from egljax.survey.extraction.detection import detect
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.settings import ExtractionSettings

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import sep
 
-from egljax.data.correlations import measure_sky_noise, noise_gain
 from egljax.data.image import Image
-from egljax.data.roughness import Region, Roughness, roughness
-from egljax.data.weights import WeightReading, read_weights, robust_scatter
 from egljax.errors import InputError
+from egljax.noise.correlations import measure_sky_noise, noise_gain
+from egljax.noise.roughness import Region, Roughness, roughness
+from egljax.noise.weights import WeightReading, read_weights, robust_scatter
 from egljax.survey.extraction.mesh import cell_centers, interpolation, median_filter
 from egljax.survey.extraction.settings import ExtractionSettings
 

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.polynomial.hermite import hermvander
 
 from egljax.basis.hermite import powers
-from egljax.data.psf_model import PolynomialPsf, PsfModel, monomials, powers_up_to, resample
 from egljax.errors import InputError
-from egljax.survey.extraction.moments import adaptive_moments
+from egljax.psf.model import PolynomialPsf, PsfModel, monomials, powers_up_to, resample
+from egljax.psf.moments import adaptive_moments
 from egljax.survey.extraction.settings import ExtractionSettings
 from egljax.survey.extraction.stars import (
     STAR,

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.data.correlations import noise_gain
-from egljax.data.psf_model import monomials, powers_up_to
-from egljax.data.stamp_sky import box_sums
-from egljax.survey.extraction.ellipses import to_shape
-from egljax.survey.extraction.moments import adaptive_moments
+from egljax.noise.correlations import noise_gain
+from egljax.noise.stamp_sky import box_sums
+from egljax.psf.ellipses import to_shape
+from egljax.psf.model import monomials, powers_up_to
+from egljax.psf.moments import adaptive_moments
 from egljax.survey.extraction.sky import CleanImage
 from egljax.survey.extraction.stamps import CutStamps, Segmented, cut_stamps
 

@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from egljax.calibration.settings import CalibrationSettings
+from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.errors import InputError
 from egljax.io.companions import Files
 from egljax.io.settings import PsfPixel, SipChoice, WeightType

@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from egljax.psf.ellipses import to_covariance
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.deblending import SAME_OBJECT_PIXELS
-from egljax.survey.extraction.ellipses import to_covariance
 from egljax.survey.extraction.stamps import stamp_sides
 from egljax.survey.field.settings import FieldSettings
 from egljax.survey.inputs import Chip

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from astropy.table import Table
 
-from egljax.catalog import schema
+from egljax.data import schema
 from egljax.flags import FATAL, Flag
 from egljax.survey.pieces import Arrays
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from egljax.data.correlations import padded
 from egljax.data.observations import Observations
+from egljax.noise.correlations import padded
+from egljax.psf.ellipses import to_covariance, to_shape, transformed
+from egljax.psf.moments import adaptive_moments
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.deblending import split_shared
-from egljax.survey.extraction.ellipses import to_covariance, to_shape, transformed
-from egljax.survey.extraction.moments import adaptive_moments
 from egljax.survey.extraction.overlap_models import model_overlaps
 from egljax.survey.extraction.stamps import Segmented, cut_stamps, stamp_sides
 from egljax.survey.field.batches import stamp_radii

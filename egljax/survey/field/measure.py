@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 from astropy.table import Table, vstack
 
-from egljax.catalog.measure import measure
+from egljax.batch.catalog import measure
 from egljax.data.observations import Observations
 from egljax.data.problems import in_words
 from egljax.errors import InputWarning
 from egljax.flags import Flag
+from egljax.psf.ellipses import transformed
 from egljax.survey.exposure import Exposure
-from egljax.survey.extraction.ellipses import transformed
 from egljax.survey.extraction.stamps import SIDES
 from egljax.survey.field.batches import FieldBatch
 from egljax.survey.field.columns import pack_table, unmeasured

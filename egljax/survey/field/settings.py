@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from egljax.calibration.settings import CalibrationSettings
+from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.data.limits import MAX_STAMP_SIDE, whole_number
 from egljax.solver.settings import FitSettings
 

@@ -4,8 +4,8 @@ import numpy as np
 from astropy.table import Table
 
 from egljax.flags import Flag
+from egljax.psf.ellipses import to_covariance, transformed
 from egljax.survey.extraction.deblending import SAME_OBJECT_PIXELS
-from egljax.survey.extraction.ellipses import to_covariance, transformed
 
 #: In units of the fit's σ. A faint object's segment understates it, and may be one of several.
 _NEIGHBOUR_RADIUS = 2.0

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from egljax.batch.images.coverage import blank_blocks
-from egljax.data.correlations import noise_gain
-from egljax.data.psf_model import PsfModel
 from egljax.errors import InputError
+from egljax.noise.correlations import noise_gain
+from egljax.psf.model import PsfModel
 from egljax.survey.copies import noise_signs, refusal, sharing_noise
 from egljax.survey.exposure import BlankImageError, Exposure, first_pass
 from egljax.survey.extraction import CleanImage

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from egljax.data.psf_model import GridPsf, PsfModel
-from egljax.survey.extraction.ellipses import to_covariance, to_shape, transformed
-from egljax.survey.extraction.moments import adaptive_moments
+from egljax.psf.ellipses import to_covariance, to_shape, transformed
+from egljax.psf.model import GridPsf, PsfModel
+from egljax.psf.moments import adaptive_moments
 from egljax.survey.shear.local_frame import Columns, turn_and_shear
 
 #: A smooth model is measured at up to so many nodes along each axis, at least so far apart.

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table, vstack
 
-from egljax.catalog import schema
+from egljax.data import schema
 from egljax.errors import InputError
 from egljax.io.companions import NO_PSF, ImageFiles
 from egljax.survey.inputs import Chip

@@ -4,7 +4,7 @@ import galsim
 import numpy as np
 import pytest
 
-from egljax.data.psf_model import GridPsf, PolynomialPsf, powers_up_to
+from egljax.psf.model import GridPsf, PolynomialPsf, powers_up_to
 from egljax.survey.shear.local_frame import to_local_frame
 from egljax.survey.shear.photometry import magnitudes
 from egljax.survey.shear.psf_moments import image_moments, psf_columns, psf_moments

@@ -11,7 +11,7 @@ from astropy.wcs import WCS
 from scipy.spatial import KDTree
 
 import egljax
-from egljax.catalog import schema
+from egljax.data import schema
 from egljax.survey import measure_shear
 from tests.survey.shear.conftest import SHAPE, SKY
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from egljax.calibration.draws import Seed, pixel_noise
-from egljax.calibration.filling import fill, holes, only_if
-from egljax.calibration.projection import CELL, GRID, K_SQUARED, Axes, as_waves
-from egljax.calibration.window import CLEARANCE, Window
+from egljax.calibration.stamps.draws import Seed, pixel_noise
+from egljax.calibration.stamps.filling import fill, holes, only_if
+from egljax.calibration.stamps.projection import CELL, GRID, K_SQUARED, Axes, as_waves
+from egljax.calibration.stamps.window import CLEARANCE, Window
 from egljax.geometry.numerics import contract, each, total
 from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.lattice import Lattice, Modes

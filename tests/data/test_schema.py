@@ -3,9 +3,9 @@ import pytest
 from astropy.table import Table
 
 from egljax import Observations
-from egljax.calibration.settings import CalibrationSettings
-from egljax.catalog import schema
-from egljax.catalog.measure import measure
+from egljax.batch.catalog import measure
+from egljax.calibration.stamps.settings import CalibrationSettings
+from egljax.data import schema
 from egljax.data.problems import Problem
 from egljax.solver.settings import FitSettings
 from tests.galaxies import noisy, typical

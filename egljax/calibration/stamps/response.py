@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from egljax.basis.generators import generators
 from egljax.basis.packing import size
-from egljax.calibration.copies import Copies
-from egljax.calibration.projection import TOP_ORDER
+from egljax.calibration.stamps.copies import Copies
+from egljax.calibration.stamps.projection import TOP_ORDER
 from egljax.geometry.ellipse import apply, inverse, product
 from egljax.geometry.numerics import contract, each
 from egljax.solver.newton import System, newton_step

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.calibration.filling import only_if
-from egljax.calibration.projection import GRID, K_SQUARED
+from egljax.calibration.stamps.filling import only_if
+from egljax.calibration.stamps.projection import GRID, K_SQUARED
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
 from egljax.geometry.numerics import each
 from egljax.observe.exposures import Exposures, Footprint

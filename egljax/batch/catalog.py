@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from egljax.batch.calibrating import calibrate_objects
 from egljax.batch.fitting import fit_objects
-from egljax.calibration.settings import CalibrationSettings
+from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.data.observations import Observations
 from egljax.flags import FATAL, Flag
 from egljax.solver.settings import FitSettings

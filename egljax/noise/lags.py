@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.data.weights import robust_scatter
+from egljax.noise.weights import robust_scatter
 
 _TILE, _MOST_TILES = 224, 64
 #: An object is so many σ of the smoothed sky high, and a cosmic ray so many σ of a pixel.

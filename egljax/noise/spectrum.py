@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.data.correlations import STATED_LAG
-from egljax.data.psf_model import effective_sigma
-from egljax.data.sky_lags import SkyLags, sky_lags
+from egljax.noise.correlations import STATED_LAG
+from egljax.noise.lags import SkyLags, sky_lags
+from egljax.psf.model import effective_sigma
 
 #: The σ of a PSF's core, over that of its effective area.
 _CORE = 0.9

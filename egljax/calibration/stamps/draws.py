@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, Int, UInt32
 
-from egljax.calibration.filling import only_if
+from egljax.calibration.stamps.filling import only_if
 from egljax.data.limits import MAX_EXPOSURES, MAX_STAMP_SIDE
 from egljax.geometry.numerics import sine
 from egljax.observe.exposures import Exposures

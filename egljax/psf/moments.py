@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.survey.extraction.ellipses import to_covariance, to_shape
+from egljax.psf.ellipses import to_covariance, to_shape
 
 _MOST_STEPS = 30
 _CONVERGED = 2e-5

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from egljax.basis.generators import generators
-from egljax.calibration.copies import Variances
-from egljax.calibration.response import WindowSums
-from egljax.calibration.window import Window
+from egljax.calibration.stamps.copies import Variances
+from egljax.calibration.stamps.response import WindowSums
+from egljax.calibration.stamps.window import Window
 from egljax.geometry.numerics import contract
 
 #: The scatter of each component of galaxies' shapes, which sets where the weight levels off.

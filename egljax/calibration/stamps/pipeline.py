@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from egljax.basis.expansion import Expansion
-from egljax.calibration.copies import Bands, Copies, Faults, Variances, make_copies
-from egljax.calibration.draws import Seed, colouring_kernel, seed_from_pixels
-from egljax.calibration.estimator import estimate
-from egljax.calibration.response import exposure_fluxes, find_centroid, sums_and_response
 from egljax.calibration.result import Calibration, flagged
-from egljax.calibration.window import Core, Window, choose_window
+from egljax.calibration.stamps.copies import Bands, Copies, Faults, Variances, make_copies
+from egljax.calibration.stamps.draws import Seed, colouring_kernel, seed_from_pixels
+from egljax.calibration.stamps.estimator import estimate
+from egljax.calibration.stamps.response import exposure_fluxes, find_centroid, sums_and_response
+from egljax.calibration.stamps.window import Core, Window, choose_window
 from egljax.flags import Flag
 from egljax.geometry.ellipse import apply, inverse
 from egljax.geometry.numerics import contract, each, select

@@ -5,8 +5,8 @@ import pytest
 from scipy import fft
 
 from egljax import sim
-from egljax.data.noise_spectrum import measure_noise
-from egljax.data.roughness import roughness
+from egljax.noise.roughness import roughness
+from egljax.noise.spectrum import measure_noise
 
 SIDE = 1000
 KX = 2 * np.pi * fft.fftfreq(SIDE)

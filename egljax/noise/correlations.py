@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.data.faint_galaxies import faint_galaxies
 from egljax.errors import InputError
+from egljax.noise.faint_galaxies import faint_galaxies
 
 #: Correlations are measured out to so many pixels. Further out lies only the sky's unevenness.
 MAX_LAG = 8

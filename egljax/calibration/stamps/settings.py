@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from egljax.calibration.window import DEFAULT_WINDOW, NARROWEST_WINDOW
+from egljax.calibration.stamps.window import DEFAULT_WINDOW, NARROWEST_WINDOW
 from egljax.data.limits import real_number, whole_number
 
 _WIDEST_WINDOW = 20

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from egljax.calibration.settings import CalibrationSettings
-from egljax.catalog.measure import measure
+from egljax.batch.catalog import measure
+from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.data.limits import MAX_EXPOSURES, MAX_STAMP_SIDE, whole_number
 from egljax.data.observations import Observations
 from egljax.solver.settings import FitSettings

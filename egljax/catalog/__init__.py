@@ -1,1 +1,0 @@
-"""From observations to the rows of a catalogue, and what its columns are."""

@@ -1,0 +1,1 @@
+"""The PSF: its models over an image, and the measures of its size and shape."""
