@@ -9,13 +9,17 @@ from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
 
 if TYPE_CHECKING:
-    from egljax.basis import Expansion
-    from egljax.batch import calibrate, fit
-    from egljax.batch.images import CellCalibrator, calibrate_image
-    from egljax.calibration import Calibration
-    from egljax.data import Observations
+    from egljax.basis.expansion import Expansion
+    from egljax.batch.calibrating import calibrate
+    from egljax.batch.fitting import fit
+    from egljax.batch.images.calibrating import calibrate_image
+    from egljax.batch.images.calibrator import CellCalibrator
+    from egljax.calibration.result import Calibration
+    from egljax.data.observations import Observations
     from egljax.lensing.mean_shear import mean_shear
-    from egljax.solver import FitResult, fit_stamp, fit_visibilities
+    from egljax.solver.result import FitResult
+    from egljax.solver.stamp import fit_stamp
+    from egljax.solver.visibilities import fit_visibilities
 
 __all__ = [
     "Calibration",
@@ -37,16 +41,16 @@ __all__ = [
 
 # Loaded on first use, so that `egljax --help` does not wait for jax.
 _HOMES = {
-    "Calibration": "calibration",
-    "CellCalibrator": "batch.images",
-    "Expansion": "basis",
-    "FitResult": "solver",
-    "Observations": "data",
-    "calibrate": "batch",
-    "calibrate_image": "batch.images",
-    "fit": "batch",
-    "fit_stamp": "solver",
-    "fit_visibilities": "solver",
+    "Calibration": "calibration.result",
+    "CellCalibrator": "batch.images.calibrator",
+    "Expansion": "basis.expansion",
+    "FitResult": "solver.result",
+    "Observations": "data.observations",
+    "calibrate": "batch.calibrating",
+    "calibrate_image": "batch.images.calibrating",
+    "fit": "batch.fitting",
+    "fit_stamp": "solver.stamp",
+    "fit_visibilities": "solver.visibilities",
     "mean_shear": "lensing.mean_shear",
 }
 _PUBLIC_MODULES = (

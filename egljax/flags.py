@@ -107,7 +107,7 @@ _WORDS = {
         "Check the sky level; cut a larger stamp, or raise `max_mask_pixels`.",
     ),
     Flag.BadInput: (
-        "This object's PSF, weights, Jacobian, offset, sky or gain cannot be used.",
+        "This object's PSF, weights, Jacobian, offset, sky or flux_scale cannot be used.",
         "Look for an empty PSF, a negative weight or a NaN.",
     ),
     Flag.NoSource: (

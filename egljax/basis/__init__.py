@@ -1,6 +1,5 @@
 """The Gauss-Laguerre functions and their matrices. b is packed as ``galsim.Shapelet.bvec``."""
 
-from egljax.basis.expansion import Expansion
 from egljax.basis.functions import evaluate, fourier_transform
 from egljax.basis.generators import generators
 from egljax.basis.packing import size
@@ -13,7 +12,6 @@ from egljax.basis.transforms import (
 )
 
 __all__ = [
-    "Expansion",
     "convolution_matrix",
     "dilation_matrix",
     "evaluate",

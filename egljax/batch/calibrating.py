@@ -48,8 +48,6 @@ def calibrate(
     ids: ArrayLike | None = None,
     dtype: DTypeLike = "float32",
     progress: Callable[[int, int], None] | None = None,
-    gain: Given = 1.0,
-    noise: Given = None,
 ) -> Calibration:
     """Give each object a shape, a weight and a response to shear, for ``mean_shear``.
 
@@ -87,11 +85,9 @@ def calibrate(
         offset=offset,
         sky=sky,
         flux_scale=flux_scale,
-        gain=gain,
         guess=guess,
         psf_oversampling=psf_oversampling,
         noise_image=noise_image,
-        noise=noise,
         noise_power=noise_power,
         band=band,
     )

@@ -55,8 +55,6 @@ def fit(
     max_mask_pixels: int = DEFAULT_MAX_MASK_PIXELS,
     dtype: DTypeLike = "float32",
     progress: Callable[[int, int], None] | None = None,
-    gain: Given = 1.0,
-    noise: Given = None,
 ) -> FitResult:
     """Measure the shapes of any number of objects. One that fails is a row with flags.
 
@@ -111,8 +109,6 @@ def fit(
         max_mask_pixels: An object with a larger mask is flagged TooLarge.
         dtype: "float32" or "float64".
         progress: Called with the number of objects done and their total.
-        gain: Another name for ``flux_scale``.
-        noise: Another name for ``noise_image``.
     """
     settings = FitSettings(
         order=order,
@@ -135,11 +131,9 @@ def fit(
         offset=offset,
         sky=sky,
         flux_scale=flux_scale,
-        gain=gain,
         guess=guess,
         psf_oversampling=psf_oversampling,
         noise_image=noise_image,
-        noise=noise,
         noise_power=noise_power,
         band=band,
     )

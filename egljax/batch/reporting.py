@@ -22,8 +22,8 @@ def report(problems: np.ndarray, observations: Observations) -> None:
         Problem.WEIGHT: data.weight,
         Problem.PSF: data.psf,
         Problem.GEOMETRY: (data.jacobian, data.offset),
-        Problem.PHOTOMETRY: (data.sky, data.gain),
-        Problem.NOISE_MODEL: (data.noise, data.noise_power, data.correlation),
+        Problem.PHOTOMETRY: (data.sky, data.flux_scale),
+        Problem.NOISE_MODEL: (data.noise_image, data.noise_power, data.correlation),
     }
     for problem in Problem:
         which = np.flatnonzero(problems & int(problem))

@@ -44,7 +44,7 @@ class ChunkSource:
         self.data = data = observations[None] if observations.single else observations
         self.buckets = sort_into_buckets(data.image)
         self.findings = Findings(data)
-        self._level_is_modelled = data.noise is not None or data.noise_power is not None
+        self._level_is_modelled = data.noise_image is not None or data.noise_power is not None
         self._sky_weights = sky_weights or self._level_is_modelled
         self._psf = None if isinstance(data.psf, Expansion) else data.psf
         self._psf_shapes = [
@@ -82,7 +82,7 @@ class ChunkSource:
         def numbers(stack: Stack, fill: float = 0.0) -> np.ndarray:
             return _padded(stack, which, exposures, shapes_of(stack, 0)[0], fill)
 
-        sky, gain = numbers(data.sky), numbers(data.gain, 1.0)
+        sky, flux_scale = numbers(data.sky), numbers(data.flux_scale, 1.0)
         image, weight, loudness, peak = self._screened(which, bucket, sky)
         unit, weights, noise = np.ones(1), None, None
         if weight is not None:
@@ -92,7 +92,7 @@ class ChunkSource:
             given, rms = self._noise(model, which, bucket)
             noise = GivenNoise._make(x if x is None else finish(x, is_shared(model)) for x in given)
             unit = 1 / rms if self._level_is_modelled else unit
-        counts, per_flux = _unit_of(np.fmax(abs(peak), abs(sky))), _unit_of(gain)
+        counts, per_flux = _unit_of(np.fmax(abs(peak), abs(sky))), _unit_of(flux_scale)
         if (counts != 1).any():
             image = image / counts[..., None, None]
         self.findings.flux_unit[which] = (counts / per_flux)[:, 0]
@@ -107,7 +107,7 @@ class ChunkSource:
             jacobian=finish(numbers(data.jacobian)),
             offset=finish(numbers(data.offset)),
             sky=finish(sky / counts),
-            gain=finish(gain / per_flux),
+            flux_scale=finish(flux_scale / per_flux),
             band=band,
         )
         psf: PsfImage | Expansion | None = None
@@ -172,7 +172,7 @@ class ChunkSource:
         shapes = {shape for index in objects for shape in shapes_of(model, index)}
         shape = shapes.pop() if len(shapes) == 1 else padded_shape(model, bucket)
         values, rms = _padded(model, which, bucket.exposures, shape, np.nan), np.ones(1)
-        if model is self.data.noise:
+        if model is self.data.noise_image:
             return [values, None, None], rms
         if model is self.data.noise_power:
             values, rms = within_float32(values)
@@ -182,7 +182,7 @@ class ChunkSource:
 
 
 def _noise_of(data: Observations) -> Stack | None:
-    models = (data.noise, data.noise_power, data.correlation)
+    models = (data.noise_image, data.noise_power, data.correlation)
     return next((model for model in models if model is not None), None)
 
 

@@ -44,12 +44,12 @@ class Preparation:
             self._noise = StampNoise.of(data)
         if self._amiss is None and [*self._noise.faults(), *self._noise.correlations()]:
             self._amiss = self._noise
-        return self._noise.applied(data, weights=self._options.noise is None)
+        return self._noise.applied(data, weights=self._options.noise_rms is None)
 
     def meta(self) -> dict[str, object]:
         """What was made of the noise, for the catalogue's header."""
         noise = self._amiss or StampNoise({}, ())
-        mended = any(noise.faults()) and self._options.noise is None
+        mended = any(noise.faults()) and self._options.noise_rms is None
         return {"WGTFIXED": mended, "NOISECOR": any(noise.correlations())}
 
     def warn(self) -> None:
@@ -60,7 +60,7 @@ class Preparation:
             return
         undo = "--no-noise-check takes the weights as they are, and the noise as white"
         faults, said = "; ".join(self._amiss.faults()), []
-        if faults and self._options.noise is not None:
+        if faults and self._options.noise_rms is not None:
             faults = faults.replace("the weights say", "--noise-rms says")
             said.append(f"{faults}, so errors and mean shears will be wrong: leave out --noise-rms")
         elif faults:

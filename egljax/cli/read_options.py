@@ -40,7 +40,7 @@ class ReadOptions:
     """Magnitude zero points: one for all images, or one for each."""
     saturation: Positive = None
     """The count at which pixels are saturated."""
-    gain: Annotated[Positive, Parameter(name=["--electrons-per-count", "--gain"])] = None
+    electrons_per_count: Positive = None
     """The detector's gain."""
     sip: SipChoice | None = None
     """What to do with SIP terms. Without it: apply them, unless drizzling left them over."""

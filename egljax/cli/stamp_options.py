@@ -31,7 +31,7 @@ class StampOptions:
     """FITS file of weight maps: one for all stamps, or one for each."""
     mask: str | None = None
     """FITS file of masks of bad pixels: one for all stamps, or one for each."""
-    noise: Annotated[Positive, Parameter(name=["--noise-rms", "--noise"])] = None
+    noise_rms: Positive = None
     """Standard deviation of a pixel. Without this or weights, it is estimated from each stamp."""
     noise_image: str | None = None
     """FITS file of pure noise, for its correlations: one image for all stamps, or one for each.
@@ -72,7 +72,7 @@ class StampOptions:
         named = {key: [getattr(image, name) for image in images] for name, key in keys.items()}
         files = {key: " ".join(dict.fromkeys(filter(None, specs))) for key, specs in named.items()}
         return {key: text or None for key, text in files.items()} | {
-            "NOISE": self.noise,
+            "NOISE": self.noise_rms,
             "SKY": self.sky,
         }
 
@@ -86,10 +86,10 @@ class StampOptions:
         from egljax.io.stamps.stamp_chunk import StampRequest
 
         for option, file in (("--weight", images[0].weight), ("--noise-image", images[0].noise)):
-            if file is not None and self.noise is not None:
+            if file is not None and self.noise_rms is not None:
                 raise InputError(f"give {option} or --noise-rms, not both")
         request = StampRequest(
-            settings=reading.settings(), frame=self.frame, coadd=self.coadd, noise=self.noise
+            settings=reading.settings(), frame=self.frame, coadd=self.coadd, noise=self.noise_rms
         )
         with OpenFiles() as files:
             source = open_stamps(files, images, request)
@@ -108,7 +108,7 @@ def _check(source: "StampSource", reading: ReadOptions, settings: FitOptions) ->
         if given and not source.has_psf:
             raise InputError(f"{option} needs a PSF: give --psf")
     for option, value in {
-        "--electrons-per-count": reading.gain,
+        "--electrons-per-count": reading.electrons_per_count,
         "--psf-chip": reading.psf_chip,
     }.items():
         if value is not None:

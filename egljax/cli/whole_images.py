@@ -31,7 +31,7 @@ class ImageOptions:
 
     weight: Several = None
     """Weight maps: one for all, one for each image, or a pattern such as '{stem}.wt.fits'."""
-    noise: Annotated[float | None, Parameter(name=["--noise-rms", "--noise"])] = None
+    noise_rms: float | None = None
     """Standard deviation of a pixel. Without it or weights, it is measured from the sky."""
     noise_image: Several = None
     """Images of pure noise, for its correlations. By default they are measured from the sky."""

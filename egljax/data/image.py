@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from egljax.errors import InputError
+from egljax.noise.model import Noise
 from egljax.psf.model import PsfModel
 
 
@@ -31,10 +32,10 @@ class Image:
     good: np.ndarray
     """False where a pixel is masked, saturated, blank or without weight."""
     saturated: np.ndarray
-    inverse_rms: np.ndarray | None = None
-    """From the weight map. Unlike a weight, it fits in float32 in any units."""
+    noise: Noise = Noise()  # noqa: RUF009
+    """As its file or its user states it, until it is held to the pixels."""
     _: KW_ONLY
-    noise: np.ndarray | None = None
+    noise_image: np.ndarray | None = None
     """Pure noise that went through the same processing as the counts."""
     psf: PsfModel | None = None
     wcs: WorldCoordinates | None = None
@@ -48,7 +49,7 @@ class Image:
     def __post_init__(self) -> None:
         if self.counts.ndim != 2:
             raise InputError(f"{self.name} is not a 2-D image")
-        for member in ("good", "saturated", "inverse_rms", "noise"):
+        for member in ("good", "saturated", "noise_image"):
             plane = getattr(self, member)
             if plane is not None and plane.shape != self.shape:
                 raise InputError(

@@ -26,10 +26,9 @@ from egljax.data.stacks import (
     shapes_of,
 )
 from egljax.errors import InputError
-from egljax.synonyms import either
 
 #: The defaults that are not None.
-_PLAIN = {"sky": 0.0, "gain": 1.0, "psf_oversampling": 1.0}
+_PLAIN = {"sky": 0.0, "psf_oversampling": 1.0}
 
 
 @jax.tree_util.register_pytree_node_class
@@ -69,14 +68,14 @@ class Observations:
     """The pixel at the world's origin."""
     sky: Numbers
     """A pixel's value is sky + flux_scale × flux."""
-    gain: Numbers
-    """The ``flux_scale``."""
+    flux_scale: Numbers
+    """Counts for each unit of flux."""
     guess: Numbers
     """(x, y, sigma, e1, e2), with NaN for what is to be found."""
     psf_oversampling: Numbers
     """PSF pixels per image pixel."""
-    noise: Stack | None
-    """The ``noise_image``."""
+    noise_image: Stack | None
+    """Images of pure noise."""
     noise_power: Stack | None
     """Power spectra of the noise."""
     correlation: Stack | None
@@ -95,19 +94,15 @@ class Observations:
         jacobian: Given = None,
         offset: Given = None,
         sky: Given = 0.0,
-        gain: Given = 1.0,
+        flux_scale: Given = None,
         guess: Given = None,
         psf_oversampling: Given = 1.0,
-        noise: Given = None,
+        noise_image: Given = None,
         noise_power: Given = None,
         correlation: Given = None,
         band: Given = None,
         bands: Sequence[str] | None = None,
-        flux_scale: Given = None,
-        noise_image: Given = None,
     ) -> None:
-        gain = either("flux_scale", flux_scale, "gain", gain, 1.0)
-        noise = either("noise_image", noise_image, "noise", noise)
         images, census, single = read_images(image)
         _check_sizes("stamp", images)
         weight = own_weight(image) if weight is None else weight
@@ -130,10 +125,14 @@ class Observations:
             "jacobian": numbers("jacobian", jacobian, np.eye(2)),
             "offset": numbers("offset", offset, np.zeros(2)),
             "sky": numbers("sky", sky, np.zeros(())),
-            "gain": read_numbers("gain", 1.0 if gain is None else gain, (), census, fill=1),
+            "flux_scale": read_numbers(
+                "flux_scale", 1.0 if flux_scale is None else flux_scale, (), census, fill=1
+            ),
             "guess": _read_guess(guess, len(images)),
             "psf_oversampling": _read_oversampling(psf_oversampling, census),
-            **_read_noise(census, noise=noise, noise_power=noise_power, correlation=correlation),
+            **_read_noise(
+                census, noise_image=noise_image, noise_power=noise_power, correlation=correlation
+            ),
             "band": band,
             "bands": bands,
         }
@@ -172,7 +171,7 @@ class Observations:
 
     def replace(self, **changes: Given) -> "Observations":
         """A copy with some arguments changed, and checked again."""
-        many, changes = self[None] if self.single else self, _by_member(changes)
+        many, changes = self[None] if self.single else self, changes
         own = {name: value for name, value in vars(many).items() if name not in changes}
         if isinstance(many.image, Ragged):
             most = max(map(len, many.image), default=1)
@@ -238,23 +237,14 @@ def of_one(image: Given, **data: Given) -> Observations:
     return of_many(image if image.single else image[0], **data)
 
 
-def _by_member(data: dict[str, Given]) -> dict[str, Given]:
-    """The same arguments, under the names of the members that hold them."""
-    data = dict(data)
-    for name, member in (("flux_scale", "gain"), ("noise_image", "noise")):
-        if (value := data.pop(name, None)) is not None:
-            data[member] = either(name, value, member, data.get(member), _PLAIN.get(member))
-    return data
-
-
 def _as_one_object(data: dict[str, Given]) -> dict[str, Given]:
-    data = _by_member(data)
+    data = dict(data)
     if (image := data.get("image")) is not None:
         pixels = unwrap(image)
         if is_array(pixels) and len(pixels.shape) not in (2, 3):
             raise InputError(f"image must be (H, W) or (exposures, H, W), not {pixels.shape}")
         data["image"] = image[None] if isinstance(image, jax.Array) else [image]
-    for name in ("weight", "psf", "noise", "noise_power", "correlation"):
+    for name in ("weight", "psf", "noise_image", "noise_power", "correlation"):
         value = data.get(name)
         listed = isinstance(value, list | tuple) and not isinstance(value, Expansion) and value
         if listed and len(getattr(unwrap(value[0]), "shape", ())) == 2:  # type: ignore[index]
@@ -324,7 +314,7 @@ def _read_noise(census: Census, **models: Given) -> dict[str, Stack | None]:
         shapes = {shape for index in rows for shape in shapes_of(stack, index)}
         if any(0 in shape for shape in shapes):
             raise InputError(f"{name} is empty")
-        if name == "noise" and len(shapes) > 1:
+        if name == "noise_image" and len(shapes) > 1:
             _check_sizes("noise image", stack)
         elif len(shapes) > 1:
             raise InputError(f"the images in {name} must all have one shape")

@@ -26,7 +26,7 @@ _WORDS = {
     Problem.WEIGHT: "a negative weight",
     Problem.PSF: "an empty PSF, or one with NaN or no positive flux",
     Problem.GEOMETRY: "a singular or non-finite Jacobian or offset",
-    Problem.PHOTOMETRY: "a non-finite sky, or a gain that is not positive",
+    Problem.PHOTOMETRY: "a non-finite sky, or a flux_scale that is not positive",
     Problem.NOISE_LEVEL: "noise that cannot be estimated from the pixels (give a weight)",
     Problem.NOISE_MODEL: "an empty noise image, power spectrum or correlation",
 }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.batch import calibrate, fit
+from egljax import calibrate, fit
 from egljax.data.observations import Observations
 from egljax.errors import import_extra
 

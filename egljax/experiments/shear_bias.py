@@ -19,9 +19,9 @@ _SKY = 113.7
 _RESAMPLING = 0.52
 _FOUND = {
     "the sky": ["sky"],
-    "the noise": ["noise", "noise_image"],
+    "the noise": ["noise_rms", "noise_image"],
     "the PSF": ["psf"],
-    "all three": ["sky", "noise", "noise_image", "psf"],
+    "all three": ["sky", "noise_rms", "noise_image", "psf"],
 }
 
 
@@ -58,7 +58,7 @@ def _sums(seed: int, side: int, sign: int) -> list[np.ndarray]:
         hdu.writeto(image)
         fits.writeto(psf, scene.psf)
         fits.writeto(blank, noise[::-1, ::-1])
-        known = {"psf": psf, "sky": _SKY, "noise": float(noise.std()), "noise_image": blank}
+        known = {"psf": psf, "sky": _SKY, "noise_rms": float(noise.std()), "noise_image": blank}
         runs = [known, *({k: v for k, v in known.items() if k not in f} for f in _FOUND.values())]
         catalogs = (Part.of(measure_shear(image, **given).catalog) for given in runs)  # type: ignore[arg-type]
         return [calibrated_terms(part.columns, None).total() for part in catalogs]

@@ -124,10 +124,10 @@ def of_ccd(ccd: Ccd) -> Iterator[Line]:
     level = f"{ccd.saturation:g}" if math.isfinite(ccd.saturation) else "not stated"
     yield "saturation", level + (f"; gain {ccd.gain:g}" if ccd.gain else "")
     yield "WCS", _wcs_words(ccd)
-    if image.inverse_rms is None:
+    if image.noise.inverse_variance is None:
         yield "weight", "none: the noise will be measured from the pixels"
     else:
-        usable = image.inverse_rms[image.good]
+        usable = image.noise.inverse_rms(image.good)
         typical = f", which gives a typical σ of {1 / np.median(usable):.4g}" if usable.size else ""
         yield "weight", f"{_place(ccd.weight, ccd)}, as {_WEIGHT_WORDS[ccd.weight_type]}{typical}"
     yield "mask", f"{_place(ccd.mask, ccd)}; {ccd.mask_bits}" if ccd.mask else "none"

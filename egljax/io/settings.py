@@ -29,7 +29,7 @@ class ReadSettings:
     zero_point: tuple[float, ...] = ()
     """Likewise."""
     saturation: float | None = None
-    gain: float | None = None
+    electrons_per_count: float | None = None
     sip: SipChoice | None = None
     psf_oversampling: float | None = None
     psf_pixel: PsfPixel | None = None
@@ -58,7 +58,7 @@ class ReadSettings:
                 raise InputError(
                     f"{name} is {value!r}: it must be one of {', '.join(get_args(kind))}"
                 )
-        for name in ("saturation", "gain", "psf_oversampling"):
+        for name in ("saturation", "electrons_per_count", "psf_oversampling"):
             if (value := getattr(self, name)) is not None and not (_finite(value) and value > 0):
                 raise InputError(f"{name} is {value!r}: it must be a number above zero")
         if self.psf_sky is not None and not _finite(self.psf_sky):

@@ -47,12 +47,12 @@ class Stamp:
         report(problems, self.observations)
         return result[0]
 
-    def gain(self, result: FitResult, exposure: int) -> float:
+    def flux_scale(self, result: FitResult, exposure: int) -> float:
         """From the model's flux to an exposure's counts."""
-        gain, band = float(self.observations.gain[0, exposure]), self.observations.band
+        flux_scale, band = float(self.observations.flux_scale[0, exposure]), self.observations.band
         if band is None or (fluxes := result.band_flux) is None:
-            return gain
-        return gain * float(fluxes[int(band[0, exposure])] / result.flux)
+            return flux_scale
+        return flux_scale * float(fluxes[int(band[0, exposure])] / result.flux)
 
     def place(self, xy: Numbers, exposure: int) -> np.ndarray:
         """A pixel of the first exposure, in the pixels of another."""

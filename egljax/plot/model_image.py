@@ -6,7 +6,8 @@ from functools import partial
 import jax
 import numpy as np
 
-from egljax.basis import Expansion, fourier_transform
+from egljax.basis import fourier_transform
+from egljax.basis.expansion import Expansion
 from egljax.plot.fitted import Stamp, own_image
 from egljax.solver.result import FitResult
 
@@ -20,7 +21,7 @@ def galaxy(stamp: Stamp, result: FitResult, exposure: int, fine: int = 1) -> np.
     drawn = jax.jit(Expansion.draw, static_argnums=1)(
         result.expansion, (height * fine, width * fine), center, stamp.jacobian[exposure] / fine
     )
-    return np.asarray(drawn) * fine**2 * stamp.gain(result, exposure)
+    return np.asarray(drawn) * fine**2 * stamp.flux_scale(result, exposure)
 
 
 def observed(stamp: Stamp, result: FitResult, exposure: int) -> np.ndarray:
@@ -47,7 +48,7 @@ def observed(stamp: Stamp, result: FitResult, exposure: int) -> np.ndarray:
         rows, columns = (np.exp(-1j * np.outer(k, axis)) * sampled for axis in (y, x))
         transfer = rows @ image @ columns.T
     model = np.fft.ifft2(modes * transfer / transfer[0, 0]).real[::folds, ::folds] * folds**2
-    return model[:height, :width] * stamp.gain(result, exposure)
+    return model[:height, :width] * stamp.flux_scale(result, exposure)
 
 
 @partial(jax.jit, static_argnums=0)

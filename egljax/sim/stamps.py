@@ -215,7 +215,7 @@ def _sigma_for_nu(
     offset: Array,
     order: int,
 ) -> PerObject:
-    from egljax.solver import fit_stamp
+    from egljax.solver.stamp import fit_stamp
 
     def significance(one: tuple[Array, Array, Array | None, Array, Array]) -> Array:
         image, weight, own_psf, jacobian, offset = one

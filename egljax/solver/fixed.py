@@ -45,7 +45,7 @@ def fit_linear(
     jacobian: Given = None,
     offset: Given = None,
     sky: Given = 0.0,
-    gain: Given = 1.0,
+    flux_scale: Given = None,
     psf_oversampling: Given = 1.0,
     engine: Literal["pixel", "fourier"] = "pixel",
     mask_sigma: float | None = None,
@@ -64,7 +64,7 @@ def fit_linear(
         jacobian=jacobian,
         offset=offset,
         sky=sky,
-        gain=gain,
+        flux_scale=flux_scale,
         psf_oversampling=psf_oversampling,
     )
     given = as_observation(observations, settings)

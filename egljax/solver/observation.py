@@ -33,7 +33,7 @@ class Pixels(NamedTuple):
     jacobian: Float[Array, "exposures 2 2"]
     offset: Float[Array, "exposures 2"]
     sky: Float[Array, " exposures"]
-    gain: Float[Array, " exposures"]
+    flux_scale: Float[Array, " exposures"]
     band: Float[Array, "exposures bands"] | None = None  # 1 for its own, if there are several
 
 
@@ -129,8 +129,8 @@ def clean_pixels(
     valid = finite & jnp.isfinite(given) & (given > 0)
     present = _any(valid)
 
-    exposed = jnp.isfinite(pixels.sky) & jnp.isfinite(pixels.gain) & (pixels.gain > 0)
-    sky, gain = jnp.where(exposed, pixels.sky, 0), jnp.where(exposed, pixels.gain, 1)
+    exposed = jnp.isfinite(pixels.sky) & jnp.isfinite(pixels.flux_scale) & (pixels.flux_scale > 0)
+    sky, flux_scale = jnp.where(exposed, pixels.sky, 0), jnp.where(exposed, pixels.flux_scale, 1)
     placed = jnp.isfinite(pixels.offset).all(-1) & jnp.isfinite(1 / determinant(pixels.jacobian))
     placed &= jnp.isfinite(pixels.jacobian).all((1, 2))
     image = jnp.where(valid, pixels.image, sky[:, None, None]) - sky[:, None, None]
@@ -163,8 +163,8 @@ def clean_pixels(
     }
     problems = sum(fault.any() * jnp.int32(int(kind)) for kind, fault in faults.items())
 
-    flux_unit = unit_of((light / gain).max())
-    root = jnp.where(present, root * gain, 0)
+    flux_unit = unit_of((light / flux_scale).max())
+    root = jnp.where(present, root * flux_scale, 0)
     root_unit = unit_of(root.max())
     jacobian = jnp.where(placed[:, None, None], pixels.jacobian, jnp.eye(2, dtype=image.dtype))
     offset = jnp.where(placed[:, None], pixels.offset, 0)
@@ -172,7 +172,7 @@ def clean_pixels(
     shift = jax.lax.stop_gradient(apply(jacobian[0], pixels.extent[0] / 2 - offset[0]))
     offset = offset + apply(inverse(jacobian), shift)
     exposures = Exposures(
-        image=image * (1 / flux_unit / gain)[:, None, None],
+        image=image * (1 / flux_unit / flux_scale)[:, None, None],
         weight=jnp.where(valid, given * ((root / root_unit) ** 2)[:, None, None], 0),
         jacobian=jacobian,
         offset=jnp.where(present[:, None] | (jnp.arange(len(offset)) == 0)[:, None], offset, 0),

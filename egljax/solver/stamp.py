@@ -47,8 +47,6 @@ def fit_stamp(
     blur: bool = False,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     max_mask_pixels: int = DEFAULT_MAX_MASK_PIXELS,
-    gain: Given = 1.0,
-    noise: Given = None,
 ) -> FitResult:
     """Fit one object. It is pure, and works under jit, vmap, grad, jacfwd and jacrev.
 
@@ -86,11 +84,9 @@ def fit_stamp(
         offset=offset,
         sky=sky,
         flux_scale=flux_scale,
-        gain=gain,
         guess=guess,
         psf_oversampling=psf_oversampling,
         noise_image=noise_image,
-        noise=noise,
         noise_power=noise_power,
         band=band,
     )
@@ -115,9 +111,9 @@ def as_observation(data: Observations, settings: FitSettings) -> Observation:
             (weight,), unit = within_float32(weight[None])
     models = [
         None if stack is None else _stacked(stack, np.nan)[0]
-        for stack in (data.noise, data.noise_power, data.correlation)
+        for stack in (data.noise_image, data.noise_power, data.correlation)
     ]
-    if data.noise is not None or data.noise_power is not None:
+    if data.noise_image is not None or data.noise_power is not None:
         unit = np.ones(1)
     if isinstance(models[1], np.ndarray):
         (models[1],), rms = within_float32(models[1][None])
@@ -139,7 +135,7 @@ def as_observation(data: Observations, settings: FitSettings) -> Observation:
         jacobian=each(data.jacobian),
         offset=each(data.offset),
         sky=each(data.sky),
-        gain=each(data.gain),
+        flux_scale=each(data.flux_scale),
         band=band,
     )
     given = any(model is not None for model in models)

@@ -100,7 +100,7 @@ def first_pass(
                 find_saturation=settings.reading.saturation is None,
                 lean=lean,
             )
-            noise = image.noise
+            noise = image.noise_image
             del image
             if chip.psf_source == "stars":
                 found, more = found.with_star_psf(frame, settings.extraction, star_xy, strict=lean)
@@ -108,7 +108,7 @@ def first_pass(
             elif psf is not None and check_psf:
                 found = found.with_stars_beside(frame, psf, star_xy)
             if psf is not None and lean:
-                stated = settings.extraction.noise is not None
+                stated = settings.extraction.noise_rms is not None
                 found = found.with_noise_spectrum(frame, psf, noise, keep_level=stated)
         except InputError as error:
             cause = str(error)

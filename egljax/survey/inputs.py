@@ -36,7 +36,7 @@ class Chip:
 def list_chips(source: ImageFiles, settings: SurveySettings) -> list[Chip]:
     """Read an image's headers."""
     ccds = list_ccds(source, settings.reading)
-    if settings.extraction.noise is not None:
+    if settings.extraction.noise_rms is not None:
         ccds = [replace(ccd, weight=None) for ccd in ccds]
     return [Chip(source, ccd) for ccd in ccds]
 

@@ -7,7 +7,6 @@ from egljax.io.companions import NO_PSF, Files, ImageFiles, pair_files
 from egljax.io.settings import ReadSettings
 from egljax.survey.extraction.settings import ExtractionSettings
 from egljax.survey.settings import DEFAULT_PSF, SurveySettings
-from egljax.synonyms import either
 
 
 def read_keywords(
@@ -18,9 +17,6 @@ def read_keywords(
     separate: bool = False,
     weight: Files | None = None,
     noise_rms: float | None = None,
-    noise: float | None = None,
-    electrons_per_count: float | None = None,
-    gain: float | None = None,
     noise_image: Files | None = None,
     mask: Files | None = None,
     segmentation: Files | None = None,
@@ -32,12 +28,10 @@ def read_keywords(
     **reading: object,
 ) -> tuple[list[ImageFiles], SurveySettings]:
     """See ``measure_field``. ``reading`` holds the members of ``ReadSettings``."""
-    noise = either("noise_rms", noise_rms, "noise", noise)
-    reading["gain"] = either("electrons_per_count", electrons_per_count, "gain", gain)
-    if weight is not None and noise is not None:
+    if weight is not None and noise_rms is not None:
         raise InputError("give --weight or --noise-rms, not both")
     extraction = ExtractionSettings(
-        noise=noise,
+        noise_rms=noise_rms,
         sky=sky,
         sky_box=sky_box,
         threshold=threshold,

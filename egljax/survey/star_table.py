@@ -55,7 +55,7 @@ def header(
         "SEPARATE": settings.separate,
         "SKY": extraction.sky,
         "SKYBOX": extraction.sky_box if extraction.sky is None else None,
-        "NOISE": extraction.noise,
+        "NOISE": extraction.noise_rms,
         "PSFDEG": min((degree for degree in degrees if degree is not None), default=None),
     }
     if stars is not None:

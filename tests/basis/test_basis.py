@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from egljax import InputError, basis
+from egljax import Expansion, InputError, basis
 from egljax.basis.hermite import hermite_table
 from egljax.geometry import Ellipse
 
@@ -18,7 +18,7 @@ def coefficients(order, seed=0):
 
 
 def shapelet(b, ellipse):
-    profile = galsim.Shapelet(float(ellipse.sigma), basis.Expansion(b, 1.0).order, np.asarray(b))
+    profile = galsim.Shapelet(float(ellipse.sigma), Expansion(b, 1.0).order, np.asarray(b))
     eta1, eta2 = map(float, ellipse.eta)
     return profile.shear(eta1=eta1, eta2=eta2).shift(*map(float, ellipse.center))
 
@@ -43,7 +43,7 @@ def test_functions_match_galsim(order):
 
 def test_an_expansion_draws_as_galsim_does():
     b, jacobian = coefficients(6), np.array([[0.1, 0.25], [0.2, -0.05]])
-    expansion = basis.Expansion(b, 0.7, (0.2, 0.4))
+    expansion = Expansion(b, 0.7, (0.2, 0.4))
     expected = shapelet(b, expansion.ellipse).drawImage(
         nx=30, ny=25, wcs=galsim.JacobianWCS(*jacobian.ravel()), method="no_pixel", dtype=float
     )
@@ -87,7 +87,7 @@ def test_convolution_is_exact_for_ellipses_of_different_shapes():
 
 def test_a_wrong_number_of_coefficients_is_named():
     with pytest.raises(InputError, match="not 7"):
-        basis.Expansion(np.ones(7), 1.0).draw((4, 4))
+        Expansion(np.ones(7), 1.0).draw((4, 4))
 
 
 @pytest.mark.parametrize("order", [0, 1, 7, 10, 42])

@@ -180,7 +180,7 @@ def test_padding_and_units_change_nothing():
     stamps, psf = [noisy()[0, 3:44, 5:43], noisy()[1]], draw(MOFFAT)
     weights = [np.ones_like(stamp) for stamp in stamps]
     ragged = egljax.calibrate(stamps, weights, psf=[psf, psf])
-    scaled = calibrate(1e-9 * noisy()[:2] + 3e-9, 1e18, psf, sky=3e-9, gain=1e-9)
+    scaled = calibrate(1e-9 * noisy()[:2] + 3e-9, 1e18, psf, sky=3e-9, flux_scale=1e-9)
     assert_same(scaled[1], ragged[1], 2e-3)
     assert_same(calibrate([stamps[0]] * 2, 1.0, psf)[0], ragged[0], 2e-3)
 
@@ -212,7 +212,7 @@ def test_no_objects_give_an_empty_table():
         ({"seed": -1}, "seed must be"),
         ({"ids": [1, 2]}, "there are 24 objects"),
         ({"ids": np.arange(24) / 2}, "whole numbers or names"),
-        ({"noise": np.ones((9, 9)), "noise_power": np.ones((9, 9))}, "not both"),
+        ({"noise_image": np.ones((9, 9)), "noise_power": np.ones((9, 9))}, "not both"),
     ],
 )
 def test_a_wrong_call_names_its_cause(keywords, message):

@@ -32,11 +32,13 @@ def test_no_result_depends_on_the_unit_of_flux(factor, estimated):
         np.testing.assert_allclose(found, expected, atol=1e-4 * expected.max(), err_msg=name)
 
 
-@pytest.mark.parametrize("gain", [1e-30, 1e30])
-def test_nor_on_a_unit_that_the_gain_sets(gain):
-    plain, scaled = (egljax.fit(IMAGES[40:], 1.0, psf=PSF, gain=g) for g in (1, gain))
+@pytest.mark.parametrize("flux_scale", [1e-30, 1e30])
+def test_nor_on_a_unit_that_the_gain_sets(flux_scale):
+    plain, scaled = (egljax.fit(IMAGES[40:], 1.0, psf=PSF, flux_scale=g) for g in (1, flux_scale))
     np.testing.assert_allclose(scaled.e, plain.e, atol=1e-5)
-    np.testing.assert_allclose(scaled.b_cov[:, 0, 0] * gain**2, plain.b_cov[:, 0, 0], rtol=1e-4)
+    np.testing.assert_allclose(
+        scaled.b_cov[:, 0, 0] * flux_scale**2, plain.b_cov[:, 0, 0], rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("engine", ["pixel", "fourier"])
@@ -132,7 +134,7 @@ def test_the_table_has_a_row_for_each_object():
         ({"order": limits.MAX_ORDER + 1}, "order must be"),
         ({"engine": "fft"}, "engine must be"),
         ({"guess": (1, 2, 3, 4)}, "guess must be"),
-        ({"noise": np.ones((48, 48)), "noise_power": np.ones((8, 8))}, "not both"),
+        ({"noise_image": np.ones((48, 48)), "noise_power": np.ones((8, 8))}, "not both"),
         ({"image": np.zeros(5)}, "image must be"),
         ({"image": "galaxy.fits"}, "image must be"),
         ({"image": np.broadcast_to(0.0, (5000, 5000))}, "the limit is 1024"),

@@ -52,16 +52,16 @@ def test_white_noise_given_as_a_correlation_changes_no_error():
 @pytest.mark.parametrize(
     ("form", "options"),
     [
-        ("noise", {"engine": "fourier"}),
+        ("noise_image", {"engine": "fourier"}),
         pytest.param("noise_power", {"engine": "fourier"}, marks=pytest.mark.slow),
-        pytest.param("noise", {"psf": None, "order": 2}, marks=pytest.mark.slow),
+        pytest.param("noise_image", {"psf": None, "order": 2}, marks=pytest.mark.slow),
     ],
 )
 def test_a_noise_image_or_spectrum_gives_honest_errors_in_any_unit(form, options):
     images = np.float32(at_snr(IMAGE, 100)) + coloured(3000, 48, 48)
     for unit in (1e-30, 1):
         power = abs(np.fft.fft2(KERNEL, (48, 48))) ** 2 * unit**2
-        model = {"noise": coloured(512, 512) * np.float32(unit), "noise_power": power}[form]
+        model = {"noise_image": coloured(512, 512) * np.float32(unit), "noise_power": power}[form]
         fit = egljax.fit(images * np.float32(unit), **{"psf": PSF, form: model} | options)
         assert fit.ok.all()
         np.testing.assert_allclose(fit.e.std(0), np.sqrt(np.mean(fit.e_err**2, 0)), rtol=0.05)

@@ -55,7 +55,7 @@ def test_an_unreadable_file_is_reported_and_can_be_mended(egljax, files, tmp_pat
 
 
 def test_weights_and_masks_are_found_by_pattern(egljax, files, exposure):
-    egljax(f"field a.fits {NATIVE} --noise 10 -o clean.fits")
+    egljax(f"field a.fits {NATIVE} --noise-rms 10 -o clean.fits")
     clean = Table.read("clean.fits")
     clean = clean[clean["snr"] > 30]
     x, y = round(clean["x"][0]) + 2, round(clean["y"][0])

@@ -28,7 +28,7 @@ def test_the_legacy_viewers_cutout(egljax, data_dir):
     for place, image in enumerate(map(read_image, listed(cutout, psfs))):
         assert (image.band, image.zero_point) == ("grz"[place], 22.5)
         weight, psf = fits.getdata(cutout, 2 * place + 2), fits.getdata(psfs, place)
-        np.testing.assert_allclose(image.inverse_rms**2, weight, rtol=1e-6)
+        np.testing.assert_allclose(image.noise.inverse_rms() ** 2, weight, rtol=1e-6)
         np.testing.assert_array_equal(image.good, weight > 0)
         np.testing.assert_allclose(image.psf.draw(np.zeros((1, 2)))[0], psf / psf.sum(), atol=1e-8)
     table, run = sheared(egljax, cutout, "--psf", psfs)

@@ -32,8 +32,8 @@ def galaxies(data_dir, tmp_path):
     ("options", "rows"),
     [
         ("", slice(0, 10)),
-        ("--noise 0.00245 --sky 0 --psf-sky 0", HST),
-        ("--noise 5.93 --sky 1000 --psf-sky 1000", SDSS),
+        ("--noise-rms 0.00245 --sky 0 --psf-sky 0", HST),
+        ("--noise-rms 5.93 --sky 1000 --psf-sky 1000", SDSS),
     ],
 )
 def test_all_are_measured_and_the_bright_ones_match(egljax, galaxies, options, rows):
@@ -54,7 +54,7 @@ def test_all_are_measured_and_the_bright_ones_match(egljax, galaxies, options, r
 
 def test_the_noise_is_estimated_though_the_border_is_constant(egljax, galaxies):
     egljax("fit galaxies.fits --psf psfs.fits -o estimated.fits")
-    egljax("fit galaxies.fits --psf psfs.fits --noise 5.93 -o given.fits")
+    egljax("fit galaxies.fits --psf psfs.fits --noise-rms 5.93 -o given.fits")
     estimated, given = (Table.read(f"{name}.fits")["snr"][SDSS] for name in ("estimated", "given"))
     assert abs(np.median(estimated / given) - 1) < 0.15
 
@@ -63,4 +63,4 @@ def test_noise_that_cannot_be_estimated_is_named(egljax, galaxies):
     write_hdus("galaxies.fits", [np.float32(image == image.max()) for image in galaxies])
     run = egljax("fit galaxies.fits --psf psfs.fits -o shapes.fits")
     (error,) = run.said("error")
-    assert run.status == 1 and "cannot be estimated" in error and "--noise" in error
+    assert run.status == 1 and "cannot be estimated" in error and "--noise-rms" in error

@@ -19,7 +19,9 @@ def test_it_stands_for_the_arguments_of_fit_and_calibrate():
         np.testing.assert_array_equal(estimator(data).e, expected.e)
         np.testing.assert_array_equal(estimator(data[[4, 1]]).e, expected.e[[4, 1]])
         np.testing.assert_array_equal(estimator(data[2]).e, expected.e[2])
-    np.testing.assert_allclose(egljax.fit(data, gain=2.0).flux, egljax.fit(data).flux / 2, 1e-6)
+    np.testing.assert_allclose(
+        egljax.fit(data, flux_scale=2.0).flux, egljax.fit(data).flux / 2, 1e-6
+    )
 
 
 def test_fit_stamp_takes_it_under_vmap_and_grad():
@@ -55,7 +57,7 @@ def test_objects_of_mixed_sizes_keep_their_own_exposures_and_bands():
     ("arguments", "words"),
     [
         ({"correlation": np.ones((4, 3))}, "odd sides"),
-        ({"correlation": np.ones((3, 3)), "noise": IMAGE}, "not both"),
+        ({"correlation": np.ones((3, 3)), "noise_image": IMAGE}, "not both"),
         ({"band": "z", "bands": "gr"}, "'z' is not among g, r"),
         ({"band": ["g", "r"]}, "band has 2 entries"),
         ({"psf_oversampling": 0}, "psf_oversampling must be"),

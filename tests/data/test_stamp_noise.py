@@ -89,7 +89,7 @@ def test_correlations_are_measured(weight):
     found, true = data.with_measured_noise().correlation, signal.correlate2d(KERNEL, KERNEL)
     np.testing.assert_allclose(found[5, 0], padded(true), atol=0.02)
     assert found[5, 0].sum() == pytest.approx(true.sum(), rel=0.06)
-    assert said(data.replace(correlation=true)) == said(data.replace(noise=COLOURED[0])) == ""
+    assert said(data.replace(correlation=true)) == said(data.replace(noise_image=COLOURED[0])) == ""
 
 
 def test_galaxies_that_fill_their_stamps_are_not_taken_for_correlations():

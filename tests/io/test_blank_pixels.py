@@ -169,9 +169,9 @@ def test_a_map_keeps_its_zeros_and_its_shallow_part(tmp_path, kind, power, how):
     found = read_image(ccd)
     np.testing.assert_array_equal(found.good, ~PADDING)
     np.testing.assert_array_equal(read_image(ccd, slice(115, 140)).good, ~PADDING[115:140])
-    assert np.median(found.inverse_rms[found.good] ** 2 / weight[found.good]) == pytest.approx(
-        1, 0.01
-    )
+    assert np.median(
+        found.noise.inverse_rms()[found.good] ** 2 / weight[found.good]
+    ) == pytest.approx(1, 0.01)
 
 
 def test_a_negative_marker_spares_small_weights(tmp_path):

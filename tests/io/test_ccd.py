@@ -68,7 +68,7 @@ def test_weight_types(tmp_path, kind, value):
         *list_ccds(ImageFiles(0, image, weight=weights), ReadSettings(weight_type=kind))
     )
     assert np.flatnonzero(~pixels.good).tolist() == [0, 1, 2, 3, 4]
-    assert (pixels.inverse_rms[pixels.good] == 0.5).all()
+    assert (pixels.noise.inverse_rms()[pixels.good] == 0.5).all()
 
 
 def test_a_mosaic_pairs_its_hdus_by_name(tmp_path):
@@ -86,7 +86,7 @@ def test_a_mosaic_pairs_its_hdus_by_name(tmp_path):
     assert (first.gain, second.gain, second.saturation, second.zero_point) == (1, 2, 50_000, 31.5)
     assert list_ccds(f"{path}[SCI,2]") == [second]
     pixels = read_image(second)
-    assert (pixels.inverse_rms == 0.25).all()
+    assert (pixels.noise.inverse_rms() == 0.25).all()
     assert np.flatnonzero(~pixels.good.all(1)).tolist() == [2]
 
 

@@ -92,7 +92,7 @@ def test_headers_tell_where_names_do_not():
         write("c.fits", (gaussian(2), {"IMTYPE": "psf"})),
     ]
     image = read_image(*list_ccds(*pair_files(names)))
-    assert image.name == "b.fits" and (image.inverse_rms == 0.5).all()
+    assert image.name == "b.fits" and (image.noise.inverse_rms() == 0.5).all()
     np.testing.assert_allclose(image.psf.draw(np.zeros((1, 2)))[0], gaussian(2), atol=1e-8)
     with pytest.warns(InputWarning, match="c.fits is not used, since --psf is given"):
         assert list_ccds(*pair_files(names, psf="stars"))[0].psf is None
@@ -102,4 +102,4 @@ def test_a_weight_file_is_matched_by_the_names_of_its_ccds():
     image = write("a.fits", (ONES, "S7"), (ONES, "N2"))
     weight = write("a.weight.fits", (4 * ONES, "N2"), (ONES, "N9"), (9 * ONES, "S7"))
     ccds = list_ccds(*pair_files([image, weight]))
-    assert [read_image(ccd).inverse_rms[0, 0] for ccd in ccds] == [3, 2]
+    assert [read_image(ccd).noise.inverse_rms()[0, 0] for ccd in ccds] == [3, 2]

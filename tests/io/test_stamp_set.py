@@ -89,7 +89,7 @@ def test_bands_of_one_object_are_its_exposures(tmp_path):
     apart = write(tmp_path / "g.fits", *g), write(tmp_path / "r.fits", *r)
     for data in (read(together).observations, read(*apart).observations):
         assert len(data) == 1 and data.bands == ("g", "r")
-        np.testing.assert_allclose(data.gain, [[1, 0.01]])
+        np.testing.assert_allclose(data.flux_scale, [[1, 0.01]])
         np.testing.assert_allclose(data.offset[0, 1] - data.offset[0, 0], [2, -1], atol=1e-6)
         np.testing.assert_allclose([width(psf) for psf in data.psf[0]], [1, 2], rtol=1e-4)
         assert [weight[0, 0] for weight in data.weight[0]] == [1 / 4, 1 / 16]

@@ -109,7 +109,7 @@ def test_the_viewers_cubes(tmp_path):
     psfs = viewer_psfs(tmp_path / "copsf.fits")
     g, z = map(read_image, listed(path, psfs))
     assert (g.band, z.band, g.zero_point, bad(z)) == ("g", "z", 22.5, [2, 4])
-    assert (g.inverse_rms[9, 9], z.inverse_rms[9, 9]) == (1, 3)
+    assert (g.noise.inverse_rms()[9, 9], z.noise.inverse_rms()[9, 9]) == (1, 3)
     assert widths(g.psf, (0, 0)) + widths(z.psf, (0, 0)) == pytest.approx([2, 1.4], 1e-4)
     with pytest.raises(InputError, match="no PSF in the band g"):
         read_image(listed(path, viewer_psfs(tmp_path / "psf.fits", "ri"))[0])

@@ -56,11 +56,11 @@ def test_jwst(tmp_path):
     path = write(tmp_path / "a.fits", *planes, *others, **cards)
     image = read(path)
     assert bad(image) == [2, 3] and np.flatnonzero(image.saturated).tolist() == [2]
-    assert (image.inverse_rms == 0.5).all() and image.band == "F162M"
+    assert (image.noise.inverse_rms() == 0.5).all() and image.band == "F162M"
     assert image.zero_point == pytest.approx(-6.10 - 2.5 * np.log10(2.29e-14), abs=1e-3)
     assert bad(read(path, mask_bits="JUMP_DET,1")) == [0, 2, 3]
     told = read(path, plane=["ERR=other"], band="x", zero_point=20, saturation=2)
-    assert (told.inverse_rms == 1).all() and (told.band, told.zero_point) == ("x", 20)
+    assert (told.noise.inverse_rms() == 1).all() and (told.band, told.zero_point) == ("x", 20)
     assert told.saturated.sum() == (COUNTS >= 2).sum() + (COUNTS[0, 2] < 2)
 
 
@@ -181,7 +181,9 @@ def test_a_brick_of_the_legacy_surveys(tmp_path):
     mask = write(tmp_path / "b-maskbits.fits", *planes, IMTYPE="maskbits", **bits)
     image = read(band("image", COUNTS), band("invvar", 4 * ONES), band("copsf", gaussian(2)), mask)
     assert (image.band, image.zero_point, bad(image)) == ("g", 22.5, [2, 3])
-    assert (image.inverse_rms == 2).all() and widths(image.psf, (0, 0)) == pytest.approx([2], 1e-4)
+    assert (image.noise.inverse_rms() == 2).all() and widths(image.psf, (0, 0)) == pytest.approx(
+        [2], 1e-4
+    )
 
 
 def test_a_cutout_in_several_bands(tmp_path):
@@ -189,7 +191,12 @@ def test_a_cutout_in_several_bands(tmp_path):
     g, z = map(
         read_image, listed(write(tmp_path / "a.fits", cube, (np.stack([ONES, 9 * ONES]), "IVAR")))
     )
-    assert (g.band, z.band, g.inverse_rms[0, 0], z.inverse_rms[0, 0]) == ("g", "z", 1, 3)
+    assert (g.band, z.band, g.noise.inverse_rms()[0, 0], z.noise.inverse_rms()[0, 0]) == (
+        "g",
+        "z",
+        1,
+        3,
+    )
     np.testing.assert_array_equal(z.counts, NOISE)
 
 
@@ -241,7 +248,7 @@ def test_a_rubin_cell_coadd(tmp_path):
     psf = {"array": {"source": "fits:PSF"}, "bounds": bounds}
     image = read(rubin_file(tmp_path / "a.fits", psf, (cube, "PSF")))
     assert (image.band, bad(image)) == ("i", [1]) and image.zero_point == pytest.approx(31.4)
-    np.testing.assert_array_equal(image.noise, NOISE)
+    np.testing.assert_array_equal(image.noise_image, NOISE)
     found = widths(image.psf, (9, 9), (10, 9), (9, 10), (40, 9), (41, 39))
     np.testing.assert_allclose(found, [1, 1.1, 1.5, 1.2, 1.6], rtol=1e-4)
     with pytest.raises(InputError, match="version 2 of Rubin's format"):
@@ -321,7 +328,7 @@ def test_a_table_of_cells(tmp_path):
     image, present = read_image(ccd), np.ones(COUNTS.shape, bool)
     present[20:, 40:] = False
     np.testing.assert_array_equal(image.counts, COUNTS * present)
-    np.testing.assert_array_equal(image.noise, NOISE * present)
+    np.testing.assert_array_equal(image.noise_image, NOISE * present)
     np.testing.assert_array_equal(read_image(ccd, slice(15, 27)).counts, image.counts[15:27])
     assert np.flatnonzero(image.good != present).tolist() == [1]
     assert image.band == "r" and image.zero_point == pytest.approx(31.4)
@@ -351,7 +358,7 @@ def test_a_roman_exposure(tmp_path):
     asdf.AsdfFile({"roman": arrays | {"meta": meta}}).write_to(path := tmp_path / "a_cal.asdf")
     image = read(path)
     np.testing.assert_array_equal(image.counts, COUNTS)
-    assert (image.band, bad(image)) == ("F158", [1]) and (image.inverse_rms == 2**18).all()
+    assert (image.band, bad(image)) == ("F158", [1]) and (image.noise.inverse_rms() == 2**18).all()
     assert image.zero_point == pytest.approx(-2.5 * np.log10(0.5e6 * 2.8e-13 / 3631), abs=1e-3)
     xy = RNG.uniform(0, 39, (20, 2))
     np.testing.assert_allclose(image.wcs.to_sky(xy).T, wcs(*xy.T), rtol=0, atol=1e-4 * step)
@@ -363,8 +370,8 @@ def test_a_roman_exposure(tmp_path):
 def test_an_rms_map_called_noise_is_not_taken_for_noise(tmp_path):
     path = write(tmp_path / "a.fits", (COUNTS, "SCI"), (2 * ONES, "NOISE"))
     with pytest.warns(InputWarning, match="never negative"):
-        assert read(path).noise is None
-    assert (read(path, plane="NOISE=rms").inverse_rms == 0.5).all()
+        assert read(path).noise_image is None
+    assert (read(path, plane="NOISE=rms").noise.inverse_rms() == 0.5).all()
 
 
 def test_the_real_legacy_files(data_dir):
@@ -375,7 +382,7 @@ def test_the_real_legacy_files(data_dir):
     np.testing.assert_allclose(shape, (1.585, 0.058, -0.044), atol=5e-3)
     sky = image.counts[image.good]
     scatter = np.subtract(*np.quantile(sky, [0.84, 0.16])) / 2
-    assert scatter * np.median(image.inverse_rms) == pytest.approx(1, abs=0.1)
+    assert scatter * np.median(image.noise.inverse_rms()) == pytest.approx(1, abs=0.1)
     # The cosmic ray is masked, and is not saturated.
     assert not image.good[200:205, 31:36].all() and not image.saturated.any()
 

@@ -25,7 +25,7 @@ def data():
     image = SKY + GAIN * draw(galsim.Convolve(GALAXY, PSF), CENTER)
     weight = np.ones_like(image)
     weight[:, 5] = 0
-    keywords = {"jacobian": WCS.getMatrix(), "offset": (3.0, 4.0), "sky": SKY, "gain": GAIN}
+    keywords = {"jacobian": WCS.getMatrix(), "offset": (3.0, 4.0), "sky": SKY, "flux_scale": GAIN}
     return {"image": image, "weight": weight, "psf": draw(PSF), **keywords}
 
 

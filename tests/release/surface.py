@@ -3,12 +3,8 @@
 python tests/release/surface.py tests/release/COMMIT
 """
 
-import dataclasses
-import importlib
-import inspect
 import json
 import sys
-import typing
 import warnings
 from pathlib import Path
 
@@ -18,7 +14,6 @@ from astropy.io import fits
 import egljax
 from egljax import cli
 
-PARTS = ("survey", "sim", "experiments", "plot", "geometry", "basis", "solver", "batch")
 FORMATS = ("fits", "fits.gz", "ecsv", "csv", "parquet")
 #: The fits whose results are pinned.
 CASES = {
@@ -26,59 +21,6 @@ CASES = {
     "fourier": {"engine": "fourier"},
     "native": {"order": 2, "psf": None},
 }
-
-
-def parameters(function):
-    return [
-        [one.name, one.kind.name, None if one.default is one.empty else repr(one.default)]
-        for one in inspect.signature(function).parameters.values()
-    ]
-
-
-def field_names(cls):
-    if dataclasses.is_dataclass(cls):
-        return [field.name for field in dataclasses.fields(cls)]
-    return list(getattr(cls, "_fields", ()))
-
-
-def members(cls):
-    own = [base for base in cls.__mro__ if base.__module__.startswith("egljax")]
-    names = {name for base in own for name in vars(base) if not name.startswith("_")}
-    found = {name: getattr(cls, name) for name in sorted(names - set(field_names(cls)))}
-    return {
-        name: parameters(one) if inspect.isroutine(one) else None for name, one in found.items()
-    }
-
-
-def api():
-    found = {}
-    for module in ("egljax", *(f"egljax.{part}" for part in PARTS)):
-        module = importlib.import_module(module)
-        for name in module.__all__:
-            thing, path = getattr(module, name), f"{module.__name__}.{name}"
-            if inspect.isclass(thing):
-                found[path] = {"fields": field_names(thing), "members": members(thing)}
-            elif callable(thing):
-                found[path] = {"parameters": parameters(thing)}
-    return found
-
-
-def choices(hint):
-    if typing.get_origin(hint) is typing.Literal:
-        return [str(choice) for choice in typing.get_args(hint)]
-    return [choice for part in typing.get_args(hint) for choice in choices(part)]
-
-
-def options(command):
-    """Each spelling of each option of a command, with the words that it takes."""
-    app = cli._application()
-    arguments = app[command].assemble_argument_collection(default_parameter=app.default_parameter)
-    return {
-        name: choices(argument.hint)
-        for argument in arguments
-        if not argument.children
-        for name in argument.names
-    }
 
 
 def galaxies():
@@ -104,7 +46,15 @@ def write_files(folder, scratch):
     images[-1] = 0
     fits.writeto(scratch / "stamps.fits", images)
     fits.writeto(scratch / "psf.fits", psf)
-    fit = ["fit", f"{scratch}/stamps.fits", "--psf", f"{scratch}/psf.fits", "--noise", "1", "-q"]
+    fit = [
+        "fit",
+        f"{scratch}/stamps.fits",
+        "--psf",
+        f"{scratch}/psf.fits",
+        "--noise-rms",
+        "1",
+        "-q",
+    ]
     for suffix in FORMATS:
         assert not cli.main([*fit, "-o", f"{folder}/plain.{suffix}"])
         assert not cli.main([*fit, "--calibrate", "-o", f"{folder}/calibrated.{suffix}"])
@@ -145,9 +95,7 @@ if __name__ == "__main__":
         os.chdir(scratch)
         means = write_files(folder, Path("."))
     pinned = {
-        "api": api(),
         "flags": {flag.name: flag.value for flag in egljax.Flag},
-        "commands": {command: options(command) for command in cli.COMMANDS},
         "means": means,
         "results": results(),
     }

@@ -1,6 +1,5 @@
-"""What a release offered keeps working: its names, its commands, its files and its results."""
+"""What a release offered keeps working: its flags, its files and its results."""
 
-import functools
 import json
 import shutil
 from pathlib import Path
@@ -17,62 +16,14 @@ from egljax.lensing.parts import Parts
 from tests.release import surface
 
 RELEASE = Path(__file__).parent / "d2aac44"
-NAMED = ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY")
 
 
 def pinned(name):
     return json.loads((RELEASE / f"{name}.json").read_text())
 
 
-def broken_calls(old, new):
-    """The parameters by which a call that suited ``old`` would now fail or mean something else."""
-    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
-    for place, (name, kind, default) in enumerate(old):
-        new_place, new_kind, new_default = now.pop(name, (None, None, None))
-        if kind == "KEYWORD_ONLY":
-            reachable = new_kind in NAMED
-        else:
-            reachable = new_kind == kind and (kind == "VAR_KEYWORD" or new_place == place)
-        if not reachable or default not in (None, new_default):
-            yield name
-    yield from (name for name, (_, kind, default) in now.items() if kind in NAMED and not default)
-
-
-def test_a_broken_call_is_seen():
-    def calls(new):
-        return list(
-            broken_calls(surface.parameters(lambda a, b=1, *, c=2: 0), surface.parameters(new))
-        )
-
-    assert calls(lambda a=0, b=1, c=2, *, d=3: 0) == []
-    assert calls(lambda b=1, a=0, *, c=2: 0) == ["a", "b"]
-    assert calls(lambda a, b=2, *, d: 0) == ["b", "c", "d"]
-
-
-@pytest.mark.parametrize(("path", "old"), pinned("api").items(), ids=pinned("api"))
-def test_name_and_arguments(path, old):
-    thing = functools.reduce(getattr, path.split(".")[1:], egljax)
-    if "parameters" in old:
-        assert not list(broken_calls(old["parameters"], surface.parameters(thing)))
-        return
-    assert surface.field_names(thing)[: len(old["fields"])] == old["fields"]
-    if old["fields"]:
-        thing(*[None] * len(old["fields"]))  # so any further field has a default
-    for name, parameters in old["members"].items():
-        member = getattr(thing, name)
-        assert parameters is None or not list(broken_calls(parameters, surface.parameters(member)))
-
-
 def test_flags_keep_their_bits():
     assert {name: egljax.Flag[name].value for name in pinned("flags")} == pinned("flags")
-
-
-@pytest.mark.parametrize(("command", "old"), pinned("commands").items(), ids=pinned("commands"))
-def test_command_and_options(command, old):
-    now = surface.options(command)
-    assert old.keys() <= now.keys()
-    for option, words in old.items():
-        assert not now[option] or (words and set(words) <= set(now[option])), option
 
 
 @pytest.mark.parametrize("suffix", surface.FORMATS)

@@ -102,10 +102,10 @@ def test_exposures_with_their_own_frames_are_fitted_together(engine):
     e = (0.3, -0.2)
     psfs = [psf_profile(), psf_profile(e1=-0.1, e2=0.1).dilate(1.2), psf_profile().dilate(0.9)]
     shifts = np.array([(0.3, -0.2), (-1.4, 0.6), (2.1, 1.5)])
-    sky, gain = np.array([5.0, -2.0, 0.0]), np.array([1.0, 3.0, 0.5])
+    sky, flux_scale = np.array([5.0, -2.0, 0.0]), np.array([1.0, 3.0, 0.5])
     frames = list(zip(psfs, JACOBIANS[1:], shifts, strict=True))
     images = np.array([draw(exponential(1.5, e), p, jacobian=j, shift=s) for p, j, s in frames])
-    stamps = list(1000 * images * gain[:, None, None] + sky[:, None, None])
+    stamps = list(1000 * images * flux_scale[:, None, None] + sky[:, None, None])
     kernels = [draw(p, jacobian=j) for p, j, _ in frames]
 
     def for_each_count(values):
@@ -113,12 +113,12 @@ def test_exposures_with_their_own_frames_are_fitted_together(engine):
 
     fit = egljax.fit(
         for_each_count(stamps),
-        for_each_count(1 / gain**2),
+        for_each_count(1 / flux_scale**2),
         psf=for_each_count(kernels),
         jacobian=for_each_count(JACOBIANS[1:]),
         offset=for_each_count(23.5 + shifts),
         sky=for_each_count(sky),
-        gain=for_each_count(gain),
+        flux_scale=for_each_count(flux_scale),
         engine=engine,
     )
     assert fit.ok.all()

@@ -4,6 +4,7 @@ import galsim
 import numpy as np
 
 from egljax.data.image import Image
+from egljax.noise.model import Noise
 from egljax.survey.extraction import ExtractionSettings, extract
 
 PSF = galsim.Moffat(3, fwhm=3.5)
@@ -15,8 +16,12 @@ def noise(shape, seed=3):
 
 def image_of(counts, good=True, inverse_rms=None, **more):
     good = np.broadcast_to(good, counts.shape).copy()
-    inverse_rms = None if inverse_rms is None else np.float32(inverse_rms + 0 * counts)
-    return Image(counts.astype(np.float32), good, np.zeros(counts.shape, bool), inverse_rms, **more)
+    stated = (
+        Noise()
+        if inverse_rms is None
+        else Noise.from_inverse_rms(np.float32(inverse_rms + 0 * counts))
+    )
+    return Image(counts.astype(np.float32), good, np.zeros(counts.shape, bool), stated, **more)
 
 
 def extracted(counts, good=True, inverse_rms=None, **more):

@@ -123,7 +123,7 @@ def test_the_edges_of_the_ccd_are_flagged(tmp_path):
         galaxy.drawImage(image, center=place + 1, add_to_image=True)
     fits.writeto(tmp_path / "a.fits", image.array)
     given = Table(places.clip(1), names=("x", "y"))
-    table = measure_field(tmp_path / "a.fits", catalog=given, noise=10, sky=0, **NATIVE).catalog
+    table = measure_field(tmp_path / "a.fits", catalog=given, noise_rms=10, sky=0, **NATIVE).catalog
     assert table["flags"].tolist() == [0, 0, *[Flag.Edge] * 3, Flag.Edge | Flag.OutOfBounds]
     assert table["ok"].tolist() == [True] * 5 + [False]
 
@@ -133,7 +133,7 @@ def test_a_galaxy_that_is_detected_in_pieces_is_blended(tmp_path):
     segments = np.int16(image > 100) * np.where(np.arange(96) < 48, 7, 3)
     for name, pixels in (("a", image), ("segments", segments)):
         fits.writeto(tmp_path / f"{name}.fits", pixels)
-    options = {"segmentation": tmp_path / "segments.fits", "noise": 10, "sky": 0}
+    options = {"segmentation": tmp_path / "segments.fits", "noise_rms": 10, "sky": 0}
     table = measure_field(tmp_path / "a.fits", **options, **NATIVE).catalog
     assert len(table) == 2
     assert np.all(table["flags"] & Flag.Blended)

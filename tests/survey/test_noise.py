@@ -41,7 +41,7 @@ def test_white_noise_under_galaxies_is_white():
 
 def test_a_noise_image_gives_the_correlations():
     other, truth = filtered(noise(LIGHT.shape, 4), KERNELS["oblique"])
-    found, _, _ = extracted(LIGHT + WHITE, noise=other)
+    found, _, _ = extracted(LIGHT + WHITE, noise_image=other)
     np.testing.assert_allclose(padded(found.correlation), padded(truth), atol=0.015)
 
 

@@ -31,7 +31,6 @@ from egljax.data.limits import whole_number
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
 from egljax.noise.roughness import Region
-from egljax.synonyms import either
 
 #: PSFs are padded to a multiple of this, so that few programs are compiled.
 _PSF_STEP = 64
@@ -57,7 +56,6 @@ def calibrate_image(
     origin: tuple[int, int] = (0, 0),
     cell: int | None = None,
     progress: Callable[[int, int], None] | None = None,
-    noise: Given = None,
 ) -> Calibration:
     """Detect the objects of a whole image, and give each a shape, a weight and a response.
 
@@ -98,13 +96,11 @@ def calibrate_image(
         cell: The side of the cells, in pixels, margins included. The rows do not depend on it,
             unless the PSF varies: each cell has the PSF at its middle.
         progress: Called with the number of cells done and their total.
-        noise: Another name for ``noise_image``.
     """
     own_jacobian, own_oversampling = galsim_frame(image, psf)
     if own_oversampling is not None and np.array_equal(psf_oversampling, 1):  # type: ignore[arg-type]
         psf_oversampling = own_oversampling
-    noise = either("noise_image", noise_image, "noise", noise)
-    bands = read_bands(image, weight, noise, noise_power, draws)
+    bands = read_bands(image, weight, noise_image, noise_power, draws)
     shape = tuple(bands[0].image.shape)
     psfs = read_psfs(psf, psf_oversampling, len(bands), shape)
     frame = read_frame(own_jacobian if jacobian is None else jacobian, len(bands))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from egljax.batch import fit
+from egljax import fit
 from egljax.experiments.bench.processes import run_timed
 from egljax.experiments.bench.speed import Row, ours, race
 from egljax.experiments.bench.stamps import plain

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from egljax.batch import fit
+from egljax import fit, fit_stamp
 from egljax.experiments.bench import peers
 from egljax.experiments.bench.stamps import BenchStamps, mixed, plain
-from egljax.solver import fit_stamp
 
 Row = dict[str, Any]
 _DRAWN, _ROUNDS = 512, 7

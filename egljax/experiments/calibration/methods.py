@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from egljax.batch import calibrate, fit
+from egljax import calibrate, fit
 from egljax.calibration.means import SHAPE_NOISE, Terms, calibrated_terms, classical_terms
 from egljax.calibration.selection import PREFIX
 from egljax.errors import import_extra

@@ -113,6 +113,6 @@ def _overridden(ccd: Ccd, band: str | None, zero_point: float | None, given: Rea
         weight_type=given.weight_type or ccd.weight_type,
         mask_bits=ccd.mask_bits.choosing(given.mask_bits) if ccd.mask else MaskBits(),
         saturation=given.saturation or ccd.saturation,
-        gain=given.gain or ccd.gain,
+        gain=given.electrons_per_count or ccd.gain,
         settings=given,
     )

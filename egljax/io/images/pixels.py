@@ -12,6 +12,7 @@ from egljax.io.ccd import Ccd, Plane
 from egljax.io.fits_file import OpenFiles
 from egljax.io.pixel_maps import flagged, inverse_rms
 from egljax.io.psf import read_psf
+from egljax.noise.model import Noise
 
 _ALL_ROWS = slice(None)
 #: The blank pixels of each image that was read, as deflated bits: some kilobytes at most.
@@ -61,8 +62,8 @@ def read_image(ccd: Ccd, rows: slice | None = None, *, alone: bool = False) -> I
         counts,
         good,
         saturated,
-        precision,
-        noise=noise,
+        Noise() if precision is None else Noise.from_inverse_rms(precision),
+        noise_image=noise,
         psf=psf,
         wcs=ccd.wcs,
         band=ccd.band,

@@ -31,7 +31,7 @@ class JoinedBands(StampSource):
                     raise InputError(f"of {first.name} and {source.name}, only one has {noun}")
         zero_points = np.array([source.zero_point for source in sources], float)
         known = not np.isnan(zero_points).any()
-        self._gains = (
+        self._flux_scales = (
             10 ** (0.4 * (zero_points - zero_points[0])) if known else np.ones(len(sources))
         )
         self.zero_point = first.zero_point if known else None
@@ -86,9 +86,9 @@ class JoinedBands(StampSource):
             gathered("image"),
             float(weights[0][0][0, 0]) if weights and uniform else weights,
             psf=gathered("psf"),
-            noise=gathered("noise"),
+            noise_image=gathered("noise_image"),
             **{member: [np.array(row) for row in gathered(member) or ()] for member in _NUMBERS},
-            gain=[self._gains[[k for k, _ in pairs]] for pairs in exposures],
+            flux_scale=[self._flux_scales[[k for k, _ in pairs]] for pairs in exposures],
             band=[[self.bands[k] for k, _ in pairs] for pairs in exposures],
             bands=self.bands,
             guess=np.array([parts[k].guess[row] for row, k in enumerate(leading)]),

@@ -210,7 +210,7 @@ class StampSet(StampSource):
             weight[None, None] if isinstance(weight, np.ndarray) and weight.ndim == 2 else weight,
             psf=psf,
             psf_oversampling=oversampling,
-            noise=other(Role.NOISE),
+            noise_image=other(Role.NOISE),
             jacobian=self._wcs.jacobians(start, stop)[:, None] if self.frame == "sky" else None,
             offset=first and self._wcs.places_of(first, start, stop)[:, None],
         )

@@ -13,7 +13,7 @@ MAX_PSF_DEGREE = 5
 class ExtractionSettings:
     """See ``measure_field``."""
 
-    noise: float | None = None
+    noise_rms: float | None = None
     sky: float | None = None
     sky_box: int = 64
     threshold: float = 1.5
@@ -21,7 +21,7 @@ class ExtractionSettings:
     reserve: float = 0.2
 
     def __post_init__(self) -> None:
-        for name in ("noise", "threshold"):
+        for name in ("noise_rms", "threshold"):
             check_range(self, name, Real, math.ulp(0), math.inf, "a number above zero")
         check_range(self, "sky", Real, -math.inf, math.inf, "a finite number")
         check_range(self, "reserve", Real, 0, 0.5, "from 0 to 0.5")

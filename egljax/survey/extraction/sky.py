@@ -69,9 +69,9 @@ class Sky:
         for band in (slice(start, start + _BAND) for start in range(0, rows, _BAND)):
             np.subtract(pixels.counts[band] - bulk, level[band] @ across, out=image[band])
             np.maximum(precision[band] @ across, least, out=inverse_rms[band])
-            if self.weights is not None and pixels.inverse_rms is not None:
+            if self.weights is not None and pixels.noise.inverse_variance is not None:
                 inverse_rms[band] *= self.weights.relative(
-                    pixels.inverse_rms[band], image[band], first_row + band.start
+                    pixels.noise.inverse_rms(band), image[band], first_row + band.start
                 )
         return CleanImage(image, inverse_rms, pixels.good, pixels.saturated, first_row)
 
@@ -89,10 +89,14 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
     if pixels.good.mean() < 0.1:
         notes.append("over 90% of the pixels are bad; in a mask, zero marks the good ones")
     frame = sky.subtract(pixels, height)
-    if pixels.inverse_rms is not None and settings.noise is None:
+    if pixels.noise.inverse_variance is not None and settings.noise_rms is None:
         resampled = not _roughness(frame, frame.inverse_rms).white
         weights, fault = read_weights(
-            pixels.inverse_rms, frame.image, frame.good, noisy=sky.noisy, resampled=resampled
+            pixels.noise.inverse_rms(),
+            frame.image,
+            frame.good,
+            noisy=sky.noisy,
+            resampled=resampled,
         )
         sky = replace(sky, weights=weights, precision=np.full(sky.level.shape, weights.unit))
         frame = sky.subtract(pixels, height)
@@ -110,18 +114,18 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
         scatter = np.nanmedian(excess) if np.isfinite(excess).any() else np.inf
         if white and scatter > _LIGHT_IN_SCATTER * rms > 0:
             sky = replace(sky, correlation=None, crowded=True)
-            if settings.noise is None and sky.weights is None:
+            if settings.noise_rms is None and sky.weights is None:
                 # The rough mesh has followed the light, and not the noise.
                 level = np.float32(np.median(sky.precision))
                 sky = replace(sky, precision=np.full(excess.shape, level))
                 rms = _roughness(frame, np.broadcast_to(level, frame.good.shape)).rms
             excess = np.full(excess.shape, rms)
-    if (noise := pixels.noise) is not None:
+    if (noise := pixels.noise_image) is not None:
         found = measure_sky_noise(
             noise, frame.inverse_rms, frame.good & np.isfinite(noise), pure=True
         )
         sky = replace(sky, correlation=found.correlation)
-    if settings.noise is None and sky.weights is None:
+    if settings.noise_rms is None and sky.weights is None:
         precision = median_filter(sky.precision / np.nan_to_num(excess, nan=1.0))
         return replace(sky, precision=precision), notes
     if not sky.noisy:
@@ -157,7 +161,7 @@ def _rough_sky(pixels: Image, settings: ExtractionSettings) -> Sky:
     """Good enough to tell where the objects are. It pays no heed to a weight map."""
     stride = 2 if min(pixels.counts.shape) >= 512 else 1
     counts, good = pixels.counts[::stride, ::stride], pixels.good[::stride, ::stride]
-    noise_unknown = settings.noise is None and pixels.inverse_rms is None
+    noise_unknown = settings.noise_rms is None and pixels.noise.inverse_variance is None
     if not good.any():
         raise InputError("it has no usable pixel: all are blank, masked or of zero weight")
 
@@ -177,7 +181,7 @@ def _rough_sky(pixels: Image, settings: ExtractionSettings) -> Sky:
     level = level if settings.sky is None else np.full(cells, float(settings.sky))
     noisy = _is_noisy(scaled - smooth, good, background.globalrms)
 
-    precision = np.full(cells, 1 / (settings.noise or unit))
+    precision = np.full(cells, 1 / (settings.noise_rms or unit))
     if noise_unknown:
         if not noisy:
             raise InputError("it shows no noise to measure: give --noise-rms or --weight")

@@ -73,8 +73,6 @@ def measure_field(
     psf_pixel: PsfPixel | None = None,
     psf_chip: str | int | None = None,
     check_psf: bool = False,
-    noise: float | None = None,
-    gain: float | None = None,
     **fit_settings: Any,
 ) -> FieldResult:
     """Measure the shapes of the objects in FITS images.
@@ -126,8 +124,6 @@ def measure_field(
         noise_image: Images of pure noise, for its correlations. By default the sky's are used.
         band, plane, sip, psf_pixel, psf_chip: In place of what ``egljax inspect`` shows.
         check_psf: Table the stars beside a PSF that comes from a file, as ``stars`` does too.
-        noise: Another name for ``noise_rms``.
-        gain: Another name for ``electrons_per_count``.
         **fit_settings: ``order``, ``engine`` and the other settings of ``egljax.fit``.
     """
     if unknown := fit_settings.keys() - {member.name for member in fields(FitSettings)}:
@@ -139,7 +135,6 @@ def measure_field(
         separate=separate,
         weight=weight,
         noise_rms=noise_rms,
-        noise=noise,
         noise_image=noise_image,
         mask=mask,
         segmentation=segmentation,
@@ -155,7 +150,6 @@ def measure_field(
         zero_point=zero_point,
         saturation=saturation,
         electrons_per_count=electrons_per_count,
-        gain=gain,
         sip=sip,
         psf_oversampling=None if psf_oversampling is _ONE else psf_oversampling,
         psf_pixel=psf_pixel,

@@ -104,7 +104,7 @@ class View:
         cutouts["room_below"] = targets["xy"] + 0.5
         cutouts["room_above"] = chip.ccd.shape[::-1] - cutouts["room_below"]
         # A header's gain is seldom that of a coadd, which is what a weight map comes with.
-        gain = chip.ccd.gain if chip.ccd.weight is None else chip.ccd.settings.gain
+        gain = chip.ccd.gain if chip.ccd.weight is None else chip.ccd.settings.electrons_per_count
         cutouts["counts_per_electron"] = 1 / gain if gain else sky.counts_per_electron
         if psf is not None:
             cutouts["psf"] = _each(psf.draw(targets["xy"]))
@@ -188,7 +188,7 @@ class Cutouts:
             psf=ragged(rows["psf"]) if psfs else None,
             jacobian=rows["jacobian"].copy(),
             offset=rows["center"].copy(),
-            gain=rows["scale"].copy(),
+            flux_scale=rows["scale"].copy(),
             guess=np.hstack([first["center"], shapes]) if sized else first["center"],
             psf_oversampling=np.array([psf.oversampling for psf in psfs])[view] if psfs else 1.0,
             correlation=None if white else ragged(lags[view]),
