@@ -1,9 +1,10 @@
-"""What the commands print: progress, notes, and the count of each flag."""
+"""What the commands print: progress, tables, and the count of each flag."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Literal
 
 from rich.console import Console
 from rich.table import Table
@@ -73,17 +74,63 @@ def print_flag_summary(flags: "ArrayLike") -> None:
     if not any(counts.values()):
         print("No flag was raised.")
         return
-    table = Table(box=None, pad_edge=False)
-    table.add_column("Objects", justify="right")
-    for heading in ("Flag", "Shape", "Meaning"):
-        table.add_column(heading, no_wrap=heading != "Meaning")
-    for flag, count in counts.items():
-        if count:
-            fatal = flag & FATAL
-            words = f"{flag.meaning} {flag.advice}" if fatal else flag.meaning
-            table.add_row(f"{count:,}", flag.name, "lost" if fatal else "kept", words)
-    # A log file is searched line by line, so only a terminal has its lines wrapped.
-    console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 250)
+    rows = [
+        {
+            "Objects": count,
+            "Flag": flag.name,
+            "Shape": "lost" if flag & FATAL else "kept",
+            "Meaning": f"{flag.meaning} {flag.advice}" if flag & FATAL else flag.meaning,
+        }
+        for flag, count in counts.items()
+        if count
+    ]
+    print_rows(rows, left=("Flag", "Shape", "Meaning"))
+
+
+def print_rows(rows: Iterable[Mapping[str, Any]], *, left: Collection[str] = ()) -> None:
+    """Print rows as a table, under their keys. Columns are right-aligned, but for ``left``.
+
+    The rows of a generator are printed as they come, in columns that the first row sizes.
+    Strings are printed as they are, and other floats than NaN ('-') to two decimals, or none
+    from 20 up.
+    """
+    if not isinstance(rows, Iterator):
+        _print_table(list(rows), left, {}, header=True)
+        return
+    widths: dict[str, int] = {}
+    for row in rows:
+        first = not widths
+        for key, value in row.items():
+            spare = 8 if key in left else 2
+            widths.setdefault(key, max(len(key), len(_cell(value)) + spare))
+        _print_table([row], left, widths, header=first)
+
+
+def _print_table(
+    rows: Sequence[Mapping[str, Any]],
+    left: Collection[str],
+    widths: Mapping[str, int],
+    *,
+    header: bool,
+) -> None:
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    # Only a last column of prose is wrapped, and only in a terminal: a log is searched by line.
+    prose = keys[-1] if keys and keys[-1] in left and sys.stdout.isatty() else None
+    table = Table(box=None, pad_edge=False, show_header=header)
+    for key in keys:
+        justify: Literal["left", "right"] = "left" if key in left else "right"
+        table.add_column(key, justify=justify, min_width=widths.get(key), no_wrap=key != prose)
+    for row in rows:
+        table.add_row(*(_cell(row.get(key, "")) for key in keys))
+    console = Console(markup=False, emoji=False, highlight=False, width=None if prose else 10_000)
     with console.capture() as capture:
         console.print(table)
-    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+    for line in capture.get().splitlines():
+        print(line.rstrip(), flush=True)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "-" if value != value else f"{value:,.{0 if abs(value) >= 20 else 2}f}"
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    return f"{value:,}" if whole else str(value)
