@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from egljax.lensing.cells import Cells
-from egljax.lensing.jackknife import correlate_by_patch, groups, jackknife
+from egljax.lensing.jackknife import Jackknifed, correlate_by_patch, groups, jackknife
 from egljax.lensing.overview import Overview
 from egljax.lensing.pairs import FIRST, PAIRS, SECOND, WEIGHT, PairBins, as_catalog
 from egljax.lensing.sphere import ARCMIN
@@ -36,22 +36,25 @@ class Apertures:
         common = self.bins.width * s2 * np.exp(-s2 / 4) / 256
         self._plus, self._minus = common * (s2**2 - 16 * s2 + 32), common * s2**2
 
-    def modes(self, sums: np.ndarray) -> np.ndarray:
-        """E and B, from the sums over pairs."""
-        weight = np.where(sums[..., WEIGHT, :] > 0, sums[..., WEIGHT, :], np.inf)
-        both = sums[..., FIRST, :] / weight @ self._plus.T
-        apart = sums[..., SECOND, :] / weight @ self._minus.T
+    def modes(self, plus: np.ndarray, minus: np.ndarray) -> np.ndarray:
+        """(..., 2, radii): ⟨M_ap²⟩ and ⟨M×²⟩, from ξ₊ and ξ₋ in the bins."""
+        both, apart = plus @ self._plus.T, minus @ self._minus.T
         return np.stack([both + apart, both - apart], -2)
 
-    def judge(
-        self, sums: np.ndarray, lost: np.ndarray, cells: Cells, points: int, spread: float
-    ) -> np.ndarray:
-        """For each radius: it, E and its error, B and its error, the p-value and the tolerance.
+    def modes_of_sums(self, sums: np.ndarray) -> np.ndarray:
+        """⟨M_ap²⟩ and ⟨M×²⟩, from undivided sums over pairs."""
+        weight = np.where(sums[..., WEIGHT, :] > 0, sums[..., WEIGHT, :], np.inf)
+        return self.modes(sums[..., FIRST, :] / weight, sums[..., SECOND, :] / weight)
 
-        The pairs are among so many ``points``, which share the weight and noise of the cells.
+    def judge(
+        self, modes: Jackknifed, pairs: np.ndarray, cells: Cells, points: int, spread: float
+    ) -> np.ndarray:
+        """A row for each radius: it, E and its error, B and its error, p-value and tolerance.
+
+        The ``pairs`` of each bin are among so many ``points``, which share the weight and the
+        noise of the cells, and lie over a solid angle ``spread``.
         """
-        (e, b), (e_error, b_error) = jackknife(self.modes, sums, lost)
-        pairs = sums[:, PAIRS].sum(0)
+        (e, b), (e_error, b_error) = modes
         of_mean = cells.noise.sum() / cells.weight.sum() ** 2
         of_bins = 2 * (points * of_mean) ** 2 / np.where(pairs > 0, pairs, np.inf)
         # With each point's pair with itself put back, the statistic is a sum of squares: a χ².
@@ -87,16 +90,23 @@ class BModes:
         found = [np.zeros((0, 7))]
         if self._fine is not None:
             count = overview.scale.sums.count
-            found.append(self._fine.judge(self._sums, self._sums, cells, count, overview.spread))
+            modes, pairs = jackknife(self._fine.modes_of_sums, self._sums), self._sums[:, PAIRS]
+            found.append(self._fine.judge(modes, pairs.sum(0), cells, count, overview.spread))
         largest = min(np.sqrt(overview.spread) / 2 / _OUTER, max(_LARGEST, 2.1 * self._smallest))
         if largest >= self._smallest:
             count = min(_APERTURES, 1 + int(np.log2(largest / self._smallest)))
             wide = Apertures(np.geomspace(largest, self._smallest, count)[::-1])
             # A constant shear is neither E nor B, but the edges would turn it into both.
             shear = cells.shear - np.average(cells.shear, weights=cells.weight)
-            by_patch = correlate_by_patch(wide.bins, cells.places, cells.weight, [shear], [(0, 0)])
-            sums, lost = (each[:, 0] for each in by_patch)
-            found.append(wide.judge(sums, lost, cells, len(shear), overview.spread))
+            modes, xi = correlate_by_patch(
+                wide.bins,
+                cells.places,
+                cells.weight,
+                [shear],
+                [(0, 0)],
+                lambda correlations: wide.modes(correlations[0].xip, correlations[0].xim),
+            )
+            found.append(wide.judge(modes, xi.npairs, cells, len(shear), overview.spread))
         rows = np.vstack(found)
         if not len(rows := rows[np.isfinite(rows).all(1)]):
             return NullTest("b_modes", note="The field is too small, or has too few pairs.")

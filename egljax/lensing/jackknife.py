@@ -1,15 +1,17 @@
 """Patches of sky, and the errors that come from leaving out one at a time."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
 from scipy.spatial import KDTree
 
+from egljax.errors import import_extra
 from egljax.lensing.pairs import PairBins, as_catalog
+
+if TYPE_CHECKING:
+    import treecorr
 
 MOST_PATCHES = 32
 #: With fewer points than this, most pairs would lie across two patches.
@@ -24,14 +26,14 @@ class Patches:
 
     @classmethod
     def of(cls, places: np.ndarray, count: int = MOST_PATCHES) -> "Patches":
-        """Compact patches with about equal shares of these places. ``count`` is a power of 2."""
+        """At most ``count`` patches over (n, 3) unit vectors, by TreeCorr's k-means."""
         places = np.unique(places, axis=0)
         if len(places) <= count:
             return cls(places)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of an empty patch, which is dropped
-            centers, index = kmeans2(places, _halved(places, count), minit="matrix")
-        return cls(centers[np.unique(index)])
+        # With one thread and one seed, the same points always give the same patches.
+        import_extra("treecorr", "lensing").set_omp_threads(1)
+        catalog = as_catalog(places, npatch=count, rng=np.random.default_rng(0))
+        return cls(catalog.patch_centers[np.unique(catalog.patch)])
 
     def __len__(self) -> int:
         return len(self.centers)
@@ -41,14 +43,6 @@ class Patches:
         return np.asarray(KDTree(self.centers).query(np.nan_to_num(places))[1])
 
 
-def _halved(places: np.ndarray, count: int) -> np.ndarray:
-    """The means of ``count`` equal groups, each cut across its longest side."""
-    if count == 1:
-        return places.mean(0, keepdims=True)
-    halves = np.array_split(places[np.argsort(places[:, places.std(0).argmax()])], 2)
-    return np.vstack([_halved(half, count // 2) for half in halves])
-
-
 class Jackknifed(NamedTuple):
     """Values and their errors, of one shape."""
 
@@ -56,21 +50,18 @@ class Jackknifed(NamedTuple):
     error: np.ndarray
 
 
-def jackknife(
-    estimator: Callable[[np.ndarray], np.ndarray], sums: np.ndarray, lost: np.ndarray | None = None
-) -> Jackknifed:
-    """An estimate from the total of each patch's ``sums``, and its error.
+def jackknife(estimator: Callable[[np.ndarray], np.ndarray], sums: np.ndarray) -> Jackknifed:
+    """An estimate from the total of each patch's ``sums`` (first axis), and its standard error.
 
-    ``estimator`` must pass leading axes through. ``lost`` is what goes with each patch when it
-    is left out, if that is not just its own sums.
+    ``estimator`` must pass leading axes through. This serves the sums that are streamed over a
+    data set: TreeCorr's jackknife needs each patch whole, and a patch spans many files.
     """
-    total, lost = sums.sum(0), sums if lost is None else lost
-    lost = lost[np.any(lost.reshape(len(lost), -1) != 0, 1)]
+    total, sums = sums.sum(0), sums[np.any(sums.reshape(len(sums), -1) != 0, 1)]
     with np.errstate(divide="ignore", invalid="ignore"):
         value = estimator(total)
-        if len(lost) < 2:
+        if len(sums) < 2:
             return Jackknifed(value, np.full_like(value, np.nan))
-        return Jackknifed(value, np.sqrt((len(lost) - 1) * estimator(total - lost).var(0)))
+        return Jackknifed(value, np.sqrt((len(sums) - 1) * estimator(total - sums).var(0)))
 
 
 def degrees_of_freedom(shares: np.ndarray) -> np.ndarray:
@@ -92,26 +83,27 @@ def correlate_by_patch(
     weight: np.ndarray,
     fields: list[np.ndarray],
     products: list[tuple[int, int]],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The ``sums`` and ``lost`` of ξ± between spin-2 fields: (patches, products, 5, bins)."""
+    estimator: "Callable[[list[treecorr.GGCorrelation]], np.ndarray]",
+) -> "tuple[Jackknifed, treecorr.GGCorrelation]":
+    """A function of ξ± between spin-2 fields that are in memory, with TreeCorr's jackknife.
+
+    ``products`` are pairs of indices into ``fields``, and ``estimator`` takes their correlations.
+    The first correlation is returned too, for its weights and its counts of pairs.
+    """
+    library = import_extra("treecorr", "lensing")
     patches = Patches.of(places, MOST_PATCHES // (2 if len(places) < _FEW else 1))
-    rows = [own for _, own in groups(patches.index(places))]
-    catalogs = [[as_catalog(places[own], f[own], weight[own]) for f in fields] for own in rows]
-    centers = np.array([places[own].mean(0) for own in rows])
-    radii = [
-        np.linalg.norm(places[own] - c, axis=1).max() for own, c in zip(rows, centers, strict=True)
-    ]
-    sums, lost = (bins.nothing(len(rows), len(products)) for _ in range(2))
-    # A pair across two patches goes with either, so it goes only in part: Mohammad & Percival
-    # (2022), as in TreeCorr's "match" weights.
-    across = len(rows) / (2 + np.sqrt(2) * (len(rows) - 1))
-    for i, j in zip(*np.triu_indices(len(rows)), strict=True):
-        if np.linalg.norm(centers[i] - centers[j]) > radii[i] + radii[j] + bins.largest:
-            continue
-        for product, (a, b) in enumerate(products):
-            found = bins.between(catalogs[i][a], catalogs[j][b])
-            if i != j and a != b:
-                found += bins.between(catalogs[i][b], catalogs[j][a])
-            sums[i, product] += found
-            lost[[i, j], product] += found * (1 if i == j else across)
-    return sums, lost
+    patch = np.unique(patches.index(places), return_inverse=True)[1]
+    catalogs = [as_catalog(places, field, weight, patch=patch) for field in fields]
+    correlations = [library.GGCorrelation(bins.config) for _ in products]
+    for correlation, (a, b) in zip(correlations, products, strict=True):
+        correlation.process(catalogs[a], None if a == b else catalogs[b])
+    value = estimator(correlations)
+    if len(patches) < 2:
+        return Jackknifed(value, np.full_like(value, np.nan)), correlations[0]
+    covariance = library.estimate_multi_cov(
+        correlations,
+        "jackknife",
+        func=lambda each: estimator(each).ravel(),
+        cross_patch_weight="match",  # Mohammad & Percival (2022)
+    )
+    return Jackknifed(value, np.sqrt(covariance.diagonal()).reshape(value.shape)), correlations[0]

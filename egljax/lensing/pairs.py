@@ -19,9 +19,9 @@ def as_catalog(
     places: np.ndarray,
     shear: np.ndarray | None = None,
     weight: np.ndarray | None = None,
-    **fields: np.ndarray,
+    **fields: object,
 ) -> "treecorr.Catalog":
-    """From unit vectors, and g1 + i g2 in each place's own axes; or TreeCorr's other fields."""
+    """From unit vectors, and g1 + i g2 in each place's own axes; or TreeCorr's other keywords."""
     fields |= {} if shear is None else {"g1": shear.real, "g2": shear.imag}
     # Given ra and dec, TreeCorr would start a thread on every core to find these.
     vectors = dict(zip("xyz", places.T, strict=True))
@@ -70,7 +70,7 @@ class PairBins:
         library, found = import_extra("treecorr", "lensing"), []
         rows = as_catalog(places, k=isotropic, q1=spin_4.real, q2=spin_4.imag)
         for kind in (library.NKCorrelation, library.NQCorrelation):
-            sums = kind(self._config)
+            sums = kind(self.config)
             sums.process_cross(centers, rows)
             found.append(sums.raw_xi)
         return found[0] - found[1]
@@ -87,14 +87,15 @@ class PairBins:
 
     @cached_property
     def _counts_with_shears(self) -> "treecorr.NGCorrelation":
-        return import_extra("treecorr", "lensing").NGCorrelation(self._config)
+        return import_extra("treecorr", "lensing").NGCorrelation(self.config)
 
     @cached_property
     def _shears_with_shears(self) -> "treecorr.GGCorrelation":
-        return import_extra("treecorr", "lensing").GGCorrelation(self._config)
+        return import_extra("treecorr", "lensing").GGCorrelation(self.config)
 
     @property
-    def _config(self) -> dict[str, float]:
+    def config(self) -> dict[str, float]:
+        """These bins as the settings of a TreeCorr correlation."""
         return {
             "min_sep": self.smallest,
             "max_sep": self.largest,

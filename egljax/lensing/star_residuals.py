@@ -15,7 +15,7 @@ from egljax.lensing.jackknife import (
     jackknife,
 )
 from egljax.lensing.overview import MOST_STARS, Sample
-from egljax.lensing.pairs import FIRST, PAIRS, WEIGHT, PairBins
+from egljax.lensing.pairs import PairBins
 from egljax.lensing.parts import Part
 from egljax.lensing.sphere import Placing
 from egljax.lensing.verdicts import Curve, NullTest, judged
@@ -188,16 +188,26 @@ def rho_test(stars: StarResiduals, bins: PairBins, placing: Placing, mean_error:
     ``mean_error`` is that of each component of the galaxies' mean shear.
     """
     products = [(0, 0), *((a, b) for a, b, _ in _RHO.values())]
-    sums, lost = correlate_by_patch(bins, stars.places, stars.weight, stars.fields, products)
-    rho, error = jackknife(lambda s: s[..., FIRST, :] / s[..., WEIGHT, :], sums, lost)
+    estimate, pairs = correlate_by_patch(
+        bins,
+        stars.places,
+        stars.weight,
+        stars.fields,
+        products,
+        lambda correlations: np.array([each.xip for each in correlations]),
+    )
+    rho, error = np.where(pairs.npairs > 0, estimate, np.nan)
     # Galaxies and stars share a footprint, so each bin has the same share of their pairs.
-    share = sums[:, 0, PAIRS].sum(0) / (len(stars) ** 2 / 2)
+    share = pairs.npairs / (len(stars) ** 2 / 2)
     noise = 2 * mean_error**2 / np.sqrt(np.where(share > 0, share, np.nan))
     weights = np.array([weight for _, _, weight in _RHO.values()])
     tolerance = np.clip(noise, *_RHO_TOLERANCE) / weights[:, None]
     radii = bins.centers / placing.radians
     labels = [f"{name} at {placing.length(radius)}" for name in _RHO for radius in bins.centers]
-    freedom = degrees_of_freedom(lost[:, 0, WEIGHT])
+    by_patch = np.zeros((pairs.npatch1, bins.count))
+    for both, between in pairs.results.items():
+        by_patch[list(both)] += between.weight
+    freedom = degrees_of_freedom(by_patch)
     found = judged(labels, rho[1:], error[1:], freedom, tolerance)
     curves = tuple(Curve(f"ρ{i}", radii, rho[i], error[i]) for i in range(len(products)))
     note = "" if found else "The reserved stars make too few pairs."
