@@ -3,19 +3,21 @@
 import bz2
 import errno
 import gzip
+import io
 import lzma
 import re
 import shutil
 import tempfile
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, TypeAlias, cast
+from typing import IO, TypeAlias
 
 import numpy as np
 from astropy.io import fits
+from astropy.utils.data import get_readable_fileobj
 from astropy.utils.exceptions import AstropyWarning
 
 from egljax.errors import InputError
@@ -24,11 +26,7 @@ from egljax.io.quantization import Section, restore_zeros
 HduKey = int | str | tuple[str, int]
 ImageHdu: TypeAlias = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU
 Hdu: TypeAlias = ImageHdu | fits.BinTableHDU | fits.TableHDU
-_Opener = Callable[[Path, str], IO[bytes]]
 
-_UNPACKERS = cast(
-    dict[bytes, _Opener], {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-)
 _SELECTOR = re.compile(r"(.+)\[\s*([^\[\],]+?)\s*(?:,\s*(\d+)\s*)?\]")
 _FITS_SUFFIX = re.compile(r"(?i)(\.(fits?|fts|asdf))?(\.(fz|gz|bz2|xz))?$")
 BLOCK = 2880
@@ -117,8 +115,13 @@ def is_asdf(path: Path) -> bool:
 def unpacking(path: Path) -> Iterator[IO[bytes]]:
     """Open a file for reading, through gzip, bzip2 or xz if its first bytes say so."""
     try:
-        with _unpacker(path)(path, "rb") as file:
-            yield file
+        with path.open("rb") as raw:
+            # astropy leaves a copy of a bzip2 file in TMPDIR each time that it opens one.
+            bzip2 = raw.peek(3).startswith(b"BZh")
+            with bz2.open(raw) if bzip2 else get_readable_fileobj(raw, encoding="binary") as file:
+                yield file
+    except ModuleNotFoundError as error:
+        raise InputError(f"{path} cannot be unpacked: {error}") from error
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
         raise InputError(f"{path} is truncated or damaged: {error}") from error
 
@@ -135,7 +138,9 @@ def open_fits(path: str | Path) -> Iterator[fits.HDUList]:
         raise InputError(f"{path} {cause}")
     with ExitStack() as stack:
         plain = path
-        if _unpacker(path) is not open:
+        with unpacking(path) as stream:
+            packed = not isinstance(stream, io.BufferedReader)
+        if packed:
             # Seeking in a compressed stream starts from its beginning, so unpack it once.
             plain = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked.fits"
             _unpack(path, plain)
@@ -177,12 +182,6 @@ def _unpack(path: Path, plain: Path) -> None:
             f"{path} is too large to unpack in {plain.parent.parent}: set TMPDIR to a folder with "
             "more room, or unpack it yourself"
         ) from error
-
-
-def _unpacker(path: Path) -> _Opener:
-    with path.open("rb") as file:
-        start = file.read(6)
-    return next((opener for magic, opener in _UNPACKERS.items() if start.startswith(magic)), open)
 
 
 def _missing_part(path: Path, hdus: fits.HDUList) -> str | None:

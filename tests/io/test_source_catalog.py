@@ -1,4 +1,7 @@
+import bz2
 import gzip
+import lzma
+import tempfile
 
 import galsim
 import numpy as np
@@ -58,7 +61,11 @@ def read(tmp_path):
         CLEAN.replace("\n", "\r\n\r\n"),
         CLEAN.replace(",", " | "),
         CLEAN.replace("-", "−"),
+        CLEAN.replace("-", "−").encode("utf-16-le"),
+        CLEAN.replace(",", "\0\0,") + "\x1a",
         gzip.compress(CLEAN.encode(), mtime=0),
+        bz2.compress(CLEAN.encode()),
+        lzma.compress(CLEAN.encode()),
         SEXTRACTOR,
         SEXTRACTOR.encode("utf-16"),
         "sep=;\nID;X;Y\n7;1236,5;20,25\n;;\n8;-3,5;40\n",
@@ -83,23 +90,46 @@ def test_a_file_reads_like_the_clean_one(read, content):
 
 def test_a_legacy_code_page_is_named_and_can_be_given(read):
     content = "name,x,y\nЗвезда,1,2\n".encode("cp1251")
-    with pytest.warns(InputWarning, match=r"not UTF-8 \(line 2\).*--encoding"):
+    with pytest.warns(InputWarning, match=r"not UTF-8.*--encoding"):
         assert read(content).xy.tolist() == [[1, 2]]
     assert read(content, encoding="cp1251").ids.tolist() == ["Звезда"]
     with pytest.warns(InputWarning):
         assert read("name,x,y\nCafé,1,2\n".encode("cp1252")).ids.tolist() == ["Café"]
 
 
+def test_unpacking_leaves_no_copy(read, tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    assert read(bz2.compress(CLEAN.encode())).xy.tolist() == XY
+    assert not list(scratch.iterdir())
+
+
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
-        ('x,y\n"1,200",3\n14,5\n', [1200, 14]),
-        ("x\ty\n123,456\t3\n14,250\t5\n", [123.456, 14.25]),
+        ('x,y\n"1,200",3.5\n"14,250",5\n', [1200, 14250]),
+        ("x\ty\n123,456\t3,5\n14,250\t5\n", [123.456, 14.25]),
+        ("x;y\n123,456;3\n14,250;5\n", [123.456, 14.25]),
+        ("x;y\n123.456;3\n14.250;5\n", [123.456, 14.25]),
+        ("x;y\n1.200;3\n14;5\n", [1200, 14]),
     ],
 )
-def test_a_doubtful_comma_is_named(read, content, expected):
-    with pytest.warns(InputWarning, match="column x: .* could hold decimals or thousands"):
-        assert read(content).xy[:, 0].tolist() == expected
+def test_the_rest_of_a_file_tells_its_decimal_mark(read, content, expected):
+    assert read(content).xy[:, 0].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "content", ['x,y\n"1,200",3\n14,5\n', "x\ty\n1,200\t3\n14,250\t5\n", "x;y\n1.200;3,5\n"]
+)
+def test_an_ambiguous_position_is_refused(read, content):
+    with pytest.raises(InputError, match=r"column x: '1.200' in data row 1 could be"):
+        read(content)
+
+
+def test_another_ambiguous_column_stays_text(read):
+    with pytest.warns(InputWarning, match=r"column flux: .* could be 1200 or 1\.2.* kept as text"):
+        sources = read('x,y,flux\n1,2,"1,200"\n', keep="flux")
+    assert sources.xy.tolist() == [[1, 2]] and sources.extra["flux"].tolist() == ["1,200"]
 
 
 @pytest.mark.parametrize(

@@ -15,11 +15,17 @@ from egljax.errors import InputError, InputWarning
 from egljax.io.tables import plain_csv
 from egljax.io.tables.column_names import ID_KEYS, UNITS, Positions, find_positions, split_unit
 from egljax.io.tables.retyped import our_names
-from egljax.io.tables.typed_values import evident_decimal_mark, exact_integers, tidy, typed_column
+from egljax.io.tables.typed_values import (
+    AmbiguousNumberError,
+    evident_decimal_mark,
+    exact_integers,
+    tidy,
+    typed_column,
+)
 
 _SPACES = " "
 _SEPARATORS = (";", "\t", ",", "|", _SPACES)
-_HEADER_WITHIN_LINES = 1000
+_HEADER_WITHIN_LINES, _ROWS_SAMPLED = 1000, 200
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s[(\[][^\s\d()\[\]]+[)\]])?)')
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
 _RULE = re.compile(r"[\s,;|:+=-]*|\s*```.*")
@@ -51,17 +57,26 @@ def read_typed_table(
     if rows and _TOTAL.fullmatch(next(filter(None, rows[-1]))):
         _warn(f"{path}: the last row holds totals, and was left out")
         rows.pop()
-    mark = evident_decimal_mark(itertools.chain(*rows[:200]))
-    mark = mark or ("," if header.separator == ";" else None)
+    mark = evident_decimal_mark(itertools.chain(*rows[:_ROWS_SAMPLED]))
     ids = (*ID_KEYS, split_unit(id_column or "id")[0])
     columns = zip(*rows, strict=True) if rows else [()] * len(header.names)
     table = Table()
-    for name, unit, cells in zip(our_names(_unique(header.names)), units, columns, strict=True):
+    names = our_names(_unique(header.names))
+    for name, unit, cells in zip(names, units, columns, strict=True):
         if split_unit(name)[0] in ids or name == plain_csv.META_COLUMN:
             integers = exact_integers([re.sub(r"\.0+$", "", cell) for cell in cells])
             table[name] = np.array(cells, str) if integers is None else integers
         elif name in header.names or any(cells) or not name.startswith("column_"):
-            table[name] = typed_column(cells, mark, f"{path}, column {name}")
+            # Spreadsheets put semicolons between values where the comma is the decimal mark.
+            commas = header.separator == ";" and not all("." in cell for cell in cells if cell)
+            try:
+                where = f"{path}, column {name}"
+                table[name] = typed_column(cells, mark or ("," if commas else None), where)
+            except AmbiguousNumberError as error:
+                if names.index(name) in header.positions.columns:
+                    raise
+                _warn(f"{error}. The column is kept as text")
+                table[name] = np.array(cells, str)
             table[name].unit = _unit(unit)
     return plain_csv.restore(table)
 
@@ -77,7 +92,10 @@ def _reader(lines: Sequence[str] | Iterator[str], separator: str) -> Iterator[li
 
 
 def _find_header(lines: list[str], path: Path, chosen: Sequence[str] | None) -> _Header:
-    """Of the lines above the data that name positions, the one that suits the data best."""
+    """The line above the data that names the positions, and the separator that splits it so.
+
+    CleverCSV's and csv's sniffers mistake decimal commas and sexagesimal spaces for separators.
+    """
     candidates: list[_Header] = []
     widths: dict[str, int] = {}
     for number, line in enumerate(lines[:_HEADER_WITHIN_LINES]):

@@ -1,4 +1,7 @@
-"""Numbers and angles as people and spreadsheets write them."""
+"""Numbers, booleans and angles as people and spreadsheets write them.
+
+pandas and Babel must be told the decimal mark, and Babel takes five times as long for a cell.
+"""
 
 import math
 import re
@@ -8,7 +11,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from egljax.errors import InputWarning
+from egljax.errors import InputError
 
 _PUNCTUATION = str.maketrans({"−": "-", "–": "-", "—": "-", "‑": "-", "’": "'", "”": '"', "º": "°"})
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
@@ -32,6 +35,10 @@ _FALSE = (
     "ложь"
 )
 TRUE_WORDS, FALSE_WORDS = frozenset(_TRUE.split()), frozenset(_FALSE.split())
+
+
+class AmbiguousNumberError(InputError):
+    """Nothing shows whether the mark in a number such as '1,236' is decimal."""
 
 
 def tidy(text: str) -> str:
@@ -91,15 +98,13 @@ def to_numbers(cells: Sequence[str], decimal_mark: str | None, where: str) -> np
     evident = evident_decimal_mark(cells)
     mark = evident or decimal_mark or "."
     doubtful = [cell for cell in cells if _EITHER_WAY.fullmatch(cell) and mark not in cell]
-    # Without whole numbers beside them, three digits are more likely a fixed count of decimals.
-    if doubtful and not evident and not any(map(_INTEGER.fullmatch, cells)):
-        mark = _OTHER_MARK[mark]
-    if doubtful:
-        warnings.warn(
-            f"{where}: {doubtful[0]!r} could hold decimals or thousands, and was read as "
-            f"{_number(doubtful[0], mark):g}. Write numbers as 1234.5 to be sure",
-            InputWarning,
-            stacklevel=2,
+    # Programs write points in any locale, so points group thousands only beside whole numbers.
+    grouped = decimal_mark == "." or (decimal_mark and any(map(_INTEGER.fullmatch, cells)))
+    if doubtful and not (evident or grouped):
+        readings = (f"{_number(doubtful[0], each):g}" for each in ".,")
+        raise AmbiguousNumberError(
+            f"{where}: {doubtful[0]!r} in data row {cells.index(doubtful[0]) + 1} could be "
+            f"{' or '.join(readings)}: write numbers as 1234.5, with no mark for thousands"
         )
     return np.array([_number(cell, mark) for cell in cells], float)
 
