@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 from egljax.cli.read_options import ReadOptions
-from egljax.cli.show import counted
+from egljax.cli.show import counted, print_rows
 from egljax.errors import InputError, MissingExtraError
 
 if TYPE_CHECKING:
@@ -92,11 +92,11 @@ def _print_images(image: "ImageFiles", settings: "ReadSettings", most: int | Non
 
 
 def _print_hdus(name: str, rows: Sequence[Sequence[str]], most: int | None) -> None:
-    shown = [("HDU", "name", "size", "read as", "because"), *rows[:most]]
-    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    headings = ("HDU", "name", "size", "read as", "because")
     print(name)
-    for row in shown:
-        print(f"  {'  '.join(map(str.ljust, row, widths))}".rstrip())
+    print_rows(
+        [dict(zip(headings, row, strict=True)) for row in rows[:most]], left=headings, indent=2
+    )
     print(f"  … and {len(rows) - most:,} more: see --all\n" if most and len(rows) > most else "")
 
 

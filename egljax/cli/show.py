@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
 
 from rich.console import Console
+from rich.padding import Padding
 from rich.table import Table
 
 from egljax.flags import FATAL, Flag
@@ -87,7 +88,9 @@ def print_flag_summary(flags: "ArrayLike") -> None:
     print_rows(rows, left=("Flag", "Shape", "Meaning"))
 
 
-def print_rows(rows: Iterable[Mapping[str, Any]], *, left: Collection[str] = ()) -> None:
+def print_rows(
+    rows: Iterable[Mapping[str, Any]], *, left: Collection[str] = (), indent: int = 0
+) -> None:
     """Print rows as a table, under their keys. Columns are right-aligned, but for ``left``.
 
     The rows of a generator are printed as they come, in columns that the first row sizes.
@@ -95,7 +98,7 @@ def print_rows(rows: Iterable[Mapping[str, Any]], *, left: Collection[str] = ())
     from 20 up.
     """
     if not isinstance(rows, Iterator):
-        _print_table(list(rows), left, {}, header=True)
+        _print_table(list(rows), left, {}, indent, header=True)
         return
     widths: dict[str, int] = {}
     for row in rows:
@@ -103,13 +106,14 @@ def print_rows(rows: Iterable[Mapping[str, Any]], *, left: Collection[str] = ())
         for key, value in row.items():
             spare = 8 if key in left else 2
             widths.setdefault(key, max(len(key), len(_cell(value)) + spare))
-        _print_table([row], left, widths, header=first)
+        _print_table([row], left, widths, indent, header=first)
 
 
 def _print_table(
     rows: Sequence[Mapping[str, Any]],
     left: Collection[str],
     widths: Mapping[str, int],
+    indent: int,
     *,
     header: bool,
 ) -> None:
@@ -124,7 +128,7 @@ def _print_table(
         table.add_row(*(_cell(row.get(key, "")) for key in keys))
     console = Console(markup=False, emoji=False, highlight=False, width=None if prose else 10_000)
     with console.capture() as capture:
-        console.print(table)
+        console.print(Padding.indent(table, indent))
     for line in capture.get().splitlines():
         print(line.rstrip(), flush=True)
 

@@ -93,8 +93,8 @@ class Ccd:
     unit: str = ""
     zero_point: float | None = None
     zero_point_source: str = ""
-    flux_scale: float | None = None
-    """FLXSCALE, the factor that brings its counts to a common scale."""
+    flxscale: float | None = None
+    """SWarp's card FLXSCALE, which multiplies the counts. A ``flux_scale`` divides them."""
     exposure_time: float | None = None
     band: str = ""
     number: int | None = None
@@ -104,3 +104,7 @@ class Ccd:
     exposure_number: int | None = None
     settings: ReadSettings = field(default_factory=ReadSettings)
     """Those that it was listed with. They also say how its PSF is read."""
+
+    @property
+    def flux_scale(self) -> float | None:
+        return self.flxscale

@@ -15,26 +15,64 @@ PsfPixel = Literal["included", "missing"]
 #: How a CCD is given its model, in a file that has one for each; or else the model's own number.
 BY_CCDNUM, BY_PLACE = "ccdnum", "place"
 
+_HEADER_KEYS = {
+    "plane": "PLANES",
+    "weight_type": "WGTTYPE",
+    "mask_bits": "MASKBITS",
+    "sip": "SIP",
+    "psf_oversampling": "PSFOVER",
+    "psf_pixel": "PSFPIXEL",
+    "psf_sky": "PSFSKY",
+    "psf_chip": "PSFCHIP",
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadSettings:
-    """One member for each thing that the readers guess. None, or (), leaves it to them."""
+    """One member for each thing that the readers guess. None, or (), leaves it to them.
+
+    The members' docstrings are the help of the commands' options.
+    """
 
     plane: tuple[str, ...] = ()
-    """Each as 'NAME=KIND' or 'NUMBER=KIND'."""
+    """What an HDU holds, as NAME=KIND or NUMBER=KIND; repeat it for more. NAME may have a *. KIND
+    is image, ivar, variance, rms, mask, segmentation, psf, noise or other."""
     weight_type: WeightType | None = None
+    """What the weight maps hold. Without it: what their names say, or else inverse variance."""
     mask_bits: int | str | None = None
+    """The mask bits that make a pixel bad: a sum such as 0x3f, or names such as SAT,CR. With ~
+    in front, all but those. Without it: the survey's, or else all."""
     band: tuple[str, ...] = ()
-    """One for all, one for each file, or one for each image of a single file."""
+    """Names of the bands: one for all images, or one for each."""
     zero_point: tuple[float, ...] = ()
-    """Likewise."""
+    """Magnitude zero points: one for all images, or one for each."""
     saturation: float | None = None
+    """The count at which pixels are saturated."""
     electrons_per_count: float | None = None
+    """The detector's gain."""
     sip: SipChoice | None = None
+    """What to do with SIP terms. Without it: apply them, unless drizzling left them over."""
     psf_oversampling: float | None = None
+    """PSF pixels per image pixel, along each axis. Without it: what the headers say, or 1."""
     psf_pixel: PsfPixel | None = None
+    """Whether a finely sampled PSF image has the response of a detector pixel in it. Without it:
+    it has, unless it is STPSF's."""
     psf_sky: float | None = None
+    """Level under the PSF images. Without it, a clear pedestal is found and removed."""
     psf_chip: str | None = None
+    """Which model of a PSF file a CCD gets: ccdnum, place (in its file), or the model's number.
+    Without it: the one with its WCS or its name."""
+
+    def keywords(self) -> dict[str, object]:
+        """The members that were given, by name."""
+        return {
+            name: value for name, value in vars(self).items() if value is not None and value != ()
+        }
+
+    def meta(self) -> dict[str, object]:
+        """The members that were given, under their keys in a catalogue's header."""
+        given = self.keywords() | ({"plane": " ".join(self.plane)} if self.plane else {})
+        return {key: given[name] for name, key in _HEADER_KEYS.items() if name in given}
 
     @classmethod
     def of(cls, **given: object) -> Self:
@@ -44,11 +82,11 @@ class ReadSettings:
             several = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
             one = () if value is None else (value,)
             given[name] = tuple(value) if several and not isinstance(value, str) else one  # type: ignore[arg-type]
-        if given.get("psf_chip") is not None:
-            given["psf_chip"] = str(given["psf_chip"]).lower()
         return cls(**given)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
+        if self.psf_chip is not None:
+            vars(self)["psf_chip"] = str(self.psf_chip).lower()
         for name, kind in {
             "weight_type": WeightType,
             "sip": SipChoice,

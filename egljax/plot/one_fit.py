@@ -1,6 +1,7 @@
 """One object's pixels beside its model."""
 
 import numpy as np
+from astropy.stats import mad_std
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
@@ -88,7 +89,7 @@ def _draw_model(
 def show_pixels(ax: Axes, image: np.ndarray) -> Normalize:
     """An exposure, on a scale that shows both its noise and its peak."""
     known = image[np.isfinite(image)]
-    scatter = 1.5 * np.median(np.abs(known - np.median(known))) if known.size else 0
+    scatter = mad_std(known) if known.size else 0
     norm = _stretch(known, max(3 * scatter, known.max(initial=0) / 10))
     _show(ax, image, "gray_r", norm)
     return norm

@@ -81,7 +81,7 @@ def described(header: Cards, name: str, shape: tuple[int, int], image: Plane) ->
         unit=header.text("BUNIT"),
         zero_point=zero_point,
         zero_point_source=source,
-        flux_scale=header.number("FLXSCALE"),
+        flxscale=header.number("FLXSCALE"),
         exposure_time=header.number("EXPTIME"),
         band=cards.band(header),
         number=None if number is None else int(number),
