@@ -11,9 +11,12 @@ from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from egljax._version import __version__
 from egljax.backend import notice
-from egljax.cli.console import print_with_stand_ins
-from egljax.cli.housekeeping import end_without_collecting, reuse_large_arrays
-from egljax.cli.interrupt import end_soon_after_interrupt
+from egljax.cli.process import (
+    end_soon_after_interrupt,
+    end_without_collecting,
+    reuse_large_arrays,
+    transliterate_output,
+)
 from egljax.errors import InputError, InputWarning, MissingExtraError
 
 #: Command NAME is the function NAME in the module egljax.cli.NAME.
@@ -36,7 +39,7 @@ _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. What a user can mend is told in one line."""
     told = threading.Event()
-    print_with_stand_ins()
+    transliterate_output()
     if arguments is None:
         end_soon_after_interrupt(_INTERRUPTED, told)
         end_without_collecting()

@@ -51,7 +51,7 @@ class CheckOptions:
         """Refuse now what would fail at the end. ``taken`` are the command's other outputs."""
         if not self.wanted(report):
             return
-        from egljax.io.atomic import check_writable
+        from egljax.io.outputs import check_writable
         from egljax.io.tables.catalog_writer import check_catalog_path
         from egljax.lensing.astrometry import ReferenceStars
         from egljax.lensing.cuts import Cut
@@ -123,7 +123,7 @@ def check_after(
     preview: "Preview | None" = None,
 ) -> int:
     """End a command that has written a catalogue: its mean shear, and the tests if wanted."""
-    from egljax.lensing.summary import shear_in_words
+    from egljax.lensing.mean_shear import shear_in_words
 
     if not quiet:
         print(shear_in_words(catalog), end="\n\n" if checks.wanted(report) else "\n", flush=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from egljax.cli.read_options import ReadOptions
+from egljax.cli.options import ReadOptions
 from egljax.cli.show import counted, print_rows
 from egljax.errors import InputError, MissingExtraError
 
@@ -47,8 +47,7 @@ def inspect(
         List every HDU and every CCD of a large file.
     """
     from egljax.io import description
-    from egljax.io.companions import pair_files
-    from egljax.io.file_roles import roles_of
+    from egljax.io.companions import pair_files, roles_of
     from egljax.io.hdus import Role
 
     if not files:

@@ -1,16 +1,22 @@
-"""The options that the fitting commands share."""
+"""The options that the commands share, and the writing of what the output options ask for."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, get_type_hints
 
 from cyclopts import Group, Parameter, Token, validators
 
+from egljax.io.settings import ReadSettings
+
 if TYPE_CHECKING:
+    from astropy.table import Table
+
     from egljax.calibration.stamps.settings import CalibrationSettings
     from egljax.solver.settings import FitSettings
+
+Options = TypeVar("Options", bound=type)
 
 
 def finite(_type: object, value: float | None) -> None:
@@ -124,7 +130,7 @@ class CalibrationOptions:
 @Parameter(name="*", group=Group("Output", sort_key=3))
 @dataclass(frozen=True, kw_only=True)
 class OutputOptions:
-    """Where the results go."""
+    """The options that say where the results go."""
 
     output: Annotated[Path, Parameter(name=["--output", "-o"])]
     """The catalogue to write: .fits, .ecsv, .csv or .parquet."""
@@ -138,7 +144,7 @@ class OutputOptions:
     def check(self, inputs: Iterable[Path] = ()) -> None:
         """Refuse now, before any fitting, what could not be written at the end."""
         from egljax.errors import InputError, import_extra
-        from egljax.io.atomic import check_writable
+        from egljax.io.outputs import check_writable
         from egljax.io.tables.catalog_writer import check_catalog_path
 
         inputs = list(inputs)
@@ -148,3 +154,63 @@ class OutputOptions:
                 raise InputError(f"{self.report}: the report's name must end in .html")
             check_writable(self.report, overwrite=self.overwrite, inputs=inputs)
             import_extra("matplotlib", "plot")
+
+
+def annotate(**parameters: Parameter) -> Callable[[Options], Options]:
+    """Tell the parser more of fields that a dataclass of options inherits from its settings."""
+
+    def decorate(options: Options) -> Options:
+        types = get_type_hints(options)
+        added = {name: Annotated[types[name], each] for name, each in parameters.items()}
+        options.__annotations__ = options.__annotations__ | added
+        return options
+
+    return decorate
+
+
+def _mask_bits(_type: object, tokens: Sequence[Token]) -> int | str:
+    text = tokens[0].value
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+@Parameter(name="*", group=Group("In place of what `egljax inspect` shows", sort_key=1.5))
+@dataclass(frozen=True, kw_only=True)
+@annotate(
+    plane=Parameter(show_default=False),
+    mask_bits=Parameter(converter=_mask_bits),
+    band=Parameter(consume_multiple=True, show_default=False),
+    zero_point=Parameter(consume_multiple=True, show_default=False),
+    saturation=Parameter(validator=positive),
+    electrons_per_count=Parameter(validator=positive),
+    psf_oversampling=Parameter(validator=positive),
+    psf_sky=Parameter(validator=finite),
+)
+class ReadOptions(ReadSettings):
+    """``ReadSettings`` as options of a command."""
+
+    def settings(self) -> ReadSettings:
+        """The plain settings, which workers can unpickle without the parser."""
+        return ReadSettings(**vars(self))
+
+
+def finish(table: "Table", output: OutputOptions, psf_stars: "Table | None" = None) -> None:
+    """Write a catalogue and, if asked, its report, and count its flags."""
+    from egljax.cli.show import print_flag_summary
+    from egljax.io.tables.catalog_writer import write_catalog
+
+    table.meta = {key: value for key, value in table.meta.items() if value is not None}
+    write_catalog(table, output.output, overwrite=output.overwrite)
+    written = f"{output.output}"
+    if output.report is not None:
+        from egljax.plot import report
+
+        title = output.output.name
+        report(table, output.report, psf_stars=psf_stars, title=title, overwrite=output.overwrite)
+        written += f" and {output.report}"
+    if not output.quiet:
+        print(f"Wrote {written}")
+        print_flag_summary(table["flags"])
+        if "cal_ok" in table.colnames:
+            from egljax.lensing.mean_shear import shear_in_words
+
+            print(shear_in_words(table))

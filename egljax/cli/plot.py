@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
-from egljax.cli.options import FitOptions
-from egljax.cli.read_options import ReadOptions
+from egljax.cli.options import FitOptions, ReadOptions
 from egljax.cli.stamp_options import StampOptions
 from egljax.errors import InputError
 
@@ -58,7 +57,7 @@ def plot(
         Replace the output if it exists.
     """
     from egljax import plot as pictures
-    from egljax.io.atomic import check_writable
+    from egljax.io.outputs import check_writable
     from egljax.plot.canvas import check_suffix
 
     check_writable(output, overwrite=overwrite, inputs=data.paths(file) if file else ())

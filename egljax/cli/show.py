@@ -19,7 +19,7 @@ _LOG_STEPS = 10
 
 
 def counted(number: int, noun: str) -> str:
-    """'1 stamp', '2,000 stamps'."""
+    """A number with its noun: '1 stamp', '2,000 stamps'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 

@@ -1,4 +1,4 @@
-"""Pixels that hold a number but no data: padding, and markers such as 0, -9999 or 1e30.
+"""Pixels that hold a number but no data: padding, and sentinels such as 0, -9999 or 1e30.
 
 Sky is noisy. So a blank is a region without noise in an image that has it, or a value that noise
 cannot explain. Nothing here depends on the unit of flux, or on a weight map, which may be wrong.
@@ -16,8 +16,8 @@ _MOST_BLOCKS, _BLOCK = 1024, 8
 #: An image with fewer is judged as a stamp.
 _MANY_BLOCKS = 256
 #: The slopes of white noise, two pixels apart, differ in sign half the time, and those of a smooth
-#: object seldom. A block above the first share may be noise, and blocks above the second surely.
-_NOISY_TURNS, _SURELY_NOISY_TURNS = 0.25, 0.45
+#: object rarely. A block above the first share may be noise, and blocks above the second surely.
+_MAYBE_NOISE, _SURELY_NOISE = 0.25, 0.45
 #: So many blocks, and this share of those that are not flat, must agree on the noise.
 _FEWEST_NOISY, _NOISY_SHARE = 4, 0.3
 #: Noise this far below the objects is the rounding of a model.
@@ -30,13 +30,13 @@ _SMOOTH = 0.02
 _FALSE_RUN, _SHORTEST_RUN = 1e-14, 12
 #: Where more neighbours than this are equal, the counts are so low that flat regions are true.
 _MOST_TIES = 0.8
-#: A marker is this many times as common as the values next to it.
+#: A sentinel is this many times as common as the values next to it.
 _PILE_UP = 10
-#: In σ from the sky: a marker below it, a detector's ceiling, and more than any source has.
+#: In σ from the sky: a sentinel below it, a detector's ceiling, and more than any source has.
 _FAR_BELOW, _CEILING, _IMPOSSIBLE = 10, 50, 1e8
-_MOST_MARKERS = 4
+_MOST_SENTINELS = 4
 #: Rows, and stamps, that are looked at together, so that they stay in the cache.
-_BAND, _STAMPS_AT_ONCE = 32, 128
+_ROWS_AT_ONCE, _STAMPS_AT_ONCE = 32, 128
 
 
 class _Sky(NamedTuple):
@@ -44,15 +44,15 @@ class _Sky(NamedTuple):
 
     level: float
     rms: float
-    """In an image without noise, the height of its objects."""
+    """The noise's σ; in an image without noise, the height of its objects."""
     tolerance: np.ndarray | float = 0.0
     """How much two neighbours may differ in a flat region."""
     chance: float = 1.0
     """How often noise keeps two neighbours within the tolerance."""
-    markers: tuple[float, ...] = ()
+    sentinels: tuple[float, ...] = ()
     """The values at which pixels pile up."""
     floor: float = -math.inf
-    """Whatever is lower is blank."""
+    """The value below which a pixel is blank."""
 
 
 def find_blanks(pixels: np.ndarray, steps: np.ndarray | float = 0.0) -> np.ndarray:
@@ -71,7 +71,7 @@ def find_blanks(pixels: np.ndarray, steps: np.ndarray | float = 0.0) -> np.ndarr
         blank = _flat_regions(pixels, sky)
         if sky.floor > -math.inf:
             blank |= pixels < sky.floor
-        for value in sky.markers:
+        for value in sky.sentinels:
             blank |= pixels == value
         if np.any(steps) and blank.any():
             # Far from the sky, what is within a step of the padding is more of it.
@@ -79,7 +79,7 @@ def find_blanks(pixels: np.ndarray, steps: np.ndarray | float = 0.0) -> np.ndarr
             if abs(value - sky.level) > _FAR_BELOW * sky.rms:
                 blank |= np.abs(pixels - value) <= steps
         for sign in (-1, 1):
-            for rows, marked in _extreme_markers(pixels, sky, sign):
+            for rows, marked in _extreme_sentinels(pixels, sky, sign):
                 blank[rows] |= marked
         if blank.any():
             ceiling = pixels > sky.level + _CEILING * sky.rms
@@ -146,52 +146,52 @@ def _is_atlas_image(stamp: np.ndarray, blank: np.ndarray) -> bool:
 
 
 def _describe_sky(pixels: np.ndarray, steps: np.ndarray | float) -> _Sky:
-    """From a sample of blocks. The tolerance is that of ``steps``, or of any dithering found."""
+    """The sky in a sample of blocks. Its tolerance is ``steps``, or that of any dithering found."""
     blocks = _sample(pixels)
     slopes = np.concatenate([np.diff(blocks, axis=2), np.diff(blocks.swapaxes(1, 2), axis=2)], 1)
     products = slopes[..., 2:] * slopes[..., :-2]
     # Low counts have many slopes of 0, which have no sign. In a stamp those are more often padding.
     judged = np.abs(products) > 0 if len(blocks) >= _MANY_BLOCKS else ~np.isnan(products)
-    turns = (products < 0).sum((1, 2)) / judged.sum((1, 2)).clip(2 * _BLOCK)
-    roughness = _block_means(slopes, np.abs) * math.sqrt(math.pi) / 2  # the σ of white noise
+    sign_changes = (products < 0).sum((1, 2)) / judged.sum((1, 2)).clip(2 * _BLOCK)
+    white_rms = _block_means(slopes, np.abs) * math.sqrt(math.pi) / 2  # the σ of white noise
     spread = np.fmax.reduce(blocks, (1, 2)) - np.fmin.reduce(blocks, (1, 2))
     block_steps = _sample(np.broadcast_to(steps, pixels.shape)).max((1, 2), initial=0)
     varied = spread > block_steps
-    noisy = varied & (turns > _NOISY_TURNS)
+    noisy = varied & (sign_changes > _MAYBE_NOISE)
     if not np.any(steps) and (
-        step := _unpacked_step(*(x[noisy] for x in (roughness, spread, turns)))
+        step := _unpacked_step(*(x[noisy] for x in (white_rms, spread, sign_changes)))
     ):
         return _describe_sky(pixels, step)
 
-    ordered = np.sort(roughness[noisy])
+    ordered = np.sort(white_rms[noisy])
     alike = np.searchsorted(ordered, 2 * ordered) - np.arange(len(ordered))
     if alike.max(initial=0) < max(_FEWEST_NOISY, _NOISY_SHARE * np.count_nonzero(varied)):
         return _without_noise(blocks, block_steps)
     usual = (
-        noisy & (roughness >= ordered[alike.argmax()]) & (roughness < 2 * ordered[alike.argmax()])
+        noisy & (white_rms >= ordered[alike.argmax()]) & (white_rms < 2 * ordered[alike.argmax()])
     )
     level, rms = np.nanmedian(blocks[usual]), np.median(np.nanstd(blocks[usual], (1, 2)))
     values, counts = np.unique(blocks[np.isfinite(blocks)], return_counts=True)
-    # Markers are no light. A symmetric model has each of its values eight times.
+    # Sentinels are no light. A symmetric model has each of its values eight times.
     light = (values - level).repeat(counts * (counts <= 8))
     light = light[light < _IMPOSSIBLE * rms]
     if np.count_nonzero(light > _MODEL_RANGE * rms) > 0.005 * counts.sum():
         return _without_noise(blocks, block_steps)
 
-    quietest = ordered[len(ordered) // 10]
-    smooth = _SMOOTH * quietest
+    least_rms = ordered[len(ordered) // 10]
+    smooth = _SMOOTH * least_rms
     limits = np.maximum(block_steps[noisy], smooth)[:, None, None]
     # Blocks that are partly blank raise both of these, and so the lower quartile is taken.
     chance = np.quantile(_block_means(slopes[noisy], lambda slope: abs(slope) <= limits), 0.25)
     # A deep part of the image agrees more often than the rest.
-    chance = max(chance, math.erf(np.median(limits) / (2 * quietest)))
+    chance = max(chance, math.erf(np.median(limits) / (2 * least_rms)))
     ties = np.quantile(_block_means(slopes[noisy], lambda slope: slope == 0), 0.25)
     # The commonest count repeats more readily than the average one.
     chance = max(chance, math.sqrt(ties))
     if level - values[0] < 2 * rms and ties > 0.1 and len(ordered) < _BLOCK**2:
         chance = 1.0  # A stamp of so few photons may well have none in a corner.
-    markers = _piled_up(values, counts, level, rms, ties) if chance < _MOST_TIES else ()
-    return _Sky(level, rms, np.maximum(steps, smooth).astype(pixels.dtype), chance, markers)
+    sentinels = _sentinels(values, counts, level, rms, ties) if chance < _MOST_TIES else ()
+    return _Sky(level, rms, np.maximum(steps, smooth).astype(pixels.dtype), chance, sentinels)
 
 
 def _inside_margins(pixels: np.ndarray, steps: np.ndarray | float) -> tuple[slice, ...] | None:
@@ -221,23 +221,26 @@ def _block_means(values: np.ndarray, function: Callable[[np.ndarray], np.ndarray
     return np.sum(function(values), (1, 2), where=known) / np.count_nonzero(known, (1, 2))
 
 
-def _unpacked_step(roughness: np.ndarray, spread: np.ndarray, turns: np.ndarray) -> float:
+def _unpacked_step(white_rms: np.ndarray, spread: np.ndarray, sign_changes: np.ndarray) -> float:
     """The step of the dithering in the padding of a file that was unpacked again, or else 0.
 
-    Such blocks are much quieter than the sky. So are deep ones, but their noise is not bounded.
+    Such blocks have far less noise than the sky. So have deep ones, but theirs is unbounded.
     """
-    if len(roughness) < 2 * _FEWEST_NOISY:
+    if len(white_rms) < 2 * _FEWEST_NOISY:
         return 0.0
-    quiet = roughness < 2 * np.sort(roughness)[_FEWEST_NOISY - 1]
-    loud = roughness > 3 * np.median(roughness[quiet])
-    if np.count_nonzero(loud) < _FEWEST_NOISY or np.median(turns[loud]) < _SURELY_NOISY_TURNS:
+    low_noise = white_rms < 2 * np.sort(white_rms)[_FEWEST_NOISY - 1]
+    high_noise = white_rms > 3 * np.median(white_rms[low_noise])
+    if (
+        np.count_nonzero(high_noise) < _FEWEST_NOISY
+        or np.median(sign_changes[high_noise]) < _SURELY_NOISE
+    ):
         return 0.0
-    bounded = np.median(spread[quiet] / roughness[quiet]) < _BOUNDED
-    return 1.3 * float(np.quantile(spread[quiet], 0.9)) * bool(bounded)
+    bounded = np.median(spread[low_noise] / white_rms[low_noise]) < _BOUNDED
+    return 1.3 * float(np.quantile(spread[low_noise], 0.9)) * bool(bounded)
 
 
 def _without_noise(blocks: np.ndarray, steps: np.ndarray) -> _Sky:
-    """A model, sparse counts, or a stamp that its object fills. A marker lies far from the rest."""
+    """The sky of a model, of sparse counts or of a filled stamp. Sentinels lie far apart."""
     floor = -math.inf
     lowest = np.fmin.reduce(blocks, None, initial=np.inf)
     above = blocks > lowest + steps[:, None, None]
@@ -254,7 +257,7 @@ def _without_noise(blocks: np.ndarray, steps: np.ndarray) -> _Sky:
     return _Sky(0.0, height, floor=floor)
 
 
-def _piled_up(
+def _sentinels(
     values: np.ndarray, counts: np.ndarray, level: float, rms: float, ties: float
 ) -> tuple[float, ...]:
     """The values that are far more common than those next to them. ``ties`` is the sky's share of
@@ -268,7 +271,7 @@ def _piled_up(
     nearby = np.searchsorted(ordered, values + rms) - np.searchsorted(ordered, values - rms)
     # Where pixels are rounded, the sky itself may have the value.
     rare_in_sky = ties * (nearby - counts) < 1e-4 * len(ordered)
-    return tuple(values[rare_in_sky][np.argsort(-counts[rare_in_sky])][:_MOST_MARKERS].tolist())
+    return tuple(values[rare_in_sky][np.argsort(-counts[rare_in_sky])][:_MOST_SENTINELS].tolist())
 
 
 def _flat_regions(pixels: np.ndarray, sky: _Sky) -> np.ndarray:
@@ -303,8 +306,8 @@ def _agreeing(pixels: np.ndarray, tolerance: np.ndarray | float) -> tuple[np.nda
     height, width = pixels.shape
     limits = np.broadcast_to(tolerance, (height, np.shape(np.atleast_2d(tolerance))[1]))
     across, down = np.empty((height, width - 1), bool), np.empty((height - 1, width), bool)
-    for start in range(0, height, _BAND):
-        rows, more = slice(start, start + _BAND), slice(start, start + _BAND + 1)
+    for start in range(0, height, _ROWS_AT_ONCE):
+        rows, more = slice(start, start + _ROWS_AT_ONCE), slice(start, start + _ROWS_AT_ONCE + 1)
         np.less_equal(np.abs(np.diff(pixels[rows])), limits[rows, : width - 1], out=across[rows])
         change = np.abs(np.diff(pixels[more], axis=0))
         np.less_equal(change, np.maximum(limits[more][:-1], limits[more][1:]), out=down[rows])
@@ -325,7 +328,7 @@ def _all_within(mask: np.ndarray, window: tuple[int, int]) -> np.ndarray:
     return mask
 
 
-def _extreme_markers(
+def _extreme_sentinels(
     pixels: np.ndarray, sky: _Sky, sign: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Rows, and their pixels at the lowest (``sign`` -1) or highest values, if those stand apart.
@@ -336,7 +339,7 @@ def _extreme_markers(
     least = sky.rms * (_IMPOSSIBLE if sign > 0 else _FAR_BELOW)
     rows = np.flatnonzero(tops > least / 2)
     heights = sign * (pixels[rows] - pixels.dtype.type(sky.level))
-    for _ in range(_MOST_MARKERS):
+    for _ in range(_MOST_SENTINELS):
         if not (top := np.fmax.reduce(heights, None, initial=0)) > least:
             return
         marked = heights >= top - sky.rms

@@ -162,12 +162,12 @@ def celestial_wcs_key(header: fits.Header) -> str | None:
 
 
 def has_plate_solution(header: fits.Header) -> bool:
-    """Whether it has the astrometry of the Digitized Sky Survey, which needs no CTYPE."""
+    """Whether a header has the astrometry of the Digitized Sky Survey, which needs no CTYPE."""
     return "AMDX1" in header and "PLTRAH" in header
 
 
 def is_resampled(cards: Cards) -> bool:
-    """Whether it was put on a grid without distortion, by HST's, JWST's or SWarp's code."""
+    """Whether an image was put on a grid without distortion, by HST's, JWST's or SWarp's code."""
     # An exposure that went into a drizzled image has DRIZCORR = COMPLETE too, so that says nothing.
     named = cards.text("S_RESAMP") == "COMPLETE" or cards.text("WCSNAME") == "DRZWCS"
     return named or any(key in cards for key in ("NDRIZIM", "NDRIZ", "D001DATA", "RESAMPT1"))

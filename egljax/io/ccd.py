@@ -7,9 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.io.fits_file import HduKey, ImageHdu, OpenFiles, read_pixels
+from egljax.io.fits_file import (
+    HduKey,
+    ImageHdu,
+    OpenFiles,
+    Section,
+    quantization_steps,
+    read_pixels,
+    restore_zeros,
+)
 from egljax.io.mask_bits import MaskBits
-from egljax.io.quantization import Section, quantization_steps, restore_zeros
 from egljax.io.settings import ReadSettings, WeightType
 from egljax.io.wcs import SkyMapping
 
@@ -21,7 +28,7 @@ class Plane:
     path: Path
     hdu: int
     layer: int = 0
-    """Which image of a cube."""
+    """The index of the image, if the HDU is a cube."""
 
     def __str__(self) -> str:
         return f"{self.path.name}[{self.hdu}]"
@@ -52,7 +59,7 @@ class Plane:
 
 
 class PsfFile(NamedTuple):
-    """Where a PSF is."""
+    """The file, and perhaps the HDU, that holds a PSF."""
 
     path: Path
     key: HduKey | None = None
@@ -70,11 +77,11 @@ class Ccd:
     shape: tuple[int, int]
     image: Plane
     place: int = 0
-    """Its place among the CCDs of its file, from 0."""
+    """The index among the CCDs of its file, from 0."""
     siblings: int = 1
-    """How many CCDs its file has."""
+    """The number of CCDs in its file."""
     label: str = ""
-    """What it shares with its planes in other files: its HDU's name, less words such as SCI."""
+    """The HDU's name less words such as SCI, which its planes in other files share."""
     weight: Plane | None = None
     weight_type: WeightType = "ivar"
     mask: Plane | None = None
@@ -84,9 +91,9 @@ class Ccd:
     psf: PsfFile | None = None
     wcs: SkyMapping | None = None
     pixel_scale: float | None = None
-    """In arcseconds."""
+    """The side of a pixel, in arcseconds."""
     resampled: bool = False
-    """Whether its pixels are no longer a detector's."""
+    """Whether the pixels are no longer a detector's."""
     saturation: float = math.inf
     gain: float | None = None
     """Electrons per count."""
@@ -103,7 +110,7 @@ class Ccd:
     """The detector's name, such as DECam's N2."""
     exposure_number: int | None = None
     settings: ReadSettings = field(default_factory=ReadSettings)
-    """Those that it was listed with. They also say how its PSF is read."""
+    """The settings that the CCD was listed with, which also say how its PSF is read."""
 
     @property
     def flux_scale(self) -> float | None:

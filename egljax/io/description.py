@@ -58,7 +58,7 @@ def of_hdus(spec: str, role: Role, settings: ReadSettings) -> list[tuple[str, ..
 
 
 def of_catalog(spec: str) -> list[Line] | None:
-    """None for a file of pixels or PSFs."""
+    """A catalogue's rows, ids and positions in words; None for a file of pixels or PSFs."""
     path = split_hdu(spec)[0]
     if is_asdf(path):
         return None
@@ -81,7 +81,7 @@ def of_catalog(spec: str) -> list[Line] | None:
 
 
 def holds_stamps(spec: str, settings: ReadSettings) -> bool:
-    """Whether only ``egljax fit`` can read it."""
+    """Whether a file holds stamps, which only ``egljax fit`` can read."""
     path = split_hdu(spec)[0]
     if not is_fits(path):
         return False
@@ -95,7 +95,7 @@ def holds_stamps(spec: str, settings: ReadSettings) -> bool:
 
 
 def of_stamps(image: ImageFiles, settings: ReadSettings) -> tuple[int, list[Line]]:
-    """How many objects there are, and how they are read."""
+    """The number of objects in a file of stamps, and how they are read, in words."""
     from egljax.io.stamps import open_stamps
     from egljax.io.stamps.stamp_chunk import StampRequest
 
@@ -111,7 +111,7 @@ def of_stamps(image: ImageFiles, settings: ReadSettings) -> tuple[int, list[Line
 
 
 def of_ccd(ccd: Ccd) -> Iterator[Line]:
-    """This reads the middle rows of the image, and its PSF."""
+    """A CCD's planes, unit, WCS and PSF in words. Its middle rows and its PSF are read."""
     low = max(ccd.shape[0] - _ROWS, 0) // 2
     rows = slice(low, low + _ROWS)
     image = read_image(ccd, rows, alone=True)

@@ -96,17 +96,17 @@ class Name(NamedTuple):
 
     kind: str | None
     rest: tuple[str, ...]
-    """Its other words, which the planes of one image share."""
+    """The words that tell no kind, which the planes of one image share."""
 
     @classmethod
     def of(cls, name: str) -> "Name":
-        """Its kind is the first of ``_WORDS`` that it has a word of."""
+        """Parse a name. Its kind is the first in ``_WORDS`` of which it has a word."""
         kind = next((kind for kind in _WORDS if kind in cls.kinds_in(name)), None)
         return cls(kind, tuple(word for word in _words(name) if word not in _KIND_OF_WORD))
 
     @staticmethod
     def kinds_in(name: str) -> frozenset[str]:
-        """Every kind that it has a word of."""
+        """Every kind of which a name has a word."""
         return frozenset(_KIND_OF_WORD[word] for word in _words(name) if word in _KIND_OF_WORD)
 
     @property
@@ -123,9 +123,9 @@ class HduInfo:
     path: Path
     role: Role
     reason: str
-    """Why it has that role; '' where nothing says, and it is taken for an image."""
+    """The reason for the role; '' where nothing says, and the HDU is taken for an image."""
     weight_type: WeightType
-    """What it holds if it is used as a weight map."""
+    """The quantity that the HDU holds, if it is used as a weight map."""
     group: tuple[str, ...]
     file: fits.HDUList
 
@@ -147,7 +147,7 @@ class HduInfo:
 
     @property
     def band(self) -> str:
-        """From the headers, or else from a name such as VIS_SCI; '' if unknown."""
+        """The band, from the headers or from a name such as VIS_SCI; '' if unknown."""
         if "AR_HDU" in self.primary and (label := afw_band(self.file)):
             return label
         in_name = "_".join(self.group) * bool(self.reason)
@@ -156,7 +156,7 @@ class HduInfo:
 
     @property
     def label(self) -> str:
-        """What it shares with the other planes of its image, in this file or another."""
+        """The part of the HDU's name that the other planes of its image share, in any file."""
         return "_".join(self.group)
 
     @property
@@ -172,7 +172,7 @@ class HduInfo:
         return names if len(names) == layers and all(names) else []
 
     def bands_of_cube(self, given: Sequence[str]) -> list[str]:
-        """Its ``layer_bands``, or the user's if they are several, and one for each image."""
+        """The bands of a cube: those ``given``, if there is one a layer, or else its header's."""
         named = len(given) > 1 and self.hdu.shape[:-2] == (len(given),)
         return list(given) if named else self.layer_bands
 
@@ -191,11 +191,11 @@ class HduInfo:
 
     @property
     def pixel_scale(self) -> float | None:
-        """In arcseconds."""
+        """The side of a pixel, in arcseconds."""
         return cards.pixel_scale(self.cards)
 
     def mask_bits(self, given: int | str | None = None, image: "HduInfo | None" = None) -> MaskBits:
-        """What its bits mean as a mask. A mask saved on its own takes its image's survey."""
+        """The meaning of a mask's bits. A mask saved on its own takes its image's survey."""
         image = image or self
         headers = Cards(self.hdu.header, self.primary, image.hdu.header, image.primary)
         return mask_convention(headers, self.name, self.path.name, image.band).choosing(given)
@@ -205,13 +205,13 @@ class HduInfo:
         return self.mask_bits(given, image).bad
 
     def psf_lacks_pixel(self, given: PsfPixel | None = None) -> bool:
-        """Whether, as a PSF, it has no detector pixel in it, as STPSF's finely sampled one."""
+        """Whether a PSF lacks the detector's pixel response, as STPSF's finely sampled one does."""
         # STPSF puts the pixel into the PSFs of a grid.
         alone = "DIFFLMT" in self.hdu.header and "DET_YX0" not in self.hdu.header
         return given == "missing" if given else self.name in _STPSF_PLANES[:2] and alone
 
     def psf_oversampling(self, image_scale: float | None) -> float:
-        """Its samples, as a PSF, to one pixel of an image with this many arcseconds a pixel."""
+        """A PSF's samples across one pixel of an image with this many arcseconds a pixel."""
         own = Cards(self.hdu.header)
         # A primary header with pixels of its own describes those.
         shared = own if self.primary.get("NAXIS") else self.cards
@@ -375,12 +375,12 @@ def _is_vis_grid(hdu: ImageHdu) -> bool:
 
 
 def is_piff(hdus: fits.HDUList) -> bool:
-    """Piff names the model's class in a table called PSF."""
+    """Whether a file is a Piff model, which names its class in a table called PSF."""
     return any(hdu.name.upper() == "PSF" and has_columns(hdu, "type") for hdu in hdus)
 
 
 def is_psfex(hdu: Hdu) -> bool:
-    """Whether it is PSFEx's table for one CCD, or several of those merged into one."""
+    """Whether an HDU is PSFEx's table for one CCD, or several of those merged into one."""
     return has_columns(hdu, "psf_mask")
 
 

@@ -9,12 +9,12 @@ from egljax.io.cards import Cards
 
 ANY_BIT = -1
 
-#: Of masks whose headers name their bits. The rest, such as DETECTED, mark good pixels too.
+#: The bad bits, where a header names them. The rest, such as DETECTED, mark good pixels too.
 _BAD_NAMES = re.compile(
     r"BAD|SAT|SATURATED|(DETECTION_)?EDGE|NO_DATA|UNMASKED_?NAN|(SATUR|ALLMASK)_\w+"
 )
-#: Bad in an exposure. In a coadd they say only that one of its inputs was mended there.
-_MENDED_NAMES = re.compile(r"INTRP|INTERPOLATED|CR|COSMIC_RAY")
+#: Bits that are bad in an exposure. In a coadd they say only that one input was interpolated.
+_INTERPOLATED_NAMES = re.compile(r"INTRP|INTERPOLATED|CR|COSMIC_RAY")
 #: Planes that only Rubin's and HSC's coadds use.
 _COADD_NAMES = {"INEXACT_PSF", "CLIPPED"}
 _SATURATED_NAMES = re.compile(r"SAT|SATUR|SATURATED?|SATUR_\w+|ADCMAX|ATODSAT|TRAIL")
@@ -25,18 +25,18 @@ class MaskBits:
     """The bits of one kind of mask."""
 
     source: str = ""
-    """Whose convention it is; '' if nobody's."""
+    """The survey or header that defines the bits; '' if none does."""
     names: Mapping[str, int] = field(default_factory=dict)
     """The place of each named bit, from 0."""
     bad: int = ANY_BIT
     codes: Mapping[int, str] = field(default_factory=dict)
-    """In place of ``names``, where a pixel holds one code and not a sum of bits."""
+    """The name of each code, where a pixel holds one code and not a sum of bits."""
 
     @classmethod
     def named(cls, source: str, names: Mapping[str, int], *, coadd: bool = False) -> "MaskBits":
         """Bits that a file names in the words of Rubin, HSC or the Legacy Surveys."""
-        mended = 0 if coadd else _sum_of(names, _MENDED_NAMES)
-        return cls(source, names, _sum_of(names, _BAD_NAMES) | mended)
+        interpolated = 0 if coadd else _sum_of(names, _INTERPOLATED_NAMES)
+        return cls(source, names, _sum_of(names, _BAD_NAMES) | interpolated)
 
     @property
     def saturated(self) -> int:
@@ -45,11 +45,11 @@ class MaskBits:
 
     @property
     def saturated_codes(self) -> list[int]:
-        """Likewise."""
+        """The codes that give saturation as the reason why a pixel is bad."""
         return [code for code, name in self.codes.items() if _SATURATED_NAMES.fullmatch(name)]
 
     def choosing(self, given: int | str | None) -> "MaskBits":
-        """With the user's bad bits: a sum, or numbers and names between commas. '~' inverts."""
+        """A copy with the user's bad bits: a sum, or a list of numbers and names. '~' inverts."""
         if given is None:
             return self
         text, bad = str(given).strip(), 0
@@ -89,7 +89,7 @@ def _sum_of(names: Mapping[str, int], pattern: re.Pattern[str]) -> int:
 
 
 def _convention(source: str, names: str, bad: str) -> MaskBits:
-    """``names`` are in the order of their bits, with '.' for a bit that has none."""
+    """A survey's bits, from their ``names`` in order, with '.' for a bit that has none."""
     places = {name: place for place, name in enumerate(names.split()) if name != "."}
     return MaskBits(source, places).choosing(bad)
 

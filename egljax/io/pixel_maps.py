@@ -1,4 +1,4 @@
-"""From the values of a weight map or a mask to what they mean."""
+"""The meaning of the values in a weight map or a mask."""
 
 import warnings
 
@@ -92,5 +92,5 @@ def unnamed_bits(mask: np.ndarray, counts: np.ndarray, name: str) -> MaskBits:
         InputWarning,
         stacklevel=2,
     )
-    # Nothing tells an exposure from a coadd, and pixels that were mended do less harm than holes.
+    # Nothing tells an exposure from a coadd, and interpolated pixels do less harm than holes.
     return MaskBits.named(AFW_DEFAULT.source, AFW_DEFAULT.names, coadd=True)

@@ -100,7 +100,7 @@ class CellTable:
                 raise InputError(f"{path} is a cell coadd without the cards {key}1 and {key}2")
             return np.array(values, int)
 
-        #: Each as (x, y).
+        #: A cell's size, the number of cells, and the first pixel, each as (x, y).
         self.cell, self.counts, self.origin = pair("GRCELL"), pair("GRSHAPE"), pair("GRMIN")
         self.places = self.column("cell_id", range(hdu.header["NAXIS2"])).astype(int)
         if ((self.places < 0) | (self.places >= self.counts)).any():

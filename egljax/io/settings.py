@@ -76,7 +76,7 @@ class ReadSettings:
 
     @classmethod
     def of(cls, **given: object) -> Self:
-        """From keywords, of which those that take several values may also have one, or None."""
+        """Settings from keywords. Those that take several values may also have one, or None."""
         for name in given.keys() & {"plane", "band", "zero_point"}:
             value = given[name]
             several = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0

@@ -1,4 +1,4 @@
-"""A FITS header's astrometry, through astropy: pixels to the sky and back, and the Jacobian."""
+"""Astrometry from a FITS header or a gwcs object: pixels to the sky and back, and the Jacobian."""
 
 import io
 import re
@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy import units
@@ -19,6 +20,9 @@ from egljax.errors import InputWarning
 from egljax.io.cards import LONGITUDES, Cards, celestial_wcs_key, has_plate_solution, is_resampled
 from egljax.io.fits_file import Hdu
 from egljax.io.settings import SipChoice
+
+if TYPE_CHECKING:
+    import gwcs
 
 ARCSEC_PER_RADIAN = 180 * 3600 / np.pi
 
@@ -35,10 +39,13 @@ _SIP = re.compile(r"[AB]P?_(ORDER|\d+_\d+)")
 _PV = re.compile(r"PV[12]_\d+")
 _LOOKUP = re.compile(r"(CPDIS|CQDIS|CPERR|D2IMDIS|D2IMERR|DP|DQ|D2IM)[12](\..*)?")
 _WCS_ERRORS = (ValueError, KeyError, IndexError, TypeError, MemoryError, RuntimeError)
-#: In pixels. Programs differ by half of one on where a plate's first pixel is.
+#: A plate solution agrees with a WCS within so many pixels. Programs differ by half of one.
 _SAME_AS_PLATE = 1.5
 _NEWTON_STEPS = 20
 _CONVERGED_PIXELS = 1e-6
+
+#: How far, in pixels, the polynomial that stands for the file's WCS should stray, and may.
+_WANTED_ERROR, _TOLERATED_ERROR = 1e-5, 1e-2
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,7 @@ class SkyMapping:
 
     @cached_property
     def _foreign_frame(self) -> BaseCoordinateFrame | None:
-        """None for ICRS and FK5 at J2000, which catalogues do not tell apart."""
+        """The WCS's frame; None for ICRS and FK5 at J2000, which catalogues do not tell apart."""
         if self._wcs.wcs.lngtyp == "ELON":
             return BarycentricMeanEcliptic()
         frame = wcs_to_celestial_frame(self._wcs)
@@ -72,7 +79,7 @@ class SkyMapping:
 
     @property
     def projection(self) -> str:
-        """Such as TPV or TAN-SIP, and whether tables of distortion go with it."""
+        """The projection's name, such as TPV or TAN-SIP, and whether it has distortion tables."""
         header = fits.Header.fromstring(self.header)
         name = "a plate solution" if has_plate_solution(header) else str(header["CTYPE1"])[5:]
         return name + " with tables" * bool(self.lookup_tables)
@@ -297,3 +304,14 @@ def _remove(header: fits.Header, pattern: re.Pattern[str]) -> bool:
 
 def _warn(name: str, message: str) -> None:
     warnings.warn(f"{name}: {message}", InputWarning, stacklevel=3)
+
+
+def fitted_mapping(wcs: "gwcs.WCS", shape: tuple[int, ...], name: str) -> SkyMapping | None:
+    """A TAN-SIP fit to JWST's or Roman's gwcs, which is quick to evaluate and to send."""
+    box = tuple((-0.5, side - 0.5) for side in shape[::-1])
+    wcs.bounding_box = None
+    with warnings.catch_warnings(action="ignore"):
+        header = wcs.to_fits_sip(box, max_pix_error=_WANTED_ERROR, max_inv_pix_error=None)
+    if (error := header.get("SIPMXERR", 0)) > _TOLERATED_ERROR:
+        _warn(name, f"its WCS is followed only to {error:.2g} pixels")
+    return read_wcs(header, (shape[0], shape[1]), name)

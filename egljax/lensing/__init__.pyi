@@ -1,4 +1,4 @@
-from .correlations import treecorr_catalog
+from .galaxies import treecorr_catalog
 from .maps import MassMap, mass_map
 from .null_tests import check
 from .rings import tangential_shear

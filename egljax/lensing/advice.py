@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Wording(NamedTuple):
+class VerdictText(NamedTuple):
     """A test's title, its two verdicts, and what to try if it fails."""
 
     title: str
@@ -13,8 +13,8 @@ class Wording(NamedTuple):
     y_label: str = "mean shear"
 
 
-def _trend(title: str, of: str, advice: str) -> Wording:
-    return Wording(
+def _trend(title: str, of: str, advice: str) -> VerdictText:
+    return VerdictText(
         f"Mean shear against {title}",
         f"No dependence on {of} is seen.",
         f"The shear depends on {of}.",
@@ -68,7 +68,7 @@ WORDS = {
         "Check the WCS's distortion and the PSF near the edges. Over only a few tiles, real "
         "lensing can do this too.",
     ),
-    "star_size": Wording(
+    "star_size": VerdictText(
         "PSF size at reserved stars",
         "The PSF model's size agrees with the stars'.",
         "The PSF model has the wrong size, which scales every shear.",
@@ -76,42 +76,42 @@ WORDS = {
         "belongs to this image. Leave out bright stars, which a CCD fattens.",
         "star − model",
     ),
-    "star_shape": Wording(
+    "star_shape": VerdictText(
         "PSF shape at reserved stars",
         "The PSF model's mean shape agrees with the stars'.",
         "The PSF model has the wrong shape, which adds to every shear.",
         "Check that the model is not turned, mirrored or transposed. " + _BETTER_MODEL,
         "star − model",
     ),
-    "rho": Wording(
+    "rho": VerdictText(
         "ρ statistics",
         "The PSF model's errors are not correlated enough to matter.",
         "The PSF model's errors are correlated enough to bias ξ₊.",
         _BETTER_MODEL,
         "correlation",
     ),
-    "tau": Wording(
+    "tau": VerdictText(
         "τ statistics",
         "No correlation with the PSF or its errors is seen.",
         "The shear is correlated with the PSF (τ0) or with the model's errors (τ2, τ5).",
         _BETTER_MODEL + " Cut harder on size.",
         "correlation",
     ),
-    "around_stars": Wording(
+    "around_stars": VerdictText(
         "Shear about stars",
         "No alignment about stars is seen.",
         "Galaxies line up about stars.",
         "The stars' light or the sky about them reaches the shapes: widen the stars' masks, or "
         "measure the sky in larger boxes.",
     ),
-    "around_tiles": Wording(
+    "around_tiles": VerdictText(
         "Shear about tile centres",
         "No alignment about the tiles' centres is seen.",
         "Galaxies line up about the tiles' centres.",
         "Check the WCS's distortion and the PSF near the edges. If the tiles are centred on "
         "lenses, a tangential shear is real: skip this test.",
     ),
-    "b_modes": Wording(
+    "b_modes": VerdictText(
         "B modes",
         "No B modes are seen.",
         "The shear has B modes, which lensing cannot make.",
@@ -120,7 +120,7 @@ WORDS = {
         "for objects that are listed twice.",
         "variance of the aperture mass",
     ),
-    "wcs": Wording(
+    "wcs": VerdictText(
         "The WCS",
         "No WCS shows a sign of being mirrored.",
         "A WCS is mirrored or misplaced, or else a tile has east to the right.",

@@ -1,7 +1,7 @@
 """Whether a WCS is mirrored.
 
 A wrong WCS mirrors positions and shapes alike, which leaves lensing's E modes as they were. So
-only the tiles' handedness, or stars whose places are known, can show it.
+only the tiles' handedness, or stars whose positions are known, can show it.
 """
 
 from collections import defaultdict
@@ -12,10 +12,10 @@ from scipy.special import bdtr
 
 from egljax.errors import InputError
 from egljax.lensing.galaxies import Selected, tile_labels
-from egljax.lensing.jackknife import groups
 from egljax.lensing.overview import Overview
+from egljax.lensing.pairs import groups
 from egljax.lensing.parts import Catalog, Part
-from egljax.lensing.sphere import ARCMIN, Placing
+from egljax.lensing.sphere import ARCMIN, PositionFrame
 from egljax.lensing.verdicts import NullTest, Statistic
 
 #: A known star is in a tile if it is this near to one of its rows, and found if this near.
@@ -26,29 +26,29 @@ _FEWEST_ROWS, _FEWEST_STARS = 10, 10
 
 
 class ReferenceStars:
-    """For each tile, how many known stars lie in it, and how many have a row at their place."""
+    """For each tile, how many known stars lie in it, and how many have a row at their position."""
 
     def __init__(self, catalog: Catalog) -> None:
         reference = Part.of(catalog)
         if not reference.has("ra", "dec"):
             raise InputError("the reference stars need the columns ra and dec, in degrees")
-        places = Placing("sky").places(reference)
-        self._stars = KDTree(places[np.isfinite(places).all(1)])
+        directions = PositionFrame("sky").directions(reference)
+        self._stars = KDTree(directions[np.isfinite(directions).all(1)])
         self._counts: dict[tuple[object, ...], np.ndarray] = defaultdict(lambda: np.zeros(2, int))
 
     def add(self, rows: Selected) -> None:
-        """Take in a part, with the rows that the selection leaves out."""
+        """Match the known stars with all of a part's rows, selected or not."""
         labels, index = tile_labels(rows.part)
-        for tile, own in groups(np.where(np.isfinite(rows.places).all(1), index, -1)):
+        for tile, own in groups(np.where(np.isfinite(rows.directions).all(1), index, -1)):
             if tile >= 0:
                 pairs = self._stars.sparse_distance_matrix(
-                    KDTree(rows.places[own]), _NEAR, output_type="ndarray"
+                    KDTree(rows.directions[own]), _NEAR, output_type="ndarray"
                 )
                 found = pairs["i"][pairs["v"] < _FOUND]
                 self._counts[labels[tile]] += len(np.unique(pairs["i"])), len(np.unique(found))
 
     def test(self) -> NullTest:
-        """Each tile must have found its share."""
+        """The null test that each tile has rows at enough of its known stars."""
         statistics = []
         for label, (near, found) in self._counts.items():
             if near >= _FEWEST_STARS:
@@ -61,7 +61,7 @@ class ReferenceStars:
 
 
 def handedness_test(overview: Overview, *, coadds: bool) -> NullTest:
-    """Coadds are made with east to the left. A camera's CCD may be either way, but never both."""
+    """The null test that coadds have east to the left, and that a CCD keeps one handedness."""
     east_right: dict[tuple[object, ...], dict[tuple[object, ...], bool]] = defaultdict(dict)
     for label, tile in overview.tiles.items():
         if tile.rows >= _FEWEST_ROWS:

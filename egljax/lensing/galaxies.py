@@ -1,7 +1,8 @@
-"""The selected rows of a catalogue, as weights and calibrated shears."""
+"""The selected rows of a catalogue as weights and calibrated shears, for us and for TreeCorr."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +10,12 @@ from egljax.calibration.means import ShearSums, Terms, calibrated_terms
 from egljax.calibration.neighbours import joined_tables, row_places
 from egljax.calibration.reduced_shear import twist_variance
 from egljax.calibration.selection import PREFIX, Columns, Selection, selected
-from egljax.errors import InputError
+from egljax.errors import InputError, import_extra
 from egljax.lensing.parts import Catalog, Part, Parts
-from egljax.lensing.sphere import Placing
+from egljax.lensing.sphere import PositionFrame
+
+if TYPE_CHECKING:
+    import treecorr
 
 
 @dataclass(frozen=True)
@@ -19,10 +23,10 @@ class Selected:
     """One part under the selection. Every array has all of its rows."""
 
     part: Part
-    places: np.ndarray
+    directions: np.ndarray
     selection: Selection
     terms: Terms
-    #: Zero for the rows that are left out.
+    #: Each row's ``cal_weight``; zero for those that are left out.
     weight: np.ndarray
 
 
@@ -35,7 +39,7 @@ class ShearScale:
     weight_squared: float = 0.0
 
     def add(self, rows: Selected) -> None:
-        """Take in a part."""
+        """Add a part's shapes, responses and weights to the sums."""
         self.sums.add(rows.terms, row_places(rows.part.columns))
         self.weight += rows.weight.sum()
         self.weight_squared += rows.weight @ rows.weight
@@ -56,7 +60,7 @@ class ShearScale:
 
     @property
     def mean_response(self) -> float:
-        """Its isotropic part: the mean shape over the shear."""
+        """The isotropic part of the mean response: the mean shape over the shear."""
         return float(np.trace(np.linalg.inv(self.matrix)) / 2)
 
     @property
@@ -98,26 +102,26 @@ class Galaxies:
                 "the catalogue has no shear responses: make it with `egljax shear`, or with "
                 "`egljax field --calibrate`"
             )
-        self.placing = Placing.of(self.parts.first)
+        self.frame = PositionFrame.of(self.parts.first)
 
     def __iter__(self) -> Iterator[Selected]:
         for part in self.parts:
-            places = self.placing.places(part)
-            usable = np.isfinite(places).all(1) & (self._with_stars | ~part.true("star"))
-            selection = narrowed(self._selection, usable)
+            directions = self.frame.directions(part)
+            usable = np.isfinite(directions).all(1) & (self._with_stars | ~part.true("star"))
+            selection = restricted(self._selection, usable)
             terms = calibrated_terms(part.columns, selection)
             weight = np.where(terms.kept, part.numbers(PREFIX + "weight"), 0)
-            yield Selected(part, places, selection, terms, weight)
+            yield Selected(part, directions, selection, terms, weight)
 
     def scale(self) -> ShearScale:
-        """One pass over the catalogue."""
+        """The selection's mean response, from one pass over the catalogue."""
         scale = ShearScale()
         for rows in self:
             scale.add(rows)
         return scale
 
 
-def narrowed(selection: Selection, usable: np.ndarray) -> Selection:
+def restricted(selection: Selection, usable: np.ndarray) -> Selection:
     """The selection, less some rows whose loss does not depend on the shear."""
 
     def both(columns: Columns) -> np.ndarray:
@@ -128,12 +132,12 @@ def narrowed(selection: Selection, usable: np.ndarray) -> Selection:
 
 
 def tile_columns(part: Part) -> tuple[str, ...]:
-    """Those that tell which tile or CCD a row is in."""
+    """The names of the columns that tell which tile or CCD a row is in."""
     return next((names for names in (("tile",), ("image", "hdu")) if part.has(*names)), ())
 
 
 def tile_labels(part: Part, *more: str) -> tuple[list[tuple[object, ...]], np.ndarray]:
-    """The tiles or CCDs in a part, split by ``more`` columns, and each row's place in that list."""
+    """The tiles or CCDs in a part, split by ``more`` columns, and each row's index in that list."""
     if not (names := (*tile_columns(part), *more)):
         return [()], np.zeros(len(part), int)
     columns = [np.asarray(part.columns[name]) for name in names]
@@ -145,3 +149,55 @@ def tile_labels(part: Part, *more: str) -> tuple[list[tuple[object, ...]], np.nd
         key = key * len(part) + np.unique(column, return_inverse=True)[1]
     _, first, index = np.unique(key, return_index=True, return_inverse=True)
     return list(zip(*(column[first].tolist() for column in columns), strict=True)), index
+
+
+def treecorr_catalog(
+    catalog: Catalog, selection: Selection | str = None, **options: object
+) -> "treecorr.Catalog":
+    """The selected galaxies as a ``treecorr.Catalog`` whose correlations need no correction.
+
+    Its weights are ``cal_weight``. Its shears are the ``cal_`` shapes over the selection's mean
+    response, which includes that of the cuts, so their weighted mean is ``mean_shear``'s. Make
+    one for each redshift bin, since each has its own response. Positions are ra and dec if the
+    shapes are in the sky frame, and x and y if not. Needs the ``lensing`` extra.
+
+    ```python
+    field = sim.scene(0, 400, shear=(0.05, 0))
+    cat = egljax.calibrate_image(field.image, field.weight, psf=field.psf)
+    galaxies = egljax.lensing.treecorr_catalog(cat, "size > 0.5")
+    ```
+
+    Args:
+        catalog, selection: As for ``mean_shear``. Of a data set, only the selected rows'
+            positions, weights and shears are held in memory.
+        **options: For ``treecorr.Catalog``, such as ``npatch=50`` for jackknife errors.
+    """
+    library = import_extra("treecorr", "lensing")
+    galaxies = Galaxies(catalog, selection)
+    scale, on_sky = galaxies.scale(), galaxies.frame.kind == "sky"
+    names = ("ra", "dec") if on_sky else ("x", "y")
+    found = []
+    for rows in in_one_frame(galaxies):
+        shear = scale.shear(rows)
+        columns = [*galaxies.frame.positions(rows.part), rows.weight, shear.real, shear.imag]
+        found.append(np.array(columns)[:, rows.weight > 0])
+    arrays = dict(zip((*names, "w", "g1", "g2"), np.hstack(found), strict=True))
+    units = {"ra_units": "deg", "dec_units": "deg"} if on_sky else {}
+    return library.Catalog(**arrays, **units, **options)
+
+
+def in_one_frame(galaxies: Galaxies) -> Iterator[Selected]:
+    """The parts of a catalogue, or an error if their positions share no frame."""
+    if galaxies.frame.kind == "none":
+        raise InputError("the catalogue has no positions in the frame of its shapes")
+    tiles: set[tuple[object, ...]] = set()
+    for rows in galaxies:
+        if galaxies.frame.kind == "pixel":
+            labels, index = tile_labels(rows.part)
+            tiles |= {labels[tile] for tile in np.unique(index[rows.terms.kept])}
+        if len(tiles) > 1:
+            raise InputError(
+                "the shapes are in the pixels of several images, which share no frame: measure "
+                "them in the sky frame, or select one image"
+            )
+        yield rows

@@ -10,13 +10,11 @@ from egljax.calibration.selection import Selection
 from egljax.errors import InputError, import_extra
 from egljax.lensing.advice import WORDS
 from egljax.lensing.astrometry import ReferenceStars, handedness_test
-from egljax.lensing.b_modes import BModes
-from egljax.lensing.cells import Cells
 from egljax.lensing.cuts import USUAL_CUTS
 from egljax.lensing.galaxies import Galaxies, Selected, tile_labels
-from egljax.lensing.lenses import Lenses
-from egljax.lensing.maps import cells_of, map_of
+from egljax.lensing.maps import Cells, Lenses, cells_of, map_of
 from egljax.lensing.overview import FEWEST_TILES, Overview
+from egljax.lensing.pair_tests import BModes, PointCorrelations, add_galaxies
 from egljax.lensing.pairs import PairBins
 from egljax.lensing.parts import Catalog, Part, Parts
 from egljax.lensing.sphere import ARCMIN
@@ -25,15 +23,14 @@ from egljax.lensing.star_residuals import (
     StarResiduals,
     mean_residual_tests,
     rho_test,
-    too_few,
+    star_shortage,
 )
-from egljax.lensing.surroundings import Surroundings, add_galaxies
-from egljax.lensing.trends import BINNED_COLUMNS, Trend, abscissae, trend_tests
+from egljax.lensing.trends import BINNED_COLUMNS, Trend, trend_tests, trend_variables
 from egljax.lensing.verdicts import Checks, NullTest
 
 _FEWEST_GALAXIES = 300
 _BINS = 4
-_OF_PAIRS = ("rho", "tau", "around_stars", "around_tiles", "b_modes")
+_PAIR_TESTS = ("rho", "tau", "around_stars", "around_tiles", "b_modes")
 
 
 def check(
@@ -69,7 +66,7 @@ def check(
     import_extra("treecorr", "lensing")
     galaxies = Galaxies(catalog, selection, with_stars=False)
     star_parts = galaxies.parts.stars() if stars is None else Parts(stars)
-    residuals = StarResiduals.read(star_parts, galaxies.placing)
+    residuals = StarResiduals.read(star_parts, galaxies.frame)
     known = None if reference is None else ReferenceStars(reference)
     overview = Overview(galaxies, BINNED_COLUMNS)
     run = _Suite(overview, residuals, galaxies.parts.first, known, names)
@@ -123,11 +120,11 @@ class _Suite:
         wanted: list[str],
     ) -> None:
         self._overview, self._stars, self._wanted = overview, stars, wanted
-        self._known = known if overview.placing.kind == "sky" else None
+        self._known = known if overview.frame.kind == "sky" else None
         self.lenses: Lenses | None = None
         self._coadds = first.has("tile") or first.meta.get("COMMAND") == "shear"
         self._trends: list[Trend] = []
-        self._around: dict[str, Surroundings] = {}
+        self._around: dict[str, PointCorrelations] = {}
         self.cells: Cells | None = None
         self._b_modes: BModes | None = None
         self.missing = dict.fromkeys(WORDS, self._lack_of_galaxies())
@@ -136,18 +133,18 @@ class _Suite:
         if not self.enough:
             return
         self._trends = [
-            Trend(abscissa, overview)
-            for abscissa in abscissae(first, len(overview.tiles))
-            if abscissa.test in wanted
+            Trend(variable, overview)
+            for variable in trend_variables(first, len(overview.tiles))
+            if variable.test in wanted
         ]
-        if overview.has_one_frame and overview.spread > 0:
-            self.cells = Cells.over(overview.spread)
+        if overview.has_one_frame and overview.solid_angle > 0:
+            self.cells = Cells.over(overview.solid_angle)
             self._b_modes = BModes(self.cells, overview) if "b_modes" in wanted else None
             self._plan_pairs()
             self._around = {name: sums for name, sums in self._around.items() if name in wanted}
         else:
             lack = "It needs positions on the sky, or in the pixels of one image."
-            self.missing |= dict.fromkeys(_OF_PAIRS, lack)
+            self.missing |= dict.fromkeys(_PAIR_TESTS, lack)
 
     def _lack_of_galaxies(self) -> str:
         scale = self._overview.scale
@@ -162,35 +159,35 @@ class _Suite:
     def _plan_pairs(self) -> None:
         overview, stars = self._overview, self._stars
         placed = stars is not None and stars.in_frame
-        lack = too_few(stars, FEWEST_FOR_PAIRS)
+        lack = star_shortage(stars, FEWEST_FOR_PAIRS)
         lack = lack or "The stars' positions or shapes are not in the sky frame." * (not placed)
         self.missing |= dict.fromkeys(("rho", "tau"), lack)
         if stars is not None and not lack:
             # Less their means, as the shear is: a real shear's mean is not zero in a small field.
             fields = [f - np.average(f, weights=stars.weight) for f in stars.fields]
             named = dict(zip(("τ0", "τ2", "τ5"), fields, strict=True))
-            self._around["tau"] = Surroundings(
-                overview, self._bins(0.5, 1), stars.places, named, stars.weight
+            self._around["tau"] = PointCorrelations(
+                overview, self._bins(0.5, 1), stars.directions, named, stars.weight
             )
-        points = overview.point_sources.columns["places"]
-        if stars is not None and placed and len(stars.all_places) > len(points) / 2:
-            points = stars.all_places
+        points = overview.point_sources.columns["directions"]
+        if stars is not None and placed and len(stars.all_directions) > len(points) / 2:
+            points = stars.all_directions
         self.missing["around_stars"] = "The catalogue has no stars."
         if len(points):
-            self._around["around_stars"] = Surroundings(overview, self._bins(0.1, 0.5), points)
+            self._around["around_stars"] = PointCorrelations(overview, self._bins(0.1, 0.5), points)
         self.missing["around_tiles"] = "The catalogue has no x and y, to find its tiles by."
         axes = np.array([tile.axes for tile in overview.tiles.values()]).reshape(-1, 3, 3)
         widths = np.linalg.norm(axes[:, 1:], axis=2).max(1)
         if (widths > 0).any():
             width = np.median(widths[widths > 0])
             bins = PairBins(0.1 * width, 0.6 * width, _BINS, slop=0)
-            self._around["around_tiles"] = Surroundings(overview, bins, axes[:, 0])
+            self._around["around_tiles"] = PointCorrelations(overview, bins, axes[:, 0])
 
     def read(self, galaxies: Galaxies) -> None:
         overview = self._overview
         if self.cells is not None and not overview.whole_tiles:
             cells = cells_of(galaxies, overview)
-            self.lenses = Lenses.fit(cells, map_of(cells, overview), overview.placing)
+            self.lenses = Lenses.fit(cells, map_of(cells, overview), overview.frame)
         for rows in galaxies if self.enough or self._known else ():
             if self._known:
                 self._known.add(rows)
@@ -200,23 +197,27 @@ class _Suite:
     def _add(self, rows: Selected) -> None:
         overview, kept = self._overview, rows.weight > 0
         patch, across = overview.locate(rows)
-        lensing = self.lenses.shear(rows.places) if self.lenses else np.zeros(len(kept), complex)
+        lensing = (
+            self.lenses.shear(rows.directions) if self.lenses else np.zeros(len(kept), complex)
+        )
         for trend in self._trends:
             trend.add(rows, patch, across, lensing)
         if self.cells is None or not kept.any():
             return
-        places, weight = rows.places[kept], rows.weight[kept]
+        directions, weight = rows.directions[kept], rows.weight[kept]
         shear = overview.scale.shear(rows)[kept]
-        self.cells.add(places, shear, weight)
+        self.cells.add(directions, shear, weight)
         # The mean shear would show about any points that lie near an edge.
         shear = shear - overview.scale.sums.solve()[0] @ [1, 1j]
         around = dict(self._around)
         if self.lenses and "tau" in around:
-            add_galaxies([around.pop("tau")], places, shear - lensing[kept], weight, patch[kept])
-        add_galaxies(list(around.values()), places, shear, weight, patch[kept])
+            add_galaxies(
+                [around.pop("tau")], directions, shear - lensing[kept], weight, patch[kept]
+            )
+        add_galaxies(list(around.values()), directions, shear, weight, patch[kept])
         if self._b_modes is not None:
             piece = tile_labels(rows.part)[1] * len(overview.patches) + patch
-            self._b_modes.add(places, shear, weight, piece[kept])
+            self._b_modes.add(directions, shear, weight, piece[kept])
 
     def tests(self) -> list[NullTest]:
         overview, stars = self._overview, self._stars
@@ -231,11 +232,11 @@ class _Suite:
                 tests.append(sums.test(name))
         if stars is not None and "rho" in self._wanted and not self.missing["rho"]:
             error = float(overview.scale.sums.solve()[1].mean())
-            tests.append(rho_test(stars, self._bins(0.5, 2), overview.placing, error))
+            tests.append(rho_test(stars, self._bins(0.5, 2), overview.frame, error))
         if self._b_modes is not None:
             tests.append(self._b_modes.test())
         if self._known:
             tests.append(self._known.test())
-        elif overview.placing.kind == "sky":
+        elif overview.frame.kind == "sky":
             tests.append(handedness_test(overview, coadds=self._coadds))
         return tests

@@ -41,7 +41,7 @@ class Part:
 
     @classmethod
     def of(cls, catalog: Catalog) -> "Part":
-        """All the rows of anything but a folder."""
+        """A result, a table or a file as a single part."""
         if isinstance(catalog, str | os.PathLike):
             catalog = read_table(os.fspath(catalog))
         table = catalog.to_table() if isinstance(catalog, Tabular) else catalog
@@ -60,7 +60,7 @@ class Part:
         return len(next(iter(self.columns.values()), ()))
 
     def has(self, *names: str) -> bool:
-        """Whether it has all these columns."""
+        """Whether the part has all these columns."""
         return all(name in self.columns for name in names)
 
     def numbers(self, name: str) -> np.ndarray:
@@ -110,7 +110,7 @@ class Parts:
             yield part
 
     def selection(self, selection: Selection | str) -> Selection:
-        """Text becomes a function. A mask is refused where the rows come in several parts."""
+        """A selection with text parsed. A mask is refused if the rows come in several parts."""
         if isinstance(selection, str):
             return Cut(selection)
         if len(self._files) > 1 and selection is not None and not callable(selection):
@@ -148,7 +148,7 @@ class Parts:
 
 
 def _parquet_files(folder: Path) -> list[Path]:
-    """As pyarrow does, this passes over every name that starts with _ or a dot."""
+    """A data set's files. Names that start with _ or a dot are skipped, as pyarrow does."""
     return sorted(
         file
         for file in folder.rglob("*")

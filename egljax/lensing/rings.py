@@ -18,8 +18,7 @@ from egljax.calibration.neighbours import (
 from egljax.calibration.reduced_shear import from_half_distortion, response_slope, spin_parts
 from egljax.calibration.selection import Selection
 from egljax.errors import InputError
-from egljax.lensing.correlations import in_one_frame
-from egljax.lensing.galaxies import Galaxies, Selected, ShearScale
+from egljax.lensing.galaxies import Galaxies, Selected, ShearScale, in_one_frame
 from egljax.lensing.pairs import PairBins, as_catalog
 from egljax.lensing.parts import Catalog
 from egljax.lensing.sphere import local_axes
@@ -71,36 +70,35 @@ def tangential_shear(
     if not (0 < min_sep < max_sep < np.inf and nbins >= 1):
         raise InputError("the rings need 0 < min_sep < max_sep, and at least one bin")
     galaxies = Galaxies(catalog, selection)
-    placing = galaxies.placing
+    frame = galaxies.frame
     if len(centers) != 2 or np.shape(centers[0]) != np.shape(centers[1]):
         raise InputError("centers must be (ra, dec) or (x, y): two numbers, or two equal arrays")
-    places = placing.vectors(*centers).reshape(-1, 3)
-    if not len(places) or not np.isfinite(places).all():
+    directions = frame.vectors(*centers).reshape(-1, 3)
+    if not len(directions) or not np.isfinite(directions).all():
         raise InputError("centers must hold at least one position, and only finite ones")
-    slop = 0.02 if len(places) > _MOST_EXACT else 0.0
-    bins = PairBins(min_sep * placing.radians, max_sep * placing.radians, nbins, slop)
+    slop = 0.02 if len(directions) > _MOST_EXACT else 0.0
+    bins = PairBins(min_sep * frame.radians, max_sep * frame.radians, nbins, slop)
 
-    lenses, scale, total = as_catalog(places), ShearScale(), np.zeros((6, nbins))
+    lenses, scale, total = as_catalog(directions), ShearScale(), np.zeros((6, nbins))
     for rows in in_one_frame(galaxies):
         scale.add(rows)
-        total += _summed(bins, lenses, rows)
+        total += _sum_terms(bins, lenses, rows)
     sums = _RingSums(*np.where(total[-1] > 0, total, np.nan))
     with np.errstate(invalid="ignore"):
         profile = _Profile.of(sums, scale)
-    scatter = _Scatter(bins, KDTree(places), profile, scale, np.nan_to_num(sums.pairs))
+    scatter = _Scatter(bins, KDTree(directions), profile, scale, np.nan_to_num(sums.pairs))
     for rows in galaxies:
         scatter.add(rows)
     error, cross_error = scatter.errors()
     columns = {
-        "radius": np.where(total[-1] > 0, sums.radius / sums.weight, bins.centers)
-        / placing.radians,
+        "radius": np.where(total[-1] > 0, sums.radius / sums.weight, bins.centers) / frame.radians,
         "tangential": profile.shear.real,
         "cross": profile.shear.imag,
         "error": error,
         "cross_error": cross_error,
         "pairs": total[-1].astype(np.int64),
     }
-    return Table(columns, units={"radius": placing.unit})
+    return Table(columns, units={"radius": frame.unit})
 
 
 class _RingSums(NamedTuple):
@@ -109,24 +107,24 @@ class _RingSums(NamedTuple):
     tangential: np.ndarray
     cross: np.ndarray
     response: np.ndarray
-    """R_××, with that of the cuts."""
+    """The cross response R_××, with that of the cuts."""
     radius: np.ndarray
     weight: np.ndarray
     pairs: np.ndarray
 
 
-def _summed(bins: PairBins, lenses: "treecorr.Catalog", rows: Selected) -> np.ndarray:
-    """One part's _RingSums."""
+def _sum_terms(bins: PairBins, lenses: "treecorr.Catalog", rows: Selected) -> np.ndarray:
+    """One part's weighted sums in each ring, in the order of ``_RingSums``."""
     if not (kept := rows.weight > 0).any():
         return np.zeros((6, bins.count))
     shape = rows.terms.shape[kept] @ [1, 1j] / rows.weight[kept]
-    tangential, cross, *rest = bins.around(
-        lenses, as_catalog(rows.places[kept], shape, rows.weight[kept])
+    tangential, cross, *rest = bins.count_shear(
+        lenses, as_catalog(rows.directions[kept], shape, rows.weight[kept])
     )
     # A row just outside the cuts has no weight, but it has a response.
     responds = rows.terms.response.any((1, 2))
     isotropic, spin_4 = spin_parts(rows.terms.response[responds])
-    response = bins.cross_response(lenses, rows.places[responds], isotropic, spin_4)
+    response = bins.cross_response(lenses, rows.directions[responds], isotropic, spin_4)
     return np.array([tangential, cross, response, *rest])
 
 
@@ -134,7 +132,7 @@ class _Profile(NamedTuple):
     """The solution of Σ w e = g (own Σ w R_×× + shared Σ w) in each ring."""
 
     shear: np.ndarray
-    """Tangential + i cross."""
+    """Each ring's reduced shear, as tangential + i cross."""
     own: np.ndarray
     shared: np.ndarray
     slopes: np.ndarray
@@ -176,10 +174,10 @@ class _Scatter:
         self._sums = np.zeros((self.bins.count, 6))
 
     def add(self, rows: Selected) -> None:
-        """Take in a part."""
+        """Add the squared residuals of a sample of a part's galaxies."""
         kept = np.flatnonzero(rows.weight > 0)
         apart = row_places(rows.part.columns)
-        apart = (rows.places if apart is None else np.nan_to_num(apart))[kept]
+        apart = (rows.directions if apart is None else np.nan_to_num(apart))[kept]
         share = np.maximum(
             _SAMPLED_PAIRS / np.maximum(self.pairs, 1), _SAMPLED_GALAXIES / self.scale.sums.count
         )
@@ -193,36 +191,38 @@ class _Scatter:
     def _ring(
         self, ring: int, rows: Selected, sample: np.ndarray, neighbours: np.ndarray
     ) -> np.ndarray:
-        count, turn, double_turn = self._turns(ring, rows.places[sample])
+        count, phase, double_phase = self._phases(ring, rows.directions[sample])
         isotropic, spin_4 = spin_parts(rows.terms.response[sample])
         g, own, shared = (values[ring] for values in self.profile[:3])
-        response = own * (isotropic * count - (spin_4 * double_turn).real)
+        response = own * (isotropic * count - (spin_4 * double_phase).real)
         response += shared * rows.weight[sample] * count
-        residual = -(rows.terms.shape[sample] @ [1, 1j]) * turn - g * response
+        residual = -(rows.terms.shape[sample] @ [1, 1j]) * phase - g * response
         together = (residual * at_neighbours(residual, neighbours).sum(1).conj()).real / 2
-        weights = abs(rows.weight[sample] * turn) ** 2
+        weights = abs(rows.weight[sample] * phase) ** 2
         terms = residual.real**2, residual.imag**2, together, weights, weights**2, count
         return np.sum(terms, 1)
 
-    def _turns(self, ring: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each place, the sums of 1, exp(−2iφ) and exp(−4iφ) over the centres in this ring."""
+    def _phases(
+        self, ring: int, directions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each galaxy's sums of 1, exp(−2iφ) and exp(−4iφ) over the centres in this ring."""
         inner, outer = self.bins.smallest * np.exp(self.bins.width * np.array([ring, ring + 1]))
         each = self.pairs[ring] / self.scale.sums.count / (1 - (inner / outer) ** 2)
         found = []
-        for part in np.array_split(places, 1 + int(len(places) * each / _PAIRS_AT_ONCE)):
+        for part in np.array_split(directions, 1 + int(len(directions) * each / _PAIRS_AT_ONCE)):
             pairs = KDTree(part).sparse_distance_matrix(self.centers, outer, output_type="ndarray")
             row, center = (pairs[name][pairs["v"] >= inner] for name in "ij")
             west, north = local_axes(part)
             towards = np.einsum("nk,nk->n", (west - 1j * north)[row], self.centers.data[center])
-            turn, sums = towards / towards.conj(), np.zeros((3, len(part)), complex)
+            phase, sums = towards / towards.conj(), np.zeros((3, len(part)), complex)
             for power, total in enumerate(sums):
-                np.add.at(total, row, turn**power)
+                np.add.at(total, row, phase**power)
             found.append(sums)
-        count, turn, double_turn = np.hstack(found)
-        return count.real, turn, double_turn
+        count, phase, double_phase = np.hstack(found)
+        return count.real, phase, double_phase
 
     def errors(self) -> np.ndarray:
-        """(2, rings): those of the tangential and of the cross shear."""
+        """(2, rings): the standard errors of the tangential and of the cross shear."""
         tangential, cross, together, weights, squares, pairs = self._sums.T
         with np.errstate(divide="ignore", invalid="ignore"):
             galaxies = weights**2 / squares

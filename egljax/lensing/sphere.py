@@ -1,4 +1,4 @@
-"""Places as unit vectors. A catalogue in pixels is laid on a small piece of the same sphere."""
+"""Positions as unit vectors. A catalogue in pixels is laid on a small piece of the same sphere."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -21,12 +21,12 @@ def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def normalized(vectors: np.ndarray) -> np.ndarray:
-    """Scaled to unit length."""
+    """Vectors (..., 3) scaled to unit length."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def local_axes(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The directions west and north at each place: the axes of its shapes."""
+    """The directions west and north at each position: the axes of its shapes."""
     ra = angles(vectors)[0]
     west = np.stack([np.sin(ra), -np.cos(ra), np.zeros_like(ra)], -1)
     return west, np.cross(west, vectors)
@@ -37,22 +37,22 @@ def on_tangent_plane(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
     return vectors @ np.stack(local_axes(center), -1) * (2 / (1 + vectors @ center))[..., None]
 
 
-def turn_to_plane(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
-    """The factor that takes g1 + i g2 from each place's own axes to those of the tangent plane."""
+def rotation_to_plane(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
+    """The factor that takes g1 + i g2 from each position's own axes to the tangent plane's."""
     ahead = normalized(vectors + 1e-6 * local_axes(vectors)[0])
     step = (on_tangent_plane(ahead, center) - on_tangent_plane(vectors, center)) @ [1, 1j]
     return step / step.conj()
 
 
 @dataclass(frozen=True)
-class Placing:
-    """Which columns place a catalogue's rows in the frame of its shapes."""
+class PositionFrame:
+    """The coordinates of a catalogue's rows, in the frame of its shapes."""
 
     kind: Literal["sky", "pixel", "none"]
 
     @classmethod
-    def of(cls, part: Part) -> "Placing":
-        """From the header; or from the columns, if the header was lost."""
+    def of(cls, part: Part) -> "PositionFrame":
+        """A catalogue's frame, from its header; or from its columns, if the header was lost."""
         if part.has("ra", "dec") and part.meta.get("FRAME", "sky") == "sky":
             return cls("sky")
         # The x and y of a stamp's object say nothing of where the stamp lies.
@@ -61,40 +61,40 @@ class Placing:
 
     @property
     def unit(self) -> str:
-        """Of the separations that users give and see."""
+        """The unit of the separations that users give and see."""
         return "arcmin" if self.kind == "sky" else "pix"
 
     @property
     def radians(self) -> float:
-        """One such unit."""
+        """The radians in one arcminute, or in the angle that stands for a pixel."""
         return ARCMIN if self.kind == "sky" else _PIXEL
 
     def length(self, angle: float) -> str:
-        """In words: '0.25 arcmin', '120 pix'."""
+        """An angle in radians as words: '0.25 arcmin', '120 pix'."""
         return f"{float(f'{angle / self.radians:.2g}'):g} {self.unit}"
 
     def vectors(self, first: ArrayLike, second: ArrayLike) -> np.ndarray:
-        """From (ra, dec) in degrees, or from (x, y)."""
+        """Unit vectors (..., 3), from (ra, dec) in degrees or from (x, y) in pixels."""
         if self.kind == "sky":
             return unit_vectors(first, second)
         step = np.degrees(_PIXEL)
         return unit_vectors(-step * np.asarray(first, float), step * np.asarray(second, float))
 
     def coordinates(self, vector: np.ndarray) -> tuple[float, float]:
-        """The inverse of ``vectors``, for one place."""
+        """The inverse of ``vectors``, for one position."""
         ra, dec = map(float, angles(vector))
         if self.kind == "sky":
             return float(np.degrees(ra) % 360), float(np.degrees(dec))
         return -ra / _PIXEL, dec / _PIXEL
 
-    def places(self, part: Part) -> np.ndarray:
-        """Each row's vector. Rows with no place are lined up, so that they can be grouped."""
+    def directions(self, part: Part) -> np.ndarray:
+        """Each row's unit vector. Without positions, rows are lined up so as to be grouped."""
         if self.kind == "none":
             return self.vectors(np.linspace(0, 1e4, len(part)), np.zeros(len(part)))
         return self.vectors(*self.positions(part))
 
     def positions(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
-        """(ra, dec) in degrees, or (x, y)."""
+        """Each row's (ra, dec) in degrees, or (x, y) in pixels."""
         if self.kind == "sky":
             return part.degrees("ra"), part.degrees("dec")
         return part.numbers("x"), part.numbers("y")

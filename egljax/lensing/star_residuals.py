@@ -7,18 +7,18 @@ import numpy as np
 
 from egljax.errors import InputError
 from egljax.lensing.galaxies import tile_columns, tile_labels
-from egljax.lensing.jackknife import (
+from egljax.lensing.overview import MOST_STARS, Subsample
+from egljax.lensing.pairs import (
+    PairBins,
     Patches,
     correlate_by_patch,
     degrees_of_freedom,
     groups,
     jackknife,
 )
-from egljax.lensing.overview import MOST_STARS, Sample
-from egljax.lensing.pairs import PairBins
 from egljax.lensing.parts import Part
-from egljax.lensing.sphere import Placing
-from egljax.lensing.verdicts import Curve, NullTest, judged
+from egljax.lensing.sphere import PositionFrame
+from egljax.lensing.verdicts import Curve, NullTest, t_tests
 
 #: Mean residuals in σ and in distortion that bias a galaxy of the PSF's size by m = 0.004 and
 #: by c = 0.001. No model is exact, and with enough stars any residual would be significant.
@@ -47,68 +47,70 @@ NO_STARS = "It needs PSF stars: none was found, or `egljax check --stars` must n
 class StarResiduals:
     """The reserved stars beside their model, and where all the stars are."""
 
-    places: np.ndarray
+    directions: np.ndarray
     #: σ of the star over σ of the model, less 1.
     size: np.ndarray
     #: Distortions, as e1 + i e2.
     shape: np.ndarray
     model: np.ndarray
     snr: np.ndarray
-    #: Each star's place in ``model_names``: there is a model for each tile and band.
-    owner: np.ndarray
+    #: Each star's index in ``model_names``: there is a model for each tile and band.
+    model_index: np.ndarray
     model_names: list[str]
     #: Reserved stars over those that the model was fitted to; 0 if it came from elsewhere.
     reserved_per_used: float
-    all_places: np.ndarray
-    #: Whether places and shapes are in the galaxies' frame.
+    all_directions: np.ndarray
+    #: Whether positions and shapes are in the galaxies' frame.
     in_frame: bool
 
     @classmethod
-    def read(cls, parts: Iterable[Part], placing: Placing) -> "StarResiduals | None":
-        """From a table of stars, of which a very long one is sampled."""
+    def read(cls, parts: Iterable[Part], frame: PositionFrame) -> "StarResiduals | None":
+        """Read a table of stars, or a sample of a very long one; None if it has no star."""
         reserved, every, counts, in_frame = (
-            Sample(MOST_STARS),
-            Sample(MOST_STARS),
+            Subsample(MOST_STARS),
+            Subsample(MOST_STARS),
             np.zeros(2),
             True,
         )
-        owners: dict[str, int] = {}
+        model_indices: dict[str, int] = {}
         for part in filter(len, parts):
             for name in ("sigma", "model_sigma", *_SHAPES, "reserved"):
                 if not part.has(name):
                     raise InputError(f"this is not a table of PSF stars: it has no column {name}")
-            prefix = "sky_" if placing.kind == "sky" and part.has("sky_e1") else ""
-            own = placing if placing.kind == "sky" and part.has("ra", "dec") else Placing("pixel")
-            own = own if own.kind == "sky" or part.has("x", "y") else Placing("none")
+            prefix = "sky_" if frame.kind == "sky" and part.has("sky_e1") else ""
+            own = frame if frame.kind == "sky" and part.has("ra", "dec") else PositionFrame("pixel")
+            own = own if own.kind == "sky" or part.has("x", "y") else PositionFrame("none")
             # Only `egljax field` gives its stars' shapes in pixels beside a catalogue on the sky.
             in_pixels = not prefix and part.meta.get("FRAME", own.kind) != "sky"
-            in_frame &= own == placing and in_pixels == (placing.kind == "pixel")
+            in_frame &= own == frame and in_pixels == (frame.kind == "pixel")
             e = [part.numbers(prefix + name) for name in _SHAPES]
             with np.errstate(divide="ignore", invalid="ignore"):
                 size = part.numbers("sigma") / part.numbers("model_sigma") - 1
             names, index = _model_names(part)
             columns = {
-                "owner": np.array([owners.setdefault(name, len(owners)) for name in names])[index],
-                "places": own.places(part),
+                "model_index": np.array(
+                    [model_indices.setdefault(name, len(model_indices)) for name in names]
+                )[index],
+                "directions": own.directions(part),
                 "size": size,
                 "shape": e[0] + 1j * e[1],
                 "model": e[2] + 1j * e[3],
                 "snr": part.numbers("snr") if part.has("snr") else np.full(len(part), np.nan),
             }
-            placed = np.isfinite(columns["places"]).all(1)
+            placed = np.isfinite(columns["directions"]).all(1)
             held = placed & part.true("reserved") & np.isfinite(size + sum(e))
             reserved.add(held, columns)
-            every.add(placed, {"places": columns["places"]})
+            every.add(placed, {"directions": columns["directions"]})
             counts += held.sum(), part.true("used").sum()
         if not len(every):
             return None
         ratio = counts[0] / counts[1] if counts[1] else 0.0
-        places = every.columns["places"]
+        directions = every.columns["directions"]
         return cls(
             **reserved.columns,
-            model_names=list(owners),
+            model_names=list(model_indices),
             reserved_per_used=ratio,
-            all_places=places,
+            all_directions=directions,
             in_frame=in_frame,
         )
 
@@ -117,7 +119,7 @@ class StarResiduals:
 
     @property
     def fields(self) -> list[np.ndarray]:
-        """As shears: the model's shape, its error, and the shape times the error in size."""
+        """The fields of ρ and τ, as shears: the model's shape, its error, and shape × ΔT/T."""
         size = 1 - (1 + self.size) ** -2.0
         return [self.model / 2, (self.shape - self.model) / 2, self.shape / 2 * size]
 
@@ -137,18 +139,18 @@ def _model_names(part: Part) -> tuple[list[str], np.ndarray]:
     return [", ".join(map("{} {}".format, keys, label)) for label in labels], index
 
 
-def too_few(stars: StarResiduals | None, fewest: int) -> str:
-    """Why these stars will not do, or nothing."""
+def star_shortage(stars: StarResiduals | None, fewest: int) -> str:
+    """A sentence that says why the stars are too few; '' if they are enough."""
     if stars is None:
         return NO_STARS
     return f"It takes {fewest} reserved stars, and there are {len(stars)}." * (len(stars) < fewest)
 
 
 def mean_residual_tests(stars: StarResiduals | None) -> list[NullTest]:
-    """Star minus model, in size and in shape."""
-    if (note := too_few(stars, _FEWEST_FOR_MEANS)) or stars is None:
+    """The null tests of the mean of star minus model, in size and in shape."""
+    if (note := star_shortage(stars, _FEWEST_FOR_MEANS)) or stars is None:
         return [NullTest(name, note=note) for name in ("star_size", "star_shape")]
-    patch, weight = Patches.of(stars.places).index(stars.places), stars.weight
+    patch, weight = Patches.of(stars.directions).index(stars.directions), stars.weight
     error = stars.shape - stars.model
     residuals = np.array([stars.size, error.real, error.imag, np.ones(len(stars))]) * weight
     sums = np.array([np.bincount(patch, column) for column in residuals]).T
@@ -157,13 +159,13 @@ def mean_residual_tests(stars: StarResiduals | None) -> list[NullTest]:
     scatter = scatter * np.sqrt(1 + stars.reserved_per_used)
     tolerance = np.array([_SIZE_TOLERANCE, _SHAPE_TOLERANCE, _SHAPE_TOLERANCE])
     labels = ("Δσ/σ", "Δe1", "Δe2")
-    found = judged(labels, mean, scatter, degrees_of_freedom(sums[:, -1]), tolerance)
+    found = t_tests(labels, mean, scatter, degrees_of_freedom(sums[:, -1]), tolerance)
     sizes, shapes = list(found[:1]), list(found[1:])
-    for owner, own in groups(stars.owner) if len(stars.model_names) > 1 else ():
+    for model_index, own in groups(stars.model_index) if len(stars.model_names) > 1 else ():
         mean, scatter = jackknife(_means, residuals.T[own])
-        named = [f"{label} in {stars.model_names[owner]}" for label in labels]
+        named = [f"{label} in {stars.model_names[model_index]}" for label in labels]
         scatter *= np.sqrt(1 + stars.reserved_per_used)
-        one = judged(
+        one = t_tests(
             named, mean, scatter, degrees_of_freedom(weight[own]), _SINGLE_MODEL * tolerance
         )
         sizes += one[:1]
@@ -182,7 +184,9 @@ def mean_residual_tests(stars: StarResiduals | None) -> list[NullTest]:
     ]
 
 
-def rho_test(stars: StarResiduals, bins: PairBins, placing: Placing, mean_error: float) -> NullTest:
+def rho_test(
+    stars: StarResiduals, bins: PairBins, frame: PositionFrame, mean_error: float
+) -> NullTest:
     """The correlations of the model's errors, beside the noise of the galaxies' ξ₊.
 
     ``mean_error`` is that of each component of the galaxies' mean shear.
@@ -190,7 +194,7 @@ def rho_test(stars: StarResiduals, bins: PairBins, placing: Placing, mean_error:
     products = [(0, 0), *((a, b) for a, b, _ in _RHO.values())]
     estimate, pairs = correlate_by_patch(
         bins,
-        stars.places,
+        stars.directions,
         stars.weight,
         stars.fields,
         products,
@@ -202,16 +206,16 @@ def rho_test(stars: StarResiduals, bins: PairBins, placing: Placing, mean_error:
     noise = 2 * mean_error**2 / np.sqrt(np.where(share > 0, share, np.nan))
     weights = np.array([weight for _, _, weight in _RHO.values()])
     tolerance = np.clip(noise, *_RHO_TOLERANCE) / weights[:, None]
-    radii = bins.centers / placing.radians
-    labels = [f"{name} at {placing.length(radius)}" for name in _RHO for radius in bins.centers]
+    radii = bins.centers / frame.radians
+    labels = [f"{name} at {frame.length(radius)}" for name in _RHO for radius in bins.centers]
     by_patch = np.zeros((pairs.npatch1, bins.count))
     for both, between in pairs.results.items():
         by_patch[list(both)] += between.weight
-    freedom = degrees_of_freedom(by_patch)
-    found = judged(labels, rho[1:], error[1:], freedom, tolerance)
+    dof = degrees_of_freedom(by_patch)
+    found = t_tests(labels, rho[1:], error[1:], dof, tolerance)
     curves = tuple(Curve(f"ρ{i}", radii, rho[i], error[i]) for i in range(len(products)))
     note = "" if found else "The reserved stars make too few pairs."
-    return NullTest("rho", found, curves, f"separation ({placing.unit})", note)
+    return NullTest("rho", found, curves, f"separation ({frame.unit})", note)
 
 
 def _means(sums: np.ndarray) -> np.ndarray:

@@ -52,21 +52,21 @@ class NullTest:
     """One null test."""
 
     name: str
-    """Its key, such as ``"psf_shape"``."""
+    """The test's key, such as ``"psf_shape"``."""
     statistics: tuple[Statistic, ...] = ()
-    """The numbers that it judges, each with ``label``, ``value``, ``error`` and ``p_value``."""
+    """The numbers tested, each with ``label``, ``value``, ``error`` and ``p_value``."""
     curves: tuple[Curve, ...] = ()
-    """What its plot shows, each with ``label``, ``x``, ``y`` and ``error``."""
+    """The curves of the test's plot, each with ``label``, ``x``, ``y`` and ``error``."""
     x_label: str = ""
-    """What ``x`` is in those."""
+    """The quantity and unit of the curves' ``x``."""
     note: str = ""
     """What was missing, if the test could not be made in full."""
     threshold: float = 0.0
-    """It fails if its ``p_value`` is below this."""
+    """The ``p_value`` below which the test fails."""
 
     @property
     def title(self) -> str:
-        """What it tests."""
+        """The test's title, in words."""
         return WORDS[self.name].title
 
     @property
@@ -107,30 +107,30 @@ class Checks:
     rate: float
     """At most this share of clean surveys fail one test or more."""
     galaxies: int
-    """How many were selected."""
+    """The number of galaxies that were selected."""
     cut: str = ""
     """The selection, if it was given as text."""
     header: Mapping[str, object] = field(default_factory=dict)
-    """The catalogue's; of a data set, that of its first file."""
+    """The catalogue's header; for a data set, that of its first file."""
     mean_shear: tuple[np.ndarray, np.ndarray] | None = None
-    """(g1, g2) and its errors. This and the rest are missing if there are too few galaxies."""
+    """The mean (g1, g2) and its errors. With too few galaxies, this and the rest are missing."""
     shape_noise: float = np.nan
     """The weighted rms of each component of the calibrated shear, with the pixel noise."""
     area: float = np.nan
-    """In square arcminutes."""
+    """The area that the galaxies cover, in square arcminutes."""
     n_eff: float = np.nan
-    """The density per arcmin² of independent galaxies of that noise that give the same error."""
+    """The number per arcmin² of independent galaxies of that noise that give the same error."""
     mass_map: "MassMap | None" = None
     """The E and B modes of the convergence."""
     lenses: int = 0
-    """How many peaks of that map were taken out for the tests against the PSF and position."""
+    """How many peaks of the mass map were taken out for the tests against the PSF and position."""
     area_is_estimated: bool = False
     """The header gave no area for these rows, so it was estimated from the galaxies' spacing."""
 
     def __post_init__(self) -> None:
         threshold = _any_of(1 / max(self.made, 1), self.rate)
-        judged = tuple(replace(test, threshold=threshold) for test in self.tests)
-        object.__setattr__(self, "tests", judged)
+        tests = tuple(replace(test, threshold=threshold) for test in self.tests)
+        object.__setattr__(self, "tests", tests)
 
     def __getitem__(self, name: str) -> NullTest:
         return {test.name: test for test in self.tests}[name]
@@ -180,7 +180,7 @@ class Checks:
         return lines
 
     def criterion(self) -> str:
-        """When a test fails."""
+        """A sentence that gives the p-value below which a test fails."""
         return (
             f"A test fails below p = {self.tests[0].threshold:.2g}, so that at most "
             f"{100 * self.rate:g}% of clean surveys fail any."
@@ -226,15 +226,15 @@ class Checks:
         return f"<Checks. {self.headline()}>"
 
 
-def judged(
+def t_tests(
     labels: Iterable[str],
     value: np.ndarray,
     error: np.ndarray,
-    freedom: np.ndarray | float,
+    dof: np.ndarray | float,
     tolerance: np.ndarray | float = 0.0,
 ) -> tuple[Statistic, ...]:
     """Student's two-sided test of each value. Those that rest on too few patches are left out."""
-    columns = (np.ravel(each) for each in np.broadcast_arrays(value, error, freedom, tolerance))
+    columns = (np.ravel(each) for each in np.broadcast_arrays(value, error, dof, tolerance))
     found = []
     for label, v, e, dof, allowed in zip(labels, *columns, strict=True):
         if np.isfinite(v + e + allowed) and dof + 1 >= FEWEST_PATCHES:

@@ -83,7 +83,7 @@ def galaxies(table: Table) -> np.ndarray:
 
 
 def unit_label(table: Table, name: str, default: str = "") -> str:
-    """' (arcsec)', or nothing. A dollar sign would start matplotlib's mathematics."""
+    """A column's unit for an axis label, as ' (arcsec)', with matplotlib's $ escaped."""
     unit = str(table[name].unit or default).replace("$", r"\$")
     return f" ({unit})" if unit else ""
 

@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import egljax
-from egljax.io.atomic import atomic_path, check_writable
+from egljax.io.outputs import atomic_path, check_writable
 from egljax.io.tables.catalog_writer import write_catalog
 from egljax.io.tables.source_catalog import read_sources
 from egljax.io.tables.table_reader import read_table

@@ -20,7 +20,7 @@ from egljax import InputError, InputWarning
 from egljax.io.tables.catalog_writer import write_catalog
 from egljax.io.tables.source_catalog import read_sources
 from egljax.io.tables.table_reader import read_table
-from egljax.io.tables.typed_values import sexagesimal_degrees
+from egljax.io.tables.text_values import sexagesimal_degrees
 
 pytestmark = pytest.mark.filterwarnings("error::egljax.InputWarning")
 

@@ -4,7 +4,7 @@ import pytest
 from egljax import InputError
 from egljax.experiments.mock_survey import MockSurvey
 from egljax.lensing.cuts import Cut
-from egljax.lensing.summary import shear_in_words
+from egljax.lensing.mean_shear import shear_in_words
 from egljax.lensing.verdicts import with_error
 
 COLUMNS = {

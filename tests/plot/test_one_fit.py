@@ -6,7 +6,7 @@ import egljax
 from egljax import plot
 from egljax.plot import model_image
 from egljax.plot.fitted import Stamp
-from egljax.plot.steps import fit_in_steps
+from egljax.plot.solver_path import fit_in_steps
 
 WCS = galsim.JacobianWCS(0.22, 0.14, 0.13, -0.23)
 SHAPE = galsim.Shear(e1=0.3, e2=-0.4)

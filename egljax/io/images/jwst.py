@@ -12,12 +12,11 @@ from egljax.errors import InputWarning, import_extra
 from egljax.io.cards import Cards
 from egljax.io.ccd import Ccd
 from egljax.io.fits_file import HduKey, OpenFiles
-from egljax.io.generalized_wcs import fitted_mapping
 from egljax.io.images.fits_planes import list_fits_images
 from egljax.io.settings import ReadSettings
-from egljax.io.wcs import SkyMapping
+from egljax.io.wcs import SkyMapping, fitted_mapping
 
-#: In pixels. The pipeline fits the header's WCS far better than this, unless one was changed since.
+#: The pipeline's two WCSs agree far better than this many pixels, unless one was changed since.
 _OUT_OF_STEP = 0.5
 
 
@@ -54,7 +53,7 @@ def list_jwst_images(
 
 
 def _own_wcs(extension: fits.BinTableHDU, ccd: Ccd) -> SkyMapping | None:
-    """None if the extension has none, or if the image was cut from the one that it describes."""
+    """The WCS in the ASDF extension; None if it has none, or describes a larger image."""
     asdf = import_extra("asdf", "roman")
     import_extra("gwcs", "roman")
     stored = io.BytesIO(extension.data.tobytes())

@@ -105,7 +105,7 @@ def _counts(plane: Plane, files: OpenFiles, rows: slice) -> np.ndarray:
 
 
 def _finite(values: np.ndarray, blank: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """With 0 for what is blank or not a number, and where it is neither."""
+    """The values with 0 for what is blank or not finite, and a mask of the rest."""
     known = np.isfinite(values)
     if blank is not None:
         known &= ~blank

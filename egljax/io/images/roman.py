@@ -12,9 +12,9 @@ from egljax.errors import InputError, MissingExtraError, import_extra
 from egljax.io import cards
 from egljax.io.ccd import Ccd, Plane
 from egljax.io.fits_file import HduKey, OpenFiles, is_asdf
-from egljax.io.generalized_wcs import fitted_mapping
 from egljax.io.mask_bits import ROMAN
 from egljax.io.settings import ReadSettings
+from egljax.io.wcs import fitted_mapping
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +84,7 @@ def list_roman_images(
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Mapping]:
-    """Without Roman's own package, its nodes come as plain mappings, which will do."""
+    """The tree of a Roman file. Without Roman's own package its nodes are plain mappings."""
     asdf = import_extra("asdf", "roman")
     import_extra("gwcs", "roman")
     try:
@@ -106,6 +106,6 @@ def _opened(path: Path) -> Iterator[Mapping]:
 
 
 def _positive(value: object) -> float | None:
-    """Early files have quantities, and a number that is not known is None or -999999."""
+    """A known positive number, or None. Early files have quantities, and -999999 for unknown."""
     number = getattr(value, "value", value)
     return float(number) if isinstance(number, int | float) and number > 0 else None

@@ -51,7 +51,7 @@ def _with_afw_tables(ccd: Ccd, hdus: fits.HDUList) -> Ccd:
 
 
 def _cell_mask_bits(hdus: fits.HDUList, header: Cards) -> MaskBits:
-    """By the table MASKDEF. Files older than it have cards, or else afw's default places."""
+    """A cell coadd's mask bits, from MASKDEF. Older files have cards, or afw's default bits."""
     if "MASKDEF" in hdus and has_columns(hdus["MASKDEF"], "mask_name", "bit_value"):
         rows = hdus["MASKDEF"].data
         names = {row["MASK_NAME"].strip().upper(): int(row["BIT_VALUE"]) for row in rows}

@@ -7,15 +7,14 @@ from astropy.io import fits
 from egljax.errors import InputError
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.fits_file import open_fits
-from egljax.io.psf.detector_grid import read_detector_grid
 from egljax.io.psf.euclid import read_euclid_psf
 from egljax.io.psf.piff_file import read_piff
-from egljax.io.psf.psf_image import read_psf_image
+from egljax.io.psf.psf_image import read_detector_grid, read_psf_image
 from egljax.io.psf.psfex import read_psfex
 from egljax.io.psf.rubin import read_rubin_psf
 from egljax.psf.model import PsfModel
 
-#: They are tried in order. Each gives a CCD's PSF, or None if the file is of another format.
+#: The readers, tried in order. Each gives a CCD's PSF, or None if the file is of another format.
 FORMATS: list[Callable[[fits.HDUList, PsfFile, Ccd], PsfModel | None]] = [
     read_piff,
     read_psfex,

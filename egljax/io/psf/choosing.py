@@ -20,11 +20,11 @@ class Candidate(NamedTuple):
     """Whether ``name`` is surely a CCD's, so that it is no other's."""
 
 
-def choose(candidates: Sequence[Candidate], file: PsfFile, ccd: Ccd) -> int:
-    """The one with the CCD's name, number or band; or else the only one, or that in its place."""
+def choose_psf(candidates: Sequence[Candidate], file: PsfFile, ccd: Ccd) -> int:
+    """The index of a CCD's PSF: by name, number or band; or else the only one, or by order."""
     if ccd.settings.psf_chip is not None:
         numbers = [k if one.number is None else one.number for k, one in enumerate(candidates)]
-        return as_told(numbers, file, ccd)
+        return by_psf_chip(numbers, file, ccd)
     places = list(range(len(candidates)))
     if ccd.exposure_number is not None and any(one.exposure for one in candidates):
         places = [k for k in places if candidates[k].exposure == ccd.exposure_number]
@@ -59,7 +59,7 @@ def choose(candidates: Sequence[Candidate], file: PsfFile, ccd: Ccd) -> int:
     return places[ccd.place if len(places) > 1 else 0]
 
 
-def as_told(numbers: Sequence[object], file: PsfFile, ccd: Ccd) -> int:
+def by_psf_chip(numbers: Sequence[object], file: PsfFile, ccd: Ccd) -> int:
     """The place, among PSFs with these numbers, of the one that --psf-chip asks for."""
     told = str(ccd.settings.psf_chip)
     if told == BY_PLACE and ccd.place < len(numbers):

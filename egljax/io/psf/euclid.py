@@ -7,7 +7,7 @@ from egljax.errors import InputError
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.fits_file import has_columns, read_pixels
 from egljax.io.hdus import VIS_GRID, FileLayout, HduInfo, Role
-from egljax.io.psf.choosing import Candidate, choose
+from egljax.io.psf.choosing import Candidate, choose_psf
 from egljax.io.psf.psf_image import grid_of, unit_sums
 from egljax.io.wcs import project
 from egljax.psf.model import BilinearPsf, PsfModel
@@ -17,7 +17,7 @@ _QUADRANT = (2048, 2066)
 #: A mosaic has a PSF for each of its objects. Past so many pixels, only some are kept.
 _MOST_PIXELS = 2**25
 _ROWS_AT_ONCE = 1024
-#: In pixels beyond the image: which PSFs may be the nearest to a part of it, and which cannot be.
+#: The pixels beyond the image within which a PSF is kept, and past which it is another tile's.
 _MARGIN, _FARTHEST = 300, 3000
 
 
@@ -31,7 +31,7 @@ def read_euclid_psf(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PsfModel | N
         return _of_mosaic(planes[0], tables[0], file, ccd)
     if not planes or not all(plane.is_vis_grid for plane in planes):
         return None
-    plane = planes[choose([Candidate(plane.label, named=True) for plane in planes], file, ccd)]
+    plane = planes[choose_psf([Candidate(plane.label, named=True) for plane in planes], file, ccd)]
     count, side = VIS_GRID
     sheet = read_pixels(plane.hdu, slice(None), plane.where)
     images = unit_sums(sheet.reshape(count, side, count, side).swapaxes(1, 2), plane.where)
@@ -65,7 +65,7 @@ def _of_mosaic(plane: HduInfo, table: fits.BinTableHDU, file: PsfFile, ccd: Ccd)
 
 
 def _places(table: fits.BinTableHDU, file: PsfFile, ccd: Ccd) -> np.ndarray:
-    """By the sky if it can be, as the image may be a cutout of the mosaic."""
+    """The PSFs' pixel positions: from the sky if possible, as the image may be a cutout."""
     if ccd.wcs is not None and has_columns(table, "ra", "dec"):
         middle = (np.array([ccd.shape[::-1]]) - 1) / 2
         offsets = project(

@@ -12,7 +12,7 @@ from astropy.io import fits
 from egljax.errors import InputError, InputWarning, import_extra
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.hdus import is_piff
-from egljax.io.psf.choosing import as_told
+from egljax.io.psf.choosing import by_psf_chip
 from egljax.io.wcs import unit_vectors
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 #: The share of a Gaussian's flux in its central pixel, at a FWHM of 3 pixels.
 _UNDERSAMPLED_PEAK = 0.098
 _SIDE = 48
-#: In units of a CCD's radius. A later astrometric solution may have moved it a little.
+#: The offsets, in CCD radii, of the same chip under a later WCS, and of another chip.
 _SAME_PLACE, _OTHER_PLACE = 1e-3, 0.3
 
 
@@ -38,12 +38,12 @@ class PiffPsf:
     """What the model calls the first pixel."""
 
     def sampled_for(self, ccd: Ccd) -> "PiffPsf":
-        """Twice as finely, if the CCD's pixels do not resolve it."""
+        """The model, sampled twice as finely if the CCD's pixels do not resolve it."""
         central = self.draw(np.array([ccd.shape[::-1]]) / 2)[0]
         return replace(self, oversampling=2) if central.max() > _UNDERSAMPLED_PEAK else self
 
     def draw(self, xy: np.ndarray) -> np.ndarray:
-        """Finer sampling comes from interlacing shifted drawings."""
+        """The PSF's images at (n, 2) pixel positions, oversampled by interlacing shifted ones."""
         fine = self.oversampling
         side = _SIDE // fine
         images = np.empty((len(xy), _SIDE, _SIDE), np.float32)
@@ -76,10 +76,10 @@ def read_piff(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PiffPsf | None:
 
 
 def _chip(model: "piff.PSF", file: PsfFile, ccd: Ccd) -> int:
-    """Piff numbers its chips from 0 unless told otherwise, so their WCS is the surer guide."""
+    """The CCD's chip. Piff counts from 0 unless told otherwise, so the WCS is the surer guide."""
     chips = sorted(int(chip) for chip in model.wcs)
     if ccd.settings.psf_chip is not None:
-        return chips[as_told(chips, file, ccd)]
+        return chips[by_psf_chip(chips, file, ccd)]
     if len(chips) == ccd.siblings == 1:
         return chips[0]
     near = _chips_over(model, ccd)

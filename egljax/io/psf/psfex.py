@@ -15,7 +15,7 @@ from egljax.errors import InputError
 from egljax.io.ccd import Ccd, PsfFile
 from egljax.io.fits_file import select_hdu
 from egljax.io.hdus import is_psfex
-from egljax.io.psf.choosing import Candidate, choose
+from egljax.io.psf.choosing import Candidate, choose_psf
 from egljax.psf.model import PolynomialPsf, resample
 
 #: PSFEx samples at about 4.7 points per FWHM, so finer steps mean a FWHM under 3 and 1.6 pixels.
@@ -29,11 +29,11 @@ def read_psfex(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PolynomialPsf | N
     if not models:
         return None
     candidates = [_candidate(model) for model in models]
-    return _model(models[choose(candidates, file, ccd)], str(file))
+    return _model(models[choose_psf(candidates, file, ccd)], str(file))
 
 
 def _models(table: fits.BinTableHDU) -> list[dict[str, np.ndarray]]:
-    """The Legacy Surveys merge models by turning PSFEx's header cards into columns."""
+    """Each model's cards and columns. The Legacy Surveys merge models by making cards columns."""
     names = table.columns.names
     return [dict(table.header) | {name.upper(): row[name] for name in names} for row in table.data]
 

@@ -17,7 +17,7 @@ from egljax.psf.model import PsfModel, powers_up_to
 
 
 def read_rubin_psf(hdus: fits.HDUList, file: PsfFile, ccd: Ccd) -> PsfModel | None:
-    """In the pixels of the image that the file holds."""
+    """The PSF inside a Rubin or HSC image, in that image's pixels."""
     if file.key is not None:
         return None
     try:
@@ -52,7 +52,7 @@ def _of_cells(
 def _psfex(
     sampling: fits.BinTableHDU, terms: fits.BinTableHDU, hdus: fits.HDUList, file: PsfFile
 ) -> PsfModel:
-    """afw counts pixels from 0, in the whole CCD; the WCS called A tells where a cutout begins."""
+    """afw's PSFEx model. It counts from 0 in the whole CCD; WCS A tells where a cutout begins."""
     model, header = terms.data[0], Cards(hdus[1].header)
     origin = [header.number(f"CRVAL{axis}A", above=-np.inf) or 0 for axis in (1, 2)]
     return polynomial_psf(

@@ -1,6 +1,8 @@
 """Writing a catalogue as FITS, ECSV, CSV or Parquet, with its units, settings and version."""
 
+import csv
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -13,9 +15,8 @@ from astropy.units import UnitsWarning
 from egljax._version import __version__
 from egljax.data.schema import FORMAT_VERSION
 from egljax.errors import InputError, import_extra
-from egljax.io.atomic import atomic_path, check_writable
-from egljax.io.tables.ecsv import quoted_hashes
-from egljax.io.tables.plain_csv import write_csv
+from egljax.io.outputs import atomic_path, check_writable
+from egljax.io.tables.our_csv import write_csv
 
 
 def write_catalog(table: Table, path: str | Path, *, overwrite: bool = False) -> None:
@@ -98,3 +99,25 @@ def _write_parquet(table: Table, path: Path) -> None:
         if not table[name].dtype.isnative:
             table[name] = table[name].astype(table[name].dtype.newbyteorder("="))
     table.write(path, format="parquet")
+
+
+def quoted_hashes(lines: list[str]) -> list[str]:
+    """ECSV lines with a first cell such as #7 in quotes, or astropy would read it as a comment."""
+    start = next((n for n, line in enumerate(lines) if line.strip()[:1] not in ("#", "")), None)
+    if start is None or not any(line.startswith("#") for line in lines[start:]):
+        return lines
+    comma = any(re.match(r"# delimiter: ['\"]?,", line) for line in lines[:start])
+    separator = "," if comma else " "
+
+    def width(line: str) -> int:
+        return len(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
+
+    columns, quoted, within_quotes = width(lines[start]), lines[:start], False
+    for line in lines[start:]:
+        if not within_quotes and line.startswith("#") and width(line) == columns:
+            first, mark, rest = line.partition(separator)
+            line = f'"{first}"{mark}{rest}'
+        is_comment = not within_quotes and line.startswith("#")
+        within_quotes ^= not is_comment and line.count('"') % 2 == 1
+        quoted.append(line)
+    return quoted

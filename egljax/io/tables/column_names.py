@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from egljax.io.tables.typed_values import tidy
+from egljax.io.tables.text_values import plain_text
 
 #: Units as people write them, and as astropy does.
 UNITS = {
@@ -51,13 +51,13 @@ class Positions:
 
     @property
     def columns(self) -> tuple[int, ...]:
-        """All of them; empty if the catalogue has no positions."""
+        """The indices of all position columns; empty if the catalogue has none."""
         return (*(self.pixel or ()), *(self.sky or ()))
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
-    """'R.A. (deg)' and 'ra_deg' both give the key 'ra' and the unit 'deg'."""
-    name, unit = tidy(name).casefold(), None
+    """A column's key and unit: 'R.A. (deg)' and 'ra_deg' both give 'ra' and 'deg'."""
+    name, unit = plain_text(name).casefold(), None
     if match := _BRACKETED.fullmatch(name):
         name, unit = match[1], UNITS.get(match[2].strip())
     elif (match := _SUFFIXED.fullmatch(name)) and (match[2] or match[4]) in UNITS:
@@ -69,7 +69,7 @@ def find_column(names: Sequence[str], wanted: str) -> int | None:
     """The column of exactly this name, or else the first that is spelled like it."""
     if wanted in names:
         return names.index(wanted)
-    for spelling in (lambda name: tidy(name).casefold(), lambda name: split_unit(name)[0]):
+    for spelling in (lambda name: plain_text(name).casefold(), lambda name: split_unit(name)[0]):
         spelled = [spelling(name) for name in names]
         if spelling(wanted) in spelled:
             return spelled.index(spelling(wanted))

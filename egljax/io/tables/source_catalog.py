@@ -1,15 +1,17 @@
-"""An input catalogue as the fitter needs it: ids, positions and a first guess at each shape."""
+"""An input catalogue as the fitter needs it: ids, positions, first guesses and columns to keep."""
 
+import json
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
 from astropy import units
 from astropy.coordinates import SkyCoord
-from astropy.table import Column, Table
+from astropy.table import Column, MaskedColumn, Table, represent_mixins_as_columns
+from astropy.time import Time, TimeDelta
 
 from egljax.errors import InputError, InputWarning
 from egljax.io.tables.column_names import (
@@ -21,11 +23,13 @@ from egljax.io.tables.column_names import (
     find_positions,
     split_unit,
 )
-from egljax.io.tables.plain_columns import plain_columns
 from egljax.io.tables.table_reader import EXTENSION_COLUMN, read_table
-from egljax.io.tables.typed_values import sexagesimal_degrees, tidy, to_numbers
+from egljax.io.tables.text_values import plain_text, sexagesimal_degrees, to_numbers
 
 _UNIT_AFTER_NUMBER = re.compile(r"(?i)(?<=\d)\s*(°|deg(rees?)?|px|pix(els?)?)$")
+
+#: FITS has no 16-bit floats, and astropy would write 8-bit integers as booleans.
+_WIDER = {np.dtype(np.int8): np.int16, np.dtype(np.float16): np.float32}
 
 
 @dataclass(frozen=True)
@@ -150,7 +154,7 @@ def _one_per_row(column: Column, source: str) -> Column:
 
 
 def column_unit(column: Column) -> str | None:
-    """Of angle or of pixels, as the column or its name states it."""
+    """The unit of angle or of pixels that a column or its name states, if any."""
     stated = str(column.unit or "").strip('"').casefold()
     return UNITS.get(stated, "mas" if stated == "mas" else split_unit(column.info.name)[1])
 
@@ -158,11 +162,11 @@ def column_unit(column: Column) -> str | None:
 def _texts(column: Column) -> list[str] | None:
     if column.dtype.kind not in "USO":
         return None
-    return [tidy(text) for text in np.asarray(column).astype(str).tolist()]
+    return [plain_text(text) for text in np.asarray(column).astype(str).tolist()]
 
 
 def column_numbers(column: Column, source: str) -> np.ndarray:
-    """As floats, with NaN for a cell that holds none."""
+    """A column as floats, with NaN for a cell that holds no number."""
     texts = _texts(_one_per_row(column, source))
     if texts is None:
         values = np.array(column, float)
@@ -233,3 +237,49 @@ def _shapes(table: Table, source: str) -> np.ndarray | None:
             return None
         usable = (sigma > 0) & np.isfinite(sigma) & (np.abs(e) < 1)
     return np.where(usable[:, None], np.stack([sigma, e.real, e.imag], -1), np.nan)
+
+
+def plain_columns(name: str, column: object) -> Iterator[tuple[str, Column]]:
+    """A column of any kind as columns of numbers, booleans or text, which every format can hold.
+
+    A SkyCoord called place becomes place_ra and place_dec, in ICRS degrees.
+    """
+    if isinstance(column, SkyCoord):
+        yield f"{name}_ra", Column(column.icrs.ra.deg, unit=units.deg)
+        yield f"{name}_dec", Column(column.icrs.dec.deg, unit=units.deg)
+    elif isinstance(column, Time):
+        yield name, Column(np.ma.filled(np.asarray(column.utc.isot), ""))
+    elif isinstance(column, TimeDelta):
+        yield name, Column(np.asarray(column.sec), unit=units.s)
+    elif isinstance(column, Column) and column.dtype.names:
+        for part in column.dtype.names:
+            yield from plain_columns(f"{name}_{part}", _like(column, column.data[part]))
+    elif isinstance(column, Column):
+        yield name, _storable(column)
+    else:
+        parts = represent_mixins_as_columns(Table({name: column}))
+        for part in parts.colnames:
+            inner = name + part.removeprefix(name).replace(".", "_")
+            yield from plain_columns(inner, _like(parts[part], parts[part]))
+
+
+def _storable(column: Column) -> Column:
+    if column.dtype in _WIDER:
+        return column.astype(_WIDER[column.dtype])
+    if column.dtype.kind not in "OMm":
+        return column
+    cells = [_as_text(cell) for cell in np.asarray(column).ravel()]
+    text = np.array(cells, str).reshape(column.shape)
+    return Column(np.where(np.ma.getmaskarray(column), "", text), unit=column.unit)
+
+
+def _as_text(cell: object) -> str:
+    cell = cell.tolist() if isinstance(cell, np.ndarray) else cell
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace")
+    listed = isinstance(cell, list | tuple | dict)
+    return json.dumps(cell, default=str) if listed else "" if cell is None else str(cell)
+
+
+def _like(column: Column, values: np.ndarray) -> Column:
+    return (MaskedColumn if np.ma.is_masked(values) else Column)(values, unit=column.unit)

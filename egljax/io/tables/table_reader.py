@@ -14,10 +14,9 @@ from astropy.utils.exceptions import AstropyWarning
 from egljax.data.schema import FORMAT_VERSION
 from egljax.errors import InputError, InputWarning, import_extra
 from egljax.io.fits_file import HduKey, is_fits, open_fits, select_hdu, split_hdu
-from egljax.io.tables.ecsv import quoted_hashes
-from egljax.io.tables.retyped import restore_names_and_booleans
-from egljax.io.tables.text_file import read_lines
-from egljax.io.tables.typed_table import read_typed_table
+from egljax.io.tables.catalog_writer import quoted_hashes
+from egljax.io.tables.our_csv import restore_names_and_booleans
+from egljax.io.tables.text_table import read_delimited_table, read_lines
 
 if TYPE_CHECKING:
     import pyarrow
@@ -144,7 +143,7 @@ def _read_text(
         form, name = "ascii.sextractor", "a SExtractor catalogue"
         filled = [line for line in filled if line[0] != "#" or _SEXTRACTOR_COLUMN.match(line)]
     else:
-        return read_typed_table(lines, path, positions, id_column)
+        return read_delimited_table(lines, path, positions, id_column)
     try:
         table = Table.read(filled, format=form, guess=False)
     except (ValueError, KeyError, TypeError) as error:
@@ -156,7 +155,7 @@ def _read_text(
 
 
 def _number_extensions(table: Table, path: Path) -> None:
-    """SExtractor runs a mosaic's objects together, and starts NUMBER again for each extension."""
+    """Add EXT_NUMBER to an ASCII mosaic, in which SExtractor restarts NUMBER at each extension."""
     if "NUMBER" in table.colnames and EXTENSION_COLUMN not in table.colnames:
         restarts = np.cumsum(np.asarray(table["NUMBER"]) == 1)
         if len(table) and restarts[0] == 1 and restarts[-1] > 1:
@@ -170,7 +169,7 @@ def _number_extensions(table: Table, path: Path) -> None:
 
 
 def _is_sextractor(lines: list[str]) -> bool:
-    """Numbered comment lines name the columns, and no header row follows them."""
+    """Whether numbered comment lines name the columns, and no header row follows them."""
     first_row = next((line for line in lines if line[0] != "#"), "0")
     numbered = [line for line in lines if _SEXTRACTOR_COLUMN.match(line)]
     return (

@@ -22,10 +22,10 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
 _OTHER_MARK = {".": ",", ",": "."}
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LAST_MARK = re.compile(r"[+-]?[\d.,' ]*([.,])\d+(?:[eE][+-]?\d+)?")
 _MISSING = re.compile(r"(?i)|-+|\?|n/?a|null|none|#[a-z/0]+[!?]?")
-#: As spreadsheets save them, by their language.
+#: The words for true and false that spreadsheets save, in their languages.
 _TRUE = (
     "true wahr vrai verdadero verdadeiro vero waar sant sand sann tosi prawda pravda igaz doğru "
     "истина"
@@ -41,7 +41,7 @@ class AmbiguousNumberError(InputError):
     """Nothing shows whether the mark in a number such as '1,236' is decimal."""
 
 
-def tidy(text: str) -> str:
+def plain_text(text: str) -> str:
     """Full-width and typographic characters as their plain forms, without outer spaces."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text.translate(_PUNCTUATION))
@@ -60,7 +60,7 @@ def exact_integers(cells: Sequence[str]) -> np.ndarray | None:
     return None
 
 
-def typed_column(cells: Sequence[str], decimal_mark: str | None, where: str) -> np.ndarray:
+def parse_column(cells: Sequence[str], decimal_mark: str | None, where: str) -> np.ndarray:
     """Integers, floats or booleans if every cell is one or is missing; or else the text."""
     integers = exact_integers(cells)
     if integers is not None:
@@ -76,7 +76,7 @@ def typed_column(cells: Sequence[str], decimal_mark: str | None, where: str) -> 
 
 def unreadable(cells: Sequence[str], values: np.ndarray) -> list[int]:
     """The rows whose cell gave NaN, although it neither says so nor is marked as missing."""
-    unread = ((row, tidy(cells[row])) for row in np.flatnonzero(np.isnan(values)).tolist())
+    unread = ((row, plain_text(cells[row])) for row in np.flatnonzero(np.isnan(values)).tolist())
     return [row for row, cell in unread if not (_MISSING.fullmatch(cell) or _PLAIN.fullmatch(cell))]
 
 
@@ -85,7 +85,7 @@ def evident_decimal_mark(cells: Iterable[str]) -> str | None:
     marks = set()
     for cell in cells:
         match = _LAST_MARK.fullmatch(cell)
-        if match and cell.count(match[1]) == 1 and not _EITHER_WAY.fullmatch(cell):
+        if match and cell.count(match[1]) == 1 and not _AMBIGUOUS.fullmatch(cell):
             marks.add(match[1])
     return marks.pop() if len(marks) == 1 else None
 
@@ -94,16 +94,16 @@ def to_numbers(cells: Sequence[str], decimal_mark: str | None, where: str) -> np
     """Floats, with NaN for what is no number. ``decimal_mark`` is the file's, if it is known."""
     if decimal_mark != "," and all(map(_PLAIN.fullmatch, cells)):
         return np.array(cells, float)
-    cells = [tidy(cell) for cell in cells]
+    cells = [plain_text(cell) for cell in cells]
     evident = evident_decimal_mark(cells)
     mark = evident or decimal_mark or "."
-    doubtful = [cell for cell in cells if _EITHER_WAY.fullmatch(cell) and mark not in cell]
+    ambiguous = [cell for cell in cells if _AMBIGUOUS.fullmatch(cell) and mark not in cell]
     # Programs write points in any locale, so points group thousands only beside whole numbers.
     grouped = decimal_mark == "." or (decimal_mark and any(map(_INTEGER.fullmatch, cells)))
-    if doubtful and not (evident or grouped):
-        readings = (f"{_number(doubtful[0], each):g}" for each in ".,")
+    if ambiguous and not (evident or grouped):
+        readings = (f"{_number(ambiguous[0], each):g}" for each in ".,")
         raise AmbiguousNumberError(
-            f"{where}: {doubtful[0]!r} in data row {cells.index(doubtful[0]) + 1} could be "
+            f"{where}: {ambiguous[0]!r} in data row {cells.index(ambiguous[0]) + 1} could be "
             f"{' or '.join(readings)}: write numbers as 1234.5, with no mark for thousands"
         )
     return np.array([_number(cell, mark) for cell in cells], float)
@@ -129,7 +129,9 @@ def sexagesimal_degrees(text: str, *, hours: bool) -> float:
     """
     from astropy.coordinates import Angle
 
-    text = tidy(text).replace(",", ".").replace("′′", '"').replace("''", '"').replace("′", "'")
+    text = (
+        plain_text(text).replace(",", ".").replace("′′", '"').replace("''", '"').replace("′", "'")
+    )
     with warnings.catch_warnings():
         # Fields of 60.0 come from rounding, which astropy allows with a warning.
         warnings.simplefilter("ignore")

@@ -1,4 +1,4 @@
-"""A table that was typed, or saved by a spreadsheet: finding its header, separator and rows."""
+"""A table that was typed, or saved by a spreadsheet: its encoding, header, separator and rows."""
 
 import csv
 import itertools
@@ -12,16 +12,21 @@ import numpy as np
 from astropy.table import Table
 
 from egljax.errors import InputError, InputWarning
-from egljax.io.tables import plain_csv
+from egljax.io.fits_file import unpacking
 from egljax.io.tables.column_names import ID_KEYS, UNITS, Positions, find_positions, split_unit
-from egljax.io.tables.retyped import our_names
-from egljax.io.tables.typed_values import (
+from egljax.io.tables.our_csv import META_COLUMN, our_names, restore
+from egljax.io.tables.text_values import (
     AmbiguousNumberError,
     evident_decimal_mark,
     exact_integers,
-    tidy,
-    typed_column,
+    parse_column,
+    plain_text,
 )
+
+#: A table has too few words to tell one code page from another, so only one is a candidate.
+_CODE_PAGE = "cp1252"
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_SPREADSHEET_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 _SPACES = " "
 _SEPARATORS = (";", "\t", ",", "|", _SPACES)
@@ -31,6 +36,38 @@ _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
 _RULE = re.compile(r"[\s,;|:+=-]*|\s*```.*")
 _NUMERIC = re.compile(r"[\s(+-]*[.,]?\d")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
+
+
+def read_lines(path: Path, encoding: str | None = None) -> list[str]:
+    """A text file's lines, without their ends, in the ``encoding`` given or else detected."""
+    import chardet
+
+    with unpacking(path) as file:
+        data = file.read()
+    if data.startswith(_SPREADSHEET_STARTS):
+        raise InputError(f"{path} is a spreadsheet or a zip archive: save the table as CSV")
+    candidates, whole = (*_UNICODE, _CODE_PAGE), len(data) + 1
+    found = encoding or chardet.detect(
+        data, max_bytes=whole, include_encodings=candidates, compat_names=False
+    ).get("encoding")
+    guessed = not encoding and found == _CODE_PAGE
+    try:
+        text = data.decode(found or "utf-8", "replace" if guessed else "strict")
+    except LookupError:
+        raise InputError(f"there is no text encoding called {encoding!r}") from None
+    except UnicodeError as error:
+        cause = f"{found} text: {error}" if found else "a catalogue in FITS, Parquet or text"
+        raise InputError(f"{path} is not {cause}") from None
+    if guessed:
+        warnings.warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252. Numbers are not affected; if "
+            "names come out wrong, give the code page, as in --encoding cp1251",
+            InputWarning,
+            stacklevel=2,
+        )
+    # Files joined end to end have marks in the middle, and fixed-width exports pad with NULs.
+    text = text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 @dataclass(frozen=True)
@@ -44,10 +81,10 @@ class _Header:
     def fits(self, cells: list[str]) -> bool:
         """Whether the cells are a row with a position."""
         columns = self.positions.pixel or self.positions.sky or ()
-        return all(n < len(cells) and _NUMERIC.match(tidy(cells[n])) for n in columns)
+        return all(n < len(cells) and _NUMERIC.match(plain_text(cells[n])) for n in columns)
 
 
-def read_typed_table(
+def read_delimited_table(
     lines: list[str], path: Path, positions: Sequence[str] | None, id_column: str | None
 ) -> Table:
     """The table under the line that names the position columns. Ids stay as they are written."""
@@ -63,7 +100,7 @@ def read_typed_table(
     table = Table()
     names = our_names(_unique(header.names))
     for name, unit, cells in zip(names, units, columns, strict=True):
-        if split_unit(name)[0] in ids or name == plain_csv.META_COLUMN:
+        if split_unit(name)[0] in ids or name == META_COLUMN:
             integers = exact_integers([re.sub(r"\.0+$", "", cell) for cell in cells])
             table[name] = np.array(cells, str) if integers is None else integers
         elif name in header.names or any(cells) or not name.startswith("column_"):
@@ -71,14 +108,14 @@ def read_typed_table(
             commas = header.separator == ";" and not all("." in cell for cell in cells if cell)
             try:
                 where = f"{path}, column {name}"
-                table[name] = typed_column(cells, mark or ("," if commas else None), where)
+                table[name] = parse_column(cells, mark or ("," if commas else None), where)
             except AmbiguousNumberError as error:
                 if names.index(name) in header.positions.columns:
                     raise
                 _warn(f"{error}. The column is kept as text")
                 table[name] = np.array(cells, str)
             table[name].unit = _unit(unit)
-    return plain_csv.restore(table)
+    return restore(table)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -119,13 +156,13 @@ def _find_header(lines: list[str], path: Path, chosen: Sequence[str] | None) -> 
             "add one, or name the two columns with --position-columns"
         )
 
-    def merit(header: _Header) -> tuple[bool, ...]:
+    def rank(header: _Header) -> tuple[bool, ...]:
         width = widths.get(header.separator, 0)
         return width > 1, width == len(header.names), not header.commented
 
-    best = max(candidates, key=lambda header: (merit(header), header.line))
+    best = max(candidates, key=lambda header: (rank(header), header.line))
     # 'id, x, y' also splits on its spaces, so the separator is chosen apart from the widths.
-    return next(h for h in candidates if h.line == best.line and merit(h)[0] == merit(best)[0])
+    return next(h for h in candidates if h.line == best.line and rank(h)[0] == rank(best)[0])
 
 
 def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[list[str]]:
@@ -134,14 +171,14 @@ def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[list[str]]:
         if not any(cells) or cells == header.names:
             continue
         if len(cells) != width:
-            cells = _mended(cells, header, f"{path}, line {number}")
+            cells = _to_header_width(cells, header, f"{path}, line {number}")
         yield cells
 
 
 def _comments(body: list[str], header: _Header, path: Path) -> set[str]:
     """The lines that are comments. '#7,10.5,20.5' is a row, whose id begins with '#'."""
     hashed = [line for line in body if _COMMENT.match(line)]
-    ours = plain_csv.META_COLUMN in our_names(header.names)
+    ours = META_COLUMN in our_names(header.names)
     rows = set()
     for line in hashed:
         cells = _split(line, header.separator)
@@ -186,7 +223,7 @@ def _records(
             yield number, [cell.strip() for cell in cells]
 
 
-def _mended(cells: list[str], header: _Header, where: str) -> list[str]:
+def _to_header_width(cells: list[str], header: _Header, where: str) -> list[str]:
     """A row of the header's width, from one that is longer or shorter."""
     width, sky = len(header.names), header.positions.sky
     if header.separator in ("\t", _SPACES):
@@ -208,7 +245,7 @@ def _mended(cells: list[str], header: _Header, where: str) -> list[str]:
 
 
 def _unit(text: str) -> str | None:
-    return UNITS.get(tidy(text).casefold().strip('()[]"'))
+    return UNITS.get(plain_text(text).casefold().strip('()[]"'))
 
 
 def _is_units(cells: list[str], header: _Header) -> bool:
