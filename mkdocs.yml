@@ -30,6 +30,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [scripts/live_signatures.py]
             heading_level: 3
             show_root_heading: true
             show_root_toc_entry: true

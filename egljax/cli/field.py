@@ -1,49 +1,23 @@
 """``egljax field``: from a survey's images to a lensing catalogue."""
 
-from dataclasses import dataclass, replace
-
-from cyclopts import Group, Parameter
+from typing import Any
 
 from egljax.cli import whole_images
 from egljax.cli.housekeeping import lasting_objects
 from egljax.cli.options import CalibrationOptions, FitOptions, OutputOptions
 from egljax.cli.read_options import ReadOptions
-from egljax.cli.whole_images import ImageOptions, PsfOptions, RunOptions, Several
+from egljax.survey.settings import FieldSettings
 
 
-@Parameter(name="*", group=Group("The objects", sort_key=1))
-@dataclass(frozen=True, kw_only=True)
-class ObjectOptions:
-    """Which objects are measured."""
-
-    catalog: Several = None
-    """The objects to measure, by pixel or sky position. Without it they are detected."""
-    keep: Several = None
-    """Columns of the catalogue to copy, or 'all'."""
-    id_column: str | None = None
-    """The catalogue's column of ids."""
-    position_columns: tuple[str, str] | None = None
-    """The catalogue's two columns of x and y, or of ra and dec."""
-    encoding: str | None = None
-    """Encoding of a text catalogue, such as cp1252."""
-    segmentation: Several = None
-    """Segmentation maps to use in place of our own."""
-    threshold: float = 1.5
-    """Detection threshold, in units of a pixel's noise."""
-    stamp_size: int | None = None
-    """One side for all stamps. By default it follows each object's size."""
-
-
+@whole_images.with_options(FieldSettings)
 def field(
     *images: str,
-    pixels: ImageOptions = ImageOptions(),
-    objects: ObjectOptions = ObjectOptions(),
-    psf: PsfOptions = PsfOptions(),
+    star_output: whole_images.StarOutput = None,
     reading: ReadOptions = ReadOptions(),
     fit: FitOptions = FitOptions(),
     calibration: CalibrationOptions = CalibrationOptions(),
-    run: RunOptions = RunOptions(),
     output: OutputOptions,
+    **keywords: Any,
 ) -> None:
     """Measure the shapes of the objects in a survey's images.
 
@@ -60,47 +34,30 @@ def field(
         from egljax.batch import enable_compilation_cache
         from egljax.cli.finish import finish
         from egljax.io.locks import sole_writer
-        from egljax.survey.field.passes import run_field
-        from egljax.survey.field.settings import FieldSettings
-        from egljax.survey.lists import ListLayout
+        from egljax.survey.field.run import run_field
+        from egljax.survey.run import input_paths
 
-    files, survey = whole_images.survey_inputs(
-        images, pixels, psf, reading, segmentation=objects.segmentation, threshold=objects.threshold
-    )
+    keywords.setdefault("pieces", whole_images.pieces_beside(output.output))
     settings = FieldSettings(
+        reading=reading.settings(),
         fit=fit.settings(),
         calibration=calibration.settings(),
-        stamp_size=objects.stamp_size,
-        check_psf=psf.star_output is not None or output.report is not None,
+        check_psf=star_output is not None or output.report is not None,
+        needs_psf=star_output is not None,
+        **keywords,
     )
-    needing = (settings.calibration, settings.fit.psf_order, psf.stars, psf.star_output)
-    survey = replace(survey, needs_psf=any(option is not None for option in needing))
-    layout = ListLayout(
-        keep=objects.keep or (),
-        id_column=objects.id_column,
-        position_columns=objects.position_columns,
-        encoding=objects.encoding,
-    )
-    inputs = whole_images.input_paths(files, objects.catalog, psf.stars)
-    output.check(inputs)
-    whole_images.check_star_output(psf, output, inputs)
+    files = settings.image_files(images)
+    inputs = input_paths(files, settings.catalog, settings.stars)
+    whole_images.check_outputs(output, star_output, files, inputs)
+    whole_images.check_apart(output.output, settings.pieces, star_output, output.report)
     enable_compilation_cache()
     with sole_writer(output.output):
-        with whole_images.pass_bars(quiet=output.quiet) as progress:
-            result = run_field(
-                files,
-                survey,
-                settings,
-                run.settings(output.output),
-                catalog=objects.catalog,
-                layout=layout,
-                stars=psf.stars,
-                progress=progress,
-            )
+        with whole_images.with_progress_bars(settings, quiet=output.quiet) as shown:
+            result = run_field(files, shown)
 
         result.catalog.meta |= fit.meta() | reading.meta() | calibration.meta()
-        result.catalog.meta |= whole_images.write_stars(result.stars, psf, output)
+        result.catalog.meta |= whole_images.write_stars(result.stars, star_output, output)
         finish(result.catalog, output, result.stars if result.stars else None)
         if result.stars is not None and not output.quiet:
             print(whole_images.psf_summary(result.catalog.meta))
-        whole_images.end_run(result.failures, run, output.output)
+        whole_images.end_run(result.failures, settings, output.output)

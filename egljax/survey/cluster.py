@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 
 distributed = import_extra("distributed", "dask")
 
-#: How long a run waits once all its workers are gone.
+#: How many seconds a run waits once all its workers are gone.
 PATIENCE_SECONDS = 60.0
 
 _CONNECT_SECONDS = 30
-_GLANCE_SECONDS, _ROLL_CALL_SECONDS = 0.01, 0.5
+_POLL_SECONDS, _WORKER_POLL_SECONDS = 0.01, 0.5
 #: A task is given up when it has been alone on so many workers as they died.
 _MOST_DEATHS = 2
 #: sep and the warnings filters keep global state, so a worker runs one task at a time.
@@ -38,7 +38,7 @@ _SCHEDULER_LOST = "the Dask scheduler was lost: run the same command again to re
 def open_cluster(
     workers: int | None, scheduler: "str | Client | None"
 ) -> Iterator["ClusterRunner"]:
-    """A new local cluster, or the user's by its address or a client."""
+    """Run tasks on a new local cluster, or on the user's, given its address or a client."""
     with ExitStack() as stack:
         if workers is not None:
             scheduler = stack.enter_context(local_cluster(workers))
@@ -69,7 +69,7 @@ def local_cluster(workers: int) -> "LocalCluster":
 
 
 class _Task(Generic[Value]):
-    """Opaque to Dask, which would otherwise take the arguments apart in search of tasks."""
+    """A call that is opaque to Dask, which would otherwise search its arguments for tasks."""
 
     def __init__(self, function: Callable[..., Value], arguments: tuple[object, ...]) -> None:
         self.function, self.arguments, self.version = function, arguments, __version__
@@ -85,10 +85,10 @@ class _Task(Generic[Value]):
 
 
 def _wait_until_idle() -> None:
-    """A task that was cancelled runs on, and may yet end its worker."""
+    """Wait for any cancelled task to end: it runs on, and may yet kill its worker."""
     with _ONE_AT_A_TIME:
         # Dask does not restart a worker that dies while it is still starting.
-        time.sleep(_ROLL_CALL_SECONDS)
+        time.sleep(_WORKER_POLL_SECONDS)
 
 
 class ClusterRunner:
@@ -97,88 +97,89 @@ class ClusterRunner:
     def __init__(self, client: "Client") -> None:
         self.client = client
         self.workers: set[str] = set()
-        self.asked = -float("inf")
+        self.last_polled = -float("inf")
         self.last_seen: float | None = None
 
     def __call__(
         self, function: Callable[..., Value], tasks: Sequence[tuple[object, ...]]
     ) -> Iterator[tuple[int, TaskOutcome[Value]]]:
-        """Call a function on each tuple of arguments; yield its place and outcome as each ends."""
-        left = {place: _Task(function, arguments) for place, arguments in enumerate(tasks)}
-        if left and not self._roll_call() and self.last_seen is None:
+        """Call a function on each tuple of arguments; yield its index and outcome as each ends."""
+        left = {index: _Task(function, arguments) for index, arguments in enumerate(tasks)}
+        if left and not self._live_workers() and self.last_seen is None:
             warnings.warn("the cluster has no worker yet: waiting", InputWarning, stacklevel=2)
         try:
-            for way in (self._all_at_once, self._one_for_each_worker):
-                with closing(way(dict(left))) as outcomes:
-                    for place, outcome in outcomes:
-                        del left[place]
-                        yield place, outcome
+            for strategy in (self._all_at_once, self._one_for_each_worker):
+                with closing(strategy(dict(left))) as outcomes:
+                    for index, outcome in outcomes:
+                        del left[index]
+                        yield index, outcome
         except (distributed.CancelledError, distributed.comm.CommClosedError) as error:
             raise ConnectionError(_SCHEDULER_LOST) from error
 
     def _all_at_once(
         self, tasks: dict[int, _Task[Value]]
     ) -> Generator[tuple[int, TaskOutcome[Value]], None, None]:
-        """Until they are done, or a worker is gone."""
-        known = self._roll_call()
-        places = {self.client.submit(task, pure=False): place for place, task in tasks.items()}
-        ended = distributed.as_completed(places, loop=self.client.loop)
+        """Submit all the tasks, and yield outcomes until they are done or a worker is gone."""
+        known = self._live_workers()
+        indices = {self.client.submit(task, pure=False): index for index, task in tasks.items()}
+        ended = distributed.as_completed(indices, loop=self.client.loop)
         try:
-            while places and known <= (known := self._roll_call()):
+            while indices and known <= (known := self._live_workers()):
                 for future in ended.next_batch(block=False):
                     outcome = future.result()
-                    yield places.pop(future), outcome
-                time.sleep(_GLANCE_SECONDS)
+                    yield indices.pop(future), outcome
+                time.sleep(_POLL_SECONDS)
         except distributed.KilledWorker:
             return
         finally:
             ended.clear()
-            for future in places:
+            for future in indices:
                 future.release()
 
     def _one_for_each_worker(
         self, tasks: dict[int, _Task[Value]]
     ) -> Generator[tuple[int, TaskOutcome[Value]], None, None]:
+        """Give each worker one task at a time, so that a death is blamed on the right one."""
         waiting, deaths = deque(tasks), Counter[int]()
         busy: dict[str, tuple[int | None, Future]] = {}
         idle: set[str] = set()
         try:
-            while waiting or any(place is not None for place, _ in busy.values()):
-                alive = self._roll_call()
-                for worker, (place, future) in list(busy.items()):
+            while waiting or any(index is not None for index, _ in busy.values()):
+                alive = self._live_workers()
+                for worker, (index, future) in list(busy.items()):
                     if worker in alive and not future.done():
                         continue
                     del busy[worker]
                     if future.done() and not _was_killed(future):
                         outcome = future.result()
                         idle.add(worker)
-                        if place is not None:
-                            yield place, outcome
-                    elif place is not None:
-                        deaths[place] += 1
-                        if deaths[place] < _MOST_DEATHS:
-                            waiting.append(place)
+                        if index is not None:
+                            yield index, outcome
+                    elif index is not None:
+                        deaths[index] += 1
+                        if deaths[index] < _MOST_DEATHS:
+                            waiting.append(index)
                         else:
                             cause = "every worker that tried it died, perhaps out of memory"
-                            yield place, TaskOutcome(None, cause, [])
+                            yield index, TaskOutcome(None, cause, [])
                     future.release()
                 for worker in sorted(alive - busy.keys())[: len(waiting)]:
-                    place = waiting.popleft() if worker in idle else None
+                    index = waiting.popleft() if worker in idle else None
                     idle.discard(worker)
-                    task = _wait_until_idle if place is None else tasks[place]
-                    busy[worker] = place, self.client.submit(task, workers=[worker], pure=False)
-                time.sleep(_GLANCE_SECONDS)
+                    task = _wait_until_idle if index is None else tasks[index]
+                    busy[worker] = index, self.client.submit(task, workers=[worker], pure=False)
+                time.sleep(_POLL_SECONDS)
         finally:
             for _, future in busy.values():
                 future.release()
 
-    def _roll_call(self) -> set[str]:
+    def _live_workers(self) -> set[str]:
         """The workers' addresses. Ends a run that has had workers, and has long had none."""
         now = time.monotonic()
-        if now - self.asked < _ROLL_CALL_SECONDS:
+        if now - self.last_polled < _WORKER_POLL_SECONDS:
             return self.workers
         try:
-            self.workers, self.asked = set(self.client.nthreads()), now
+            self.workers, self.last_polled = set(self.client.nthreads()), now
         except (OSError, AttributeError) as error:  # A closed client has no scheduler.
             raise ConnectionError(_SCHEDULER_LOST) from error
         if self.workers:

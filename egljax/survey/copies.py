@@ -20,22 +20,22 @@ from egljax.survey.inputs import Chip
 from egljax.survey.runners import noted
 from egljax.survey.settings import SurveySettings
 
-#: The noise is sampled at up to so many places along each axis.
-_PLACES = 128
+#: The noise is sampled at up to so many points along each axis.
+_SAMPLES = 128
 #: The mean product of two signs, for noises whose correlation coefficient is 0.4.
-_SHARED = 2 / np.pi * np.arcsin(0.4)
+_SHARED_SIGNS = 2 / np.pi * np.arcsin(0.4)
 _SIGNIFICANCE = 4.5
 #: An image with less than this share of the noise that is stated for it is a model.
 _LEAST_NOISE = 0.1
 
 
 def noise_signs(counts: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """The sign of ∂⁴/∂x²∂y² at a lattice of places, or 0 beside a bad pixel.
+    """The sign of ∂⁴/∂x²∂y² at a lattice of points, or 0 beside a bad pixel.
 
     Noise decides it, and neither the sky, a unit of flux nor lossy compression changes it much.
     """
     rows, columns = (
-        (np.arange(0, side - 2, max(3, -(-side // _PLACES)))[:, None] + np.arange(3)).ravel()
+        (np.arange(0, side - 2, max(3, -(-side // _SAMPLES)))[:, None] + np.arange(3)).ravel()
         for side in counts.shape
     )
     patches, usable = (
@@ -49,10 +49,10 @@ def noise_signs(counts: np.ndarray, good: np.ndarray) -> np.ndarray:
 def sharing_noise(
     chips: Sequence[Chip], signs: Sequence[np.ndarray], settings: SurveySettings
 ) -> list[tuple[int, int]]:
-    """The places of each two images that have the same noise, given their ``noise_signs``."""
+    """The indices of each two images that have the same noise, given their ``noise_signs``."""
     values = np.array(signs, np.float32)
     agreement, count = abs(values @ values.T), abs(values) @ abs(values).T
-    shared = agreement > _SHARED * count + _SIGNIFICANCE * np.sqrt(count)
+    shared = agreement > _SHARED_SIGNS * count + _SIGNIFICANCE * np.sqrt(count)
     pairs = [(a, b) for a, b in np.argwhere(np.triu(shared, 1)).tolist()]
     noisy = {k for k in set(itertools.chain(*pairs)) if _has_noise(chips[k], settings)}
     return [pair for pair in pairs if noisy.issuperset(pair)]
@@ -97,10 +97,10 @@ def _pixels(chip: Chip) -> Image:
 
 
 def _has_noise(chip: Chip, settings: SurveySettings) -> bool:
-    """The bands of a simulation with no noise are alike in every pixel, and are no copies."""
+    """Whether an image has noise. A noiseless simulation's bands are alike, but are no copies."""
     image = _pixels(chip)
     try:
-        sky = measure_sky(image, settings.extraction)[0]
+        sky = measure_sky(image, settings)[0]
     except InputError:
         return False
     frame = sky.subtract(image, image.shape[0])

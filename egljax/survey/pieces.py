@@ -17,7 +17,7 @@ from egljax.io.atomic import atomic_path
 from egljax.io.fits_file import split_hdu
 from egljax.io.locks import locked
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Arrays = dict[str, np.ndarray]
 #: What must not change for a run to resume, each under the words that would name it.
@@ -37,14 +37,14 @@ class SaveError(OSError):
 
 @dataclass
 class Pieces:
-    """Each piece is a set of arrays, written whole or not at all.
+    """The saved work of a run. Each piece is a set of arrays, written whole or not at all.
 
     The folder may hold the user's own files too, and those are never replaced or deleted.
     """
 
     folder: Path
     stamp: str = ""
-    """Tells this run's pieces from those of another, where no lock can keep the two apart."""
+    """A hash of the settings, which tells two runs' pieces apart where there are no locks."""
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -57,7 +57,7 @@ class Pieces:
     def begin(self, run: Fingerprint, images: list[Fingerprint], *, restart: bool) -> None:
         """Refuse to go on from work that had other settings (``run``) or other ``images``.
 
-        An image of which nothing was saved may change, so that a bad file can be mended.
+        An image of which nothing was saved may change, so that a bad file can be repaired.
         """
         self._make_folder()
         if not self._is_ours():
@@ -179,6 +179,11 @@ class Pieces:
             path.unlink(missing_ok=True)
 
 
+def hashed_name(kind: str, key: tuple[int, int], *inputs: object) -> str:
+    """The name of a piece of one CCD or tile, which changes with the ``repr`` of its ``inputs``."""
+    return "{}-{}-{}-{}".format(kind, *key, hashlib.sha256(repr(inputs).encode()).hexdigest()[:16])
+
+
 def file_stamp(spec: str | Path) -> list[int] | None:
     """What tells that a file has changed, without reading it: its size and its time."""
     try:
@@ -199,7 +204,7 @@ def to_arrays(value: object, name: str) -> Arrays:
 
 
 def from_arrays(arrays: Arrays, name: str, classes: Sequence[type]) -> object:
-    """The inverse of ``to_arrays``, for a value that is made of these ``classes``."""
+    """Rebuild the value, made of these ``classes``, that ``to_arrays`` stored under ``name``."""
     if f"{name}:class" in arrays:
         (kind,) = (kind for kind in classes if kind.__name__ == arrays[f"{name}:class"])
         return kind(*(from_arrays(arrays, f"{name}.{one.name}", classes) for one in fields(kind)))

@@ -25,17 +25,17 @@ class TaskOutcome(Generic[Value]):
 
 
 class TaskRunner(Protocol):
-    """Somewhere to run tasks."""
+    """Runs tasks, in this process or on a cluster."""
 
     def __call__(
         self, function: Callable[..., Value], tasks: Sequence[tuple[object, ...]]
     ) -> Iterator[tuple[int, TaskOutcome[Value]]]:
-        """Call a function on each tuple of arguments; yield its place and outcome as each ends."""
+        """Call a function on each tuple of arguments; yield its index and outcome as each ends."""
 
 
 @contextmanager
 def open_runner(workers: int | None, scheduler: "str | Client | None") -> Iterator[TaskRunner]:
-    """In-process, on a new local cluster, or through a scheduler's address or a Dask client."""
+    """Run tasks in this process, on a new local cluster, or through a Dask scheduler."""
     if workers is None and scheduler is None:
         yield _run_here
         return
@@ -48,8 +48,8 @@ def open_runner(workers: int | None, scheduler: "str | Client | None") -> Iterat
 def _run_here(
     function: Callable[..., Value], tasks: Sequence[tuple[object, ...]]
 ) -> Iterator[tuple[int, TaskOutcome[Value]]]:
-    for position, arguments in enumerate(tasks):
-        yield position, attempt(function, arguments)
+    for index, arguments in enumerate(tasks):
+        yield index, attempt(function, arguments)
 
 
 def attempt(function: Callable[..., Value], arguments: tuple[object, ...]) -> TaskOutcome[Value]:

@@ -1,6 +1,6 @@
-"""The table of PSF stars, and the header cards that every catalogue of whole images has."""
+"""The table of PSF stars, and the header of a catalogue of whole images."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +9,7 @@ from astropy.table import Table
 from egljax.data import schema
 from egljax.psf.ellipses import to_covariance, to_shape, transformed
 from egljax.survey.inputs import Chip
-from egljax.survey.settings import SurveySettings
-
-Cards = dict[str, str | float | bool | None]
+from egljax.survey.run import Run
 
 
 def star_table(stars: np.ndarray, chip: Chip, frame: str) -> Table:
@@ -37,25 +35,30 @@ def star_table(stars: np.ndarray, chip: Chip, frame: str) -> Table:
 
 
 def header(
-    settings: SurveySettings,
+    command: str,
+    own: Mapping[str, object],
+    run: Run,
     chips: Sequence[Chip],
     zero_point: float | None,
     stars: Table | None,
-    degrees: Iterable[int | None] = (),
-) -> Cards:
-    """The settings, the images by their number, and the mean residuals of the held-back stars.
+    degrees: Iterable[int | None],
+) -> dict[str, object]:
+    """A catalogue's header: the command's ``own`` cards, the settings, the PSF's test, the images.
 
-    ``degrees`` are those that the CCDs' stars could fix, of which the lowest is told.
+    ``degrees`` are those of the CCDs' PSF polynomials, of which the lowest is given.
     """
-    extraction = settings.extraction
-    cards: Cards = {
+    settings = run.settings
+    cards: dict[str, object] = {
+        "COMMAND": command,
+        **own,
+        "NFAILED": len(run.log.failures),
         "FRAME": settings.frame,
         "MAGZERO": zero_point,
         "PSF": " and ".join(sorted({chip.psf_source for chip in chips})),
         "SEPARATE": settings.separate,
-        "SKY": extraction.sky,
-        "SKYBOX": extraction.sky_box if extraction.sky is None else None,
-        "NOISE": extraction.noise_rms,
+        "SKY": settings.sky,
+        "SKYBOX": settings.sky_box if settings.sky is None else None,
+        "NOISE": settings.noise_rms,
         "PSFDEG": min((degree for degree in degrees if degree is not None), default=None),
     }
     if stars is not None:

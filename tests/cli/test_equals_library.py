@@ -12,7 +12,7 @@ from egljax import InputWarning, calibrate, calibrate_image, fit, sim
 from egljax.survey import measure_field, measure_shear
 from egljax.survey.exposure import first_pass
 from egljax.survey.inputs import list_chips
-from egljax.survey.keywords import read_keywords
+from egljax.survey.settings import SurveySettings
 from egljax.survey.shear.task import noise_source
 from egljax.survey.shear.tiles import Tile
 from tests.survey.shear.conftest import SHAPE
@@ -66,9 +66,8 @@ def test_shear_equals_measure_shear(egljax, coadds, options, keywords):
 def test_shear_equals_calibrate_image(egljax, coadds):
     options = f"--psf {{stem}}.psf.fits --sky {SKY} --bright-stars none --frame pixel"
     assert egljax(f"shear r.fits g.fits i.fits {options} -o out.fits").status == 0
-    files, settings = read_keywords(
-        [f"{name}.fits" for name in BANDS], sky=SKY, psf="{stem}.psf.fits"
-    )
+    settings = SurveySettings(sky=SKY, psf="{stem}.psf.fits")
+    files = settings.image_files([f"{name}.fits" for name in BANDS])
     chips = [chip for file in files for chip in list_chips(file, settings)]
     tile = Tile(0, tuple(chips), tuple(BANDS))
     seed, origin = noise_source(tile, 0, np.eye(2), separate=False)

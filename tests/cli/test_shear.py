@@ -17,7 +17,7 @@ from egljax import mean_shear, sim
 from egljax.io.tables.catalog_writer import write_catalog
 from egljax.io.tables.table_reader import read_table
 from egljax.plot import check_page
-from egljax.survey.shear import data_set, task
+from egljax.survey.shear import outputs, task
 from egljax.survey.shear.preview import MASKED
 
 TILES = "0.fits 1.fits 2.fits --psf psf.fits"
@@ -98,7 +98,7 @@ def test_a_data_set_holds_the_catalogue_and_its_report_is_written(egljax, expect
 
 @pytest.mark.parametrize("full_at", ["piece", "data set"])
 def test_a_full_disk_loses_nothing(egljax, expected, measured, monkeypatch, tmp_path, full_at):
-    module, name = (np, "savez") if full_at == "piece" else (data_set, "write_catalog")
+    module, name = (np, "savez") if full_at == "piece" else (outputs, "write_catalog")
     write = getattr(module, name)
 
     def filling(*arguments, **keywords):
@@ -192,7 +192,7 @@ def test_the_report_opens_with_the_odd_tile_in_a_resumed_run_too(
     with fits.open("1.fits", "update") as hdus:
         hdus[0].data[120:, :190] = np.nan
     with monkeypatch.context() as patch:
-        patch.setattr(data_set.DataSet, "write", lambda *_: os.stat("no such disk"))
+        patch.setattr(outputs.DataSet, "write", lambda *_: os.stat("no such disk"))
         assert egljax(f"shear {TILES} -o set.parquet").status == 1
     monkeypatch.setattr(task, "read_coadd", None)
     assert egljax(f"shear {TILES} -o set.parquet --report set.html").status == 0

@@ -5,7 +5,8 @@ import numpy as np
 
 from egljax.data.image import Image
 from egljax.noise.model import Noise
-from egljax.survey.extraction import ExtractionSettings, extract
+from egljax.survey.extraction import extract
+from egljax.survey.settings import SurveySettings
 
 PSF = galsim.Moffat(3, fwhm=3.5)
 
@@ -26,7 +27,7 @@ def image_of(counts, good=True, inverse_rms=None, **more):
 
 def extracted(counts, good=True, inverse_rms=None, **more):
     """The extraction, the frame and the notes."""
-    return extract(image_of(counts, good, inverse_rms, **more), ExtractionSettings())
+    return extract(image_of(counts, good, inverse_rms, **more), SurveySettings())
 
 
 def disc(flux, e1=0.3, radius=2.5):

@@ -8,7 +8,8 @@ from egljax import sim
 from egljax.data.image import Image
 from egljax.noise.correlations import noise_gain
 from egljax.psf.model import resample
-from egljax.survey.extraction import ExtractionSettings, extract
+from egljax.survey.extraction import extract
+from egljax.survey.settings import SurveySettings
 
 WINDOW = 2.3
 FILTERS = {
@@ -26,9 +27,7 @@ def deep():
 
 def extracted(counts):
     good = np.ones(counts.shape, bool)
-    return extract(
-        Image(counts=counts, good=good, saturated=~good), ExtractionSettings(), lean=True
-    )
+    return extract(Image(counts=counts, good=good, saturated=~good), SurveySettings(), lean=True)
 
 
 @pytest.mark.parametrize("kind", FILTERS)
@@ -47,7 +46,7 @@ def test_the_noise_is_that_of_the_noise_alone(deep, kind, galaxies):
 
 def test_the_psf_has_none_of_their_light_in_its_wings(deep):
     found, frame, _ = extracted(deep.image)
-    model = found.with_star_psf(frame, ExtractionSettings(psf_degree=0), None)[0].star_psf
+    model = found.with_star_psf(frame, SurveySettings(psf_degree=0), None)[0].star_psf
 
     def core(image):
         radius = np.hypot(*np.indices(image.shape) - (len(image) - 1) / 2)

@@ -6,10 +6,11 @@ import pytest
 
 from egljax import InputError
 from egljax.psf.ellipses import to_covariance, to_shape
-from egljax.survey.extraction import ExtractionSettings, extract
+from egljax.survey.extraction import extract
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.stamps import Segmented, cut_stamps
 from egljax.survey.extraction.stars import candidates
+from egljax.survey.settings import SurveySettings
 from tests.survey.pictures import image_of
 
 SIDE = 520
@@ -22,7 +23,7 @@ def blob(x, y, sigma=2.5, peak=50.0):
 
 
 def first_pass(pixels):
-    found, frame, _ = extract(pixels, ExtractionSettings())
+    found, frame, _ = extract(pixels, SurveySettings())
     return frame, found.segmentation.rows(0, SIDE), found.objects
 
 

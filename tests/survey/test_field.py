@@ -9,10 +9,10 @@ from scipy import ndimage
 from egljax import Flag, InputError, InputWarning
 from egljax.data.limits import MAX_ORDER, MAX_STAMP_SIDE
 from egljax.io.wcs import project
-from egljax.survey import measure_field, overlaps
-from egljax.survey.field import passes
+from egljax.survey import inputs, measure_field
+from egljax.survey.field import run
 from egljax.survey.field.batches import TARGET
-from egljax.survey.field.surroundings import strayed
+from egljax.survey.field.columns import strayed
 from tests.survey import pictures
 from tests.survey.conftest import NATIVE, assert_same
 
@@ -211,7 +211,7 @@ def test_a_field_without_objects_has_the_usual_columns(tmp_path, images):
 
 @pytest.fixture
 def no_pixels_read(monkeypatch):
-    monkeypatch.setattr(passes, "first_pass", lambda *_, **__: pytest.fail("a CCD was read"))
+    monkeypatch.setattr(run, "first_pass", lambda *_, **__: pytest.fail("a CCD was read"))
 
 
 @pytest.mark.parametrize(
@@ -223,7 +223,7 @@ def test_a_setting_past_its_limit_is_refused_at_once(images, no_pixels_read, set
 
 
 def test_too_many_exposures_are_refused_at_once(tmp_path, monkeypatch, no_pixels_read):
-    monkeypatch.setattr(overlaps, "MAX_EXPOSURES", 20)
+    monkeypatch.setattr(inputs, "MAX_EXPOSURES", 20)
     hdus = [fits.ImageHDU(np.zeros((8, 8), np.uint8), sky_header()) for _ in range(21)]
     fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "a.fits")
     with pytest.raises(InputError, match=r"21 exposures .* the limit is 20"):

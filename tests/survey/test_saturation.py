@@ -6,7 +6,7 @@ import pytest
 
 from egljax.data.image import Image
 from egljax.survey.extraction.extract import extract
-from egljax.survey.extraction.settings import ExtractionSettings
+from egljax.survey.settings import SurveySettings
 from tests.survey.pictures import PSF, disc, extracted, nearest, noise, on_grid, star
 
 LEVEL = 4000.0
@@ -64,7 +64,7 @@ def test_a_hot_patch_that_the_mask_calls_saturated_is_no_object():
     counts[y - 1 : y + 2, x - 1 : x + 2] = LEVEL
     saturated = counts >= LEVEL
     image = Image(np.float32(counts), ~saturated, saturated)
-    objects = extract(image, ExtractionSettings())[0].objects
+    objects = extract(image, SurveySettings())[0].objects
     assert np.hypot(*(objects["xy"] - (x, y)).T).min() > 5
     assert np.count_nonzero(objects["saturated"]) == len(BRIGHT)
 

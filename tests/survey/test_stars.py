@@ -4,8 +4,9 @@ import pytest
 
 from egljax import InputError, sim
 from egljax.psf.model import PolynomialPsf
-from egljax.survey.extraction import ExtractionSettings, extract
+from egljax.survey.extraction import extract
 from egljax.survey.extraction.stars import STAR, consistent, supported_degree
+from egljax.survey.settings import SurveySettings
 from tests.survey.pictures import disc, extracted, image_of, noise, on_grid, star
 
 
@@ -56,7 +57,7 @@ def starry(psf, stars):
 def test_the_stars_give_the_psf_even_where_it_is_undersampled(fwhm, oversampling):
     psf = galsim.Moffat(3, fwhm=fwhm).shear(e1=0.06, e2=-0.04)
     found, frame = starry(psf, 81)
-    found, notes = found.with_star_psf(frame, ExtractionSettings(), None)
+    found, notes = found.with_star_psf(frame, SurveySettings(), None)
     assert (len(found.stars), found.star_psf.oversampling, notes) == (81, oversampling, [])
     model = galsim.Image(found.star_psf.draw(np.array([[260.0, 260.0]]))[0])
     truth = galsim.Convolve(psf, galsim.Pixel(1)).drawImage(
@@ -70,7 +71,7 @@ def test_the_stars_give_the_psf_even_where_it_is_undersampled(fwhm, oversampling
 
 def test_few_undersampled_stars_claim_no_finer_psf():
     found, frame = starry(galsim.Moffat(3, fwhm=1.6), 6)
-    found, notes = found.with_star_psf(frame, ExtractionSettings(), None)
+    found, notes = found.with_star_psf(frame, SurveySettings(), None)
     assert (found.star_psf.oversampling, found.psf_degree) == (1, 0)
     assert "lowered to 0" in notes[0]
 
@@ -85,14 +86,14 @@ def test_the_stars_show_a_given_psf_to_be_wrong():
 
 def deep_field(seed, side, **sky):
     scene = sim.scene(seed, side, **sky)
-    return scene, *extract(image_of(scene.image), ExtractionSettings(), lean=True)[:2]
+    return scene, *extract(image_of(scene.image), SurveySettings(), lean=True)[:2]
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("side", "stars", "fwhm"), [(640, 2.3, 0.71), (1500, 0.8, 1.07)])
 def test_a_few_stars_are_found_among_a_deep_fields_small_galaxies(seed, side, stars, fwhm):
     scene, found, frame = deep_field(seed, side, stars=stars, fwhm=fwhm)
-    model = found.with_star_psf(frame, ExtractionSettings(), None, strict=True)[0].star_psf
+    model = found.with_star_psf(frame, SurveySettings(), None, strict=True)[0].star_psf
     images = model.draw(np.full((1, 2), side / 2))[0], scene.psf
     ours, true = (galsim.Image(image).FindAdaptiveMom().moments_sigma for image in images)
     assert ours == pytest.approx(true, rel=0.01)
@@ -102,4 +103,4 @@ def test_a_few_stars_are_found_among_a_deep_fields_small_galaxies(seed, side, st
 def test_a_shear_takes_no_galaxies_for_stars(seed):
     _, found, frame = deep_field(seed, 800, stars=0)
     with pytest.raises(InputError, match=r"galax.*--psf FILE"):
-        found.with_star_psf(frame, ExtractionSettings(), None, strict=True)
+        found.with_star_psf(frame, SurveySettings(), None, strict=True)

@@ -1,4 +1,4 @@
-"""Mending a segmentation: pieces of one object are joined, and companions are split off."""
+"""Deblending: the fragments of one object are merged, and companions are split off."""
 
 import numpy as np
 
@@ -9,23 +9,23 @@ SAME_OBJECT_PIXELS = 1.5
 
 #: The noise of the smoothed image, in units of a pixel's.
 _SMOOTHED_NOISE = 0.375
-#: A peak is an object of its own if it stands so many thresholds above the way to its neighbour.
+#: A peak is an object of its own if it stands so many thresholds above the saddle to its neighbour.
 _LEAST_PROMINENCE = 0.85
 #: A companion's peak, in units of the noise: above a ring around it, and above its mirror image.
 _LEAST_CURVATURE, _LEAST_EXCESS = 4.0, 5.0
-#: The share of the light at its place that is its own, and its least peak over its parent's.
+#: A companion's least share of the light at its peak, and its least height over its parent's.
 _LEAST_SHARE, _LEAST_CONTRAST = 0.4, 0.02
-#: In square pixels. Nothing that came through the optics is narrower.
-_HIT_VARIANCE = 0.45
+#: Only a cosmic ray has a variance below so many square pixels.
+_COSMIC_RAY_VARIANCE = 0.45
 _CENTERING_RADIUS = 3.5
 _STEPS_BETWEEN = np.linspace(0, 1, 12)[:, None, None]
 _DIRECTIONS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if x or y])
 
 
 def near_pairs(points: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's number, beside that of every other point within its ``reach``.
+    """The indices of each point, and of every other point within the first one's ``reach``.
 
-    The points are sorted along strips, which takes less time than a tree takes to import.
+    The points are sorted along strips, which is quicker than importing SciPy's KDTree (0.2 s).
     """
     if len(points) < 2:
         return np.zeros(0, int), np.zeros(0, int)
@@ -46,30 +46,30 @@ def near_pairs(points: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _ranges(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All the whole numbers of each range, after the range's own number."""
+    """All the integers from each ``low`` to its ``high``: the index of its range, and its value."""
     counts = (high - low).astype(int)
     which = np.repeat(np.arange(len(low)), counts)
     return which, np.arange(len(which)) + (low.astype(int) - np.cumsum(counts) + counts)[which]
 
 
-def join_pieces(segments: Segments, threshold: float) -> Segments:
-    """Give to a neighbour each segment that only noise parts from it."""
-    at, heights, owner = segments.yx(segments.peaks), segments.heights, segments.owner
+def merge_fragments(segments: Segments, threshold: float) -> Segments:
+    """Merge into a brighter neighbour each segment that only noise parts from it."""
+    at, heights, segment = segments.yx(segments.peaks), segments.heights, segments.segment
     extent = np.zeros(len(at), int)
-    np.maximum.at(extent, owner, np.sum((segments.yx(segments.places) - at[owner]) ** 2, -1))
+    np.maximum.at(extent, segment, np.sum((segments.yx(segments.indices) - at[segment]) ** 2, -1))
     high, low = near_pairs(at, 1.3 * np.sqrt(extent) + 6)
     ordered = (heights[high] > heights[low]) | ((heights[high] == heights[low]) & (high < low))
     high, low = high[ordered], low[ordered]
-    way = np.rint(at[low] + _STEPS_BETWEEN * (at[high] - at[low])).astype(int)
-    prominence = heights[low] - segments.smooth[way[..., 0], way[..., 1]].min(0, initial=np.inf)
+    path = np.rint(at[low] + _STEPS_BETWEEN * (at[high] - at[low])).astype(int)
+    prominence = heights[low] - segments.smooth[path[..., 0], path[..., 1]].min(0, initial=np.inf)
     joined = np.argsort(-prominence)
     joined = joined[prominence[joined] < _LEAST_PROMINENCE * threshold]
     parent = np.arange(len(at))
     parent[low[joined]] = high[joined]
-    return segments.joined(parent)
+    return segments.merged(parent)
 
 
-def join_saturated(segments: Segments, saturated: np.ndarray) -> Segments:
+def merge_saturated(segments: Segments, saturated: np.ndarray) -> Segments:
     """Make one object of a star that its ``saturated`` pixels have broken up."""
     broken = np.zeros(len(segments.peaks), bool)
     broken[segments.labels.ravel()[saturated] - 1] = True
@@ -77,7 +77,7 @@ def join_saturated(segments: Segments, saturated: np.ndarray) -> Segments:
         return segments
     first, second = segments.contacts()
     both = broken[first] & broken[second]
-    return segments.joined(segments.linked(first[both], second[both]))
+    return segments.merged(segments.components(first[both], second[both]))
 
 
 def split_companions(segments: Segments, good: np.ndarray, saturated: np.ndarray) -> Segments:
@@ -86,26 +86,28 @@ def split_companions(segments: Segments, good: np.ndarray, saturated: np.ndarray
     Discs, bars, pairs of arms and a star's spikes look the same from the opposite side. An object
     with ``saturated`` pixels has no centre to mirror about, and is left whole.
     """
-    labels, smooth, places, owner, peaks = segments
-    values, heights = smooth.ravel()[places], segments.heights
+    labels, smooth, indices, segment, peaks = segments
+    values, heights = smooth.ravel()[indices], segments.heights
     least = np.sqrt(2) * _SMOOTHED_NOISE * _LEAST_EXCESS
-    half_areas = np.bincount(owner, values > heights[owner] / 2, len(peaks))[heights > 2 * least]
+    half_areas = np.bincount(segment, values > heights[segment] / 2, len(peaks))[
+        heights > 2 * least
+    ]
     if not len(half_areas):
         return segments
     # A little over the half width of the smaller objects, which is near the PSF's.
     radius = max(1.2 * np.sqrt(np.quantile(half_areas, 0.25) / np.pi), 2)
     floor = np.maximum(least, _LEAST_CONTRAST * heights)
     floor[labels.ravel()[saturated] - 1] = np.inf
-    lit = values > floor[owner]
-    places, owner, values = places[lit], owner[lit], values[lit]
-    at, centers = segments.yx(places), segments.yx(peaks)[owner]
+    lit = values > floor[segment]
+    indices, segment, values = indices[lit], segment[lit], values[lit]
+    at, centers = segments.yx(indices), segments.yx(peaks)[segment]
     mirror = 2 * centers - at
     seen = np.all((mirror >= 0) & (mirror < labels.shape), -1)
     opposite = tuple((mirror * seen[:, None]).T)
-    excess = (values - smooth[opposite]) * (seen & good[opposite] & good.ravel()[places])
-    lopsided = excess > np.maximum(least, _LEAST_SHARE * values)
-    lopsided &= np.hypot(*(at - centers).T) > 1.5 * radius
-    at, owner, centers, excess = (part[lopsided] for part in (at, owner, centers, excess))
+    excess = (values - smooth[opposite]) * (seen & good[opposite] & good.ravel()[indices])
+    asymmetric = excess > np.maximum(least, _LEAST_SHARE * values)
+    asymmetric &= np.hypot(*(at - centers).T) > 1.5 * radius
+    at, segment, centers, excess = (part[asymmetric] for part in (at, segment, centers, excess))
 
     ring = _ring(radius)
     curvature = np.array([_curvature(smooth, at + step, ring) for step in [(0, 0), *_DIRECTIONS]])
@@ -121,42 +123,42 @@ def split_companions(segments: Segments, good: np.ndarray, saturated: np.ndarray
         y, x = np.arange(len(part))[:, None], np.arange(part.shape[1])
         light = [
             height / (radius**2 + (y + box[0].start - y0) ** 2 + (x + box[1].start - x0) ** 2) ** 2
-            for height, (y0, x0) in ((excess[k], at[k]), (heights[owner[k]], centers[k]))
+            for height, (y0, x0) in ((excess[k], at[k]), (heights[segment[k]], centers[k]))
         ]
         its_own = (light[0] > light[1]) | (light[0] > excess[k] / (2 * radius**2) ** 2)
-        part[(part == owner[k] + 1) & its_own] = label
-    return segments.relabelled(labels.ravel()[segments.places] - 1) if len(bumps) else segments
+        part[(part == segment[k] + 1) & its_own] = label
+    return segments.relabelled(labels.ravel()[segments.indices] - 1) if len(bumps) else segments
 
 
-def allow_for_neighbours(objects: np.ndarray, segments: Segments) -> None:
-    """Mend the OBJECT rows of segments that touch, which have the wrong share of the light."""
+def correct_touching(objects: np.ndarray, segments: Segments) -> None:
+    """Mark the companions among touching segments, and correct their OBJECT rows in place."""
     (first, second), heights = segments.contacts(), segments.heights
     attached = np.zeros(len(objects), bool)
     attached[first] = attached[second] = True
-    objects["minor"][np.where(heights[first] < heights[second], first, second)] = True
+    objects["companion"][np.where(heights[first] < heights[second], first, second)] = True
     narrowest = np.linalg.eigvalsh(objects["covariance"])[:, 0]
-    objects["wingless"] &= ~attached | (narrowest < _HIT_VARIANCE)
+    objects["wingless"] &= ~attached | (narrowest < _COSMIC_RAY_VARIANCE)
 
-    # A slope of light under a minor object moves its centroid, but not its curvature.
-    minor = objects["minor"][segments.owner]
-    at, owner = segments.yx(segments.places[minor]), segments.owner[minor]
+    # A slope of light under a companion moves its centroid, but not its curvature.
+    companion = objects["companion"][segments.segment]
+    at, segment = segments.yx(segments.indices[companion]), segments.segment[companion]
     curvature, most = (
         _curvature(segments.smooth, at, _ring(_CENTERING_RADIUS)),
         np.zeros(len(objects)),
     )
-    np.maximum.at(most, owner, curvature)
+    np.maximum.at(most, segment, curvature)
     top = np.zeros((len(objects), 2))
-    top[owner[curvature == most[owner]]] = at[curvature == most[owner]]
-    near = np.hypot(*(at - top[owner]).T) < _CENTERING_RADIUS
+    top[segment[curvature == most[segment]]] = at[curvature == most[segment]]
+    near = np.hypot(*(at - top[segment]).T) < _CENTERING_RADIUS
     weight = np.maximum(curvature.astype(float), 0) ** 2 * near
-    total, y, x = (np.bincount(owner, weight * values, len(objects)) for values in (1, *at.T))
+    total, y, x = (np.bincount(segment, weight * values, len(objects)) for values in (1, *at.T))
     objects["xy"][total > 0] = np.stack([x, y], -1)[total > 0] / total[total > 0, None]
 
 
 def split_shared(
     labels: np.ndarray, first_row: int, objects: np.ndarray, known: np.ndarray, under: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Share out each segment that lies ``under`` several ``known`` objects, among them.
+    """Divide each segment that lies ``under`` several ``known`` objects among them.
 
     ``labels`` are rows of the map, and change in place. Returns all the OBJECT rows, and the label
     of each known object.
@@ -180,7 +182,7 @@ def split_shared(
         parts = np.repeat(objects[label - 1 : label], len(distinct))
         parts["xy"], parts["covariance"] = xy[distinct], known["covariance"][rows[distinct]]
         parts["snr"][1:] /= len(distinct)
-        parts["minor"][1:] = True
+        parts["companion"][1:] = True
         new = np.append(label, len(objects) + len(added) + np.arange(1, len(distinct)))
         y, x = np.nonzero(labels[box] == label)
         pixels = np.stack([x + box[1].start, y + box[0].start + first_row], -1)
@@ -195,7 +197,7 @@ def _ring(radius: float) -> np.ndarray:
 
 
 def _curvature(smooth: np.ndarray, at: np.ndarray, ring: np.ndarray) -> np.ndarray:
-    """The height of each place over the mean of a ring around it."""
+    """The height of each pixel over the mean of a ring around it."""
     y, x = np.clip(at + np.vstack([(0, 0), ring])[:, None], 0, np.array(smooth.shape) - 1).T
     values = smooth[y, x]
     return values[:, 0] - values[:, 1:].mean(1)

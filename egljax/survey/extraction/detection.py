@@ -8,9 +8,9 @@ import sep
 from egljax.errors import InputError
 from egljax.noise.correlations import noise_gain
 from egljax.survey.extraction.deblending import (
-    allow_for_neighbours,
-    join_pieces,
-    join_saturated,
+    correct_touching,
+    merge_fragments,
+    merge_saturated,
     split_companions,
 )
 from egljax.survey.extraction.saturation import clipped_pixels, within_light
@@ -18,7 +18,8 @@ from egljax.survey.extraction.segments import Segments
 from egljax.survey.extraction.sky import CleanImage, Sky
 
 #: One row for each segment; segment k has the label k + 1. A ``wingless`` one is a cosmic ray or a
-#: defect, and a ``minor`` one touches a brighter one, on whose wings it lies.
+#: defect, and a ``companion`` touches a brighter object, on whose wings it lies. Positions and
+#: covariances are in pixels, and fluxes in counts.
 OBJECT = np.dtype(
     [
         ("xy", float, 2),
@@ -28,14 +29,14 @@ OBJECT = np.dtype(
         ("truncated", bool),
         ("saturated", bool),
         ("wingless", bool),
-        ("minor", bool),
+        ("companion", bool),
     ]
 )
 
 _LEAST_AREA = 5
 _MOST_COVERED = 0.7
 _SMOOTHING_SIGMA = 0.8
-_BAND = 32
+_STRIP_ROWS = 32
 #: A Gaussian's area (Σf)²/Σf² is 4πσ², and a real PSF's is more. A cosmic ray's is about half.
 _WINGLESS_AREA = 0.75
 #: Below this many thresholds, a peak's wings are lost in the noise.
@@ -51,7 +52,7 @@ class Detections(NamedTuple):
     labels: np.ndarray
     objects: np.ndarray
     clipped: np.ndarray
-    """The flat places of the pixels that look saturated, though the frame did not say so."""
+    """The flat indices of the pixels that look saturated, though the frame did not say so."""
 
 
 def detect(
@@ -78,21 +79,21 @@ def detect(
     if given is None:
         segments = Segments.of(_segment(smooth, threshold, deblend), smooth)
         if deblend:
-            segments = join_pieces(segments, threshold)
+            segments = merge_fragments(segments, threshold)
     else:
         labels = np.searchsorted(np.union1d(0, given[given > 0]), given.clip(0))
         segments = Segments.of(labels.astype(np.int32), smooth)
     clipped = (
         clipped_pixels(frame, segments, noisy=sky.noisy) if find_saturation else np.zeros(0, int)
     )
-    saturated = np.union1d(clipped, segments.places[frame.saturated.ravel()[segments.places]])
+    saturated = np.union1d(clipped, segments.indices[frame.saturated.ravel()[segments.indices]])
     if given is None:
-        segments = join_saturated(segments, saturated)
+        segments = merge_saturated(segments, saturated)
         if deblend:
             segments = split_companions(segments, trusted, saturated)
     objects = _measure(segments, frame, significance, threshold)
     objects["saturated"][segments.labels.ravel()[saturated] - 1] = True
-    allow_for_neighbours(objects, segments)
+    correct_touching(objects, segments)
     return Detections(segments.labels, objects, clipped)
 
 
@@ -115,8 +116,8 @@ def _significance(frame: CleanImage) -> np.ndarray:
             gaps - width * (gaps >= width),
             gaps + width * (gaps < flat.size - width),
         ]
-        count = np.sum([flat_known[places] for places in near], 0, np.uint8)
-        mean = np.sum([flat[places] for places in near], 0) / np.maximum(count, 1)
+        count = np.sum([flat_known[indices] for indices in near], 0, np.uint8)
+        mean = np.sum([flat[indices] for indices in near], 0) / np.maximum(count, 1)
         # A copy of one neighbour would repeat its noise, so a gap with only one is dimmed.
         flat[gaps] = mean - 0.2 * (count == 1) * mean.clip(-3, 3)
         flat_known[gaps] = count > 0
@@ -125,7 +126,7 @@ def _significance(frame: CleanImage) -> np.ndarray:
 
 
 def _noisy_stripes(inverse_rms: np.ndarray) -> np.ndarray:
-    """The pixels that have much quieter ones three pixels away on both sides, along either axis."""
+    """The pixels that are much noisier than those three away on both sides, along either axis."""
     raised, found = inverse_rms * np.float32(_STRIPE_NOISE), np.zeros(inverse_rms.shape, bool)
     found[3:-3] = raised[3:-3] < np.minimum(inverse_rms[:-6], inverse_rms[6:])
     found[:, 3:-3] |= raised[:, 3:-3] < np.minimum(inverse_rms[:, :-6], inverse_rms[:, 6:])
@@ -133,15 +134,16 @@ def _noisy_stripes(inverse_rms: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(image: np.ndarray) -> np.ndarray:
-    """By (1, 2, 1) / 4 along each axis, as sep would, in bands that stay in the cache."""
+    """The image convolved with (1, 2, 1) / 4 along each axis, as sep would."""
+    # In strips that stay in the cache, this is ten times as fast as scipy.ndimage.
     smooth = np.empty_like(image)
-    for start in range(0, len(image), _BAND):
-        edges = (int(start == 0), int(start + _BAND >= len(image)))
-        band = np.pad(image[max(start - 1, 0) : start + _BAND + 1], (edges, (1, 1)))
-        band = band[1:] + band[:-1]
-        band = band[1:] + band[:-1]
-        band = band[:, 1:] + band[:, :-1]
-        np.multiply(band[:, 1:] + band[:, :-1], 1 / 16, out=smooth[start : start + _BAND])
+    for start in range(0, len(image), _STRIP_ROWS):
+        edges = (int(start == 0), int(start + _STRIP_ROWS >= len(image)))
+        strip = np.pad(image[max(start - 1, 0) : start + _STRIP_ROWS + 1], (edges, (1, 1)))
+        strip = strip[1:] + strip[:-1]
+        strip = strip[1:] + strip[:-1]
+        strip = strip[:, 1:] + strip[:, :-1]
+        np.multiply(strip[:, 1:] + strip[:, :-1], 1 / 16, out=smooth[start : start + _STRIP_ROWS])
     return smooth
 
 
@@ -155,7 +157,7 @@ def _segment(smooth: np.ndarray, threshold: float, deblend: bool) -> np.ndarray:
     sep.set_extract_pixstack(max(300_000, above + 1))
     sep.set_sub_object_limit(_MOST_SUB_OBJECTS)
     try:
-        # sep's cleaning compares every object with every other; `join_pieces` does its job.
+        # sep's cleaning compares every object with every other; `merge_fragments` does its job.
         return sep.extract(
             smooth,
             threshold,
@@ -174,18 +176,18 @@ def _segment(smooth: np.ndarray, threshold: float, deblend: bool) -> np.ndarray:
 def _measure(
     segments: Segments, frame: CleanImage, significance: np.ndarray, threshold: float
 ) -> np.ndarray:
-    """Moments weighted by the squared light are close to adaptive ones, and need no iteration."""
-    (height, width), places, owner = segments.labels.shape, segments.places, segments.owner
+    """Each segment's OBJECT row. Moments weighted by the squared light are nearly adaptive."""
+    (height, width), indices, segment = segments.labels.shape, segments.indices, segments.segment
     objects = np.zeros(len(segments.peaks), OBJECT)
 
     def total(values: np.ndarray) -> np.ndarray:
-        return np.bincount(owner, values, len(objects))
+        return np.bincount(segment, values, len(objects))
 
-    y, x = np.divmod(places, width)
-    light = np.maximum(significance.ravel()[places].astype(float), 1e-3)
-    weight = light**2 / total(light**2)[owner]
+    y, x = np.divmod(indices, width)
+    light = np.maximum(significance.ravel()[indices].astype(float), 1e-3)
+    weight = light**2 / total(light**2)[segment]
     objects["xy"] = np.stack([total(weight * x), total(weight * y)], -1)
-    dx, dy = x - objects["xy"][owner, 0], y - objects["xy"][owner, 1]
+    dx, dy = x - objects["xy"][segment, 0], y - objects["xy"][segment, 1]
     moments = [[total(weight * a * b) for a in (dx, dy)] for b in (dx, dy)]
     # The share of a Gaussian's moments that survives the cut at the isophote.
     peak = 1.5 * total(weight * light)
@@ -195,7 +197,7 @@ def _measure(
     gaussian_area = 4 * np.pi * np.sqrt(np.linalg.det(objects["covariance"]))
     objects["wingless"] = total(light) ** 2 < _WINGLESS_AREA * gaussian_area * total(light**2)
     objects["wingless"] &= peak > _WINGS_SEEN * threshold
-    objects["flux"] = total(frame.image.ravel()[places] * frame.good.ravel()[places])
+    objects["flux"] = total(frame.image.ravel()[indices] * frame.good.ravel()[indices])
     objects["snr"] = np.sqrt(np.maximum(total(light**2 - 1), 0))
     objects["truncated"] = total((x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)) > 0
     return objects

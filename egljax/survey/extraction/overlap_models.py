@@ -1,7 +1,7 @@
 """Smooth models of objects whose light overlaps, fitted together, to be subtracted from stamps.
 
 Each is a sum of concentric Gaussians on the object's adaptive ellipse, as observed, and is no
-narrower than the PSF. In every round the image is shared out among the models in proportion to
+narrower than the PSF. In every round the image is divided among the models in proportion to
 their light, and each is fitted to its share.
 """
 
@@ -18,11 +18,11 @@ from egljax.survey.extraction.sky import CleanImage
 _VARIANCES = np.array([0.45, 1.0, 2.5, 8.0], np.float32)
 _TYPICAL, _SPREAD = np.array([0.35, 0.5, 0.14, 0.01]), np.array([0.3, 0.3, 0.08, 0.015])
 #: An object needs all the rounds only if another's light comes within so many σ of it.
-_ROUNDS, _FEW_ROUNDS, _ENTANGLED = 6, 2, 1.0
+_ROUNDS, _FEW_ROUNDS, _STRONG_OVERLAP = 6, 2, 1.0
 _SIDES = np.array([16, 24, 32, 48, 64, 96, 192, 384])
 #: An object's ellipse keeps half of its first guess at this S/N.
 _TRUSTED_SNR = 6.0
-_MINOR_SIZE = 1.3
+_COMPANION_SIZE = 1.3
 _GROUP_PIXELS = 1 << 16
 
 
@@ -31,13 +31,13 @@ class OverlapModels:
     """The models of some of the objects in a frame, in its units."""
 
     total: np.ndarray
-    """The light of them all."""
+    """The sum of all the models, with the frame's shape."""
     parts: dict[int, tuple[np.ndarray, np.ndarray]]
     """By an object's label: the (x, y) of a square's corner in the frame, and its light there."""
     covariance: np.ndarray
     """By label: the adaptive second moments, or NaN for an object that has no model."""
     disturbed: np.ndarray
-    """By label: whether the models' light may matter to it. So it may to 0, the undetected."""
+    """By label: whether the models' light may matter to the object. True for 0, the undetected."""
 
     def own(self, labels: np.ndarray, corner: np.ndarray, side: int) -> np.ndarray:
         """Each object's light on a stamp with its ``corner`` in the frame; 0 if it has no model."""
@@ -57,7 +57,7 @@ def model_overlaps(
 ) -> OverlapModels | None:
     """Model those of the OBJECT rows whose light comes within ``reach`` σ of another, if any.
 
-    ``psf`` holds the PSF's adaptive second moments.
+    ``psf`` holds the PSF's adaptive second moments, in square pixels.
     """
     covariance = np.full((len(objects) + 1, 2, 2), np.nan)
     disturbed = np.append(True, objects["wingless"])
@@ -70,12 +70,14 @@ def model_overlaps(
     apart = np.hypot(*np.subtract(*objects["xy"][pairs]).T)
     # How far the light of one stays from the other, in the other's σ.
     clearance = np.min((apart - extent[pairs]) / major[pairs[::-1]], 0)
-    rows, entangled = (np.unique(pairs[:, clearance < least]) for least in (reach, _ENTANGLED))
+    rows, overlapping = (
+        np.unique(pairs[:, clearance < least]) for least in (reach, _STRONG_OVERLAP)
+    )
     if not len(rows):
         return None
 
     sides = _SIDES.take(np.searchsorted(_SIDES, 2 * extent[rows]), mode="clip")
-    rounds = np.where(np.isin(rows, entangled), _ROUNDS, _FEW_ROUNDS)
+    rounds = np.where(np.isin(rows, overlapping), _ROUNDS, _FEW_ROUNDS)
     canvas = _Canvas(frame, sides.max() // 2 + 1)
     groups = []
     for side, count in np.unique([sides, rounds], axis=1).T[::-1].tolist():
@@ -123,13 +125,13 @@ class _Group:
         self.total, shift = canvas.total, canvas.shift
         self.corner = np.floor(objects["xy"] + shift + 1 - side / 2).astype(int)
         self.start = self.center = objects["xy"] + shift - self.corner - side // 2
-        measured, minor = _at_least(objects["covariance"], psf), objects["minor"]
+        measured, companion = _at_least(objects["covariance"], psf), objects["companion"]
         self.widest = 2 * np.linalg.eigvalsh(measured)[:, 1:] + 1
-        # A minor object's segment is mostly another's light, so it starts small and may grow.
+        # A companion's segment is mostly another's light, so it starts small and may grow.
         self.guess = self.covariance = np.where(
-            minor[:, None, None], _MINOR_SIZE * psf + 0.5 * np.eye(2), measured
+            companion[:, None, None], _COMPANION_SIZE * psf + 0.5 * np.eye(2), measured
         )
-        self.leash = 0.7 * np.sqrt(np.linalg.eigvalsh(self.guess)[:, 1:])
+        self.max_shift = 0.7 * np.sqrt(np.linalg.eigvalsh(self.guess)[:, 1:])
         self.usable = self._cut(canvas.usable)
         self.image = np.where(self.usable, self._cut(canvas.image), 0) * canvas.unit
         y, x = (np.indices((side, side), np.float32) - side // 2).reshape(2, -1)
@@ -138,7 +140,7 @@ class _Group:
         gaussians = self._gaussians()
         seen = self.window * self.usable
         peak = np.sum(seen * self.image, -1) / (np.sum(seen * self.window, -1) + 1e-3)
-        self._show(np.maximum(peak, 0.1)[:, None] * _TYPICAL, gaussians)
+        self._draw(np.maximum(peak, 0.1)[:, None] * _TYPICAL, gaussians)
 
     def improve(self) -> None:
         """Fit each model to its share of the image, and bring the total up to date."""
@@ -147,7 +149,7 @@ class _Group:
         share = light + fraction * self.usable * (self.image - everything)
         self._match_ellipse(share)
         gaussians = self._gaussians()
-        self._show(_peaks(gaussians, share), gaussians)
+        self._draw(_peaks(gaussians, share), gaussians)
 
     def _match_ellipse(self, share: np.ndarray) -> None:
         """One step towards the adaptive moments, which stays near the first guess."""
@@ -158,7 +160,7 @@ class _Group:
         spread = moments[:, [[3, 4], [4, 5]]] - mean[:, :, None] * mean[:, None]
         trust = (snr**2 / (snr**2 + _TRUSTED_SNR**2))[:, None]
         self.center = self.start + np.clip(
-            trust * (2 * mean - self.center - self.start), -self.leash, self.leash
+            trust * (2 * mean - self.center - self.start), -self.max_shift, self.max_shift
         )
         variances, axes = np.linalg.eigh(self.guess + trust[..., None] * (2 * spread - self.guess))
         variances = np.minimum(variances, self.widest)
@@ -180,7 +182,7 @@ class _Group:
         self.window = gaussians[:, 1].copy()
         return gaussians
 
-    def _show(self, peaks: np.ndarray, gaussians: np.ndarray) -> None:
+    def _draw(self, peaks: np.ndarray, gaussians: np.ndarray) -> None:
         light = (peaks.astype(np.float32)[:, None] @ gaussians).reshape(self.light.shape)
         for (x, y), change in zip(self.corner.tolist(), light - self.light, strict=True):
             self.total[y : y + self.side, x : x + self.side] += change
@@ -192,13 +194,13 @@ class _Group:
 
 
 def _at_least(covariance: np.ndarray, psf: np.ndarray) -> np.ndarray:
-    """Nothing is narrower than the PSF, in any direction."""
+    """The covariances, widened so that none is narrower than the PSF's in any direction."""
     variances, axes = np.linalg.eigh(covariance - psf)
     return psf + axes * variances.clip(0)[:, None] @ axes.swapaxes(1, 2)
 
 
 def _peaks(gaussians: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """By least squares, with none below zero. A faint object keeps the typical profile."""
+    """The Gaussians' peaks by non-negative least squares, with the typical profile as a prior."""
     alpha = (gaussians @ gaussians.swapaxes(1, 2)).astype(float)
     beta = (gaussians @ share[..., None]).astype(float)[..., 0]
     scale = np.maximum(beta @ _TYPICAL / (alpha @ _TYPICAL @ _TYPICAL), 0.01)[:, None]

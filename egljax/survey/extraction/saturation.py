@@ -1,4 +1,4 @@
-"""Telling saturated objects by their pixels, whatever the header says."""
+"""Recognising saturated objects by their pixels, whatever the header says."""
 
 import numpy as np
 
@@ -20,36 +20,40 @@ _CROSS = np.array([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
 
 def clipped_pixels(frame: CleanImage, segments: Segments, *, noisy: bool) -> np.ndarray:
-    """The flat places of flat tops, bleed trails and hollow cores, and of all light as bright."""
+    """The flat indices of flat tops, bleed trails and hollow cores, and of all light as bright."""
     count, heights = len(segments.peaks), segments.heights
     high = heights > _LEAST_PEAK / 10
-    usable = high[segments.owner] & frame.good.ravel()[segments.places]
-    # The rim of a hollow core is detected in pieces of much the same height.
+    usable = high[segments.segment] & frame.good.ravel()[segments.indices]
+    # The rim of a hollow core is detected in fragments of much the same height.
     first, second = segments.contacts()
     alike = np.minimum(heights[first], heights[second])
     alike = (alike > _LEAST_PEAK) & (alike > np.maximum(heights[first], heights[second]) / 2)
-    places = segments.places[usable]
-    owner = segments.linked(first[alike], second[alike])[segments.owner[usable]]
-    light = frame.image.ravel()[places]
+    indices = segments.indices[usable]
+    segment = segments.components(first[alike], second[alike])[segments.segment[usable]]
+    light = frame.image.ravel()[indices]
     peak, significance = np.zeros((2, count), np.float32)
-    np.maximum.at(peak, owner, light)
-    np.maximum.at(significance, owner, light * frame.inverse_rms.ravel()[places])
+    np.maximum.at(peak, segment, light)
+    np.maximum.at(significance, segment, light * frame.inverse_rms.ravel()[indices])
 
     def above(share: float) -> np.ndarray:
-        return np.bincount(owner, light > share * peak[owner], count)
+        return np.bincount(segment, light > share * peak[segment], count)
 
     top, half = above(_FLATNESS), above(0.5)
     bright = (significance > _LEAST_PEAK) & (above(0.05) - half >= _FEWEST_IN_WINGS)
     if not bright.any():
-        return places[:0]
+        return indices[:0]
     highest = peak[bright].max()
     flat = bright & (top >= _FEWEST_FLAT) & (top >= _FLAT_SHARE * half)
     level = peak[flat & (peak > highest / 2)].min(initial=np.inf)
     if noisy:
-        level = min(level, _shared_ceiling(peak[bright], np.bincount(owner, light, count)[bright]))
+        level = min(
+            level, _shared_ceiling(peak[bright], np.bincount(segment, light, count)[bright])
+        )
 
-    upper = light > peak[owner] / 2
-    sums = [np.bincount(owner[upper], axis, count) for axis in segments.yx(places[upper]).T[::-1]]
+    upper = light > peak[segment] / 2
+    sums = [
+        np.bincount(segment[upper], axis, count) for axis in segments.yx(indices[upper]).T[::-1]
+    ]
     xy = np.stack(sums, -1) / np.maximum(half, 1)[:, None]
     x, y = np.rint(xy[:, None] + _CROSS).astype(int).T
     core = np.clip(y, 0, len(frame.image) - 1), np.clip(x, 0, frame.image.shape[1] - 1)
@@ -57,7 +61,7 @@ def clipped_pixels(frame: CleanImage, segments: Segments, *, noisy: bool) -> np.
     hollow = bright & sunk & (peak > highest / 3) & (significance > 4 * _LEAST_PEAK)
     hollow &= _encircled(frame, xy, peak, hollow)
     limit = np.minimum(np.select([hollow, flat], [peak / 2, peak], np.inf), level)
-    return places[light >= _NEAR_LEVEL * limit[owner]]
+    return indices[light >= _NEAR_LEVEL * limit[segment]]
 
 
 def _shared_ceiling(peaks: np.ndarray, fluxes: np.ndarray) -> float:
@@ -81,16 +85,16 @@ def _encircled(
     return found
 
 
-def within_light(places: np.ndarray, significance: np.ndarray, good: np.ndarray) -> np.ndarray:
+def within_light(indices: np.ndarray, significance: np.ndarray, good: np.ndarray) -> np.ndarray:
     """Which of these saturated pixels may be a source's. A hot patch has plain sky around it."""
-    if not len(places):
+    if not len(indices):
         return np.zeros(0, bool)
     from scipy import ndimage
 
     saturated = np.zeros(good.shape, bool)
-    saturated.ravel()[places] = True
-    patch = ndimage.label(saturated, np.ones((3, 3)))[0].ravel()[places]
-    y, x = np.unravel_index(places, good.shape)
+    saturated.ravel()[indices] = True
+    patch = ndimage.label(saturated, np.ones((3, 3)))[0].ravel()[indices]
+    y, x = np.unravel_index(indices, good.shape)
     steps = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
     rim = np.ravel_multi_index((y + steps[0], x + steps[1]), good.shape, mode="clip")
     usable = good.ravel()[rim]

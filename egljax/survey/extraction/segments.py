@@ -1,4 +1,4 @@
-"""A segmentation map in two forms: to be worked on, and to be kept."""
+"""A segmentation map in two forms: as a list of pixels to work on, and run-length coded to save."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,47 +14,50 @@ class Segments(NamedTuple):
     labels: np.ndarray
     smooth: np.ndarray
     """The smoothed image, in units of a pixel's noise."""
-    places: np.ndarray
-    """The flat places of all the segments' pixels."""
-    owner: np.ndarray
-    """The segment of each, from 0."""
+    indices: np.ndarray
+    """The flat indices of all the segments' pixels."""
+    segment: np.ndarray
+    """The segment of each of those pixels: its label less 1."""
     peaks: np.ndarray
-    """The flat place of each segment's highest pixel."""
+    """The flat index of each segment's highest pixel."""
 
     @classmethod
     def of(cls, labels: np.ndarray, smooth: np.ndarray) -> "Segments":
         """List the pixels of a map."""
-        places = np.flatnonzero(labels.ravel() > 0)
-        return cls(labels, smooth, places, places, places).relabelled(labels.ravel()[places] - 1)
+        indices = np.flatnonzero(labels.ravel() > 0)
+        return cls(labels, smooth, indices, indices, indices).relabelled(
+            labels.ravel()[indices] - 1
+        )
 
-    def relabelled(self, owner: np.ndarray) -> "Segments":
-        """With other owners, numbered anew without gaps. The map changes in place."""
-        owner = (np.cumsum(np.bincount(owner) > 0) - 1)[owner]
-        self.labels.ravel()[self.places] = owner + 1
-        values = self.smooth.ravel()[self.places]
-        heights = np.full(owner.max(initial=-1) + 1, -np.inf, values.dtype)
-        np.maximum.at(heights, owner, values)
-        peaks, highest = np.zeros(len(heights), int), values == heights[owner]
-        peaks[owner[highest]] = self.places[highest]
-        return self._replace(owner=owner, peaks=peaks)
+    def relabelled(self, segment: np.ndarray) -> "Segments":
+        """Give each pixel a new segment, and renumber without gaps. The map changes in place."""
+        segment = (np.cumsum(np.bincount(segment) > 0) - 1)[segment]
+        self.labels.ravel()[self.indices] = segment + 1
+        values = self.smooth.ravel()[self.indices]
+        heights = np.full(segment.max(initial=-1) + 1, -np.inf, values.dtype)
+        np.maximum.at(heights, segment, values)
+        peaks, highest = np.zeros(len(heights), int), values == heights[segment]
+        peaks[segment[highest]] = self.indices[highest]
+        return self._replace(segment=segment, peaks=peaks)
 
-    def joined(self, parent: np.ndarray) -> "Segments":
-        """With each segment given to its ``parent``, and that one to its own in turn."""
+    def merged(self, parent: np.ndarray) -> "Segments":
+        """Merge each segment into its ``parent``, and that one into its own in turn."""
         while (parent[parent] != parent).any():
             parent = parent[parent]
-        return self.relabelled(parent[self.owner])
+        return self.relabelled(parent[self.segment])
 
     @property
     def heights(self) -> np.ndarray:
-        """Of the peaks."""
+        """The smoothed image at each segment's peak, in units of a pixel's noise."""
         return self.smooth.ravel()[self.peaks]
 
-    def yx(self, places: np.ndarray) -> np.ndarray:
-        """(n, 2) rows and columns."""
-        return np.stack(np.divmod(places, self.labels.shape[1]), -1)
+    def yx(self, indices: np.ndarray) -> np.ndarray:
+        """The (n, 2) rows and columns of flat indices."""
+        return np.stack(np.divmod(indices, self.labels.shape[1]), -1)
 
-    def linked(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """For each segment, the first of all those that these pairs link it to."""
+    def components(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """For each segment, the first of all those to which these pairs connect it."""
+        # SciPy's connected_components takes 0.14 s to import, which is longer than this ever runs.
         root = np.arange(len(self.peaks))
         while (root[first] != root[second]).any():
             for side in (first, second):
@@ -62,14 +65,14 @@ class Segments(NamedTuple):
         return root
 
     def contacts(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two segments, from 0, at each place where two lie side by side."""
+        """The two segments, from 0, at each pixel where two lie side by side."""
         flat, width, pairs = self.labels.ravel(), self.labels.shape[1], []
         for step in (1, width):
-            other = flat.take(self.places + step, mode="clip") - 1
-            meets = np.flatnonzero((other >= 0) & (other != self.owner))
-            beside = self.places[meets] + step
+            other = flat.take(self.indices + step, mode="clip") - 1
+            meets = np.flatnonzero((other >= 0) & (other != self.segment))
+            beside = self.indices[meets] + step
             meets = meets[(beside < flat.size) & ((step > 1) | (beside % width > 0))]
-            pairs.append((self.owner[meets], other[meets]))
+            pairs.append((self.segment[meets], other[meets]))
         first, second = map(np.concatenate, zip(*pairs, strict=True))
         return first, second
 
@@ -84,13 +87,13 @@ class Segmentation:
 
     @classmethod
     def of(cls, labels: np.ndarray) -> "Segmentation":
-        """Pack a map."""
+        """Run-length code a map of labels."""
         flat = labels.ravel()
         starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
         return cls(starts, flat[starts].astype(np.int32), (labels.shape[0], labels.shape[1]))
 
     def rows(self, first: int, count: int) -> np.ndarray:
-        """Part of the map."""
+        """The labels of ``count`` rows of the image, from the row ``first``."""
         width = self.shape[1]
         edges = np.append(self.starts, self.shape[0] * width)
         lengths = np.diff(np.clip(edges, first * width, (first + count) * width))
@@ -100,6 +103,6 @@ class Segmentation:
         """The label under each position, or else the nearest within two pixels, or else 0."""
         height, width = self.shape
         x, y = (np.rint(xy).astype(int)[:, None] + _NEAR).transpose(2, 0, 1)
-        places = np.clip(y, 0, height - 1) * width + np.clip(x, 0, width - 1)
-        found = self.labels[np.searchsorted(self.starts, places, "right") - 1]
+        indices = np.clip(y, 0, height - 1) * width + np.clip(x, 0, width - 1)
+        found = self.labels[np.searchsorted(self.starts, indices, "right") - 1]
         return found[np.arange(len(xy)), np.argmax(found > 0, -1)]

@@ -9,7 +9,7 @@ from egljax.data.neighbours import nearer_to_others, touching
 from egljax.survey.extraction.overlap_models import OverlapModels
 from egljax.survey.extraction.sky import CleanImage
 
-#: Few sizes, since each is compiled apart.
+#: The stamps' sides in pixels. They are few, since each is compiled apart.
 SIDES = (48, 96, 128, 256, 384)
 
 #: A neighbour's mask reaches this many pixels past its segment.
@@ -35,12 +35,12 @@ class CutStamps(NamedTuple):
     """Where the position that was asked for lies in the stamp."""
     blended: np.ndarray
     neighbour_distance: np.ndarray
-    """From there to the nearest pixel of another segment; infinite if the stamp has none."""
+    """Pixels from that position to another object's segment; infinite if the stamp has none."""
     saturated: np.ndarray
     coverage: np.ndarray
     """The share of the object's core that has a weight."""
     sky_weight: np.ndarray
-    """The weight of a typical good pixel."""
+    """The inverse variance of a typical good pixel."""
 
 
 class Segmented(NamedTuple):
@@ -102,7 +102,7 @@ def _fill(
     own: np.ndarray,
     uniform: bool,
 ) -> None:
-    """Most objects have neither a neighbour nor a bad pixel, and are spared the work on those."""
+    """Fill a group of stamps in place. Only those with neighbours or bad pixels need much work."""
     frame, side = scene.frame, stamps.image.shape[-1]
     image, root_weight, good, label = (
         _cut(plane, corner, side)
@@ -127,8 +127,8 @@ def _fill(
         stamps.saturated[k] = np.any(_cut(frame.saturated, corner[k], side) & (mine | core), (1, 2))
     stamps.blended[k] = np.any(others & (radius2 < _BLEND_RADIUS**2), (1, 2))
     stamps.blended[k] |= touching(mine, others)
-    which, place = np.divmod(np.flatnonzero(others), side**2)
-    apart = np.hypot(*(np.divmod(place, side)[::-1] - center[which].T))
+    which, pixel = np.divmod(np.flatnonzero(others), side**2)
+    apart = np.hypot(*(np.divmod(pixel, side)[::-1] - center[which].T))
     np.minimum.at(stamps.neighbour_distance, k[which], apart)
 
     if scene.models is not None and (some := scene.models.disturbed[own[k]]).any():
@@ -138,8 +138,8 @@ def _fill(
         )
         stamps.blended[j] |= lit
     if scene.masked is not None:
-        others.ravel()[which * side**2 + place] = scene.masked[
-            label.ravel()[which * side**2 + place]
+        others.ravel()[which * side**2 + pixel] = scene.masked[
+            label.ravel()[which * side**2 + pixel]
         ]
     if others.any():
         x, y = np.rint(center).astype(int).T
@@ -177,7 +177,7 @@ def _without_neighbours(
 
 
 def _cut(plane: np.ndarray, corner: np.ndarray, side: int) -> np.ndarray:
-    """What lies off the plane is zero."""
+    """Square stamps of a plane, from each (x, y) ``corner``. What lies off the plane is zero."""
     low, high = (np.clip(edge, 0, plane.shape[::-1]) for edge in (corner, corner + side))
     whole = np.all(high - low == side, -1)
     if whole.any():

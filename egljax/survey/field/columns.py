@@ -1,4 +1,4 @@
-"""The catalogue's columns: saving a batch's rows, and joining all rows into one table."""
+"""A field catalogue's rows: the flags and errors that the fit cannot know, and the final table."""
 
 import json
 from collections.abc import Iterable
@@ -8,7 +8,17 @@ from astropy.table import Table
 
 from egljax.data import schema
 from egljax.flags import FATAL, Flag
+from egljax.psf.ellipses import to_covariance, transformed
+from egljax.survey.extraction.deblending import SAME_OBJECT_PIXELS
 from egljax.survey.pieces import Arrays
+
+#: A segment within so many of the fit's σ makes a blend. A faint object's own understates its σ.
+_NEIGHBOUR_RADIUS = 2.0
+
+#: ⟨light⟩ / peak under the squared filter of the shape, for a Gaussian object: (2/3)³.
+_SHAPE_SHARE = 8 / 27
+#: Quadrature for ⟨light⟩ / peak under the flux's squared filter, Σ (-1)ᵖ Lₚ(r²) exp(-r²/2).
+_RADII_SQUARED, _QUADRATURE = np.polynomial.laguerre.laggauss(40)
 
 _SHAPES = ("e1", "e2", "e1_err", "e2_err", "g1", "g2")
 _FIRST = ("id", "x", "y", "ra", "dec")
@@ -18,6 +28,74 @@ _LEAST_RESOLVED = 1.1
 _UNKNOWN_PLACE = {"image": -1, "hdu": -1}
 
 
+def context_flags(
+    table: Table, cutouts: np.ndarray, moved: np.ndarray, radius: float
+) -> np.ndarray:
+    """The flags for the CCD's edges and for neighbours, which the fit cannot raise itself.
+
+    The fits have masks of ``radius`` σ, and have ``moved`` in the world frame, by NaN if they
+    found no shape. Cutouts are (objects, exposures).
+    """
+    to_pixels = np.linalg.inv(cutouts["jacobian"])
+    shift = np.einsum("nxij,nj->nxi", to_pixels, moved)
+    shape = np.stack([table[name] for name in ("sigma", "e1", "e2")], -1)
+    covariance = transformed(to_covariance(shape)[:, None], to_pixels)
+    room = np.minimum(cutouts["room_below"] + shift, cutouts["room_above"] - shift)
+    reach = radius * np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    sigma = shape[:, :1] * np.sqrt(np.abs(np.linalg.det(to_pixels)))
+    gap = cutouts["neighbour_distance"] - np.linalg.norm(shift, axis=-1)
+    found = {
+        Flag.Edge: (room < reach).any((1, 2)),
+        Flag.OutOfBounds: (room < 0).any(2).all(1),
+        Flag.Blended: (gap < _NEIGHBOUR_RADIUS * sigma).any(1),
+    }
+    return np.array(list(found), np.int32) @ np.array(list(found.values()))
+
+
+def strayed(targets: np.ndarray, xy: np.ndarray, objects: np.ndarray) -> np.ndarray:
+    """Which TARGET rows have moved, to ``xy``, nearer to another of them or another detection."""
+    moved = np.hypot(*(xy - targets["xy"]).T)
+    found = np.zeros(len(xy), bool)
+    for k in np.flatnonzero(moved > 2 * SAME_OBJECT_PIXELS):
+        others = np.vstack(
+            [targets["xy"], objects["xy"][np.arange(1, len(objects) + 1) != targets["label"][k]]]
+        )
+        others = others[np.hypot(*(others - targets["xy"][k]).T) > 2 * SAME_OBJECT_PIXELS]
+        found[k] = np.any(np.hypot(*(others - xy[k]).T) < moved[k])
+    return found
+
+
+def add_shot_noise(table: Table, cutouts: np.ndarray) -> None:
+    """Add the objects' own photon noise to the errors, as for Gaussians of the observed size.
+
+    It stays out of the weights, since weights that follow the noisy light would bias the shapes.
+    Cutouts are (objects, exposures).
+    """
+    counts_per_electron = cutouts["counts_per_electron"]
+    if not counts_per_electron.any():
+        return
+    weight, scale, jacobian = cutouts["sky_weight"], cutouts["scale"], cutouts["jacobian"]
+    with np.errstate(all="ignore"):
+        area = 2 * np.pi * np.asarray(table["observed_sigma"])[:, None] ** 2
+        peak = np.asarray(table["flux"])[:, None] * scale * np.abs(np.linalg.det(jacobian)) / area
+        share = weight * scale**2 / np.sum(weight * scale**2, -1, keepdims=True)
+        excess = np.nan_to_num(np.sum(share * peak * counts_per_electron * weight, -1)).clip(0)
+    orders, which = np.unique(table["order"], return_inverse=True)
+    flux_share = np.array([_flux_share(order) for order in orders])[which]
+    for name, part in (
+        ("e1_err", _SHAPE_SHARE),
+        ("e2_err", _SHAPE_SHARE),
+        ("flux_err", flux_share),
+    ):
+        table[name] *= np.sqrt(1 + part * excess)
+
+
+def _flux_share(order: int) -> float:
+    signs = (-1.0) ** np.arange(max(order, 0) // 2 + 1)
+    power = _QUADRATURE * np.polynomial.laguerre.lagval(_RADII_SQUARED, signs) ** 2
+    return float(np.sum(power * np.exp(-_RADII_SQUARED / 2)) / power.sum())
+
+
 def pack_table(table: Table) -> Arrays:
     """A table as the arrays of a piece."""
     rows = table.as_array() if table.colnames else np.zeros(0)
@@ -25,7 +103,7 @@ def pack_table(table: Table) -> Arrays:
 
 
 def join_pieces(pieces: Iterable[Arrays]) -> Table | None:
-    """All their rows, if they have any."""
+    """The rows of all the saved batches as one table, or None if there are none."""
     parts = []
     meta: dict[str, object] = {}
     for piece in pieces:
@@ -45,7 +123,7 @@ def unmeasured(like: Table, rows: np.ndarray) -> Table:
 
 
 def finished(table: Table, frame: str, flux_unit: str | None) -> Table:
-    """Give the rows their verdict and their units.
+    """Give the rows their ``ok``, their ``weight`` and their units.
 
     A shape that is not ok is made NaN, so that no reader can average it by mistake.
     """

@@ -14,16 +14,16 @@ from egljax.survey.extraction.deblending import split_shared
 from egljax.survey.extraction.overlap_models import model_overlaps
 from egljax.survey.extraction.stamps import Segmented, cut_stamps, stamp_sides
 from egljax.survey.field.batches import stamp_radii
-from egljax.survey.field.settings import FieldSettings
+from egljax.survey.settings import FieldSettings
 
-#: One row for each exposure of each object. ``sound`` is false for one that is saturated or masked.
+#: One row for each exposure of each object. One that is saturated or masked is not ``usable``.
 CUTOUT = np.dtype(
     [(name, object) for name in ("image", "weight", "psf")]
     + [("target", int), ("view", int), ("center", float, 2), ("jacobian", float, (2, 2))]
     + [(name, float, 2) for name in ("room_below", "room_above")]  # to the CCD's edges, in x and y
     + [(name, float) for name in ("scale", "counts_per_electron", "sky_weight")]
     + [("covariance", float, (2, 2)), ("neighbour_distance", float)]
-    + [(name, bool) for name in ("blended", "saturated", "sound")]
+    + [(name, bool) for name in ("blended", "saturated", "usable")]
 )
 
 #: The share of an object's core that must be usable, for the fit and for the calibration.
@@ -32,32 +32,33 @@ _LEAST_COVERAGE, _LEAST_CALIBRATED_COVERAGE = 0.3, 0.9
 _CALIBRATED_REACH, _CALIBRATED_SIGMA = 8.0, 3.5
 #: So many rows are read beyond the stamps, for the neighbours whose light reaches in.
 _NEIGHBOUR_ROWS = 40
+#: A companion's stamp reaches so many times as far as its model needs.
 _ROOM = 1.2
-#: Of the PSF's variance, since it varies; and in square pixels where there is no PSF.
+#: An object's least variance: as a share of the PSF's, which varies; or in square pixels with none.
 _NARROWEST_PSF, _UNKNOWN_PSF = 0.95, 0.3
 
 
 @dataclass(frozen=True)
-class View:
+class ExposureTargets:
     """The targets that one exposure sees."""
 
     exposure: Exposure
     targets: np.ndarray
-    """TARGET rows in its pixels, of which each ``row`` is the place in the batch."""
+    """TARGET rows in its pixels, of which each ``row`` is the index in the batch."""
     fitted: np.ndarray
-    """Which are cut out. The rest are only neighbours."""
+    """Which targets are cut out. The rest are only neighbours."""
     jacobian: np.ndarray
-    """From its pixels to the world, at each that is cut out."""
+    """The (2, 2) map from the exposure's pixels to the world, at each target that is cut out."""
     as_detected: bool
-    """The targets are its own detections."""
+    """Whether the targets are this exposure's own detections."""
 
     def cut(self, number: int, settings: FieldSettings) -> tuple[np.ndarray, np.ndarray]:
         """CUTOUT rows for the fit, and for the calibration if there is one."""
         exposure, targets = self.exposure, self.targets[self.fitted]
         sides = stamp_sides(targets["radius"], settings.stamp_size)
         reach = np.full(len(sides), _CALIBRATED_REACH * exposure.seeing)
-        even_sides = stamp_sides(reach, settings.stamp_size)
-        y, half = targets["xy"][:, 1], np.maximum(sides, even_sides) / 2 + _NEIGHBOUR_ROWS
+        calibration_sides = stamp_sides(reach, settings.stamp_size)
+        y, half = targets["xy"][:, 1], np.maximum(sides, calibration_sides) / 2 + _NEIGHBOUR_ROWS
         frame, labels = exposure.read(int(np.min(y - half)), int(np.max(y + half)))
 
         objects, own = exposure.found.objects, self.targets["label"]
@@ -66,9 +67,11 @@ class View:
         targets["label"] = own[self.fitted]
         models = model_overlaps(frame, objects, self._psf_moments(targets), settings.reach - 1)
         if models is not None:
-            # A minor object's segment is much larger than the object.
-            minor = np.append(False, objects["minor"]) & np.isfinite(models.covariance[:, 0, 0])
-            better = minor[targets["label"]]
+            # A companion's segment is much larger than the object.
+            companion = np.append(False, objects["companion"]) & np.isfinite(
+                models.covariance[:, 0, 0]
+            )
+            better = companion[targets["label"]]
             targets["covariance"][better] = models.covariance[targets["label"][better]]
             radius = _ROOM * stamp_radii(exposure, targets["covariance"][better], settings.reach)
             sides[better] = np.minimum(sides[better], stamp_sides(radius, settings.stamp_size))
@@ -82,7 +85,9 @@ class View:
         # Nothing here may depend on the objects' shapes, so the neighbours are left as they are.
         targets["covariance"] = np.eye(2) * (_CALIBRATED_SIGMA * exposure.seeing) ** 2
         scene = Segmented(frame, np.zeros_like(labels))
-        return fitted, self._filled(blank, scene, targets, even_sides, _LEAST_CALIBRATED_COVERAGE)
+        return fitted, self._filled(
+            blank, scene, targets, calibration_sides, _LEAST_CALIBRATED_COVERAGE
+        )
 
     def _psf_moments(self, targets: np.ndarray) -> np.ndarray:
         """The least that an object's second moments can be, anywhere near these targets."""
@@ -103,7 +108,7 @@ class View:
         cutouts["covariance"] = targets["covariance"]
         cutouts["room_below"] = targets["xy"] + 0.5
         cutouts["room_above"] = chip.ccd.shape[::-1] - cutouts["room_below"]
-        # A header's gain is seldom that of a coadd, which is what a weight map comes with.
+        # A header's gain is rarely that of a coadd, which is what a weight map comes with.
         gain = chip.ccd.gain if chip.ccd.weight is None else chip.ccd.settings.electrons_per_count
         cutouts["counts_per_electron"] = 1 / gain if gain else sky.counts_per_electron
         if psf is not None:
@@ -127,7 +132,7 @@ class View:
             cutouts["center"][k], cutouts["sky_weight"][k] = stamps.center, stamps.sky_weight
             cutouts["blended"][k], cutouts["saturated"][k] = stamps.blended, stamps.saturated
             cutouts["neighbour_distance"][k] = stamps.neighbour_distance
-            cutouts["sound"][k] = ~stamps.saturated & (stamps.coverage > least_coverage)
+            cutouts["usable"][k] = ~stamps.saturated & (stamps.coverage > least_coverage)
         return cutouts
 
 
@@ -140,36 +145,36 @@ class Cutouts:
     """CUTOUT rows as (objects, exposures), in the order of the targets."""
 
     rows: np.ndarray
-    """A place beyond an object's ``depth`` repeats its first exposure, with no sky weight."""
+    """A slot beyond an object's ``depth`` repeats its first exposure, with no sky weight."""
     depth: np.ndarray
 
     @classmethod
     def of(cls, cutouts: np.ndarray) -> "Cutouts":
-        """Exposures that are not sound are left out, unless the object has no other."""
-        target, sound = cutouts["target"], cutouts["sound"]
-        kept = cutouts[sound | (np.bincount(target, sound)[target] == 0)]
+        """Stack CUTOUT rows by object. Unusable ones are left out, unless it has no other."""
+        target, usable = cutouts["target"], cutouts["usable"]
+        kept = cutouts[usable | (np.bincount(target, usable)[target] == 0)]
         kept = kept[np.argsort(kept["target"], kind="stable")]
         _, first, depth = np.unique(kept["target"], return_index=True, return_counts=True)
-        places = np.arange(depth.max(initial=1))
-        real = places < depth[:, None]
-        stacked = kept[first[:, None] + places * real]
+        slots = np.arange(depth.max(initial=1))
+        real = slots < depth[:, None]
+        stacked = kept[first[:, None] + slots * real]
         stacked["sky_weight"] *= real
         return cls(stacked, depth)
 
     @property
     def targets(self) -> np.ndarray:
-        """Each object's place in the batch."""
+        """Each object's index in the batch."""
         return self.rows["target"][:, 0]
 
     def only(self, which: np.ndarray) -> "Cutouts":
-        """Some of the objects."""
+        """The cutouts of the objects that ``which`` selects."""
         depth = self.depth[which]
         return Cutouts(self.rows[which, : depth.max(initial=1)], depth)
 
     def observations(
         self, exposures: Sequence[Exposure], bands: tuple[str, ...], *, sized: bool
     ) -> Observations:
-        """``exposures`` are those of the views. The guess is a position, or is ``sized`` too."""
+        """The stamps to fit, with a guess of the position and, if ``sized``, of the ellipse."""
         rows, view = self.rows, self.rows["view"]
 
         def ragged(images: np.ndarray) -> list[list[np.ndarray]]:

@@ -13,42 +13,42 @@ from egljax.flags import Flag
 from egljax.psf.ellipses import transformed
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.stamps import SIDES
-from egljax.survey.field.batches import FieldBatch
-from egljax.survey.field.columns import pack_table, unmeasured
-from egljax.survey.field.cutouts import Cutouts, View
-from egljax.survey.field.ownership import found_better
-from egljax.survey.field.settings import FieldSettings
-from egljax.survey.field.shot_noise import add_shot_noise
-from egljax.survey.field.surroundings import strayed, surroundings
-from egljax.survey.overlaps import margin
+from egljax.survey.field.batches import FieldBatch, found_better
+from egljax.survey.field.columns import (
+    add_shot_noise,
+    context_flags,
+    pack_table,
+    strayed,
+    unmeasured,
+)
+from egljax.survey.field.cutouts import Cutouts, ExposureTargets
+from egljax.survey.inputs import margin
 from egljax.survey.pieces import Pieces
-from egljax.survey.settings import SurveySettings
+from egljax.survey.settings import FieldSettings
 
 
-def measure_batch(
-    batch: FieldBatch, settings: FieldSettings, survey: SurveySettings, pieces: Pieces
-) -> None:
+def measure_batch(batch: FieldBatch, settings: FieldSettings, pieces: Pieces) -> None:
     """Fit a batch and save its rows."""
     exposures = [Exposure.load(chip, pieces) for chip in batch.chips]
     owner, targets = exposures[0], batch.targets
-    views, to_world = _views(batch, exposures, on_sky=survey.frame == "sky")
+    views, to_world = _views(batch, exposures, on_sky=settings.frame == "sky")
     if not views:
         pieces.save(batch.name, pack_table(Table()))
         return
     cut = zip(*(view.cut(number, settings) for number, view in enumerate(views)), strict=True)
-    cutouts, even = (Cutouts.of(np.concatenate(parts)) for parts in cut)
+    cutouts, for_calibration = (Cutouts.of(np.concatenate(parts)) for parts in cut)
     saturated = np.asarray(cutouts.rows["saturated"].any(1))
     fitted, seen_in = cutouts.only(~saturated), [view.exposure for view in views]
     if saturated.all():
         table = _no_fits(settings, batch.bands)
     else:
-        as_they_are = even.only(~saturated) if settings.calibration else None
-        table = _fit(fitted, as_they_are, seen_in, batch, settings)
+        to_calibrate = for_calibration.only(~saturated) if settings.calibration else None
+        table = _fit(fitted, to_calibrate, seen_in, batch, settings)
 
     first, ok = fitted.rows[:, 0], np.asarray(table["ok"])
     shift = np.stack([table["x"], table["y"]], -1) - first["center"]
     moved = first["jacobian"] @ np.where(ok[:, None], shift, np.nan)[..., None]
-    table["flags"] |= surroundings(table, fitted.rows, moved[..., 0], settings.mask_sigma)
+    table["flags"] |= context_flags(table, fitted.rows, moved[..., 0], settings.mask_sigma)
     xy = targets["xy"].copy()
     xy[fitted.targets[ok]] += np.linalg.solve(to_world[fitted.targets[ok]], moved[ok])[..., 0]
     table["flags"][strayed(targets, xy, owner.found.objects)[fitted.targets]] |= Flag.Strayed
@@ -69,12 +69,12 @@ def measure_batch(
 
 def _fit(
     fitted: Cutouts,
-    as_they_are: Cutouts | None,
+    to_calibrate: Cutouts | None,
     exposures: list[Exposure],
     batch: FieldBatch,
     settings: FieldSettings,
 ) -> Table:
-    """The few large stamps go apart, as a small batch, whose compiled size every image shares."""
+    """Fit the stamps. The few large ones are a batch apart, whose compiled size images share."""
     sides = np.array([max(map(len, row)) for row in fitted.rows["image"].tolist()])
     large = sides > SIDES[0]
     groups = [rows for rows in map(np.flatnonzero, (~large, large)) if len(rows)]
@@ -85,8 +85,8 @@ def _fit(
             settings.fit,
             settings.calibration,
             to_calibrate=None
-            if as_they_are is None
-            else as_they_are.only(rows).observations(exposures, batch.bands, sized=False),
+            if to_calibrate is None
+            else to_calibrate.only(rows).observations(exposures, batch.bands, sized=False),
             sky_weights=True,
         )
         parts.append(part)
@@ -114,7 +114,7 @@ def _no_fits(settings: FieldSettings, bands: tuple[str, ...]) -> Table:
 
 def _views(
     batch: FieldBatch, exposures: list[Exposure], *, on_sky: bool
-) -> tuple[list[View], np.ndarray]:
+) -> tuple[list[ExposureTargets], np.ndarray]:
     """What each exposure sees of this CCD's targets, and their pixels' map to the world."""
     owner, targets, wcs = exposures[0], batch.targets.copy(), batch.chips[0].ccd.wcs
     to_world = np.tile(np.eye(2), (len(targets), 1, 1))
@@ -130,7 +130,7 @@ def _views(
         mine &= ~found_better(owner, targets["row"], other, xy, batch.sharpest_first)
 
     targets["row"] = np.arange(len(targets))
-    views = [View(owner, targets, mine, to_world[mine], batch.detected)]
+    views = [ExposureTargets(owner, targets, mine, to_world[mine], batch.detected)]
     for other, mapping, xy in elsewhere:
         inside = margin(other.chip.ccd, xy) >= 0
         seen, fitted = targets[inside], mine[inside]
@@ -141,7 +141,9 @@ def _views(
         covariance = transformed(seen["covariance"], np.linalg.inv(to_owner))
         seen["covariance"], seen["radius"] = covariance + blur * np.eye(2), seen["radius"] / scale
         seen["xy"], seen["label"] = xy[inside], other.found.segmentation.nearest(xy[inside])
-        views.append(View(other, seen, fitted, (to_world[inside] @ to_owner)[fitted], False))
+        views.append(
+            ExposureTargets(other, seen, fitted, (to_world[inside] @ to_owner)[fitted], False)
+        )
     return [view for view in views if view.fitted.any()], to_world
 
 

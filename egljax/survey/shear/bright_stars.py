@@ -1,8 +1,9 @@
 """Round masks over bright stars, whose wings no PSF model follows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy import units
@@ -10,10 +11,9 @@ from astropy.table import Table
 
 from egljax.errors import InputError
 from egljax.io.tables.column_names import split_unit
-from egljax.io.tables.source_catalog import column_numbers, column_unit
+from egljax.io.tables.source_catalog import column_numbers, column_unit, read_sources
 from egljax.io.wcs import SkyMapping, project
 from egljax.survey.extraction import CleanImage
-from egljax.survey.lists import ListLayout
 from egljax.survey.shear.seams import middle_jacobian, pixel_scale
 from egljax.survey.shear.tiles import Tile
 
@@ -29,35 +29,35 @@ _LEAST_RADIUS, _REACHES = 3.0, (32, 128, 512)
 class StarList:
     """The user's bright stars, in order of their second coordinate."""
 
-    places: np.ndarray
+    positions: np.ndarray
     on_sky: bool
-    """Whether places are (ra, dec), or else pixels of the one tile."""
+    """Whether the positions are (ra, dec) in degrees, or else pixels of the one tile."""
     radius: np.ndarray
-    """NaN where it is to be measured."""
+    """Each mask's radius, in arcseconds or pixels; NaN where it is to be measured."""
     in_arcsec: bool
 
     @classmethod
-    def read(cls, given: str | Path | Table, tiles: list[Tile], layout: ListLayout) -> "StarList":
-        """A catalogue of positions, with a column ``radius`` if it has one."""
+    def read(cls, given: str | Path | Table, tiles: list[Tile], **keywords: Any) -> "StarList":
+        """Read positions, and any column ``radius``, with these keywords of ``read_sources``."""
         name = "the list of bright stars" if isinstance(given, Table) else str(given)
-        sources = replace(layout, keep="all").read(given)
+        sources = read_sources(given, keep="all", **keywords)
         mapped = all(tile.wcs for tile in tiles)
         on_sky = mapped and sources.radec is not None
-        places = sources.radec if on_sky else sources.xy
-        if places is None:
+        positions = sources.radec if on_sky else sources.xy
+        if positions is None:
             raise InputError(f"{name} has only sky positions, but not every image has a WCS")
         if not on_sky and len(tiles) > 1:
             raise InputError(f"{name} has pixel positions, which fit one tile: give ra and dec")
-        radius, in_arcsec = _radii(sources.extra, len(places), name, on_sky)
+        radius, in_arcsec = _radii(sources.extra, len(positions), name, on_sky)
         if in_arcsec and not mapped:
             raise InputError(f"{name} has radii on the sky, but the image has no WCS")
         # The reader has named the rows with no position, which sort last.
-        order = np.argsort(places[:, 1], kind="stable")[: np.isfinite(places[:, 1]).sum()]
-        return cls(places[order], on_sky, radius[order], in_arcsec)
+        order = np.argsort(positions[:, 1], kind="stable")[: np.isfinite(positions[:, 1]).sum()]
+        return cls(positions[order], on_sky, radius[order], in_arcsec)
 
     def circles(self, tile: Tile) -> np.ndarray:
         """(n, 3): x, y and the radius in pixels, for the stars on or near a tile."""
-        xy, radius = self.places, self.radius
+        xy, radius = self.positions, self.radius
         if tile.wcs is None:
             return np.column_stack([xy, radius])
         scale = pixel_scale(tile.wcs)
@@ -65,8 +65,8 @@ class StarList:
             center, chord = tile.wcs.circle
             reach = np.degrees(chord) + self._widest * (1 if self.in_arcsec else scale) / 3600
             dec = np.degrees(np.arcsin(np.clip(center[2], -1, 1)))
-            stripe = slice(*np.searchsorted(self.places[:, 1], [dec - reach, dec + reach]))
-            xy, radius = _pixels(tile.wcs, self.places[stripe]), radius[stripe]
+            stripe = slice(*np.searchsorted(self.positions[:, 1], [dec - reach, dec + reach]))
+            xy, radius = _pixels(tile.wcs, self.positions[stripe]), radius[stripe]
         circles = np.column_stack([xy, radius / scale if self.in_arcsec else radius])
         beyond = np.maximum(-xy, xy + 1 - tile.shape[::-1]).max(1, initial=-np.inf)
         return circles[beyond < np.nan_to_num(circles[:, 2], nan=_REACHES[1])]
@@ -77,7 +77,7 @@ class StarList:
 
 
 def _pixels(wcs: SkyMapping, radec: np.ndarray) -> np.ndarray:
-    """Far off the image, where a wide mask may be centred, the tangent plane has to serve."""
+    """Pixel positions, by the tangent plane where a wide mask is centred far off the image."""
     middle = (np.array([wcs.shape[::-1]]) - 1) / 2
     plain = middle + project(radec, wcs.to_sky(middle)) @ np.linalg.inv(middle_jacobian(wcs)).T
     exact = wcs.to_pixel(radec)
@@ -113,12 +113,12 @@ def with_radii(circles: np.ndarray, frame: CleanImage, seeing: float) -> np.ndar
     circles = circles.copy()
     for circle in circles:
         if np.isnan(circle[2]):
-            circle[2] = max(_wings(frame, circle[0], circle[1]), _LEAST_RADIUS * seeing)
+            circle[2] = max(_wing_radius(frame, circle[0], circle[1]), _LEAST_RADIUS * seeing)
     return circles
 
 
-def _wings(frame: CleanImage, x: float, y: float) -> float:
-    """The radius of the first ring that is mostly sky. Neighbours light only part of a ring."""
+def _wing_radius(frame: CleanImage, x: float, y: float) -> float:
+    """The radius in pixels of the first ring that is mostly sky, whatever neighbours it crosses."""
     for reach in _REACHES:
         box, distance = _around(frame.image.shape, x, y, reach)
         usable = frame.good[box] & (distance < reach)

@@ -1,12 +1,19 @@
 """Tiles: the images that share a pixel grid, as bands, and the tiles that each one overlaps."""
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from egljax.batch.images.coverage import blank_blocks, gap_distance
+from egljax.errors import InputError
 from egljax.io.wcs import SkyMapping
-from egljax.survey.inputs import Chip
+from egljax.survey.copies import noise_signs, read_counts, refusal, sharing_noise
+from egljax.survey.inputs import Chip, near_on_sky
+from egljax.survey.run import Run
+from egljax.survey.settings import SurveySettings
 
 #: Two images are on one grid if their WCS agree to this many pixels.
 _SAME_GRID = 0.02
@@ -27,7 +34,7 @@ class Tile:
 
     @property
     def wcs(self) -> SkyMapping | None:
-        """That of the first band by name, so that the order of the files does not matter."""
+        """The WCS of the first band by name, so that the order of the files does not matter."""
         return min(self.chips, key=lambda chip: chip.ccd.band.lower()).ccd.wcs
 
     @property
@@ -44,32 +51,59 @@ class Tile:
         return self.chips[0].key
 
 
-def separate_tiles(chips: list[Chip]) -> list[Tile]:
-    """Each image as a tile of its own, with no neighbours."""
-    return [Tile(k, (chip,), _band_names([chip])) for k, chip in enumerate(chips)]
+def find_tiles(run: Run, chips: list[Chip]) -> list[Tile]:
+    """Group images into tiles by their headers; by their pixels too if a grid repeats a filter."""
+    if run.settings.separate:
+        return [Tile(k, (chip,), _band_names([chip])) for k, chip in enumerate(chips)]
+    grids, notes = _find_grids(chips)
+    run.log.note(*notes)
+    unclear = [
+        index
+        for index, grid in enumerate(grids)
+        if len({chip.ccd.band.lower() for chip in grid}) < len(grid)
+    ]
+    groups = [[grid] for grid in grids]
+    for index, division in run.compare(_divide, [grids[k] for k in unclear]).items():
+        assert division is not None
+        if division.refusal:
+            raise InputError(division.refusal)
+        groups[unclear[index]] = division.tiles
+    run.refuse_copies(_repeats_without_wcs(chips))
+    tiles, notes = _make_tiles([group for own in groups for group in own])
+    run.log.note(*notes)
+    return tiles
 
 
-def find_grids(chips: list[Chip]) -> tuple[list[list[Chip]], list[str]]:
+def _repeats_without_wcs(chips: list[Chip]) -> list[list[Chip]]:
+    """Groups of images of one size and filter with no WCS, each of which becomes a tile."""
+    groups = defaultdict(list)
+    for chip in chips:
+        if chip.ccd.wcs is None and chip.ccd.band:
+            groups[chip.ccd.shape, chip.ccd.band].append(chip)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _find_grids(chips: list[Chip]) -> tuple[list[list[Chip]], list[str]]:
     """The images of each pixel grid, as their headers tell, and notes on what was assumed."""
-    near, notes = _near([chip.ccd.wcs for chip in chips]), list[str]()
+    near, notes = near_on_sky([chip.ccd.wcs for chip in chips]), list[str]()
     groups: dict[int, list[Chip]] = {}
     unmapped: list[int] = []
-    for place, chip in enumerate(chips):
-        earlier = (k for k in (near[place] if chip.ccd.wcs else unmapped) if k in groups)
-        first = next((k for k in earlier if _is_band_of(chip, groups[k], notes)), place)
+    for index, chip in enumerate(chips):
+        earlier = (k for k in (near[index] if chip.ccd.wcs else unmapped) if k in groups)
+        first = next((k for k in earlier if _is_band_of(chip, groups[k], notes)), index)
         groups.setdefault(first, []).append(chip)
-        if first == place and chip.ccd.wcs is None:
-            unmapped.append(place)
+        if first == index and chip.ccd.wcs is None:
+            unmapped.append(index)
     return list(groups.values()), notes
 
 
-def make_tiles(groups: list[list[Chip]]) -> tuple[list[Tile], list[str]]:
+def _make_tiles(groups: list[list[Chip]]) -> tuple[list[Tile], list[str]]:
     """A tile of each group of bands, with its neighbours; and a note if their bands differ."""
     tiles = [Tile(k, tuple(group), _band_names(group)) for k, group in enumerate(groups)]
     maps, order, notes = [tile.wcs for tile in tiles], all_bands(tiles), []
     tiles = [
         replace(tile, neighbours=tuple((k, wcs) for k in near if (wcs := maps[k])))
-        for tile, near in zip(tiles, _near(maps), strict=True)
+        for tile, near in zip(tiles, near_on_sky(maps), strict=True)
     ]
     if short := next((tile for tile in tiles if len(tile.bands) < len(order)), None):
         lacking = ", ".join(band for band in order if band not in short.bands)
@@ -83,22 +117,6 @@ def make_tiles(groups: list[list[Chip]]) -> tuple[list[Tile], list[str]]:
 def all_bands(tiles: list[Tile]) -> tuple[str, ...]:
     """Every band, in the order in which they first come."""
     return tuple(dict.fromkeys(band for tile in tiles for band in tile.bands))
-
-
-def _near(images: list[SkyMapping | None]) -> list[list[int]]:
-    """For each image, the others whose circles on the sky meet its own."""
-    near: list[list[int]] = [[] for _ in images]
-    maps = {place: wcs for place, wcs in enumerate(images) if wcs}
-    if len(maps) > 1:
-        from scipy.spatial import KDTree
-
-        places = list(maps)
-        centers, radii = map(np.array, zip(*(wcs.circle for wcs in maps.values()), strict=True))
-        within = KDTree(centers).query_ball_point(centers, radii + radii.max(), return_sorted=True)
-        for k, found in enumerate(within):
-            meet = np.linalg.norm(centers[found] - centers[k], axis=1) < radii[found] + radii[k]
-            near[places[k]] = [places[n] for n in np.compress(meet, found) if n != k]
-    return near
 
 
 def _is_band_of(chip: Chip, group: list[Chip], notes: list[str]) -> bool:
@@ -129,12 +147,12 @@ def _is_band_of(chip: Chip, group: list[Chip], notes: list[str]) -> bool:
 
 
 def _band_names(chips: list[Chip]) -> tuple[str, ...]:
-    """Names fit for columns. One that is missing is a number, and one that comes again gets one."""
+    """The bands' names as parts of column names. A missing or repeated one gets its index."""
     names: list[str] = []
-    for place, chip in enumerate(chips):
-        name = re.sub(r"[^a-z0-9]+", "_", chip.ccd.band.lower()).strip("_")[:24] or str(place)
+    for index, chip in enumerate(chips):
+        name = re.sub(r"[^a-z0-9]+", "_", chip.ccd.band.lower()).strip("_")[:24] or str(index)
         while name in names or re.search(r"(^|_)(err|dg[12])$", name):
-            name += f"_{place}"
+            name += f"_{index}"
         names.append(name)
     return tuple(names)
 
@@ -142,3 +160,50 @@ def _band_names(chips: list[Chip]) -> tuple[str, ...]:
 def _in_order(tile: Tile, order: tuple[str, ...]) -> Tile:
     bands = tuple(sorted(tile.bands, key=order.index))
     return replace(tile, bands=bands, chips=tuple(tile.chips[tile.bands.index(b)] for b in bands))
+
+
+class _Division(NamedTuple):
+    """The images of one grid, divided into tiles."""
+
+    tiles: list[list[Chip]]
+    refusal: str | None = None
+    """Why they cannot be used together, if two are copies."""
+
+
+def _divide(chips: list[Chip], settings: SurveySettings) -> _Division:
+    """Read the images of one grid. Each tile gets the images of each filter that cover it best."""
+    signs, covered = [], []
+    for chip in chips:
+        counts, good = read_counts(chip)
+        signs.append(noise_signs(counts, good))
+        covered.append(~blank_blocks(good.__getitem__, good.shape))
+    # An image with no filter is a band of its own, unless its noise shows it to be part of another.
+    filters: list[str | int] = [chip.ccd.band.lower() or k for k, chip in enumerate(chips)]
+    for a, b in sharing_noise(chips, signs, settings):
+        one_filter = chips[a].ccd.band.lower() == chips[b].ccd.band.lower()
+        if not (one_filter and chips[a].ccd.wcs) or _same_coverage(covered[a], covered[b]):
+            return _Division([], refusal(chips[a], chips[b]))
+        filters = [filters[a] if name == filters[b] else name for name in filters]
+
+    parts: dict[str | int, list[list[int]]] = defaultdict(list)
+    for index, name in enumerate(filters):
+        same = next((p for p in parts[name] if _same_coverage(covered[p[0]], covered[index])), None)
+        if same is None:
+            parts[name].append([index])
+        else:
+            same.append(index)
+
+    def tile_of(seed: list[int]) -> tuple[int, ...]:
+        def match(part: list[int]) -> tuple[bool, float]:
+            ours, theirs = covered[seed[0]], covered[part[0]]
+            return part is seed, np.sum(ours & theirs) / max(np.sum(ours | theirs), 1)
+
+        return tuple(sorted(index for own in parts.values() for index in max(own, key=match)))
+
+    tiles = sorted({tile_of(part) for own in parts.values() for part in own})
+    return _Division([[chips[index] for index in tile] for tile in tiles])
+
+
+def _same_coverage(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether neither of two images has data in a large gap of the other."""
+    return bool(np.isinf(gap_distance(first ^ second)).all())

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from egljax.psf.model import GridPsf, PolynomialPsf, powers_up_to
-from egljax.survey.shear.local_frame import to_local_frame
-from egljax.survey.shear.photometry import magnitudes
+from egljax.survey.shear.columns import magnitudes, to_local_frame
 from egljax.survey.shear.psf_moments import image_moments, psf_columns, psf_moments
 
 SAME = np.eye(2)[None]

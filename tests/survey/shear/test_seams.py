@@ -6,7 +6,8 @@ from astropy.io import fits
 
 from egljax.batch.images.coverage import blank_blocks, gap_distances
 from egljax.io.wcs import read_wcs
-from egljax.survey.shear.seams import Cover, Territory
+from egljax.survey import inputs
+from egljax.survey.shear.seams import Coverage, PrimaryRegion
 
 SIDE = 200
 
@@ -24,11 +25,11 @@ def cover(number, wcs, blank=None, bands=1):
     good = np.ones((bands, SIDE, SIDE), bool)
     good[-1][blank or np.s_[:0]] = False
     blanks = [blank_blocks(band.__getitem__, band.shape) for band in good]
-    return Cover(number, wcs, gap_distances(blanks), 11.3), good.any(0)
+    return Coverage(number, wcs, gap_distances(blanks), 11.3), good.any(0)
 
 
-def territories(covers):
-    return [Territory(own, [other for other in covers if other is not own]) for own in covers]
+def regions(covers):
+    return [PrimaryRegion(own, [other for other in covers if other is not own]) for own in covers]
 
 
 @pytest.mark.parametrize("blank", [None, np.s_[110:, 70:]])
@@ -47,9 +48,9 @@ def test_each_object_is_kept_once_though_the_tiles_place_it_apart(blank):
         seen = seen[good[*np.rint(xy[seen]).astype(int).T[::-1]]]
         rows.append((seen, xy[seen], own.wcs.to_sky(xy[seen])))
     kept = []
-    for number, territory in enumerate(territories([own for own, _ in covers])):
+    for number, region in enumerate(regions([own for own, _ in covers])):
         theirs = [row[2] for k, row in enumerate(rows) if k != number]
-        kept += rows[number][0][territory.keeps(*rows[number][1:], theirs)].tolist()
+        kept += rows[number][0][region.keeps(*rows[number][1:], theirs)].tolist()
     assert sum(len(row[0]) for row in rows) > 1.2 * len(radec)
     assert sorted(kept) == list(range(len(radec)))
 
@@ -59,4 +60,11 @@ def test_a_place_goes_to_the_tile_that_has_more_bands_there():
     full, _ = cover(1, mapping(10 - 90 / 18000, 0, 0), bands=3)
     # The second tile begins at x = 90, so up to 145 the first is the deeper.
     xy = np.array([[60.0, 100], [95, 100], [115, 100], [140, 100]])
-    assert territories([short, full])[0].holds(xy).tolist() == [True, True, False, False]
+    assert regions([short, full])[0].contains(xy).tolist() == [True, True, False, False]
+
+
+@pytest.mark.parametrize("few", [0, 1000])
+def test_neighbours_on_the_sky_are_found_with_and_without_a_tree(monkeypatch, few):
+    monkeypatch.setattr(inputs, "_FEW_IMAGES", few)
+    maps = [mapping(-0.005, 0, 0), None, mapping(0.005, 0, 0.3), mapping(0.015, 0, 0)]
+    assert inputs.near_on_sky([*maps, mapping(90, 0, 0)]) == [[2], [], [0, 3], [2], []]
