@@ -57,8 +57,8 @@ def on_one_scale(chips: list[Chip]) -> tuple[list[Chip], float | None]:
     reference = known[0] if known else None
     if len(known) == len(chips):
         scales = [10 ** (0.4 * (value - known[0])) for value in known]
-    elif all(chip.ccd.flux_scale for chip in chips):
-        scales, reference = [1 / (chip.ccd.flux_scale or 1) for chip in chips], None
+    elif all(chip.ccd.flxscale for chip in chips):
+        scales, reference = [1 / (chip.ccd.flxscale or 1) for chip in chips], None
     else:
         times = [chip.ccd.exposure_time or 0.0 for chip in chips]
         scales = [time / times[0] if all(times) else 1.0 for time in times]
