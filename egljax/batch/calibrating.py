@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from egljax.batch.reporting import report
 from egljax.batch.schedule import run_batch
 from egljax.batch.source import ChunkSource
 from egljax.calibration.result import Calibration, no_results, without
-from egljax.calibration.stamps.draws import Seed
+from egljax.calibration.stamps.draws import Seed, colouring_kernel
 from egljax.calibration.stamps.pipeline import Choices, measure
 from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.calibration.stamps.window import DEFAULT_WINDOW
@@ -36,10 +37,10 @@ def calibrate(
     psf: Given = None,
     jacobian: Given = None,
     offset: Given = None,
-    sky: Given = 0.0,
+    sky: Given = None,
     flux_scale: Given = None,
     guess: Given = None,
-    psf_oversampling: Given = 1.0,
+    psf_oversampling: Given = None,
     noise_image: Given = None,
     noise_power: Given = None,
     band: Given = None,
@@ -119,7 +120,10 @@ def calibrate_objects(
         words = ((np.abs(own) ^ salt) * _SCRAMBLE).astype("<i8").view("<u4").reshape(-1, 2)
         sign = np.where(own < 0, -1, 1).astype(np.int32) * (ids is not None)
         choices = Choices(np.full(1, settings.window, dtype), Seed(words, sign))  # type: ignore[arg-type]
-        return runner.perform(partial(measure, given=given, choices=runner.layout.place(choices)))
+        lags = given.noise.correlation
+        kernels: Any = None if lags is None else colouring_kernel(np.asarray(lags))
+        choices, kernels = runner.layout.place((choices, kernels))
+        return runner.perform(partial(measure, given=given, choices=choices, kernels=kernels))
 
     # The rules of a search play no part, apart from carrying the type.
     result, problems = run_batch(source, FitSettings(dtype=dtype.name).rules, work, 6, progress)

@@ -37,10 +37,10 @@ def fit(
     order: int = 4,
     jacobian: Given = None,
     offset: Given = None,
-    sky: Given = 0.0,
+    sky: Given = None,
     flux_scale: Given = None,
     guess: Given = None,
-    psf_oversampling: Given = 1.0,
+    psf_oversampling: Given = None,
     psf_order: int | None = None,
     engine: Literal["pixel", "fourier"] = "pixel",
     noise_image: Given = None,
@@ -84,19 +84,19 @@ def fit(
         order: The highest p + q of the galaxy's expansion, from 2 to 20.
         jacobian: 2×2, with world = jacobian @ ((x, y) − offset). By default, pixels.
         offset: The pixel (x, y) of the world's origin, which ties exposures together.
-        sky: The level under the object.
+        sky: The level under the object. By default 0.
         flux_scale: A pixel's value is sky + flux_scale × flux. By default 1.
         guess: Rows of (x, y), (x, y, sigma) or (x, y, sigma, e1, e2), as observed: the position
             in pixels of the first exposure, the rest in the world frame. NaN means "find it".
-        psf_oversampling: PSF pixels per image pixel, along each axis. Left at 1, it is taken
-            from the scales of GalSim's images.
+        psf_oversampling: PSF pixels per image pixel, along each axis. By default that of the
+            scales of GalSim's images, or else 1.
         psf_order: Expand the PSF image to this order first, as the paper does.
         engine: "pixel" sums over pixels. "fourier" sums over modes, which is faster, and hands
             an object whose noise is not uniform to the pixel engine.
-        noise_image: Pure noise, for its correlations; the larger the better. Weights then
-            only mark the usable pixels.
-        noise_power: The same as a power spectrum, in the layout of ``numpy.fft.fft2`` and with
-            the pixel variance as its mean.
+        noise_image: Pure noise, for its level and correlations; the larger the better. Weights
+            then only mark the usable pixels.
+        noise_power: The noise's power spectrum, in the layout of ``numpy.fft.fft2`` and with
+            a pixel's variance as its mean. Weights then only mark the usable pixels.
         band: The name of each exposure's filter. Each band gets its own flux, and all share
             one shape.
         f_psf: The basis size is σ² = σ²(observed) − σ²(PSF) + f_psf σ²(PSF).

@@ -23,7 +23,7 @@ def report(problems: np.ndarray, observations: Observations) -> None:
         Problem.PSF: data.psf,
         Problem.GEOMETRY: (data.jacobian, data.offset),
         Problem.PHOTOMETRY: (data.sky, data.flux_scale),
-        Problem.NOISE_MODEL: (data.noise_image, data.noise_power, data.correlation),
+        Problem.NOISE_MODEL: data.correlation,
     }
     for problem in Problem:
         which = np.flatnonzero(problems & int(problem))

@@ -11,16 +11,17 @@ from egljax.basis.expansion import Expansion
 from egljax.batch.buckets import Bucket, padded_shape, sort_into_buckets
 from egljax.batch.findings import Findings
 from egljax.data import screening
+from egljax.data.arguments import UsablePixels
 from egljax.data.foreign import as_array, within_float32
 from egljax.data.observations import Observations
 from egljax.data.stacks import Ragged, Shape, Stack, is_shared, rows_of, shapes_of
+from egljax.noise.covariance import STAMP_LAG
+from egljax.noise.model import Noise
 from egljax.observe.psf import PsfImage
-from egljax.solver.observation import GivenNoise, Observation, Pixels
+from egljax.solver.observation import Observation, Pixels
 from egljax.solver.search import Rules
 
-#: Correlations are padded to this side, so that their reach compiles nothing new.
-_LAGS = 17
-#: Pixels or gains beyond this power of two are rescaled, or float32 would not hold a variance.
+#: Pixels or flux scales beyond this power of two are rescaled, so float32 holds a variance.
 _ORDINARY = 25
 _ALIGNMENT = 64
 
@@ -30,7 +31,7 @@ class _Screened(NamedTuple):
 
     image: np.ndarray
     weight: np.ndarray | None
-    loudness: np.ndarray | None
+    excess_variance: np.ndarray | None
     peak: np.ndarray
 
 
@@ -44,8 +45,7 @@ class ChunkSource:
         self.data = data = observations[None] if observations.single else observations
         self.buckets = sort_into_buckets(data.image)
         self.findings = Findings(data)
-        self._level_is_modelled = data.noise_image is not None or data.noise_power is not None
-        self._sky_weights = sky_weights or self._level_is_modelled
+        self._sky_weights = sky_weights or data.weight_is_mask
         self._psf = None if isinstance(data.psf, Expansion) else data.psf
         self._psf_shapes = [
             () if self._psf is None else padded_shape(self._psf, bucket) for bucket in self.buckets
@@ -68,7 +68,7 @@ class ChunkSource:
         exposures = bucket.exposures
 
         def finish(values: np.ndarray, shared: bool = False) -> Array:
-            """It stays on the host until its chunk is run."""
+            """The values in the chunk's type and number of rows, still on the host."""
             if len(values) == (1 if shared else rows) and values.dtype == dtype:
                 return cast(Array, np.ascontiguousarray(values))
             filled = _aligned((1 if shared else rows, *values.shape[1:]), dtype)
@@ -83,26 +83,28 @@ class ChunkSource:
             return _padded(stack, which, exposures, shapes_of(stack, 0)[0], fill)
 
         sky, flux_scale = numbers(data.sky), numbers(data.flux_scale, 1.0)
-        image, weight, loudness, peak = self._screened(which, bucket, sky)
-        unit, weights, noise = np.ones(1), None, None
-        if weight is not None:
-            weight, unit = within_float32(weight)
-            weights = finish(weight) if _is_one_number(data.weight) else stamps(weight, 0.0)
-        if (model := _noise_of(data)) is not None:
-            given, rms = self._noise(model, which, bucket)
-            noise = GivenNoise._make(x if x is None else finish(x, is_shared(model)) for x in given)
-            unit = 1 / rms if self._level_is_modelled else unit
+        image, weight, excess, peak = self._screened(which, bucket, sky)
         counts, per_flux = _unit_of(np.fmax(abs(peak), abs(sky))), _unit_of(flux_scale)
         if (counts != 1).any():
             image = image / counts[..., None, None]
         self.findings.flux_unit[which] = (counts / per_flux)[:, 0]
+        unit, weights, correlation = numbers(data.noise.unit, 1.0) / counts, None, None
+        if data.weight_is_mask:
+            weight = np.ones((1, exposures, 1, 1)) if weight is None else UsablePixels.among(weight)
+        if weight is not None:
+            weight, root = within_float32(weight)
+            weights = finish(weight) if weight.shape[2:] == (1, 1) else stamps(weight, 0.0)
+            unit = unit / root[:, None]
+        if (lags := data.correlation) is not None:
+            # Padding to one side lets any reach share the compiled code.
+            margins = [(max(STAMP_LAG - side // 2, 0),) * 2 for side in lags.shape[2:]]
+            correlation = finish(np.pad(numbers(lags), [(0, 0), (0, 0), *margins]), is_shared(lags))
+        noise = Noise(weights, correlation, finish(unit))
         band = None
         if data.band is not None and len(data.bands) > 1:
             band = finish(numbers(data.band)[..., None] == np.arange(len(data.bands)))
         pixels = Pixels(
             image=stamps(image, np.nan),
-            weight=weights,
-            weight_unit=finish(unit * counts[:, 0]),
             extent=finish(_extents(data.image, which, exposures)),
             jacobian=finish(numbers(data.jacobian)),
             offset=finish(numbers(data.offset)),
@@ -120,8 +122,8 @@ class ChunkSource:
             factor = numbers(data.psf_oversampling, 1.0)
             psf = PsfImage(*(finish(part, shared) for part in (image, origin, factor)))
         guess, own_rules = finish(np.asarray(data.guess)[which]), Rules(*(r[None] for r in rules))
-        louder = None if loudness is None else stamps(loudness, 1.0)
-        return Observation(pixels, guess, psf, noise, own_rules, louder)
+        excess_variance = None if excess is None else stamps(excess, 1.0)
+        return Observation(pixels, guess, psf, noise, own_rules, excess_variance)
 
     def _screened(self, which: np.ndarray, bucket: Bucket, sky: np.ndarray) -> _Screened:
         """The pixels, less blank exposures and shot noise. What else they show is noted."""
@@ -137,7 +139,7 @@ class ChunkSource:
             core = values.shape[2:]
             return np.broadcast_to(values, (*lead, *core)).reshape(-1, *core)
 
-        weight = maps = loudness = None
+        weight = maps = excess = None
         if data.weight is not None:
             core = (1, 1) if _is_one_number(data.weight) else shape
             weight = _padded(data.weight, which, bucket.exposures, core, 0.0)
@@ -149,41 +151,19 @@ class ChunkSource:
                 peaks.value[~(planes(weight).ravel() > 0)] = np.nan
             blank, clipped = (x.reshape(lead) for x in screening.blank_or_clipped(*pixels, peaks))
             if maps is not None and not self._sky_weights:
-                loud, even = screening.without_shot_noise(pixels[0], maps, pixels[2], peaks)
-                if len(loud):
-                    weight, loudness = maps.astype(float), np.ones(maps.shape, np.float32)
-                    loudness[loud] = np.where(even > 0, even / maps[loud], 1)
-                    weight[loud] = even
-                    weight, loudness = (x.reshape(*lead, *shape) for x in (weight, loudness))
-                    loudness[~np.isfinite(loudness)] = 1
+                found, even = screening.without_shot_noise(pixels[0], maps, pixels[2], peaks)
+                if len(found):
+                    weight, excess = maps.astype(float), np.ones(maps.shape, np.float32)
+                    excess[found] = np.where(even > 0, even / maps[found], 1)
+                    weight[found] = even
+                    weight, excess = (x.reshape(*lead, *shape) for x in (weight, excess))
+                    excess[~np.isfinite(excess)] = 1
         peak = peaks.value.reshape(lead)
         empty = blank.any(1) & (blank | np.isnan(peak)).all(1)
         if (dropped := blank & ~empty[:, None]).any():
             image = np.where(dropped[..., None, None], np.nan, image)
         self.findings.note(which, empty, np.where(clipped, peak, np.nan))
-        return _Screened(image, weight, loudness, peak)
-
-    def _noise(
-        self, model: Stack, which: np.ndarray, bucket: Bucket
-    ) -> tuple[list[np.ndarray | None], np.ndarray]:
-        """The members of ``GivenNoise``, and their unit."""
-        # One noise image for all may be a whole CCD's, and a power spectrum cannot be padded.
-        objects = bucket.objects if isinstance(model, Ragged) else bucket.objects[:1]
-        shapes = {shape for index in objects for shape in shapes_of(model, index)}
-        shape = shapes.pop() if len(shapes) == 1 else padded_shape(model, bucket)
-        values, rms = _padded(model, which, bucket.exposures, shape, np.nan), np.ones(1)
-        if model is self.data.noise_image:
-            return [values, None, None], rms
-        if model is self.data.noise_power:
-            values, rms = within_float32(values)
-            return [None, values, None], rms
-        margins = [(max(_LAGS - side, 0) // 2,) * 2 for side in shape]
-        return [None, None, np.pad(values, [(0, 0), (0, 0), *margins])], rms
-
-
-def _noise_of(data: Observations) -> Stack | None:
-    models = (data.noise_image, data.noise_power, data.correlation)
-    return next((model for model in models if model is not None), None)
+        return _Screened(image, weight, excess, peak)
 
 
 def _unit_of(values: np.ndarray) -> np.ndarray:

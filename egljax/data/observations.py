@@ -1,34 +1,50 @@
 """``Observations``: the data of any number of objects, checked once."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Self
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from egljax.basis.expansion import Expansion
-from egljax.basis.packing import order_of
-from egljax.data import limits
-from egljax.data.foreign import Given, Numbers, as_array, is_array, own_weight, unwrap
-from egljax.data.galsim_frames import read_frames
+from egljax.data.arguments import (
+    NOISE_FORMS,
+    StampPsf,
+    UsablePixels,
+    check_sizes,
+    read_bands,
+    read_guess,
+    read_noise,
+    read_psf,
+)
+from egljax.data.foreign import Given, Numbers, is_array, own_weight, read_frames, unwrap
 from egljax.data.stacks import (
-    Census,
+    BatchShape,
     Ragged,
     Stack,
-    is_shared,
     read_images,
     read_numbers,
     read_stack,
     read_weight,
     rows_of,
-    shapes_of,
 )
 from egljax.errors import InputError
+from egljax.noise.model import Noise
 
-#: The defaults that are not None.
-_PLAIN = {"sky": 0.0, "psf_oversampling": 1.0}
+#: The keywords that ``replace`` takes over from the members of the same names.
+_KEPT = (
+    "image",
+    "weight",
+    "psf",
+    "psf_oversampling",
+    "jacobian",
+    "offset",
+    "sky",
+    "flux_scale",
+    "guess",
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,7 +54,8 @@ class Observations:
 
     Pass it to ``fit`` or ``calibrate`` in place of their data arguments, which are also its own.
     ``observations[i]`` is one object, for ``fit_stamp``, and ``jax.vmap`` maps over the objects.
-    Shapes and sizes are checked when it is made; no pixel is read until it is measured.
+    Shapes and sizes are checked when it is made; no stamp or weight is read until it is measured.
+    A noise image or spectrum is reduced to a level and a correlation at once.
 
     Each member has the axes (objects, exposures) first, and ``guess`` has (objects). What was
     given once for all is a view, not a copy. Images of mixed sizes stay lists.
@@ -57,13 +74,13 @@ class Observations:
     """
 
     image: Stack
-    """The pixels."""
-    weight: Stack | None
-    """Inverse variances. One number for an exposure is an image of one pixel."""
-    psf: Stack | Expansion | None
-    """Images or an expansion."""
+    """The stamps' pixels."""
+    noise: Noise
+    """Each exposure's inverse variances, and its correlation with 1 at zero lag."""
+    psf_model: StampPsf
+    """Each exposure's PSF, with its oversampling."""
     jacobian: Numbers
-    """From pixels to the world."""
+    """2×2, from pixels to the world."""
     offset: Numbers
     """The pixel at the world's origin."""
     sky: Numbers
@@ -72,14 +89,6 @@ class Observations:
     """Counts for each unit of flux."""
     guess: Numbers
     """(x, y, sigma, e1, e2), with NaN for what is to be found."""
-    psf_oversampling: Numbers
-    """PSF pixels per image pixel."""
-    noise_image: Stack | None
-    """Images of pure noise."""
-    noise_power: Stack | None
-    """Power spectra of the noise."""
-    correlation: Stack | None
-    """Autocorrelations of the noise."""
     band: Numbers | None
     """Each exposure's place in ``bands``, as a float so that ``jax.grad`` takes the whole."""
     bands: tuple[str, ...] = field(metadata={"static": True})
@@ -93,46 +102,42 @@ class Observations:
         psf: Given = None,
         jacobian: Given = None,
         offset: Given = None,
-        sky: Given = 0.0,
+        sky: Given = None,
         flux_scale: Given = None,
         guess: Given = None,
-        psf_oversampling: Given = 1.0,
+        psf_oversampling: Given = None,
         noise_image: Given = None,
         noise_power: Given = None,
         correlation: Given = None,
         band: Given = None,
         bands: Sequence[str] | None = None,
     ) -> None:
-        images, census, single = read_images(image)
-        _check_sizes("stamp", images)
+        images, batch, single = read_images(image)
+        check_sizes("stamp", images)
         weight = own_weight(image) if weight is None else weight
-        psfs = _read_psf(psf, census)
-        frames = read_frames(image, psf, census)
+        weights = None if weight is None else read_weight(weight, images, batch)
+        psfs = read_psf(psf, psf_oversampling, batch)
+        frames = read_frames(image, psf, batch)
         if jacobian is None:
             jacobian, offset = frames.jacobian, frames.offset if offset is None else offset
-        if frames.psf_oversampling is not None and _is_default(psf_oversampling, 1.0):
-            psf_oversampling = frames.psf_oversampling
-            psfs = psfs if frames.psf is None else Ragged(frames.psf)
+        if psf_oversampling is None and frames.psf_oversampling is not None:
+            psfs = read_psf(frames.psf or psf, frames.psf_oversampling, batch)
+        forms = dict(zip(NOISE_FORMS, (noise_image, noise_power, correlation), strict=True))
 
-        def numbers(name: str, value: Given, default: np.ndarray) -> Numbers:
-            return read_numbers(name, default if value is None else value, default.shape, census)
+        def numbers(name: str, value: Given, default: np.ndarray, fill: float = 0) -> Numbers:
+            given = default if value is None else value
+            return read_numbers(name, given, default.shape, batch, fill)
 
-        band, bands = _read_bands(band, bands, census)
+        band, bands = read_bands(band, bands, batch)
         members = {
             "image": images,
-            "weight": None if weight is None else read_weight(weight, images, census),
-            "psf": psfs,
+            "noise": read_noise(weights, batch, **forms),
+            "psf_model": psfs,
             "jacobian": numbers("jacobian", jacobian, np.eye(2)),
             "offset": numbers("offset", offset, np.zeros(2)),
             "sky": numbers("sky", sky, np.zeros(())),
-            "flux_scale": read_numbers(
-                "flux_scale", 1.0 if flux_scale is None else flux_scale, (), census, fill=1
-            ),
-            "guess": _read_guess(guess, len(images)),
-            "psf_oversampling": _read_oversampling(psf_oversampling, census),
-            **_read_noise(
-                census, noise_image=noise_image, noise_power=noise_power, correlation=correlation
-            ),
+            "flux_scale": numbers("flux_scale", flux_scale, np.ones(()), fill=1),
+            "guess": read_guess(guess, len(images)),
             "band": band,
             "bands": bands,
         }
@@ -145,6 +150,32 @@ class Observations:
         """Whether it is one object, with no axis of objects."""
         return self.guess.ndim == 1
 
+    @property
+    def weight(self) -> Stack | None:
+        """The weights as they were given. One number for an exposure is an image of one pixel."""
+        own = self.noise.inverse_variance
+        return own.weight if isinstance(own, UsablePixels) else own
+
+    @property
+    def weight_is_mask(self) -> bool:
+        """Whether the weights only mark the usable pixels, beside a noise image or spectrum."""
+        return isinstance(self.noise.inverse_variance, UsablePixels)
+
+    @property
+    def correlation(self) -> Numbers | None:
+        """The noise's autocorrelations, with 1 at zero lag; or None for white noise."""
+        return self.noise.correlation
+
+    @property
+    def psf(self) -> Stack | Expansion | None:
+        """The PSF's images or expansion."""
+        return self.psf_model.profile
+
+    @property
+    def psf_oversampling(self) -> Numbers:
+        """PSF pixels per image pixel."""
+        return self.psf_model.oversampling
+
     def __len__(self) -> int:
         if self.single:
             raise TypeError("the observations of one object have no length")
@@ -154,7 +185,7 @@ class Observations:
         return True
 
     def __getitem__(self, which: int | slice | Sequence[int] | np.ndarray | None) -> Self:
-        """Some objects, as numpy would pick them. None gives one object its axis of objects."""
+        """The objects that numpy would pick. None gives one object its axis of objects."""
         if which is None and self.single:
             return self._mapped(lambda stack: stack if isinstance(stack, Ragged) else stack[None])
         rows = np.arange(len(self))[which]
@@ -170,18 +201,31 @@ class Observations:
         return some._mapped(lambda stack: stack if isinstance(stack, Ragged) else stack[0])
 
     def replace(self, **changes: Given) -> "Observations":
-        """A copy with some arguments changed, and checked again."""
-        many, changes = self[None] if self.single else self, changes
-        own = {name: value for name, value in vars(many).items() if name not in changes}
+        """A copy with some arguments changed, and checked again.
+
+        A new noise image, spectrum or correlation takes the place of whichever it had.
+        """
+        many = self[None] if self.single else self
         if isinstance(many.image, Ragged):
-            most = max(map(len, many.image), default=1)
-            own = {name: _first_exposures(name, value, most) for name, value in own.items()}
-        if "band" in changes:
-            own.pop("bands", None)
-        elif many.band is not None:
-            own["band"] = np.array(self.bands)[np.asarray(own["band"]).astype(int)]
+            most, guess = max(map(len, many.image), default=1), many.guess
+            many = many._mapped(lambda x: x if isinstance(x, Ragged) else x[:, :most])
+            vars(many)["guess"] = guess
+        own: dict[str, Any] = {name: getattr(many, name) for name in _KEPT}
+        if many.band is not None and "band" not in changes:
+            own |= {"band": np.array(self.bands)[np.asarray(many.band, int)], "bands": self.bands}
         own |= _as_one_object(changes) if self.single else changes
-        return Observations(**own)[0] if self.single else Observations(**own)
+        made = Observations(**own)
+        single, made = self.single or made.single, made[None] if made.single else made
+        source = NOISE_FORMS[:2] if many.weight_is_mask else NOISE_FORMS[2:]
+        if (
+            many.correlation is not None
+            and made.correlation is None
+            and not changes.keys() & source
+        ):
+            lags = read_stack("correlation", many.correlation, batch_of(made))
+            made = _with_noise(made, correlation=lags)
+            made = with_noise_level(made, many.noise.unit) if many.weight_is_mask else made
+        return made[0] if single else made
 
     def with_measured_noise(self) -> "Observations":
         """A copy whose weights and correlations are those of the sky around the objects.
@@ -206,12 +250,12 @@ class Observations:
         return jax.tree.map(function, self, is_leaf=lambda node: isinstance(node, Ragged))
 
     def tree_flatten(self) -> tuple[tuple[object, ...], tuple[str, ...]]:
-        """For JAX."""
+        """The arrays, and the names of the bands, for JAX."""
         return tuple(getattr(self, member.name) for member in fields(self)[:-1]), self.bands
 
     @classmethod
     def tree_unflatten(cls, bands: tuple[str, ...], members: Sequence[object]) -> Self:
-        """For JAX. It checks nothing."""
+        """The observations with these members, unchecked, for JAX."""
         made = object.__new__(cls)
         names = (member.name for member in fields(cls))
         vars(made).update(zip(names, (*members, bands), strict=True))
@@ -219,15 +263,15 @@ class Observations:
 
 
 def of_many(image: Given, **data: Given) -> Observations:
-    """From the data arguments of ``fit``. Those given beside an ``Observations`` change it."""
+    """The data arguments of ``fit`` as one object. Those beside an ``Observations`` change it."""
     if not isinstance(image, Observations):
         return Observations(image, **data)  # type: ignore[arg-type]
-    changes = {name: v for name, v in data.items() if not _is_default(v, _PLAIN.get(name))}
+    changes = {name: v for name, v in data.items() if v is not None}
     return image.replace(**changes) if changes else image
 
 
 def of_one(image: Given, **data: Given) -> Observations:
-    """From the data arguments of ``fit_stamp``, in which the first axis is that of exposures."""
+    """The data arguments of ``fit_stamp``, whose first axis is of exposures, as one object."""
     if not isinstance(image, Observations):
         return Observations(**_as_one_object(data | {"image": image}))[0]  # type: ignore[arg-type]
     if not image.single and len(image) != 1:
@@ -244,7 +288,7 @@ def _as_one_object(data: dict[str, Given]) -> dict[str, Given]:
         if is_array(pixels) and len(pixels.shape) not in (2, 3):
             raise InputError(f"image must be (H, W) or (exposures, H, W), not {pixels.shape}")
         data["image"] = image[None] if isinstance(image, jax.Array) else [image]
-    for name in ("weight", "psf", "noise_image", "noise_power", "correlation"):
+    for name in ("weight", "psf", *NOISE_FORMS):
         value = data.get(name)
         listed = isinstance(value, list | tuple) and not isinstance(value, Expansion) and value
         if listed and len(getattr(unwrap(value[0]), "shape", ())) == 2:  # type: ignore[index]
@@ -252,114 +296,21 @@ def _as_one_object(data: dict[str, Given]) -> dict[str, Given]:
     return data
 
 
-def _first_exposures(name: str, value: object, count: int) -> object:
-    if name in ("guess", "bands"):
-        return value
-    return jax.tree.map(
-        lambda stack: stack[:, :count] if isinstance(stack, np.ndarray | jax.Array) else stack,
-        value,
-        is_leaf=lambda node: isinstance(node, Ragged),
-    )
+def with_noise_level(data: Observations, rms: Given) -> Observations:
+    """A batch whose exposures have this σ in a pixel, and whose weights only mark usable pixels."""
+    unit = read_numbers("the noise level", rms, (), batch_of(data), fill=1)
+    return _with_noise(data, inverse_variance=UsablePixels(data.weight), unit=unit)
 
 
-def _is_default(value: Given, default: float | None) -> bool:
-    return value is None or (isinstance(value, int | float) and value == default)
+def _with_noise(data: Observations, **members: object) -> Observations:
+    changed = copy.copy(data)
+    vars(changed)["noise"] = data.noise._replace(**members)
+    return changed
 
 
-def _check_sizes(noun: str, images: Stack) -> None:
-    if not isinstance(images, Ragged):
-        if len(images):
-            limits.check_size(f"each {noun}", *images.shape[1:])
-        return
-    first: dict[tuple[int, ...], int] = {}
-    for index, row in enumerate(images):
-        for shape in [image.shape for image in row] or [(0, 0)]:
-            first.setdefault((len(row), *shape), index)
-    for sizes, index in first.items():
-        limits.check_size(f"{noun} {index}", *sizes)
-
-
-def _read_psf(psf: Given, census: Census) -> Stack | Expansion | None:
-    if isinstance(psf, list) and psf and all(isinstance(one, Expansion) for one in psf):
-        psf = Expansion._make(map(list, zip(*psf, strict=True)))
-    if isinstance(psf, Expansion):
-        b = read_numbers("psf.b", psf.b, (None,), census)
-        limits.whole_number("the PSF's order", order_of(b.shape[-1]), 0, limits.MAX_ORDER)
-        sigma = read_numbers("psf.sigma", psf.sigma, (), census)
-        return Expansion(b, sigma, read_numbers("psf.eta", psf.eta, (2,), census))
-    if psf is None:
-        return None
-    images = read_stack("psf", psf, census)
-    _check_sizes("PSF", images)
-    return images
-
-
-def _read_oversampling(value: Given, census: Census) -> Numbers:
-    factors = read_numbers("psf_oversampling", 1.0 if value is None else value, (), census, fill=1)
-    if isinstance(factors, np.ndarray) and factors.size:
-        distinct = factors[:1] if is_shared(factors) else factors
-        for extreme in (distinct.min(), distinct.max()):
-            limits.real_number("psf_oversampling", float(extreme), 0.1, 100)
-    return factors
-
-
-def _read_noise(census: Census, **models: Given) -> dict[str, Stack | None]:
-    named = [name for name, value in models.items() if value is not None]
-    if len(named) > 1:
-        raise InputError(f"give {named[0]} or {named[1]}, not both")
-    stacks: dict[str, Stack | None] = dict.fromkeys(models)
-    for name in named:
-        stacks[name] = stack = read_stack(name, models[name], census)
-        rows = range(len(stack) if isinstance(stack, Ragged) else 1)
-        shapes = {shape for index in rows for shape in shapes_of(stack, index)}
-        if any(0 in shape for shape in shapes):
-            raise InputError(f"{name} is empty")
-        if name == "noise_image" and len(shapes) > 1:
-            _check_sizes("noise image", stack)
-        elif len(shapes) > 1:
-            raise InputError(f"the images in {name} must all have one shape")
-        if name == "correlation" and any(side % 2 == 0 for shape in shapes for side in shape):
-            raise InputError("correlation must have odd sides, with zero lag in the middle")
-    return stacks
-
-
-def _read_guess(guess: Given, count: int) -> Numbers:
-    given = as_array((np.nan, np.nan) if guess is None else guess, "guess")
-    arrays = jnp if isinstance(given, jax.core.Tracer) else np
-    rows = arrays.atleast_2d(arrays.asarray(given) * 1.0)
-    if rows.ndim != 2 or rows.shape[1] not in (2, 3, 5) or len(rows) not in (1, count):
-        raise InputError(
-            f"guess must be (x, y[, sigma[, e1, e2]]), for all or for each of {count} objects, "
-            f"not of shape {given.shape}"
-        )
-    padded = arrays.pad(rows, ((0, 0), (0, 5 - rows.shape[1])), constant_values=np.nan)
-    return arrays.broadcast_to(padded, (count, 5))
-
-
-def _read_bands(
-    band: Given, bands: Sequence[str] | None, census: Census
-) -> tuple[Numbers | None, tuple[str, ...]]:
-    """Each exposure's place among the names, and the names."""
-    if band is None:
-        if bands:
-            raise InputError("bands lists the names in band, which was not given")
-        return None, ()
-    places = {name: k for k, name in enumerate(dict.fromkeys(map(_name, bands or ())))}
-
-    def numbered(value: object) -> object:
-        if isinstance(value, np.ndarray | jax.Array):
-            value = value.tolist()
-        if isinstance(value, list | tuple):
-            return [numbered(entry) for entry in value]
-        if bands is not None and _name(value) not in places:
-            raise InputError(f"the band {_name(value)!r} is not among {', '.join(places)}")
-        return float(places.setdefault(_name(value), len(places)))
-
-    numbers = numbered(band)
-    if len(places) > limits.MAX_BANDS:
-        raise InputError(f"there are {len(places)} bands, and the limit is {limits.MAX_BANDS}")
-    return read_numbers("band", numbers, (), census), tuple(places)
-
-
-def _name(band: object) -> str:
-    return (band.decode(errors="replace") if isinstance(band, bytes) else str(band)).strip()
+def batch_of(data: Observations) -> BatchShape:
+    """How many exposures each object of a batch has."""
+    count, most = data.sky.shape
+    if isinstance(data.image, Ragged):
+        return BatchShape(np.array([len(row) for row in data.image], int), True, most)
+    return BatchShape(np.broadcast_to(most, count), True, most)

@@ -5,7 +5,8 @@ view; or, for images of mixed sizes, a ``Ragged`` list. No pixel is read in maki
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,17 +14,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from egljax.data.foreign import Numbers, Sliceable, as_array, is_array, unwrap
+from egljax.data.foreign import (
+    Numbers,
+    Sliceable,
+    as_array,
+    as_sliceable,
+    is_array,
+    namespace,
+    rank_of,
+    unwrap,
+)
 from egljax.errors import InputError
 
 Shape = tuple[int, ...]
 #: The shape of one exposure's value; None stands for any length.
 Core = tuple[int | None, ...]
 IMAGE: Core = (None, None)
+#: ``map_images`` reads about so many pixels at once, which stay in a core's cache.
+_PIXELS_AT_ONCE = 1 << 17
 
 
-class Census(NamedTuple):
-    """How many exposures each object has."""
+class BatchShape(NamedTuple):
+    """How many objects there are, and how many exposures each has."""
 
     exposures: np.ndarray
     has_exposure_axis: bool
@@ -83,7 +95,7 @@ def compact(stack: Numbers) -> np.ndarray:
 
 
 def plane_of(stack: Stack, index: int, exposure: int) -> np.ndarray:
-    """One image."""
+    """The image of one exposure of one object."""
     row = stack[index] if isinstance(stack, Ragged) else stack[index : index + 1][0]
     return np.asarray(row[exposure % len(row)][...])
 
@@ -96,7 +108,7 @@ def shapes_of(stack: Stack, index: int) -> list[Shape]:
 
 
 def rows_of(stack: Stack, which: np.ndarray) -> Numbers | Ragged:
-    """Some objects. What was shared stays so."""
+    """The objects with the numbers ``which``. What was shared stays so."""
     if isinstance(stack, Ragged):
         return Ragged([stack[index] for index in which])
     if is_shared(stack) and len(stack):
@@ -109,8 +121,105 @@ def rows_of(stack: Stack, which: np.ndarray) -> Numbers | Ragged:
     return stack[which]
 
 
-def read_images(image: object) -> tuple[Stack, Census, bool]:
-    """The stamps, their census, and whether there is just one, with no axis of objects."""
+def map_images(
+    function: Callable[[Numbers], tuple[Numbers, ...]], stack: Stack, batch: BatchShape
+) -> list[Numbers]:
+    """Each result of a function of (n, H, W) floats, as an array over objects and exposures.
+
+    The images are read a few at a time, and one that is shared is read once.
+    """
+    blocks: Iterator[Numbers]
+    if isinstance(stack, Ragged) and len(stack):
+        blocks, places = _distinct_blocks(stack, batch)
+    else:
+        stack = np.zeros((0, 1, 1, 1)) if isinstance(stack, Ragged) else stack
+        first, places = _distinct(stack[:1]), None
+        count = 1 if is_shared(stack) else len(stack)
+        step = 1 + _PIXELS_AT_ONCE // math.prod(first.shape[1:])
+        blocks = (
+            stack[start : min(start + step, count)][:, : first.shape[1]].reshape(
+                -1, *first.shape[2:]
+            )
+            for start in range(0, max(count, 1), step)
+        )
+    results = []
+    for parts in zip(*(function(_as_floats(block)) for block in blocks), strict=True):
+        xp = namespace(*parts)
+        whole = xp.concatenate(parts)
+        core = whole.shape[1:]
+        whole = whole.reshape(-1, first.shape[1], *core) if places is None else whole[places]
+        results.append(xp.broadcast_to(whole, (*batch.shape, *core)))
+    return results
+
+
+def _distinct(rows: Numbers) -> Numbers:
+    return compact(rows) if isinstance(rows, np.ndarray) and len(rows) else rows
+
+
+def _distinct_blocks(stack: Ragged, batch: BatchShape) -> tuple[Iterator[Numbers], np.ndarray]:
+    """A list's distinct images in blocks of one shape, and each exposure's place among them."""
+    by_shape: dict[Shape, dict[int, Numbers]] = defaultdict(dict)
+    for row in stack:
+        for image in row:
+            by_shape[image.shape][id(image)] = image
+    numbers = {key: n for n, key in enumerate(key for same in by_shape.values() for key in same)}
+    exposures = range(batch.shape[1])
+    places = np.array([[numbers[id(row[k % len(row)])] for k in exposures] for row in stack])
+
+    def blocks() -> Iterator[Numbers]:
+        for shape, same in by_shape.items():
+            images, step = list(same.values()), 1 + _PIXELS_AT_ONCE // math.prod(shape)
+            for start in range(0, len(images), step):
+                yield as_array([image[...] for image in images[start : start + step]], "an image")
+
+    return blocks(), places
+
+
+def _as_floats(images: Numbers) -> Numbers:
+    images = namespace(images).asarray(as_array(images, "an image"))
+    return images.astype(np.promote_types(images.dtype, np.float32), copy=False)
+
+
+def split(name: str, value: object, ranks: tuple[int, ...] = (2,)) -> list:
+    """One array of one of these ranks, or several: as a list. No pixel is read.
+
+    The several are an object's exposures or an image's bands, in a list or along a first axis.
+    """
+    if 2 in ranks and _is_plain_image(value):
+        return [value]
+    if 2 in ranks and type(value) is list and value and all(map(_is_plain_image, value)):
+        return value
+    value = unwrap(value)
+    if rank_of(value) in ranks:
+        return [as_sliceable(value, name)]
+    if not isinstance(value, list | tuple):
+        whole = as_sliceable(value, name)
+        value = (
+            [whole[k] for k in range(whole.shape[0])] if rank_of(whole) - 1 in ranks else [whole]
+        )
+    parts = [as_sliceable(part, name) for part in value]
+    for part in parts:
+        if len(part.shape) not in ranks:
+            axes = " or ".join(map(str, ranks))
+            raise InputError(
+                f"{name} must have {axes} axes, or one more for several, not the shape {part.shape}"
+            )
+    return parts
+
+
+def for_each_band(name: str, value: object, count: int, ranks: tuple[int, ...] = (2,)) -> list:
+    """An array for each of ``count`` bands, from one for all or one for each. None stays None."""
+    if isinstance(value, list | tuple) and any(part is None for part in value):
+        parts = [for_each_band(name, part, 1, ranks)[0] for part in value]
+    else:
+        parts = [None] if value is None else split(name, value, ranks)
+    if len(parts) not in (1, count):
+        raise InputError(f"{name} is given for {len(parts)} bands, but the image has {count}")
+    return parts * count if len(parts) == 1 else parts
+
+
+def read_images(image: object) -> tuple[Stack, BatchShape, bool]:
+    """The stamps, their number, and whether there is just one, with no axis of objects."""
     image = unwrap(image)
     if not is_array(image):
         if isinstance(image, str | bytes) or not isinstance(image, Sequence):
@@ -118,9 +227,9 @@ def read_images(image: object) -> tuple[Stack, Census, bool]:
                 f"image must be an array or a list of stamps, not {type(image).__name__}"
             )
         if not _is_nested_numbers(image):
-            rows = [_entries(f"stamp {index}", stamp, 2) for index, stamp in enumerate(image)]
+            rows = [split(f"stamp {index}", stamp) for index, stamp in enumerate(image)]
             counts = np.array([len(row) for row in rows], int)
-            return Ragged(rows), Census(counts, bool(np.any(counts != 1))), False
+            return Ragged(rows), BatchShape(counts, bool(np.any(counts != 1))), False
         image = as_array(image, "image")
     shape = tuple(image.shape)
     if len(shape) not in (2, 3, 4):
@@ -128,39 +237,41 @@ def read_images(image: object) -> tuple[Stack, Census, bool]:
             f"image must be (H, W), (objects, H, W) or (objects, exposures, H, W), not {shape}"
         )
     count, exposures = (*shape[:-2], 1, 1)[:2]
-    census = Census(np.broadcast_to(exposures, count), len(shape) == 4, max(exposures, 1))
+    batch = BatchShape(np.broadcast_to(exposures, count), len(shape) == 4, max(exposures, 1))
     stack = _spread("image", image, (count, exposures, *shape[-2:]), (count, exposures))
-    return stack, census, len(shape) == 2
+    return stack, batch, len(shape) == 2
 
 
-def read_stack(name: str, value: object, census: Census) -> Stack:
+def read_stack(name: str, value: object, batch: BatchShape) -> Stack:
     """Images that are one for all, one for each object, or one for each exposure."""
     value = unwrap(value)
     if isinstance(value, list | tuple | Ragged) and not _is_nested_numbers(value):
-        return Ragged(_rows(name, value, IMAGE, census))
-    return _read_dense(name, value, IMAGE, census)
+        return Ragged(_rows(name, value, IMAGE, batch))
+    return _read_dense(name, value, IMAGE, batch)
 
 
-def read_numbers(name: str, value: object, core: Core, census: Census, fill: float = 0) -> Numbers:
-    """The same for a few numbers, as one array. ``fill`` stands for exposures that are absent."""
+def read_numbers(
+    name: str, value: object, core: Core, batch: BatchShape, fill: float = 0
+) -> Numbers:
+    """Values of the shape ``core`` for every exposure. ``fill`` stands for absent exposures."""
     if isinstance(value, list | tuple) and not _is_regular(value):
-        rows = _rows(name, value, core, census)
+        rows = _rows(name, value, core, batch)
         sides = np.max([np.shape(part) for row in rows for part in row], 0) if core else ()
-        numbers = np.full((*census.shape, *sides), float(fill))
+        numbers = np.full((*batch.shape, *sides), float(fill))
         for target, row in zip(numbers, rows, strict=True):
             for k, part in enumerate(row):
                 target[(slice(None) if len(row) == 1 else k, *map(slice, part.shape))] = part
         return numbers
-    stack = _read_dense(name, as_array(value, name), core, census)
+    stack = _read_dense(name, as_array(value, name), core, batch)
     assert not isinstance(stack, OnDisk)
     return stack
 
 
-def read_weight(weight: object, images: Stack, census: Census) -> Stack:
+def read_weight(weight: object, images: Stack, batch: BatchShape) -> Stack:
     """The weights. Those that are one number for an exposure become images of one pixel."""
     weight = unwrap(weight)
     if isinstance(weight, list | tuple | Ragged) and len(weight) and not _is_nested_numbers(weight):
-        ranks = {len(getattr(unwrap(_first(entry)), "shape", ())) >= 2 for entry in weight}
+        ranks = {rank_of(_first(entry)) >= 2 for entry in weight}
         if len(ranks) > 1:
             raise InputError("weight mixes numbers and images; give the same kind for all objects")
         are_images = ranks.pop()
@@ -171,8 +282,8 @@ def read_weight(weight: object, images: Stack, census: Census) -> Stack:
         shape = tuple(weight.shape)
         if len(shape) > 2 and shape[-2:] == (1, 1):
             weight, shape = as_array(weight, "weight")[..., 0, 0], ()
-        is_table = census.has_exposure_axis and len(shape) == 2
-        is_table = is_table and all(n in (1, m) for n, m in zip(shape, census.shape, strict=True))
+        is_table = batch.has_exposure_axis and len(shape) == 2
+        is_table = is_table and all(n in (1, m) for n, m in zip(shape, batch.shape, strict=True))
         if is_table and math.prod(shape) > 1 and shape == shapes_of(images, 0)[0]:
             raise InputError(
                 f"weight {shape} could be an image or one number for each exposure; "
@@ -180,8 +291,8 @@ def read_weight(weight: object, images: Stack, census: Census) -> Stack:
             )
         are_images = len(shape) >= 2 and not is_table
     if not are_images:
-        return read_numbers("weight", weight, (), census)[..., None, None]
-    weights = read_stack("weight", weight, census)
+        return read_numbers("weight", weight, (), batch)[..., None, None]
+    weights = read_stack("weight", weight, batch)
     any_ragged = isinstance(weights, Ragged) or isinstance(images, Ragged)
     for index in range(len(images) if any_ragged else min(1, len(images))):
         own, wanted = shapes_of(weights, index), shapes_of(images, index)
@@ -195,13 +306,13 @@ def read_weight(weight: object, images: Stack, census: Census) -> Stack:
     return weights
 
 
-def _read_dense(name: str, value: object, core: Core, census: Census) -> Numbers | OnDisk:
+def _read_dense(name: str, value: object, core: Core, batch: BatchShape) -> Numbers | OnDisk:
     array = value if is_array(value) else as_array(value, name)
     shape = tuple(array.shape)
     lead, own = shape[: max(0, len(shape) - len(core))], shape[max(0, len(shape) - len(core)) :]
     _check_core(name, own, core)
-    count, most = census.shape
-    if len(lead) == 1 and census.has_exposure_axis and lead[0] == most > 1:
+    count, most = batch.shape
+    if len(lead) == 1 and batch.has_exposure_axis and lead[0] == most > 1:
         if most == count:
             raise InputError(
                 f"{name} has {most} entries, which could be for the {count} objects or the {most} "
@@ -224,40 +335,23 @@ def _spread(name: str, values: Sliceable, given: Shape, lead: Shape) -> Numbers 
             return OnDisk(values, given, lead[1])
         values = as_array(values[:], name)
     # A memory map keeps its byte order until a part of it is read.
-    array = np.asarray(values if _is_real(values) else as_array(values, name)).reshape(given)
+    array = np.asarray(as_sliceable(values, name)).reshape(given)
     return array if given[:2] == lead else np.broadcast_to(array, (*lead, *given[2:]))
 
 
-def _rows(name: str, value: Sequence[object], core: Core, census: Census) -> list[list[Numbers]]:
-    count = len(census.exposures)
+def _rows(name: str, value: Sequence[object], core: Core, batch: BatchShape) -> list[list[Numbers]]:
+    count = len(batch.exposures)
     if len(value) != count:
         raise InputError(f"{name} has {len(value)} entries, but there are {count} objects")
     rows = []
-    for index, (entry, exposures) in enumerate(zip(value, census.exposures, strict=True)):
+    for index, (entry, exposures) in enumerate(zip(value, batch.exposures, strict=True)):
         label = f"{name} of object {index}"
-        rows.append(_entries(label, entry, len(core)))
+        rows.append(split(label, entry, (len(core),)))
         if len(rows[-1]) not in (1, exposures):
             raise InputError(f"{label} has {len(rows[-1])} entries for {exposures} exposures")
         for part in rows[-1] if core != IMAGE else ():  # an image's rank is already checked
             _check_core(label, tuple(part.shape), core)
     return rows
-
-
-def _entries(name: str, value: object, rank: int) -> list:
-    """One object's value for each exposure, or a single one for all."""
-    if rank == 2 and _is_plain_image(value):
-        return [value]
-    if type(value) is list and value and rank == 2 and all(map(_is_plain_image, value)):
-        return value
-    value = unwrap(value)
-    if isinstance(value, list | tuple) and value and rank == 2 and is_array(unwrap(value[0])):
-        parts = [unwrap(part) for part in value]
-        if all(is_array(part) and len(part.shape) == 2 for part in parts):
-            return [part if _is_real(part) else as_array(part, name) for part in parts]
-    array = value if is_array(value) and _is_real(value) else as_array(value, name)
-    if len(array.shape) not in (rank, rank + 1):
-        raise InputError(f"{name} has the shape {array.shape}, which fits no form that is taken")
-    return [array] if len(array.shape) == rank else [array[k] for k in range(array.shape[0])]
 
 
 def _check_core(name: str, shape: Shape, core: Core) -> None:
@@ -268,10 +362,6 @@ def _check_core(name: str, shape: Shape, core: Core) -> None:
 
 def _is_plain_image(value: object) -> bool:
     return type(value) is np.ndarray and value.ndim == 2 and value.dtype.kind == "f"
-
-
-def _is_real(value: object) -> bool:
-    return getattr(getattr(value, "dtype", None), "kind", "O") in "fiub"
 
 
 def _is_regular(value: Sequence[object]) -> bool:

@@ -50,7 +50,7 @@ class StampNoise:
         """``quick`` looks at few stamps. A noise image or spectrum needs no check."""
         sample = _FEW if quick else _SAMPLE
         data = data[None] if data.single else data
-        if data.noise_image is not None or data.noise_power is not None:
+        if data.weight_is_mask:
             return cls({}, data.bands)
         exposures, bands = _exposures(data), {}
         for band in range(max(len(data.bands), 1)):

@@ -44,9 +44,9 @@ def fit_linear(
     order: int = 4,
     jacobian: Given = None,
     offset: Given = None,
-    sky: Given = 0.0,
+    sky: Given = None,
     flux_scale: Given = None,
-    psf_oversampling: Given = 1.0,
+    psf_oversampling: Given = None,
     engine: Literal["pixel", "fourier"] = "pixel",
     mask_sigma: float | None = None,
 ) -> LinearResult:
@@ -75,7 +75,7 @@ def fit_linear(
 @partial(jax.jit, static_argnums=0)
 def _fit(settings: Settings, given: Observation, ellipse: Ellipse) -> LinearResult:
     psf, bad_psf = (None, None) if given.psf is None else clean_psf(given.psf)
-    exposures, units, problems = clean_pixels(given.pixels, bad_psf, None)
+    exposures, units, problems = clean_pixels(given.pixels, bad_psf, given.noise)
     rough = None
     if isinstance(psf, PsfImage):
         rough = each(psf_start)(psf.image)

@@ -14,7 +14,8 @@ from egljax.basis.expansion import Expansion
 from egljax.data.problems import Problem
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse
 from egljax.geometry.numerics import column_sums, contract, each, power_of_two_below, select, total
-from egljax.observe import noise as noises
+from egljax.noise.model import Noise
+from egljax.noise.traced import estimate_variance
 from egljax.observe.exposures import Exposures
 from egljax.observe.psf import PsfExpansion, PsfImage
 from egljax.solver.search import Rules
@@ -27,8 +28,6 @@ class Pixels(NamedTuple):
     """The stamps of one object and what places them. Padding is NaN."""
 
     image: Float[Array, "exposures height width"]
-    weight: Float[Array, "exposures #height #width"] | None
-    weight_unit: Float[Array, ""]  # the inverse variance is weight × weight_unit²
     extent: Float[Array, "exposures 2"]
     jacobian: Float[Array, "exposures 2 2"]
     offset: Float[Array, "exposures 2"]
@@ -36,13 +35,9 @@ class Pixels(NamedTuple):
     flux_scale: Float[Array, " exposures"]
     band: Float[Array, "exposures bands"] | None = None  # 1 for its own, if there are several
 
-
-class GivenNoise(NamedTuple):
-    """Correlated noise, in one of three forms. The first two are in units of 1 / weight_unit."""
-
-    image: Float[Array, "exposures height width"] | None
-    power: Float[Array, "exposures height width"] | None
-    correlation: Float[Array, "exposures lags lags"] | None
+    @property
+    def weight(self) -> None:  # BRIDGE
+        return None
 
 
 class Observation(NamedTuple):
@@ -51,49 +46,31 @@ class Observation(NamedTuple):
     pixels: Pixels
     guess: Float[Array, "5"]
     psf: PsfImage | Expansion | None
-    noise: GivenNoise | None
+    #: Each member has an axis of exposures. Without an inverse variance, the level is estimated.
+    noise: Noise
     rules: Rules
     #: Each pixel's variance × its weight, where shot noise was taken out of the weights.
-    loudness: Float[Array, "exposures height width"] | None = None
+    excess_variance: Float[Array, "exposures height width"] | None = None
+
+    @property
+    def loudness(self) -> Array | None:  # BRIDGE
+        return self.excess_variance
 
 
 class Units(NamedTuple):
-    """What undoes the scaling."""
+    """The factors and the frame that take the solver's values back to the user's."""
 
-    flux: Float[Array, ""]
+    flux: Float[Array, ""]  # the user's flux of a scaled pixel of one
     noise: Float[Array, ""]  # the σ of a scaled pixel whose scaled weight is one
     origin: Float[Array, "2"]  # the first exposure's offset, as the solver has it
     jacobian: Float[Array, "2 2"]  # the first exposure's
 
 
-class NoiseLevel(NamedTuple):
-    """What a model of the noise says of each exposure's weights."""
-
-    #: That of white noise with the same power at k = 0. None leaves the level to the weights.
-    rms: Float[Array, " exposures"] | None
-    sound: Bool[Array, " exposures"]
+NoiseLevel = Noise  # RENAMED
 
 
-def noise_model(given: GivenNoise) -> tuple[Float[Array, "exposures lags lags"], NoiseLevel]:
-    """The covariance of two pixels at each lag, in units of their 1 / weight; and its level."""
-
-    def one(given: GivenNoise) -> tuple[Array, NoiseLevel]:
-        (values,) = jax.tree.leaves(given)
-        unit = unit_of(jnp.where(jnp.isfinite(values), abs(values), 0).max())
-        if given.image is not None:
-            covariance = noises.covariance_from_image(values / unit)
-        elif given.power is not None:
-            covariance, unit = noises.covariance_from_power(values / unit), jnp.sqrt(unit)
-        else:
-            peak = values[len(values) // 2, values.shape[1] // 2]
-            sound = (peak > 0) & (abs(values) <= 1.001 * peak).all()
-            return jnp.where(sound, values / jnp.where(sound, peak, 1), 0), NoiseLevel(None, sound)
-        level = jnp.maximum(covariance.sum(), 0.2 * covariance.max())
-        sound = level > 0
-        level = jnp.where(sound, level, 1)
-        return jnp.where(sound, covariance / level, 0), NoiseLevel(unit * jnp.sqrt(level), sound)
-
-    return each(one)(given)
+def noise_model(noise: Noise) -> tuple[Array | None, Noise]:  # BRIDGE
+    return noise.correlation, noise
 
 
 def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[Array, " x"]]:
@@ -102,30 +79,33 @@ def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[
     def image(psf: PsfImage) -> tuple[PsfImage, Array]:
         values = jnp.where(jnp.isfinite(psf.image), psf.image, 0)
         flux = total(values)
-        sound = flux > _LEAST_NET_FLUX * total(abs(values))
-        values = jnp.where(sound, values * (1 / jnp.where(sound, flux, 1)), 0)
+        usable = flux > _LEAST_NET_FLUX * total(abs(values))
+        values = jnp.where(usable, values * (1 / jnp.where(usable, flux, 1)), 0)
         # A NaN counts only if its row and column suggest that there would be light in it.
         rows = contract("yx,x->y", values, np.ones(values.shape[1]))
         holes = column_sums(jnp.where(jnp.isfinite(psf.image), 0, rows[:, None]))
         missing = jnp.sum(holes * column_sums(values))
-        return psf._replace(image=values), ~sound | (missing > _MOST_MISSING_FLUX)
+        return psf._replace(image=values), ~usable | (missing > _MOST_MISSING_FLUX)
 
     def expansion(psf: Expansion) -> tuple[PsfExpansion, Array]:
         b, sigma, eta = map(jnp.asarray, psf)
-        sound = jnp.isfinite(b).all() & jnp.isfinite(eta).all() & jnp.isfinite(sigma)
-        sound &= (psf.flux > 0) & (sigma > 0)
-        psf = select(sound, psf, Expansion(np.eye(1, len(b), dtype=b.dtype)[0], 1, 0))
-        return PsfExpansion(jnp.asarray(psf.b) / psf.flux, psf.ellipse, None), ~sound
+        usable = jnp.isfinite(b).all() & jnp.isfinite(eta).all() & jnp.isfinite(sigma)
+        usable &= (psf.flux > 0) & (sigma > 0)
+        psf = select(usable, psf, Expansion(np.eye(1, len(b), dtype=b.dtype)[0], 1, 0))
+        return PsfExpansion(jnp.asarray(psf.b) / psf.flux, psf.ellipse, None), ~usable
 
     return each(image)(psf) if isinstance(psf, PsfImage) else each(expansion)(psf)
 
 
 def clean_pixels(
-    pixels: Pixels, bad_psf: Array | None, noise: NoiseLevel | None
+    pixels: Pixels, bad_psf: Array | None, noise: Noise | None
 ) -> tuple[Exposures, Units, Int[Array, ""]]:
     """Finite, sky-subtracted, scaled exposures; their units; and the object's problems."""
-    finite = jnp.isfinite(pixels.image)
-    given = jnp.ones_like(pixels.image[:, :1, :1]) if pixels.weight is None else pixels.weight
+    noise = noise or Noise(None, None, jnp.ones_like(pixels.sky))  # BRIDGE
+    finite, weight = jnp.isfinite(pixels.image), noise.inverse_variance
+    if weight is not None and weight.shape[1:] not in ((1, 1), finite.shape[1:]):  # BRIDGE
+        weight = jnp.pad(weight, [(0, n) for n in np.subtract(finite.shape, weight.shape)])
+    given = jnp.ones_like(pixels.image[:, :1, :1]) if weight is None else weight
     valid = finite & jnp.isfinite(given) & (given > 0)
     present = _any(valid)
 
@@ -138,28 +118,32 @@ def clean_pixels(
 
     # root² × given is each pixel's inverse variance.
     known = jnp.ones_like(present)
-    if noise is not None and noise.rms is not None:
-        given, root = jnp.ones_like(given), pixels.weight_unit / noise.rms
-    elif pixels.weight is None:
+    if weight is None:
         own = unit_of(light)
-        variance = each(noises.estimate_variance)(image / own[:, None, None], valid, pixels.extent)
+        variance = each(estimate_variance)(image / own[:, None, None], valid, pixels.extent)
         known = variance > 0
         root = jax.lax.rsqrt(jnp.where(known, variance, 1)) / own
     else:
         given = jnp.where(jnp.isfinite(given), given, 0)
         own = unit_of(each(total)(abs(given)) / given[0].size)
         given = given / own[:, None, None]
-        root = pixels.weight_unit * jnp.sqrt(own)
+        # The derivative of 1 / unit would overflow, so its power of two is taken out first.
+        exponent = unit_of(noise.unit)
+        root = jnp.sqrt(own) / (noise.unit / exponent) / exponent
+    no_correlation: Array | bool = False
+    if noise.correlation is not None:
+        rows, columns = noise.correlation.shape[1:]
+        no_correlation = ~(noise.correlation[:, rows // 2, columns // 2] > 0)
 
     # The first exposure's frame is that of the guess and the centroid, even if it has no pixels.
     frames_matter = present | (np.arange(len(present)) == 0)
     faults = {
-        Problem.WEIGHT: _any(finite & (0 if pixels.weight is None else pixels.weight < 0)),
+        Problem.WEIGHT: _any(finite & (0 if weight is None else weight < 0)),
         Problem.PSF: present & (False if bad_psf is None else bad_psf),
         Problem.GEOMETRY: frames_matter & ~placed,
         Problem.PHOTOMETRY: present & ~exposed,
         Problem.NOISE_LEVEL: present & ~known,
-        Problem.NOISE_MODEL: present & (False if noise is None else ~noise.sound),
+        Problem.NOISE_MODEL: present & no_correlation,
     }
     problems = sum(fault.any() * jnp.int32(int(kind)) for kind, fault in faults.items())
 
@@ -197,5 +181,5 @@ def unit_of(largest: Array) -> Array:
 
 
 def _any(pixels: Array) -> Bool[Array, " exposures"]:
-    """Any, over each exposure's pixels. A sum vectorises, where ``any`` does not."""
+    """Whether any pixel of each exposure is set. A sum vectorises, where ``any`` does not."""
     return each(total)(pixels) > 0

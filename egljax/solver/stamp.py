@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from egljax.basis.expansion import Expansion
+from egljax.data.arguments import UsablePixels
 from egljax.data.foreign import Given, Numbers, as_array, within_float32
 from egljax.data.observations import Observations, of_one
 from egljax.data.stacks import Ragged, Stack
+from egljax.noise.model import Noise
 from egljax.observe.psf import PsfImage
-from egljax.solver.observation import GivenNoise, Observation, Pixels
+from egljax.solver.observation import Observation, Pixels
 from egljax.solver.result import FitResult
 from egljax.solver.settings import (
     DEFAULT_MAX_ITERATIONS,
@@ -31,10 +33,10 @@ def fit_stamp(
     order: int = 4,
     jacobian: Given = None,
     offset: Given = None,
-    sky: Given = 0.0,
+    sky: Given = None,
     flux_scale: Given = None,
     guess: Given = None,
-    psf_oversampling: Given = 1.0,
+    psf_oversampling: Given = None,
     psf_order: int | None = None,
     engine: Literal["pixel", "fourier"] = "pixel",
     noise_image: Given = None,
@@ -104,20 +106,13 @@ def as_observation(data: Observations, settings: FitSettings) -> Observation:
         array = jnp.asarray(as_array(values, "an argument"), dtype)
         return jnp.broadcast_to(array, (len(image), *array.shape[1:]))
 
-    weight, unit = None, np.ones(1)
-    if data.weight is not None:
-        weight = _stacked(data.weight, 0.0)[0]
-        if isinstance(weight, np.ndarray):
-            (weight,), unit = within_float32(weight[None])
-    models = [
-        None if stack is None else _stacked(stack, np.nan)[0]
-        for stack in (data.noise_image, data.noise_power, data.correlation)
-    ]
-    if data.noise_image is not None or data.noise_power is not None:
-        unit = np.ones(1)
-    if isinstance(models[1], np.ndarray):
-        (models[1],), rms = within_float32(models[1][None])
-        unit = 1 / rms
+    weight, unit = None if data.weight is None else _stacked(data.weight, 0.0)[0], data.noise.unit
+    if data.weight_is_mask:
+        weight = np.ones((1, 1, 1)) if weight is None else UsablePixels.among(weight)
+    if isinstance(weight, np.ndarray):
+        (weight,), (root,) = within_float32(weight[None])
+        unit = unit / float(root)
+    noise = jax.tree.map(each, Noise(weight, data.correlation, unit))
     band = None
     if data.band is not None and len(data.bands) > 1:
         band = jax.nn.one_hot(each(data.band).astype(int), len(data.bands), dtype=dtype)
@@ -129,8 +124,6 @@ def as_observation(data: Observations, settings: FitSettings) -> Observation:
         psf = PsfImage(each(kernel), each((sides - 1) / 2), each(data.psf_oversampling))
     pixels = Pixels(
         image=each(image),
-        weight=None if weight is None else each(weight),
-        weight_unit=jnp.asarray(unit[0], dtype),
         extent=each(extent),
         jacobian=each(data.jacobian),
         offset=each(data.offset),
@@ -138,8 +131,6 @@ def as_observation(data: Observations, settings: FitSettings) -> Observation:
         flux_scale=each(data.flux_scale),
         band=band,
     )
-    given = any(model is not None for model in models)
-    noise = jax.tree.map(each, GivenNoise._make(models)) if given else None
     rules = jax.tree.map(jnp.asarray, replace(settings, dtype=dtype.name).rules)
     return Observation(pixels, jnp.asarray(data.guess, dtype), psf, noise, rules)
 

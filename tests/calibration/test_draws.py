@@ -1,6 +1,6 @@
 import jax
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 from egljax.calibration.stamps.draws import Seed, colouring_kernel, pixel_noise
 from tests.galaxies import quick_jit
@@ -26,12 +26,19 @@ def test_coloured_noise_has_the_correlation_asked_for():
     correlation = np.array([[0.1, 0.25, 0], [0.15, 1, 0.15], [0, 0.25, 0.1]], np.float32)
 
     @quick_jit
-    def draw(seed, correlation):
-        return pixel_noise(seed, 0, np.zeros((300, 300), "f4"), colouring_kernel(correlation))
+    def draw(seed, kernel):
+        return pixel_noise(seed, 0, np.zeros((300, 300), "f4"), kernel)
 
-    noise = np.asarray(draw(SEED, correlation))
+    noise = np.asarray(draw(SEED, colouring_kernel(correlation)))
     found = [np.mean(noise * np.roll(noise, (y - 1, x - 1), (0, 1))) for y, x in np.ndindex(3, 3)]
     np.testing.assert_allclose(found, correlation.ravel(), atol=0.02)
+
+
+def test_a_symmetric_kernel_is_found_again_from_its_autocorrelation():
+    kernel = np.array([[0.1, 0.2, 0], [0.15, 1, 0.15], [0, 0.2, 0.1]])
+    kernels = [kernel, kernel.T]
+    found = colouring_kernel(np.array([signal.correlate2d(one, one) for one in kernels]))
+    np.testing.assert_allclose(found, [np.pad(one, 7) for one in kernels], atol=1e-12)
 
 
 def test_the_draws_come_from_jaxs_own_bits():

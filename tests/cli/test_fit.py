@@ -130,8 +130,10 @@ def test_correlated_noise_is_measured_and_allowed_for(fitted, stamps):
     write("galaxies.fits", np.float32(stamps[0][0] + noise))
     write("psfs.fits", stamps[1][0])
     write("weights.fits", np.ones((48, 48), np.float32))
-    table, run = fitted(FIT, warnings=1)
+    # A SlowPathWarning would be a second warning, or an error.
+    table, run = fitted(f"{FIT} --calibrate", warnings=1)
     assert "the noise is correlated" in run.err and table["ok"].all()
+    assert np.std(table["cal_snr"]) == pytest.approx(1.25**0.5, rel=0.1)  # with the added noise
     assert np.std(table["e2"]) == pytest.approx(np.mean(table["e2_err"]), rel=0.08)
 
 

@@ -44,6 +44,67 @@ def test_what_is_shared_is_not_copied_and_no_pixel_is_read():
     assert np.shares_memory(data.psf, PSF)
 
 
+def test_every_form_of_the_noise_becomes_one_level_and_one_correlation():
+    white = np.random.default_rng(0).normal(size=(2, 301, 300))
+    pure = (white[:, 1:] + white[:, :-1]) * np.reshape([3, 1e-30], (2, 1, 1)) / 2**0.5
+    power = abs(np.fft.fft2([[1], [1]], (48, 48))) ** 2 / 2 * np.reshape([9, 1e-60], (2, 1, 1))
+    forms = [
+        ({"noise_image": np.float32(pure)}, [3, 1e-30]),
+        ({"noise_image": [pure[0, :200], pure[1]]}, [3, 1e-30]),
+        ({"noise_power": power}, [3, 1e-30]),
+        ({"correlation": [[7], [14], [7]]}, [1, 1]),
+    ]
+    for form, rms in forms:
+        noise = Observations(IMAGES[:2], 4.0, **form).noise
+        np.testing.assert_allclose(noise.unit[:, 0], rms, rtol=0.01)
+        y, x = (side // 2 for side in noise.correlation.shape[2:])
+        lags = noise.correlation[:, 0, y - 1 : y + 2, x]
+        np.testing.assert_allclose(lags, [[0.5, 1, 0.5]] * 2, atol=0.01)
+
+
+def test_the_noise_is_made_once_and_in_chunks():
+    reads = []
+
+    class Lazy:
+        shape, dtype = (600, 48, 48), np.dtype("f")
+
+        def __getitem__(self, rows):
+            reads.append(len(numbers := np.arange(600)[rows]))
+            return IMAGES[0] * np.float32(1 + numbers)[:, None, None]
+
+    data = Observations(np.broadcast_to(IMAGES[0], Lazy.shape), 4.0, noise_image=Lazy())
+    changed = data.replace(weight=9.0, sky=1.0)
+    assert max(reads) < 100 and sum(reads) < 610
+    np.testing.assert_allclose(
+        changed.noise.unit[:, 0] / data.noise.unit[0], 1 + np.arange(600), 1e-5
+    )
+    assert changed.weight_is_mask and changed[5].replace(sky=0).noise.unit == data.noise.unit[5]
+    for other in (data.replace(noise_image=None), data.replace(correlation=np.ones((1, 1)))):
+        assert (other.noise.inverse_variance == 4).all() and (other.noise.unit == 1).all()
+
+
+def test_a_noise_image_may_be_traced():
+    pure = np.random.default_rng(0).normal(size=(64, 64)).astype("f")
+
+    def rms(factor):
+        return Observations(IMAGES[0], noise_image=factor * pure).noise.unit[0]
+
+    np.testing.assert_allclose(
+        jax.jit(jax.value_and_grad(rms))(2.0), [2 * pure.std(), pure.std()], 1e-4
+    )
+    fit = jax.vmap(lambda image, own: egljax.fit_stamp(image, psf=PSF, noise_image=own))
+    assert jax.eval_shape(fit, IMAGES, IMAGES).e.shape == (6, 2)
+
+
+def test_an_explicit_zero_or_one_is_obeyed():
+    data = Observations(IMAGES, 1.0, psf=PSF, sky=5.0, psf_oversampling=2)
+    plain = egljax.fit(IMAGES, 1.0, psf=PSF)
+    np.testing.assert_array_equal(egljax.fit(data, sky=0, psf_oversampling=1).e, plain.e)
+    image, psf = galsim.Image(IMAGES[0], scale=0.2), galsim.Image(PSF, scale=0.1)
+    assert Observations(image, psf=psf).psf_oversampling == pytest.approx(2)
+    assert Observations(image, psf=psf, psf_oversampling=1).psf_oversampling == 1
+
+
 def test_objects_of_mixed_sizes_keep_their_own_exposures_and_bands():
     data = Observations(RAGGED, [[1.0, 2.0], 3.0], psf=PSF, band=[["r", "i"], "i"])
     assert data.bands == ("r", "i")

@@ -87,7 +87,7 @@ def test_fit_stamp_hands_the_solver_the_same_pixels(kind, monkeypatch):
     monkeypatch.setattr(stamp, "fit_one", lambda _, given: handed(jax.device_get(given), ()))
     for given, k in ((KINDS[kind](0), slice(1)), (in_list(kind), slice(2))):
         seen = egljax.fit_stamp(*given, psf=galsim.Image(PSF)).given
-        image, weight = seen.pixels.image, seen.pixels.weight
+        image, weight = seen.pixels.image, seen.noise.inverse_variance
         used = np.isfinite(image) & (weight > 0)
         np.testing.assert_array_equal(used, ~MASK[k])
         np.testing.assert_array_equal(image[used], PIXELS[k][used])

@@ -81,15 +81,28 @@ def seed_from_pixels(words: UInt32[Array, "2"], exposures: Exposures) -> Seed:
     return Seed(mixed, jnp.where(number < 0, -1, 1).astype(jnp.int32))
 
 
-def colouring_kernel(correlation: Float[Array, "lags lags"]) -> Float[Array, "reach reach"]:
-    """The kernel that gives white noise this autocorrelation."""
-    kept = [min(side // 2, _KERNEL_GRID // 2 - 1) for side in correlation.shape]
-    down, across = (np.arange(-reach, reach + 1) for reach in kept)
-    near = correlation[np.ix_(down + correlation.shape[0] // 2, across + correlation.shape[1] // 2)]
-    periodic = jnp.zeros((_KERNEL_GRID,) * 2, near.dtype).at[np.ix_(down, across)].set(near)
-    kernel = jnp.fft.irfft2(jnp.sqrt(jnp.maximum(jnp.fft.rfft2(periodic).real, 0)))
-    lags = np.arange(-_KERNEL_REACH, _KERNEL_REACH + 1)
-    return kernel[np.ix_(lags, lags)]
+def colouring_kernel(
+    correlation: Float[np.ndarray, "*stamps lags lags"],
+) -> Float[np.ndarray, "*stamps reach reach"]:
+    """The kernel that gives white noise each autocorrelation: the transform of √power."""
+    kept = [min(side // 2, _KERNEL_GRID // 2 - 1) for side in correlation.shape[-2:]]
+    rows, columns = (side // 2 for side in correlation.shape[-2:])
+    near = correlation[
+        ..., rows - kept[0] : rows + kept[0] + 1, columns - kept[1] : columns + kept[1] + 1
+    ]
+    # There are so few lags that products of matrices take a fraction of an FFT's time.
+    (down, across), back = (_waves(n, near.dtype) for n in kept), _waves(_KERNEL_REACH, near.dtype)
+    half = slice(_KERNEL_GRID // 2 + 1)
+    power = down[0] @ (near @ across[0, half].T) - down[1] @ (near @ across[1, half].T)
+    root = np.sqrt(np.maximum(power, 0)) / _KERNEL_GRID**2
+    root[..., 1:-1] *= 2  # these columns stand for the other half of the plane too
+    return back[0].T @ root @ back[0, half] - back[1].T @ root @ back[1, half]
+
+
+def _waves(reach: int, dtype: np.dtype) -> Float[np.ndarray, "2 modes lags"]:
+    """The cosine and sine of each mode of the kernel's grid, at each lag along one axis."""
+    phase = np.outer(2 * np.pi * np.fft.fftfreq(_KERNEL_GRID), np.arange(-reach, reach + 1))
+    return np.array([np.cos(phase), np.sin(phase)], dtype)
 
 
 def pixel_noise(seed: Seed, stream: int, like: Array, kernel: Array | None) -> Array:

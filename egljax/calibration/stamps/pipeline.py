@@ -13,25 +13,17 @@ from jaxtyping import Array, Float
 from egljax.basis.expansion import Expansion
 from egljax.calibration.result import Calibration, flagged
 from egljax.calibration.stamps.copies import Bands, Copies, Faults, Variances, make_copies
-from egljax.calibration.stamps.draws import Seed, colouring_kernel, seed_from_pixels
+from egljax.calibration.stamps.draws import Seed, seed_from_pixels
 from egljax.calibration.stamps.estimator import estimate
 from egljax.calibration.stamps.response import exposure_fluxes, find_centroid, sums_and_response
 from egljax.calibration.stamps.window import Core, Window, choose_window
 from egljax.flags import Flag
 from egljax.geometry.ellipse import apply, inverse
 from egljax.geometry.numerics import contract, each, select
+from egljax.noise.model import Noise
 from egljax.observe.psf import Psf, PsfImage
 from egljax.observe.sampling import NARROWEST_SAMPLED, is_aliased
-from egljax.solver.observation import (
-    GivenNoise,
-    NoiseLevel,
-    Observation,
-    Pixels,
-    Units,
-    clean_pixels,
-    clean_psf,
-    noise_model,
-)
+from egljax.solver.observation import Observation, Pixels, Units, clean_pixels, clean_psf
 from egljax.solver.runner import Runner
 from egljax.solver.search import bit
 from egljax.solver.start import to_world
@@ -39,7 +31,7 @@ from egljax.solver.start import to_world
 #: Below this S/N, a peak that is not found is taken not to be there.
 _SIGNIFICANT = 3
 #: The arguments of ``clean_pixels``.
-_Uncleaned = tuple[Pixels, Array, NoiseLevel | None]
+_Uncleaned = tuple[Pixels, Array, Noise]
 
 
 class Choices(NamedTuple):
@@ -49,14 +41,16 @@ class Choices(NamedTuple):
     seed: Seed  # with a sign of zero if the object has no id
 
 
-def measure(run: Runner, given: Observation, choices: Choices) -> tuple[Calibration, Array]:
-    """The result, and the problems behind a flag BadInput."""
+def measure(
+    run: Runner, given: Observation, choices: Choices, kernels: Array | None
+) -> tuple[Calibration, Array]:
+    """The result, and the problems behind a flag BadInput.
+
+    ``kernels`` holds each exposure's ``colouring_kernel``, or is None for white noise.
+    """
     psf, bad_psf, core = run.map(_clean_psf, given.psf)
-    kernels = level = None
-    if given.noise is not None:
-        kernels, level = run.map(_coloured_noise, given.noise)
     # Each step cleans the pixels for itself, which is quicker than storing them.
-    pixels = (given.pixels, bad_psf, level)
+    pixels = (given.pixels, bad_psf, given.noise)
     fine = psf.oversampling if isinstance(psf, PsfImage) else None
     window, seed, units, problems, aliased = run.map(
         _place, pixels, core, fine, given.guess, choices
@@ -68,11 +62,6 @@ def measure(run: Runner, given: Observation, choices: Choices) -> tuple[Calibrat
 def _clean_psf(given: PsfImage | Expansion) -> tuple[Psf, Array, Core]:
     psf, bad = clean_psf(given)
     return psf, bad, each(Core.of)(psf)
-
-
-def _coloured_noise(given: GivenNoise) -> tuple[Array, NoiseLevel]:
-    correlation, level = noise_model(given)
-    return jax.vmap(colouring_kernel)(correlation), level
 
 
 def _place(

@@ -1,10 +1,11 @@
 """The same objects in several bands, as the exposures of one set of observations."""
 
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 
 import numpy as np
 
-from egljax.data.observations import Observations
+from egljax.data.observations import Observations, with_noise_level
 from egljax.data.stacks import OnDisk
 from egljax.errors import InputError
 from egljax.flags import Flag
@@ -71,7 +72,7 @@ class JoinedBands(StampSource):
         ]
 
         def gathered(member: str) -> list[list[np.ndarray]] | None:
-            stacks = [getattr(part, member) for part in parts]
+            stacks = list(map(attrgetter(member), parts))
             if any(stack is None for stack in stacks):
                 return None
             return [
@@ -86,13 +87,16 @@ class JoinedBands(StampSource):
             gathered("image"),
             float(weights[0][0][0, 0]) if weights and uniform else weights,
             psf=gathered("psf"),
-            noise_image=gathered("noise_image"),
+            correlation=gathered("correlation"),
             **{member: [np.array(row) for row in gathered(member) or ()] for member in _NUMBERS},
             flux_scale=[self._flux_scales[[k for k, _ in pairs]] for pairs in exposures],
             band=[[self.bands[k] for k, _ in pairs] for pairs in exposures],
             bands=self.bands,
             guess=np.array([parts[k].guess[row] for row, k in enumerate(leading)]),
         )
+        if all(part.weight_is_mask for part in parts):
+            rms = [np.array(row) for row in gathered("noise.unit") or ()]
+            observations = with_noise_level(observations, rms)
 
         def locate(centroids: np.ndarray) -> dict[str, np.ndarray]:
             found = [chunk.locate(centroids) for chunk in chunks]
