@@ -11,16 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from egljax.batch.chunk import Chunk
-from egljax.batch.reporting import report
+from egljax.batch.findings import report
 from egljax.batch.schedule import run_batch
 from egljax.batch.source import ChunkSource
 from egljax.calibration.result import Calibration, no_results, without
 from egljax.calibration.stamps.draws import Seed, colouring_kernel
 from egljax.calibration.stamps.pipeline import Choices, measure
-from egljax.calibration.stamps.settings import CalibrationSettings
-from egljax.calibration.stamps.window import DEFAULT_WINDOW
 from egljax.data.foreign import Given
 from egljax.data.observations import Observations, of_many
+from egljax.data.settings import CalibrationSettings
 from egljax.errors import InputError
 from egljax.flags import Flag
 from egljax.solver.observation import Observation
@@ -44,7 +43,7 @@ def calibrate(
     noise_image: Given = None,
     noise_power: Given = None,
     band: Given = None,
-    window: float = DEFAULT_WINDOW,
+    window: float = CalibrationSettings.window,
     seed: int = 0,
     ids: ArrayLike | None = None,
     dtype: DTypeLike = "float32",
@@ -105,7 +104,7 @@ def calibrate_objects(
     ids: ArrayLike | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> tuple[Calibration, np.ndarray]:
-    """A row for each object, and its problems. Nothing is said about them."""
+    """A row for each object, and its ``Problem`` bits, with no warning or error about them."""
     # The added noise must be like the true noise, shot noise included.
     source, dtype = ChunkSource(observations, sky_weights=True), checked_dtype(dtype)
     if observations.psf is None and len(source):

@@ -8,8 +8,8 @@ from astropy.table import Table
 
 from egljax.batch.calibrating import calibrate_objects
 from egljax.batch.fitting import fit_objects
-from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.data.observations import Observations
+from egljax.data.settings import CalibrationSettings
 from egljax.flags import FATAL, Flag
 from egljax.solver.settings import FitSettings
 
@@ -17,7 +17,7 @@ _SHAPES = ("e1", "e2", "e1_err", "e2_err", "g1", "g2")
 
 
 class Measured(NamedTuple):
-    """A row for each object, in order."""
+    """A catalogue with a row for each object, in order."""
 
     table: Table
     #: The bits of ``Problem``, which say why a row has the flag BadInput.
@@ -41,10 +41,10 @@ def measure(
     """
     passes = 1 if calibration is None else 2
 
-    def advance(passed: int) -> Callable[[int, int], None] | None:
+    def advance(finished: int) -> Callable[[int, int], None] | None:
         if progress is None:
             return None
-        return lambda done, total: progress((passed * total + done) // passes, total)
+        return lambda done, total: progress((finished * total + done) // passes, total)
 
     result, problems = fit_objects(observations, fit, advance(0), sky_weights=sky_weights)
     table = result.to_table()
@@ -58,7 +58,7 @@ def measure(
 
 
 def add_flags(table: Table, flags: np.ndarray) -> None:
-    """Add those that a reader gave cause for. A fatal one takes a row's shapes and its weight."""
+    """Add a reader's flags to a catalogue. A fatal one takes a row's shapes and its weight."""
     lost = flags & int(FATAL) != 0
     for name in {"flags", "cal_flags"} & set(table.colnames):
         # An object that could not be read was fitted as a blank, whose flags would mislead.

@@ -1,14 +1,19 @@
-"""What was seen in a batch's pixels as they were read, and what that does to its results."""
+"""What a batch's input showed as it was measured: the flags, units and warnings that follow."""
 
+import warnings
 from dataclasses import replace
 from typing import TypeVar
 
+import jax
 import numpy as np
 
 from egljax.calibration.result import Calibration
 from egljax.data.foreign import Numbers
 from egljax.data.observations import Observations
-from egljax.data.stacks import plane_of
+from egljax.data.screening import Problem
+from egljax.data.stacks import Ragged, is_shared, plane_of
+from egljax.data.stamp_noise import StampNoise
+from egljax.errors import BadObjectsWarning, InputError, InputWarning
 from egljax.flags import Flag
 from egljax.solver.result import FitResult
 
@@ -23,11 +28,11 @@ _NEAR_CEILING, _REACH = 0.9, 2
 
 
 class Findings:
-    """Filled in chunk by chunk."""
+    """The blank and clipped stamps of a batch, and its units, noted chunk by chunk."""
 
     def __init__(self, data: Observations) -> None:
         self._data = data
-        #: What the solver's fluxes are in.
+        #: For each object, the user's flux of one unit of the solver's.
         self.flux_unit = np.ones(len(data))
         self._blank = np.zeros(len(data), bool)
         self._ceilings: dict[int, np.ndarray] = {}
@@ -77,3 +82,35 @@ def _is_clipped(one: Observations, centroid: Numbers, ceilings: np.ndarray) -> b
         if (light >= _NEAR_CEILING * (ceilings[k] - one.sky[k])).any():
             return True
     return False
+
+
+def report(problems: np.ndarray, observations: Observations) -> None:
+    """Warn of objects with bad input; raise if the fault lies in what they all share.
+
+    Wrong weights are only named: putting them right would make a result depend on its batch.
+    """
+    data = observations[None] if observations.single else observations
+    causes = {
+        Problem.WEIGHT: data.weight,
+        Problem.PSF: data.psf,
+        Problem.GEOMETRY: (data.jacobian, data.offset),
+        Problem.PHOTOMETRY: (data.sky, data.flux_scale),
+        Problem.NOISE_MODEL: data.correlation,
+    }
+    for problem in Problem:
+        which = np.flatnonzero(problems & int(problem))
+        if not len(which):
+            continue
+        stacks = jax.tree.leaves(causes.get(problem), lambda node: isinstance(node, Ragged))
+        is_common = bool(stacks) and all(map(is_shared, stacks))
+        # One object in a batch is no more a wrong call than one among many.
+        if is_common and (observations.single or len(data) > 1):
+            raise InputError(f"cannot fit with {problem.words}")
+        warnings.warn(BadObjectsWarning(problem.words, which.tolist(), len(data)), stacklevel=3)
+    noise = StampNoise.of(data, quick=True)
+    if said := [*noise.faults(), *noise.correlations()]:
+        advice = "pass egljax.Observations(...).with_measured_noise() to go by the sky"
+        if data.psf is None and any(band.power == 0 for band in noise.bands.values()):
+            advice = f"the second argument is the weight, and a PSF goes in psf=; or {advice}"
+        message = f"{'; '.join(said)}. Errors and mean shears will be wrong: {advice}"
+        warnings.warn(message, InputWarning, stacklevel=3)

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from egljax.basis.packing import size
 from egljax.batch.chunk import Chunk
-from egljax.batch.reporting import report
+from egljax.batch.findings import report
 from egljax.batch.schedule import run_batch
 from egljax.batch.source import ChunkSource
 from egljax.data.foreign import Given
@@ -149,7 +149,7 @@ def fit_objects(
     *,
     sky_weights: bool = False,
 ) -> tuple[FitResult, np.ndarray]:
-    """A row for each object, and its problems. Nothing is said about them."""
+    """A row for each object, and its ``Problem`` bits, with no warning or error about them."""
     settings.check_against(observations)
     source, static = ChunkSource(observations, sky_weights=sky_weights), settings.static
     if not len(source):

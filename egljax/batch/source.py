@@ -27,7 +27,7 @@ _ALIGNMENT = 64
 
 
 class _Screened(NamedTuple):
-    """Some objects' pixels, before they are padded to their bucket's size."""
+    """A chunk's pixels and weights, before they are padded to their bucket's size."""
 
     image: np.ndarray
     weight: np.ndarray | None
@@ -63,7 +63,7 @@ class ChunkSource:
     def chunk(
         self, number: int, which: np.ndarray, rows: int, rules: Rules, dtype: np.dtype
     ) -> Observation:
-        """Some objects of a bucket, in arrays of ``rows`` rows, or of one where they are shared."""
+        """The objects ``which`` of a bucket, in arrays of ``rows`` rows; or one row if shared."""
         data, bucket = self.data, self.buckets[number]
         exposures = bucket.exposures
 
@@ -175,7 +175,7 @@ def _unit_of(values: np.ndarray) -> np.ndarray:
 def _padded(
     stack: Stack, which: np.ndarray, exposures: int, core: Shape, fill: float
 ) -> np.ndarray:
-    """The values of some objects, padded. Shared ones come as a single row."""
+    """The values of the objects ``which``, padded. Shared ones come as a single row."""
     rows = rows_of(stack, which[:1] if is_shared(stack) else which)
     if not isinstance(rows, Ragged):
         return _grown(np.asarray(rows)[:, :exposures], exposures, core, fill)
@@ -199,7 +199,7 @@ def _grown(values: np.ndarray, exposures: int, core: Shape, fill: float) -> np.n
 
 
 def _extents(images: Stack, which: np.ndarray, exposures: int) -> np.ndarray:
-    """(width, height) of each image."""
+    """The (width, height) of each image, in pixels."""
     if not isinstance(images, Ragged):
         return np.broadcast_to(np.array(images.shape[:1:-1], float), (1, exposures, 2))
     shapes: list[Shape] = []

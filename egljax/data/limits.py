@@ -11,14 +11,14 @@ MAX_BANDS = 64
 
 
 def whole_number(name: str, value: object, least: int, most: int) -> int:
-    """``value``, if it is an integer in range."""
+    """The value as an int, or an InputError if it is not a whole number in range."""
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
     return int(value)
 
 
 def real_number(name: str, value: object, least: float, most: float) -> float:
-    """``value``, if it is a number in range."""
+    """The value as a float, or an InputError if it is not a number in range."""
     if not isinstance(value, numbers.Real) or not least <= float(value) <= most:
         raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
     return float(value)

@@ -14,7 +14,7 @@ def neighbour_mask(
     The object's segment is the one labelled ``own`` or, where the map has none such, the one
     under its ``center``.
     """
-    x, y = np.clip(np.rint(np.nan_to_num(center)), 0, np.array(segments.shape[::-1]) - 1)
+    x, y = _nearest_pixel(center, segments.shape)
     middle = int(y), int(x)
     label = own if own and (segments == own).any() else segments[middle]
     mine = (segments == label) & (segments > 0)
@@ -39,8 +39,22 @@ def touching(mine: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.any(mine & near, (-2, -1))
 
 
+def reprojected(
+    mask: np.ndarray, mask_center: np.ndarray, center: np.ndarray, to_mask: np.ndarray
+) -> np.ndarray:
+    """A coadd's mask on the pixels of an epoch, given the linear map from those to its own."""
+    grid = np.moveaxis(np.indices(mask.shape)[::-1], 0, -1)
+    x, y = _nearest_pixel((grid - center) @ to_mask.T + mask_center, mask.shape)
+    return mask[y, x]
+
+
+def _nearest_pixel(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    inside = np.clip(np.rint(np.nan_to_num(points)), 0, np.array(shape[::-1]) - 1)
+    return np.moveaxis(inside.astype(int), -1, 0)
+
+
 def _squared_distances(pixels: np.ndarray, reach: int | None) -> np.ndarray:
-    """To the nearest of the ``pixels``. All those beyond ``reach`` are given as one value."""
+    """Squared distances to the nearest of the ``pixels``, with one value beyond ``reach``."""
     if reach is None:
         from scipy.ndimage import distance_transform_edt
 

@@ -1,7 +1,7 @@
 """Every column that egljax writes: its name, type, unit and meaning. It imports nothing heavy.
 
 A result's table holds the columns of its group that name a ``source``, in this order. The tables
-of columns in the manual are written from here, by scripts/write_reference.py.
+of columns in the manual are written from here, by scripts/write_tables.py.
 """
 
 import re
@@ -24,7 +24,7 @@ SIZE, FLUX = "size", "flux"
 
 
 class Column(NamedTuple):
-    """One column. A name with ``{band}`` in it stands for one for each band."""
+    """A column of a catalogue. A name with ``{band}`` in it stands for one for each band."""
 
     name: str
     kind: type
@@ -138,7 +138,7 @@ STARS = (
 )
 # fmt: on
 
-#: By their headings in the manual.
+#: The groups of columns, by their headings in the manual.
 GROUPS = {
     "Every catalogue": PLACE,
     "`fit`": FIT,
@@ -158,7 +158,7 @@ def find(name: str) -> Column | None:
 
 
 def names() -> list[str]:
-    """Of every column."""
+    """The name of every column."""
     return [column.name for column in _ALL]
 
 
@@ -191,7 +191,7 @@ def add_units(table: "Table", frame: str, flux_unit: str | None = None) -> None:
     """Give each known column its unit. ``frame`` is "sky" or "pixel"."""
     from astropy.units import UnrecognizedUnit
 
-    # Few headers spell their unit as astropy does, so it is passed on as it is written.
+    # Few headers spell their unit as astropy does, so it is kept as it is written.
     written = flux_unit.strip() if isinstance(flux_unit, str) else ""
     flux = UnrecognizedUnit(written) if written else None
     units = {SIZE: "arcsec" if frame == "sky" else "pix", FLUX: flux}

@@ -1,9 +1,11 @@
-"""What a stamp's own pixels give away: it is blank, clipped, or has shot noise in its weights.
+"""What is wrong with a stamp: unusable input, a blank, a flat top, or shot noise in its weights.
 
 Each exposure is judged alone, so that no result depends on the batch. Most are cleared by the
 pixels around their brightest one, which is all that they cost.
 """
 
+import enum
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 _Planes = Float[np.ndarray, "planes height width"]
 
-#: Flat fields spread a detector's ceiling by about this much.
+#: Flat fields spread a detector's saturation level by about this share.
 _FLAT = 0.02
 #: A flat top has so many pixels, and this share of those above half of it. A Gaussian's is 0.03.
 _FEWEST_FLAT, _FLAT_SHARE = 5, 0.2
@@ -27,6 +29,39 @@ _OWN_EXCESS = 3.0
 _AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if x or y])
 
 
+class Problem(enum.IntFlag):
+    """Why an object has the flag BadInput."""
+
+    WEIGHT = 1
+    PSF = 2
+    GEOMETRY = 4
+    PHOTOMETRY = 8
+    NOISE_LEVEL = 16
+    NOISE_MODEL = 32
+
+    @property
+    def words(self) -> str:
+        """The fault, as words that follow "the object comes with"."""
+        return _WORDS[self]
+
+
+_WORDS = {
+    Problem.WEIGHT: "a negative weight",
+    Problem.PSF: "an empty PSF, or one with NaN or no positive flux",
+    Problem.GEOMETRY: "a singular or non-finite Jacobian or offset",
+    Problem.PHOTOMETRY: "a non-finite sky, or a flux_scale that is not positive",
+    Problem.NOISE_LEVEL: "noise that cannot be estimated from the pixels (give a weight)",
+    Problem.NOISE_MODEL: "an empty noise image, power spectrum or correlation",
+}
+
+
+def in_words(problems: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each problem that occurs, with the rows that have it."""
+    for problem in Problem:
+        if len(rows := np.flatnonzero(problems & int(problem))):
+            yield problem.words, rows
+
+
 class Peaks(NamedTuple):
     """The brightest usable pixel of each plane."""
 
@@ -36,7 +71,7 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(images: _Planes, weights: _Planes | None, sky: np.ndarray) -> Peaks:
-    """``weights`` is None if all pixels count."""
+    """The brightest usable pixel of each plane. ``weights`` is None if all pixels count."""
     count, height, width = images.shape
     flat, rows = images.reshape(count, -1), np.arange(count)
     place = flat.argmax(1)
@@ -83,7 +118,7 @@ def blank_or_clipped(
 
 
 def _has_flat_top(ordered: np.ndarray) -> bool:
-    """Judged from a plane's values, in rising order."""
+    """Whether a plane with these values, in rising order, is clipped at its peak."""
     floor = ordered[len(ordered) // 10]
     light = (ordered - floor) / (ordered[-1] - floor or 1)
     # The lowest third of Gaussian noise scatters by half its σ.
@@ -126,7 +161,7 @@ def without_shot_noise(
 
 
 def _evened(light: np.ndarray, weight: np.ndarray) -> np.ndarray | None:
-    """``light`` is over that of the peak."""
+    """The sky's weights; or None if they hold no shot noise. ``light`` is 1 at the peak."""
     usable = np.isfinite(light) & np.isfinite(weight) & (weight > 0)
     core, dark = usable & (light > 0.5), usable & (light < 0.1)
     if np.count_nonzero(dark) < 16:

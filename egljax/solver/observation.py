@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from egljax.basis.expansion import Expansion
-from egljax.data.problems import Problem
+from egljax.data.screening import Problem
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse
 from egljax.geometry.numerics import column_sums, contract, each, power_of_two_below, select, total
 from egljax.noise.model import Noise

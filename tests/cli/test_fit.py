@@ -9,7 +9,6 @@ from astropy.io import fits
 from astropy.table import Table
 
 from egljax import Flag, __version__, calibrate, mean_shear
-from egljax.io.stamps import stamp_chunk
 from egljax.io.tables.table_reader import read_table
 from tests.cli.stamp_files import SHAPES, write, write_hdus
 from tests.io import meds_files
@@ -50,7 +49,7 @@ def test_a_cube_becomes_a_catalogue(egljax, stamps, suffix):
 def test_the_layout_and_the_chunks_change_nothing(fitted, stamps, monkeypatch):
     whole, _ = fitted(FIT)
     write_hdus("galaxies.fits", stamps[0])
-    monkeypatch.setattr(stamp_chunk, "_OBJECTS_AT_ONCE", 4)
+    monkeypatch.setattr("egljax.io.stamps.source._OBJECTS_AT_ONCE", 4)
     chunked, _ = fitted(FIT)
     assert chunked["id"].tolist() == whole["id"].tolist()
     np.testing.assert_allclose(shapes(chunked), shapes(whole), atol=1e-5)
@@ -99,7 +98,7 @@ def test_shapes_are_on_the_sky_where_there_is_a_wcs(fitted, stamps):
 
 
 def test_a_bad_object_is_named_and_changes_no_other(fitted, stamps, monkeypatch):
-    monkeypatch.setattr(stamp_chunk, "_OBJECTS_AT_ONCE", 3)
+    monkeypatch.setattr("egljax.io.stamps.source._OBJECTS_AT_ONCE", 3)
     clean, _ = fitted(FIT)
     _, psfs, weights = stamps
     psfs[[1, 5]], weights[4, 3, 3] = 0, -1
@@ -162,7 +161,7 @@ def test_a_meds_file(fitted):
 
 
 def test_calibration_is_that_of_the_library(fitted, stamps, monkeypatch):
-    monkeypatch.setattr(stamp_chunk, "_OBJECTS_AT_ONCE", 3)
+    monkeypatch.setattr("egljax.io.stamps.source._OBJECTS_AT_ONCE", 3)
     table, run = fitted(f"{FIT} --calibrate --seed 3 --window 2.5")
     images, psfs, weights = stamps
     expected = calibrate(images, weights, psf=psfs, seed=3, window=2.5)

@@ -4,9 +4,9 @@ from astropy.table import Table
 
 from egljax import Observations
 from egljax.batch.catalog import measure
-from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.data import schema
-from egljax.data.problems import Problem
+from egljax.data.screening import Problem
+from egljax.data.settings import CalibrationSettings
 from egljax.solver.settings import FitSettings
 from tests.galaxies import noisy, typical
 

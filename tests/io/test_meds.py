@@ -7,11 +7,11 @@ import pytest
 from astropy.io import fits
 
 from egljax import Flag, InputError, InputWarning
+from egljax.data.settings import StampSettings
 from egljax.io.fits_file import open_fits
 from egljax.io.long_vectors import read_span
 from egljax.io.settings import ReadSettings
 from egljax.io.stamps.meds import MedsFile
-from egljax.io.stamps.stamp_chunk import StampRequest
 from tests.io import meds_files
 from tests.io.meds_files import meds_hdus
 
@@ -25,9 +25,7 @@ def read(tmp_path):
         if hdus is not None:
             hdus.writeto(path, overwrite=True)
         with open_fits(path) as opened:
-            file = MedsFile(
-                opened, path, StampRequest(coadd=coadd, settings=ReadSettings(**settings))
-            )
+            file = MedsFile(opened, path, ReadSettings(**settings), StampSettings(coadd=coadd))
             return file.read(0, len(file.ids))
 
     return read

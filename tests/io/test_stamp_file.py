@@ -9,7 +9,7 @@ from egljax import InputError
 from egljax.io.fits_file import OpenFiles
 from egljax.io.hdus import Role
 from egljax.io.settings import ReadSettings
-from egljax.io.stamps.stamp_chunk import chunk_ranges
+from egljax.io.stamps.source import chunk_ranges
 from egljax.io.stamps.stamp_set import stamps_in
 
 CUBE = np.arange(5 * 30 * 40).reshape(5, 30, 40)

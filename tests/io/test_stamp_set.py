@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from egljax import Flag, InputError, InputWarning
+from egljax.data.settings import StampSettings
 from egljax.io.companions import pair_files
 from egljax.io.fits_file import OpenFiles
 from egljax.io.settings import ReadSettings
 from egljax.io.stamps import open_stamps
-from egljax.io.stamps.stamp_chunk import StampRequest
 from tests.io.files import gaussian, tan, width, write
 from tests.io.meds_files import meds_hdus
 
@@ -20,7 +20,7 @@ def read(*names, psf=None, weight=None, noise=None, **settings):
     settings = ReadSettings.of(**settings)
     images = pair_files(names, settings, psf=psf, weight=weight)
     with OpenFiles() as files:
-        source = open_stamps(files, images, StampRequest(settings=settings, noise=noise))
+        source = open_stamps(files, images, settings, StampSettings(noise_rms=noise))
         return source.read(0, len(source.ids))
 
 

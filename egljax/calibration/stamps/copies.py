@@ -23,9 +23,10 @@ from egljax.observe.exposures import Exposures, pixel_axes
 from egljax.observe.lattice import Lattice, Modes
 from egljax.observe.psf import Psf, middle
 
-#: α. Less would leave the shapes quieter and their responses noisier.
+#: α, the added noise's σ over the data's. Less would move noise from shapes to their responses.
 _ADDED = 0.5
-_LOUDER = 1 + _ADDED**2
+#: The first copy's variance, over the data's.
+_VARIANCE_RATIO = 1 + _ADDED**2
 #: Modes that the PSF passes less of than this are dropped.
 _FAINTEST = 1e-3
 #: The share of the window's response that dropped modes may hold.
@@ -37,7 +38,7 @@ _GAUSSIAN = np.exp(-K_SQUARED / 2)
 
 
 class Variances(NamedTuple):
-    """Those of the windowed sums, from noise."""
+    """The noise variances of the windowed sums, in units of ``Units.noise`` squared."""
 
     flux: Float[Array, ""]  # without the added noise
     quadrupole: Float[Array, ""]
@@ -64,15 +65,15 @@ class Faults(NamedTuple):
 
     outside: Bool[Array, ""]
     edge: Bool[Array, ""]
-    other: Bool[Array, ""]  # a hole, or a PSF that cannot be undone
+    other: Bool[Array, ""]  # a hole, or a PSF that cannot be deconvolved
 
 
 class _Pixels(NamedTuple):
-    """One exposure's copies, and the noise that will make the first's round."""
+    """One exposure's copies, and the noise that will make the first's isotropic."""
 
     first: Float[Array, "height width"]
     second: Float[Array, "height width"]
-    rounding: Modes
+    symmetrising: Modes
     holed: Bool[Array, ""]
 
 
@@ -123,7 +124,7 @@ def _of_exposure(
     lattice, dtype = Lattice.of(footprint), exposure.image.dtype
     x, y = pixel_axes(exposure.image, footprint.center)
     near = footprint.covers(x, y, GRID.reach)  # light from further out would wrap round
-    inverse, blind = _inverse(
+    inverse, band_limited = _inverse(
         psf.transfer(GRID, footprint, exposure.jacobian, GRID.reach, sharp=True), lattice
     )
 
@@ -141,9 +142,9 @@ def _of_exposure(
     power = inverse.power * (2 * variance / lattice.cell(GRID))
     if kernel is not None:
         power *= lattice.transform(GRID, kernel, *pixel_axes(kernel, middle(kernel))).power
-    rounded = _LOUDER * jnp.maximum(power, _quarter_turn(power))
-    amplitude = unit * jnp.sqrt(jnp.maximum(rounded - _LOUDER * power, 0) / 2)
-    rounding = Modes(*seed.normal(1, 2, amplitude.size, dtype).reshape(2, *amplitude.shape))
+    isotropic = _VARIANCE_RATIO * jnp.maximum(power, _quarter_turn(power))
+    amplitude = unit * jnp.sqrt(jnp.maximum(isotropic - _VARIANCE_RATIO * power, 0) / 2)
+    symmetrising = Modes(*seed.normal(1, 2, amplitude.size, dtype).reshape(2, *amplitude.shape))
 
     noise = unit * rms * pixel_noise(seed, 0, exposure.image, kernel)
     image = jnp.where(valid, exposure.image, 0)
@@ -159,13 +160,15 @@ def _of_exposure(
         # A fill is noisier than the pixel was, along a column say: add as much at right angles.
         excess = deconvolved(jnp.where(masked & ~hole, refilled - spare, 0))
         turned = Modes(_quarter_turn(excess.real), _quarter_turn(excess.imag, odd=True))
-        rounding = _sum(pixels.rounding, turned.scaled(unit * math.sqrt(_LOUDER)))
-        return _Pixels(first, second, rounding, total(hole & footprint.covers(x, y, CLEARANCE)) > 0)
+        symmetrising = _sum(pixels.symmetrising, turned.scaled(unit * math.sqrt(_VARIANCE_RATIO)))
+        return _Pixels(
+            first, second, symmetrising, total(hole & footprint.covers(x, y, CLEARANCE)) > 0
+        )
 
     first, second = image + _ADDED * noise, image - noise / _ADDED
-    pixels = _Pixels(first, second, rounding.scaled(amplitude), jnp.zeros((), bool))
+    pixels = _Pixels(first, second, symmetrising.scaled(amplitude), jnp.zeros((), bool))
     pixels = only_if(total(masked) > 0, repair, pixels)
-    measured = _sum(deconvolved(pixels.first), pixels.rounding)
+    measured = _sum(deconvolved(pixels.first), pixels.symmetrising)
     sheared = deconvolved(pixels.second)
 
     def summed(power: Array, kernel_squared: np.ndarray) -> Array:
@@ -180,10 +183,10 @@ def _of_exposure(
         ),
         Variances(
             flux=summed(power, _GAUSSIAN**2),
-            quadrupole=summed(rounded, _GAUSSIAN**2 * K_SQUARED**2 / 8),
-            noisy_flux=summed(rounded, _GAUSSIAN**2),
+            quadrupole=summed(isotropic, _GAUSSIAN**2 * K_SQUARED**2 / 8),
+            noisy_flux=summed(isotropic, _GAUSSIAN**2),
         ),
-        Faults(clearance < 0, clearance < CLEARANCE, pixels.holed | blind),
+        Faults(clearance < 0, clearance < CLEARANCE, pixels.holed | band_limited),
     )
 
 

@@ -32,7 +32,7 @@ class Seed(NamedTuple):
     sign: Int[Array, ""]
 
     def of_exposure(self, index: Array) -> "Seed":
-        """An independent seed."""
+        """A seed for one exposure, independent of the others'."""
         # Threefry is a cipher, so keys that differ at all give unrelated numbers.
         tweak = (index << 16).astype(jnp.uint32) * np.array([0, 1], "u4")
         return self._replace(words=self.words ^ tweak)

@@ -83,7 +83,7 @@ def _low_pass(side: int, psf_sigma: Array) -> Float[Array, "side side"]:
     """A Butterworth filter that passes what a PSF of this size does."""
     k = (np.arange(2 * _LAGS) + 0.5) * np.pi / (2 * _LAGS)
     edge = jnp.sin(jnp.clip(3 / psf_sigma, 1.2, 2.3) / 2)
-    passed = 1 / (1 + (np.sin(k / 2).astype(edge.dtype) / edge) ** _STEEPNESS)
-    kernel = contract("lk,k->l", np.cos(np.outer(np.arange(_LAGS), k)) / len(k), passed)
+    transfer = 1 / (1 + (np.sin(k / 2).astype(edge.dtype) / edge) ** _STEEPNESS)
+    kernel = contract("lk,k->l", np.cos(np.outer(np.arange(_LAGS), k)) / len(k), transfer)
     lag = abs(np.subtract.outer(np.arange(side), np.arange(side)))
     return jnp.append(kernel, 0)[np.minimum(lag, _LAGS)]

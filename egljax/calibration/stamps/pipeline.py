@@ -14,8 +14,12 @@ from egljax.basis.expansion import Expansion
 from egljax.calibration.result import Calibration, flagged
 from egljax.calibration.stamps.copies import Bands, Copies, Faults, Variances, make_copies
 from egljax.calibration.stamps.draws import Seed, seed_from_pixels
-from egljax.calibration.stamps.estimator import estimate
-from egljax.calibration.stamps.response import exposure_fluxes, find_centroid, sums_and_response
+from egljax.calibration.stamps.estimator import (
+    estimate,
+    exposure_fluxes,
+    find_centroid,
+    sums_and_response,
+)
 from egljax.calibration.stamps.window import Core, Window, choose_window
 from egljax.flags import Flag
 from egljax.geometry.ellipse import apply, inverse

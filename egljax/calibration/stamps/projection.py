@@ -19,12 +19,12 @@ from egljax.geometry.shear import matrix
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.operator import Frame, by_power
 
-#: In units of the window, it reaches 6 in k and 8.4 in x.
+#: The lattice of modes. In units of the window, it reaches 6 in k and 8.4 in x.
 GRID = Grid(16, 0.375)
 K_SQUARED = np.add.outer(GRID.signed**2, GRID.positive**2)
 #: Σ over the half plane, times this, is ∫ I exp(−r²/2) for a window of unit size.
 CELL = GRID.step**2 / math.pi
-#: The response of order 2 needs this one.
+#: The highest order projected on: the response of order 2 needs order 4.
 TOP_ORDER = 4
 
 
@@ -44,7 +44,7 @@ class Axes(NamedTuple):
 
     @classmethod
     def of(cls, lattice: Lattice, jacobian: Array, sigma: Array) -> "Axes":
-        """Those of one exposure."""
+        """The axes of one exposure, for a window of this σ in the world frame."""
         zero = jnp.zeros_like(lattice.center)
         to_world = product(jacobian, matrix(lattice.xx, zero[0], lattice.yx, lattice.yy))
         frame = Frame.of(Ellipse(zero, zero[0], zero), jacobian, zero)
@@ -55,7 +55,7 @@ class Axes(NamedTuple):
         return self.project_each(waves, center, scale, order).sum(0)
 
     def project_each(self, waves: Array, center: Array, scale: float, order: int) -> Array:
-        """The same for each exposure."""
+        """2π ∫ I ψ_i of each exposure. ``center`` and ``scale`` are in units of the window."""
 
         def one(axes: Axes, waves: Array) -> Array:
             place = apply(axes.to_lattice, center)

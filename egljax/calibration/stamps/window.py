@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from egljax.calibration.stamps.filling import only_if
 from egljax.calibration.stamps.projection import GRID, K_SQUARED
+from egljax.data.settings import NARROWEST_WINDOW
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
 from egljax.geometry.numerics import each
 from egljax.observe.exposures import Exposures, Footprint
@@ -20,12 +21,9 @@ from egljax.observe.psf import Psf, PsfExpansion
 from egljax.solver.observation import stand_in_for_unused
 from egljax.solver.start import find_start, psf_start
 
-DEFAULT_WINDOW = 2.0
-#: In a narrower window, deconvolution would amplify the noise without bound. In PSF σ.
-NARROWEST_WINDOW = 1.5
 #: The window must have died away, at this k σ, before the PSF passes less than _FAINT.
 _BAND, _FAINT = 5.25, 3e-3
-#: The same at the pixels' Nyquist limit, as the window's σ in pixels.
+#: The least σ of a window in pixels, at which it has died away by their Nyquist limit.
 _FEWEST_PIXELS = _BAND / np.pi
 #: No edge or hole may come nearer than this, in σ of the window.
 CLEARANCE = 3.5
@@ -36,7 +34,7 @@ _CENTRED = 1.5
 
 
 class Window(NamedTuple):
-    """In the world frame."""
+    """An object's Gaussian window, with positions and sizes in the world frame."""
 
     place: Float[Array, "2"]  # about where the exposures show the object
     start: Float[Array, "2"]  # where the search for its deconvolved centre begins
@@ -59,7 +57,7 @@ class Core(NamedTuple):
 
     @classmethod
     def of(cls, psf: Psf) -> "Core":
-        """That of one exposure. An expansion's is in the world frame."""
+        """The core of one exposure's PSF. An expansion's is in the world frame."""
         if isinstance(psf, PsfExpansion):
             core = psf.ellipse
         else:

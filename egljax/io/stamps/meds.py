@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from egljax.data.neighbours import neighbour_mask
+from egljax.data.neighbours import neighbour_mask, reprojected
 from egljax.data.observations import Observations
+from egljax.data.settings import StampSettings
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
 from egljax.io.blank_pixels import blank_stamps
@@ -21,11 +22,10 @@ from egljax.io.hdus import Role
 from egljax.io.long_vectors import read_span
 from egljax.io.mask_bits import ANY_BIT, DES
 from egljax.io.pixel_maps import flagged, stamp_weights
-from egljax.io.stamps.meds_neighbours import reprojected
+from egljax.io.settings import ReadSettings
 from egljax.io.stamps.meds_table import MedsTable, is_meds
-from egljax.io.stamps.stamp_chunk import StampChunk, StampRequest, StampSource
-from egljax.io.stamps.stamp_file import StampFile
-from egljax.io.stamps.stamp_psfs import StampPsfs, sampled
+from egljax.io.stamps.source import StampChunk, StampSource
+from egljax.io.stamps.stamp_file import StampFile, StampPsfs, sampled
 from egljax.io.stamps.stamp_set import blank_saturated, stamps_in
 
 #: A coadd weighs about as much as its epochs together; one of three equal epochs weighs half.
@@ -36,8 +36,10 @@ _BLANK_SIDE = 32
 Cutouts = list[list[np.ndarray]]
 
 
-def open_meds(files: OpenFiles, image: ImageFiles, request: StampRequest) -> list["MedsFile"]:
-    """The file, if it is a MEDS file."""
+def open_meds(
+    files: OpenFiles, image: ImageFiles, reading: ReadSettings, settings: StampSettings
+) -> list["MedsFile"]:
+    """The file as a source of objects; or nothing if it is not a MEDS file."""
     path, key = split_hdu(image.image)
     if not is_meds(files.hdus(path)):
         return []
@@ -46,15 +48,15 @@ def open_meds(files: OpenFiles, image: ImageFiles, request: StampRequest) -> lis
         "which holds its weights: leave out --weight": image.weight is not None,
         "which holds its masks: leave out --mask": image.mask is not None,
         "and --noise-image is for plain stamps": image.noise is not None,
-        "whose epochs share only the sky frame": request.frame == "pixel",
+        "whose epochs share only the sky frame": settings.frame == "pixel",
     }
     for words, refused in refusals.items():
         if refused:
             raise InputError(f"{path} is a MEDS file, {words}")
     psf = None
     if image.psf not in (None, NO_PSF):
-        psf = stamps_in(files, str(image.psf), Role.PSF, request.settings)
-    source = MedsFile(files.hdus(path), path, request, psf, native=image.psf == NO_PSF)
+        psf = stamps_in(files, str(image.psf), Role.PSF, reading)
+    source = MedsFile(files.hdus(path), path, reading, settings, psf, native=image.psf == NO_PSF)
     source.band = next(iter(image.bands), source.band)
     source.zero_point = next(iter(image.zero_points), source.zero_point)
     return [source]
@@ -67,25 +69,27 @@ class MedsFile(StampSource):
         self,
         hdus: fits.HDUList,
         path: Path,
-        request: StampRequest,
+        reading: ReadSettings,
+        settings: StampSettings,
         psf: StampFile | None = None,
         *,
         native: bool = False,
     ) -> None:
-        self._hdus, self._path, self._request, self.name = hdus, path, request, str(path)
-        coadd, bits = request.coadd, request.settings.mask_bits
+        self._hdus, self._path, self.name = hdus, path, str(path)
+        self._reading, self._noise_rms = reading, settings.noise_rms
+        coadd, bits = settings.coadd, reading.mask_bits
         self._mask_bits = ANY_BIT if bits is None else DES.choosing(bits).bad
         self._table = table = MedsTable(hdus, path)
         self._shapes = np.broadcast_to(table.sides[:, None, None], (*table.starts.shape, 2))
         self._own_psf = "psf" in hdus and psf is None and not native
         self.ids, self.frame, self.band = table.ids, "sky", table.band
         self.has_psf, self.has_weight = self._own_psf or psf is not None, "weight_cutouts" in hdus
-        if self.has_weight and request.noise is not None:
+        if self.has_weight and settings.noise_rms is not None:
             raise InputError(f"{path} has its own weights: leave out --noise-rms")
         self._psfs = None
         if psf is not None:
             psf.check_count("PSF", len(self.ids), str(path))
-            self._psfs = StampPsfs(psf, request.settings, {0: table.pixel_scale()}, len(self.ids))
+            self._psfs = StampPsfs(psf, reading, {0: table.pixel_scale()}, len(self.ids))
         self._readable = self._inside("image_cutouts", table.starts, self._shapes)
         self._has_coadd = coadd in ("skip", "only") or self._first_is_coadd()
         self.coadd = coadd or ("skip" if self._has_coadd else "use")
@@ -130,24 +134,24 @@ class MedsFile(StampSource):
             for epoch in itertools.chain(*images):
                 blank_stamps(epoch)
         self._blank_bad_pixels(images, rows)
-        if (level := self._request.settings.saturation) is not None:
+        if (level := self._reading.saturation) is not None:
             for row, epochs in enumerate(images):
                 for epoch in epochs:
                     flags[row] |= int(Flag.Saturated) * blank_saturated(epoch, level)
         if "seg_cutouts" in self._hdus:
             flags |= self._blank_neighbours(images, rows, centers, jacobians) * int(Flag.Blended)
         blank = np.full((1, _BLANK_SIDE, _BLANK_SIDE), np.nan, np.float32)
-        image, settings = _stacked(images, blank), self._request.settings
-        weight: list[np.ndarray] | float | None = self._request.noise and self._request.noise**-2
+        image, reading = _stacked(images, blank), self._reading
+        weight: list[np.ndarray] | float | None = self._noise_rms and self._noise_rms**-2
         if self.has_weight:
             weight = _stacked(self._cutouts("weight_cutouts", rows, used), np.ones_like(blank))
-            if settings.weight_type not in (None, "ivar"):
-                weight = [stamp_weights(each, settings.weight_type) for each in weight]
+            if reading.weight_type not in (None, "ivar"):
+                weight = [stamp_weights(each, reading.weight_type) for each in weight]
             weight = [each.clip(0) for each in weight]
         psf: object = None
-        oversampling: np.ndarray | float = settings.psf_oversampling or 1.0
+        oversampling: np.ndarray | float = reading.psf_oversampling or 1.0
         if self._own_psf:
-            missing = settings.psf_pixel == "missing"
+            missing = reading.psf_pixel == "missing"
             psf = [
                 [sampled(one, oversampling, missing) for one in each]
                 or [np.ones((1, 1), np.float32)]
@@ -219,7 +223,7 @@ class MedsFile(StampSource):
         return np.where(centers > 0, centers - (self._psf_shapes[rows][..., ::-1] - 1) / 2, 0)
 
     def _first_is_coadd(self) -> bool:
-        """So it is by the format's convention, but simulations often begin with a plain epoch."""
+        """Whether the first cutout is a coadd. Simulations often break that convention."""
         if self._table.names_a_coadd():
             return True
         deep = np.flatnonzero(self._readable[:, 0] & (self._readable.sum(1) > 2))
@@ -263,7 +267,10 @@ class MedsFile(StampSource):
     def _blank_neighbours(
         self, images: Cutouts, rows: slice, centers: np.ndarray, jacobians: np.ndarray
     ) -> np.ndarray:
-        """Returns which objects are blended. A coadd's map, being deepest, serves every epoch."""
+        """Mask the neighbours, and return which objects are blended.
+
+        A coadd's map, being deepest, serves every epoch.
+        """
         used = mapped = self._used[rows]
         if self._has_coadd:
             mapped = self._readable[rows] & (np.arange(used.shape[1]) == 0)
@@ -295,7 +302,7 @@ def _stacked(
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:
-    """NaN where a Jacobian is singular."""
+    """The inverse of each Jacobian, or NaN where it is singular."""
     with np.errstate(all="ignore"):
         usable = (np.abs(np.linalg.det(matrices)) > 0)[..., None, None]
     return np.where(usable, np.linalg.inv(np.where(usable, matrices, np.eye(2))), np.nan)

@@ -79,7 +79,7 @@ class MedsTable:
         return elements.reshape(*elements.shape[:2], 2, 2)
 
     def pixel_scale(self) -> float | None:
-        """Of a typical cutout, in arcseconds."""
+        """The side of a typical cutout's pixel, in arcseconds."""
         rows = slice(1000)
         areas = np.abs(np.linalg.det(np.nan_to_num(self.jacobians(rows)[self.exists[rows]])))
         return float(np.sqrt(np.median(areas))) or None if areas.size else None

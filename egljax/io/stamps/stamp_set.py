@@ -9,6 +9,7 @@ import numpy as np
 
 from egljax.data.limits import MAX_BANDS
 from egljax.data.observations import Observations
+from egljax.data.settings import StampSettings
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
 from egljax.io.companions import NO_PSF, ImageFiles, for_each_part
@@ -17,10 +18,8 @@ from egljax.io.hdus import UNNAMED, FileLayout, HduInfo, Role
 from egljax.io.mask_bits import MaskBits
 from egljax.io.pixel_maps import flagged, stamp_weights, unnamed_bits
 from egljax.io.settings import ReadSettings
-from egljax.io.stamps.stamp_chunk import StampChunk, StampRequest, StampSource
-from egljax.io.stamps.stamp_file import Convert, StampFile, Stamps
-from egljax.io.stamps.stamp_psfs import StampPsfs
-from egljax.io.stamps.stamp_wcs import StampWcs
+from egljax.io.stamps.source import StampChunk, StampSource
+from egljax.io.stamps.stamp_file import Convert, StampFile, StampPsfs, Stamps, StampWcs
 
 _NOUNS = {
     Role.PSF: "PSF",
@@ -30,17 +29,19 @@ _NOUNS = {
 }
 
 
-def open_stamp_sets(files: OpenFiles, named: ImageFiles, request: StampRequest) -> list["StampSet"]:
-    """One set; or one for each band, if the file's images are the same objects in several."""
-    settings, (path, key) = request.settings, split_hdu(named.image)
-    if request.coadd is not None:
+def open_stamp_sets(
+    files: OpenFiles, named: ImageFiles, reading: ReadSettings, settings: StampSettings
+) -> list["StampSet"]:
+    """A file's stamps as one set; or as a set for each band, if it has them in several."""
+    path, key = split_hdu(named.image)
+    if settings.coadd is not None:
         raise InputError(f"--coadd is for MEDS files, and {path} is not one")
-    layout = FileLayout(files.hdus(path), path, settings.plane)
+    layout = FileLayout(files.hdus(path), path, reading.plane)
     if key is None and layout.having(Role.IMAGE):
         planes = [p for p in layout.planes if p.role is Role.IMAGE or p.reason == UNNAMED]
     else:
-        planes = list(stamps_in(files, named.image, Role.IMAGE, settings).planes)
-    images = _by_band(planes, named, settings)
+        planes = list(stamps_in(files, named.image, Role.IMAGE, reading).planes)
+    images = _by_band(planes, named, reading)
     bands = for_each_part(named.bands, len(images), "bands", named.image)
     zero_points = for_each_part(named.zero_points, len(images), "zero points", named.image)
     specs = {Role.PSF: named.psf, Role.WEIGHT: named.weight, Role.MASK: named.mask}
@@ -48,22 +49,24 @@ def open_stamp_sets(files: OpenFiles, named: ImageFiles, request: StampRequest) 
     for place, image in enumerate(images):
         others = {}
         for role, spec in (specs | {Role.NOISE: named.noise}).items():
-            if spec is None and role in specs and not (role is Role.WEIGHT and request.noise):
+            if spec is None and role in specs and not (role is Role.WEIGHT and settings.noise_rms):
                 others[role] = _own(layout, image, role)
             elif spec not in (None, NO_PSF):
-                others[role] = _of_band(stamps_in(files, str(spec), role, settings), images, place)
-        found = StampSet(image, {role: file for role, file in others.items() if file}, request)
+                others[role] = _of_band(stamps_in(files, str(spec), role, reading), images, place)
+        found = StampSet(
+            image, {role: file for role, file in others.items() if file}, reading, settings
+        )
         found.band = found.band if bands[place] is None else str(bands[place])
         found.zero_point = found.zero_point if zero_points[place] is None else zero_points[place]
         sets.append(found)
     return sets
 
 
-def stamps_in(files: OpenFiles, spec: str, role: Role, settings: ReadSettings) -> StampFile:
+def stamps_in(files: OpenFiles, spec: str, role: Role, reading: ReadSettings) -> StampFile:
     """The stamps of a file that the user gave for a role."""
     path, key = split_hdu(spec)
-    layout = FileLayout(files.hdus(path), path, settings.plane)
-    if not (planes := layout.select(role, key, settings.weight_type)):
+    layout = FileLayout(files.hdus(path), path, reading.plane)
+    if not (planes := layout.select(role, key, reading.weight_type)):
         hint = "; a PSFEx or Piff model is for `egljax field`" * (role is Role.PSF)
         raise InputError(f"{spec} holds no image{hint}")
     return StampFile(planes, spec)
@@ -77,7 +80,7 @@ def blank_saturated(stamp: np.ndarray, level: float) -> bool:
     return bool(clipped[..., rows, columns].any())
 
 
-def _by_band(planes: list[HduInfo], named: ImageFiles, settings: ReadSettings) -> list[StampFile]:
+def _by_band(planes: list[HduInfo], named: ImageFiles, reading: ReadSettings) -> list[StampFile]:
     whole = StampFile(planes, named.image)
     if len(planes) == 1 and len(named.bands) != 1 and planes[0].layer_bands:
         return [StampFile(planes, named.image, layer) for layer in range(len(whole))]
@@ -89,7 +92,7 @@ def _by_band(planes: list[HduInfo], named: ImageFiles, settings: ReadSettings) -
     if len(set(map(len, parts))) > 1:
         return [whole]
     with warnings.catch_warnings(action="ignore"):
-        first, *others = (StampWcs(part, None, settings.sip) for part in parts)
+        first, *others = (StampWcs(part, None, reading.sip) for part in parts)
     together = all(np.isfinite(wcs.places_of(first, 0, 1)).all() for wcs in others)
     return parts if together else [whole]
 
@@ -125,26 +128,31 @@ class StampSet(StampSource):
     """Objects from an image file. Each other file holds one image for all, or one for each."""
 
     def __init__(
-        self, image: StampFile, others: Mapping[Role, StampFile], request: StampRequest
+        self,
+        image: StampFile,
+        others: Mapping[Role, StampFile],
+        reading: ReadSettings,
+        settings: StampSettings,
     ) -> None:
-        self._image, self._others, self._request = image, others, request
-        settings, first = request.settings, image.planes[0]
+        self._image, self._others = image, others
+        self._reading, self._noise_rms = reading, settings.noise_rms
+        first = image.planes[0]
         for role, file in others.items():
             _check_match(image, file, _NOUNS[role], same_size=role in (Role.WEIGHT, Role.MASK))
-        if settings.mask_bits is not None and Role.MASK not in others:
+        if reading.mask_bits is not None and Role.MASK not in others:
             raise InputError(f"--mask-bits needs a mask, and {image.name} has none: give --mask")
         self._psfs, self._bits = None, MaskBits()
         if psf := others.get(Role.PSF):
             scales = {low: plane.pixel_scale for plane, low, _ in image.spans()}
-            self._psfs = StampPsfs(psf, settings, scales, len(image))
+            self._psfs = StampPsfs(psf, reading, scales, len(image))
         if mask := others.get(Role.MASK):
             own = mask.planes[0].path == first.path
-            self._bits = mask.planes[0].mask_bits(settings.mask_bits, first if own else None)
-            if not self._bits.source and settings.mask_bits is None:
+            self._bits = mask.planes[0].mask_bits(reading.mask_bits, first if own else None)
+            if not self._bits.source and reading.mask_bits is None:
                 bits = mask.read(0, 1, lambda values, _: values)[0]
                 bits, counts = np.broadcast_arrays(bits, image.read(0, 1)[0])
                 self._bits = unnamed_bits(bits, counts, mask.name)
-        self._wcs = StampWcs(image, request.frame, settings.sip)
+        self._wcs = StampWcs(image, settings.frame, reading.sip)
         self._first_band: StampWcs | None = None
         self.name, self.frame, self.ids = image.name, self._wcs.frame, np.arange(len(image))
         self.has_psf, self.has_weight = Role.PSF in others, Role.WEIGHT in others
@@ -176,25 +184,25 @@ class StampSet(StampSource):
     def described(self) -> Iterator[tuple[str, str]]:
         yield "pixels", str(self._image)
         if weight := self._others.get(Role.WEIGHT):
-            kind = self._request.settings.weight_type or weight.planes[0].weight_type
+            kind = self._reading.weight_type or weight.planes[0].weight_type
             yield "weight", f"{weight}, as {kind}"
         if mask := self._others.get(Role.MASK):
             yield "mask", f"{mask}; {self._bits}"
         yield "PSF", str(self._psfs or "none")
 
     def read(self, start: int, stop: int) -> StampChunk:
-        image, request = self._image.read(start, stop, blanked=True), self._request
+        image, rms = self._image.read(start, stop, blanked=True), self._noise_rms
 
         def other(role: Role, convert: Convert | None = None) -> Stamps | None:
             file = self._others.get(role)
             return None if file is None else file.matching(image, start, stop, convert)
 
         def as_weights(values: np.ndarray, plane: HduInfo) -> np.ndarray:
-            return stamp_weights(values, request.settings.weight_type or plane.weight_type)
+            return stamp_weights(values, self._reading.weight_type or plane.weight_type)
 
         flags = np.zeros(stop - start, int)
         for plane, low, high in self._image.spans(start, stop):
-            level = request.settings.saturation or plane.cards.number("SATURATE", "SATLEVEL")
+            level = self._reading.saturation or plane.cards.number("SATURATE", "SATLEVEL")
             for row in range(low - start, high - start) if level else ():
                 flags[row] = int(Flag.Saturated) * blank_saturated(image[row], level or math.inf)
         if (bad := other(Role.MASK, lambda bits, _: flagged(bits, self._bits.bad))) is not None:
@@ -202,7 +210,7 @@ class StampSet(StampSource):
             for stamp, pixels in zip(image, each, strict=False):
                 np.copyto(stamp, np.nan, where=pixels)
         psf, oversampling = self._psfs.read(image, start, stop) if self._psfs else (None, 1.0)
-        weight = request.noise**-2 if request.noise else other(Role.WEIGHT, as_weights)
+        weight = rms**-2 if rms else other(Role.WEIGHT, as_weights)
         first = self._first_band
         observations = Observations(
             image,

@@ -1,6 +1,9 @@
-"""The same objects in several bands, as the exposures of one set of observations."""
+"""What every reader of stamps gives: a source of chunks of objects, in one band or in several."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
@@ -9,13 +12,80 @@ from egljax.data.observations import Observations, with_noise_level
 from egljax.data.stacks import OnDisk
 from egljax.errors import InputError
 from egljax.flags import Flag
-from egljax.io.stamps.stamp_chunk import StampChunk, StampSource
+from egljax.io.settings import ReadSettings
 
+_PIXELS_AT_ONCE = 16_000_000
+_OBJECTS_AT_ONCE = 8192
 _NUMBERS = ("jacobian", "offset", "psf_oversampling")
 
 
+@dataclass(frozen=True)
+class StampChunk:
+    """As many objects of a file of stamps as are held in memory at once."""
+
+    ids: np.ndarray
+    observations: Observations
+    flags: np.ndarray
+    """The flags that the file itself gives cause for."""
+    locate: Callable[[np.ndarray], dict[str, np.ndarray]]
+    """From the fitted centroids to the catalogue's columns x, y and, with a WCS, ra and dec."""
+
+
+class StampSource(ABC):
+    """An open file of objects."""
+
+    name: str
+    ids: np.ndarray
+    frame: str
+    has_psf: bool
+    has_weight: bool
+    flux_unit: str | None = None
+    band: str = ""
+    bands: Sequence[str] = ()
+    """The names of the bands, if each object is there in several."""
+    zero_point: float | None = None
+    meta: dict[str, object]
+    """Keys for the catalogue's header."""
+
+    @abstractmethod
+    def largest(self) -> tuple[int, int, int]:
+        """The most exposures, rows and columns that any object has."""
+
+    @abstractmethod
+    def pixel_counts(self) -> np.ndarray:
+        """Roughly how many pixels each object takes to hold."""
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> StampChunk:
+        """The objects from ``start`` to ``stop``."""
+
+    @abstractmethod
+    def described(self) -> Iterator[tuple[str, str]]:
+        """How it is read, as headings and words."""
+
+    def align_with(self, first: "StampSource") -> None:
+        """Take the world frame of another band of the same objects, or refuse to."""
+        if type(first) is not type(self) or not np.array_equal(first.ids, self.ids):
+            raise InputError(f"{self.name} and {first.name} do not hold the same objects")
+
+    def ranges(self) -> Iterator[tuple[int, int]]:
+        """Ranges of objects that fit in memory, in order."""
+        return chunk_ranges(self.pixel_counts())
+
+
+def chunk_ranges(pixel_counts: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Split objects, in order, into ranges that hold a bounded number of pixels."""
+    cost = np.maximum(pixel_counts, _PIXELS_AT_ONCE // _OBJECTS_AT_ONCE)
+    chunk = (np.cumsum(cost) - cost) // _PIXELS_AT_ONCE
+    edges = np.flatnonzero(np.diff(chunk, prepend=-1, append=-1))
+    return itertools.pairwise(edges.tolist())
+
+
 class JoinedBands(StampSource):
-    """Fluxes are on the zero point of the first band, if every band has one."""
+    """A set of objects in several bands, as the exposures of one set of observations.
+
+    Fluxes are on the zero point of the first band, if every band has one.
+    """
 
     def __init__(self, sources: Sequence[StampSource]) -> None:
         self._sources, first = sources, sources[0]
@@ -57,7 +127,7 @@ class JoinedBands(StampSource):
             yield source.band, "; ".join(f"{name} {words}" for name, words in source.described())
 
     def read(self, start: int, stop: int) -> StampChunk:
-        """A band that has no usable cutout of an object is left out of it."""
+        """A range of objects. A band with no usable cutout of one is left out of it."""
         chunks = [source.read(start, stop) for source in self._sources]
         flags = np.stack([chunk.flags for chunk in chunks], -1)
         used = flags & int(Flag.BadInput) == 0
@@ -109,3 +179,7 @@ class JoinedBands(StampSource):
         return StampChunk(
             chunks[0].ids, observations, np.bitwise_or.reduce(flags * used, 1), locate
         )
+
+
+def StampRequest(settings: ReadSettings | None = None) -> ReadSettings:  # BRIDGE
+    return settings or ReadSettings()
