@@ -13,11 +13,11 @@ from egljax.cli.options import (
     CalibrationOptions,
     FitOptions,
     OutputOptions,
+    ReadOptions,
     annotate,
     finite,
     positive,
 )
-from egljax.cli.read_options import ReadOptions
 from egljax.data.settings import StampSettings
 from egljax.errors import InputError
 

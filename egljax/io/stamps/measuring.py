@@ -7,7 +7,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -32,7 +31,7 @@ _FEWEST_JUDGED = 128
 class Preparation:
     """Subtracts the sky and checks the noise of chunk after chunk, and tallies what it found."""
 
-    def __init__(self, settings: StampSettings, reading: "ReadSettings | Any") -> None:
+    def __init__(self, settings: StampSettings, reading: ReadSettings) -> None:
         self._stamps = _Pedestals("stamp", "--sky", settings.sky)
         self._psfs = _Pedestals("PSF image", "--psf-sky", reading.psf_sky)
         self._settings = settings
