@@ -3,9 +3,8 @@
 from typing import Any
 
 from egljax.cli import whole_images
-from egljax.cli.housekeeping import lasting_objects
-from egljax.cli.options import CalibrationOptions, FitOptions, OutputOptions
-from egljax.cli.read_options import ReadOptions
+from egljax.cli.options import CalibrationOptions, FitOptions, OutputOptions, ReadOptions
+from egljax.cli.process import lasting_objects
 from egljax.survey.settings import FieldSettings
 
 
@@ -32,8 +31,8 @@ def field(
     """
     with lasting_objects():
         from egljax.batch import enable_compilation_cache
-        from egljax.cli.finish import finish
-        from egljax.io.locks import sole_writer
+        from egljax.cli.options import finish
+        from egljax.io.outputs import sole_writer
         from egljax.survey.field.run import run_field
         from egljax.survey.run import input_paths
 

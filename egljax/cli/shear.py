@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from egljax.cli import whole_images
 from egljax.cli.check import CheckOptions, check_after
-from egljax.cli.housekeeping import lasting_objects
-from egljax.cli.options import OutputOptions
-from egljax.cli.read_options import ReadOptions
+from egljax.cli.options import OutputOptions, ReadOptions
+from egljax.cli.process import lasting_objects
 from egljax.cli.show import counted
 from egljax.errors import InputError
 from egljax.survey.settings import ShearSettings
@@ -40,7 +39,7 @@ def shear(
     """
     with lasting_objects():
         from egljax.backend.cache import enable_compilation_cache
-        from egljax.io.locks import sole_writer
+        from egljax.io.outputs import sole_writer
         from egljax.io.tables.catalog_writer import write_catalog
         from egljax.survey.run import input_paths
         from egljax.survey.shear.outputs import stars_beside, unwritten

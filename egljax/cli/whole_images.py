@@ -108,7 +108,7 @@ def psf_summary(meta: Mapping[str, float]) -> str:
 
 def end_run(failures: Sequence[str], settings: SurveySettings, output: Path) -> None:
     """Discard the pieces of a complete run. Of any other, say how to complete it."""
-    from egljax.io.locks import InUseError
+    from egljax.io.outputs import InUseError
     from egljax.survey.pieces import Pieces
 
     if failures:

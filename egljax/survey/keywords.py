@@ -21,7 +21,7 @@ def keyword_fields(settings: type) -> list[Field]:
 
 
 def keywords_for(settings: type, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the ``given`` keywords that belong to one class of settings."""
+    """Pick the ``given`` keywords that belong to one class of settings."""
     return {one.name: given[one.name] for one in keyword_fields(settings) if one.name in given}
 
 

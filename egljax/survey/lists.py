@@ -95,7 +95,7 @@ class Lists:
         return placed.xy[placed.owner == 0]
 
     def has_position(self) -> np.ndarray:
-        """For each row, whether it says where it is."""
+        """Whether each row has a position, in pixels or on the sky."""
         return np.concatenate([_has_position(sources) for sources in self.by_image.values()])
 
     def ids(self) -> np.ndarray:

@@ -13,9 +13,8 @@ import numpy as np
 
 from egljax._version import __version__
 from egljax.errors import InputError
-from egljax.io.atomic import atomic_path
 from egljax.io.fits_file import split_hdu
-from egljax.io.locks import locked
+from egljax.io.outputs import atomic_path, locked
 
 FORMAT_VERSION = 4
 

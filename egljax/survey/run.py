@@ -51,7 +51,7 @@ class Run(Generic[Settings]):
 
     images: list[ImageFiles]
     settings: Settings
-    """As the tasks get them: see ``SurveySettings.for_tasks``."""
+    """The settings that the tasks are given, from ``SurveySettings.for_tasks``."""
     pieces: Pieces
     runner: TaskRunner
     log: Log

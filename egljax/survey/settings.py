@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from distributed import Client
 
-    from egljax.calibration.stamps.settings import CalibrationSettings
+    from egljax.data.settings import CalibrationSettings
     from egljax.io.companions import Files, ImageFiles
     from egljax.solver.settings import FitSettings
     from egljax.survey.lists import GivenLists

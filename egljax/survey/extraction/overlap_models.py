@@ -33,11 +33,11 @@ class OverlapModels:
     total: np.ndarray
     """The sum of all the models, with the frame's shape."""
     parts: dict[int, tuple[np.ndarray, np.ndarray]]
-    """By an object's label: the (x, y) of a square's corner in the frame, and its light there."""
+    """Each label's model: the (x, y) of a square's corner in the frame, and its light there."""
     covariance: np.ndarray
-    """By label: the adaptive second moments, or NaN for an object that has no model."""
+    """Each label's adaptive second moments in square pixels, or NaN if it has no model."""
     disturbed: np.ndarray
-    """By label: whether the models' light may matter to the object. True for 0, the undetected."""
+    """Whether the models' light may matter to each label's object. True for 0, the undetected."""
 
     def own(self, labels: np.ndarray, corner: np.ndarray, side: int) -> np.ndarray:
         """Each object's light on a stamp with its ``corner`` in the frame; 0 if it has no model."""

@@ -50,7 +50,7 @@ class Segmented(NamedTuple):
     labels: np.ndarray
     models: OverlapModels | None = None
     masked: np.ndarray | None = None
-    """By label, whether a segment is masked where it is a neighbour. By default all are."""
+    """Whether each label's segment is masked where it is a neighbour. By default all are."""
 
 
 def stamp_sides(radius: np.ndarray, chosen: int | None) -> np.ndarray:

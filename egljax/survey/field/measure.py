@@ -7,7 +7,7 @@ from astropy.table import Table, vstack
 
 from egljax.batch.catalog import measure
 from egljax.data.observations import Observations
-from egljax.data.problems import in_words
+from egljax.data.screening import in_words
 from egljax.errors import InputWarning
 from egljax.flags import Flag
 from egljax.psf.ellipses import transformed

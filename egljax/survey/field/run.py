@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
-from egljax.calibration.stamps.settings import CalibrationSettings
+from egljax.data.settings import CalibrationSettings
 from egljax.errors import InputError
 from egljax.flags import Flag
 from egljax.io.companions import NO_PSF, Files, ImageFiles

@@ -15,8 +15,7 @@ from astropy.table import Table
 
 from egljax._version import __version__
 from egljax.errors import InputError, import_extra
-from egljax.io.atomic import atomic_path, check_writable
-from egljax.io.locks import sole_writer
+from egljax.io.outputs import atomic_path, check_writable, sole_writer
 from egljax.io.tables.catalog_writer import write_catalog
 from egljax.io.tables.table_reader import read_table
 
