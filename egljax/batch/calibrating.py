@@ -19,11 +19,10 @@ from egljax.calibration.stamps.draws import Seed, colouring_kernel
 from egljax.calibration.stamps.pipeline import Choices, measure
 from egljax.data.foreign import Given
 from egljax.data.observations import Observations, of_many
-from egljax.data.settings import CalibrationSettings
+from egljax.data.settings import CalibrationSettings, FitSettings
 from egljax.errors import InputError
 from egljax.flags import Flag
 from egljax.solver.observation import Observation
-from egljax.solver.settings import FitSettings, checked_dtype
 
 #: Odd, so that multiplying by it keeps ids distinct while it spreads them over all the bits.
 _SCRAMBLE = 0x2545F4914F6CDD1D
@@ -105,8 +104,10 @@ def calibrate_objects(
     progress: Callable[[int, int], None] | None = None,
 ) -> tuple[Calibration, np.ndarray]:
     """A row for each object, and its ``Problem`` bits, with no warning or error about them."""
+    # The rules of a search play no part, apart from carrying the type.
+    rules = FitSettings(dtype=dtype).rules
     # The added noise must be like the true noise, shot noise included.
-    source, dtype = ChunkSource(observations, sky_weights=True), checked_dtype(dtype)
+    source, dtype = ChunkSource(observations, sky_weights=True), rules.f_psf.dtype
     if observations.psf is None and len(source):
         raise InputError("calibrating needs a PSF, since a shear acts before the PSF does")
     numbers = np.zeros(len(source), np.int64) if ids is None else _numbered(ids, len(source))
@@ -124,8 +125,7 @@ def calibrate_objects(
         choices, kernels = runner.layout.place((choices, kernels))
         return runner.perform(partial(measure, given=given, choices=choices, kernels=kernels))
 
-    # The rules of a search play no part, apart from carrying the type.
-    result, problems = run_batch(source, FitSettings(dtype=dtype.name).rules, work, 6, progress)
+    result, problems = run_batch(source, rules, work, 6, progress)
     flags = source.findings.flags(result.flags, result.centroid)
     if (lost := flags != result.flags).any():
         result = without(result, lost, flags | lost * np.int32(Flag.Uncalibrated))

@@ -9,9 +9,8 @@ from astropy.table import Table
 from egljax.batch.calibrating import calibrate_objects
 from egljax.batch.fitting import fit_objects
 from egljax.data.observations import Observations
-from egljax.data.settings import CalibrationSettings
+from egljax.data.settings import CalibrationSettings, FitSettings
 from egljax.flags import FATAL, Flag
-from egljax.solver.settings import FitSettings
 
 _SHAPES = ("e1", "e2", "e1_err", "e2_err", "g1", "g2")
 

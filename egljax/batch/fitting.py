@@ -16,17 +16,14 @@ from egljax.batch.schedule import run_batch
 from egljax.batch.source import ChunkSource
 from egljax.data.foreign import Given
 from egljax.data.observations import Observations, of_many
+from egljax.data.settings import (
+    FitSettings,
+)
 from egljax.flags import FATAL
 from egljax.solver.implicit import run_to_precision
 from egljax.solver.observation import Observation
 from egljax.solver.pipeline import measure
 from egljax.solver.result import FitResult, fill_unmeasured, no_results
-from egljax.solver.settings import (
-    DEFAULT_MAX_ITERATIONS,
-    DEFAULT_MAX_MASK_PIXELS,
-    FitSettings,
-    checked_dtype,
-)
 
 
 def fit(
@@ -51,8 +48,8 @@ def fit(
     fallback: bool = True,
     optimal_test: bool = False,
     blur: bool = False,
-    max_iterations: int = DEFAULT_MAX_ITERATIONS,
-    max_mask_pixels: int = DEFAULT_MAX_MASK_PIXELS,
+    max_iterations: int = FitSettings.max_iterations,
+    max_mask_pixels: int = FitSettings.max_mask_pixels,
     dtype: DTypeLike = "float32",
     progress: Callable[[int, int], None] | None = None,
 ) -> FitResult:
@@ -121,7 +118,7 @@ def fit(
         blur=blur,
         max_iterations=max_iterations,
         max_mask_pixels=max_mask_pixels,
-        dtype=checked_dtype(dtype).name,
+        dtype=dtype,
     )
     observations = of_many(
         image,

@@ -46,7 +46,7 @@ class ChunkSource:
         self.buckets = sort_into_buckets(data.image)
         self.findings = Findings(data)
         self._sky_weights = sky_weights or data.weight_is_mask
-        self._psf = None if isinstance(data.psf, Expansion) else data.psf
+        self._psf = data.psf_model.images
         self._psf_shapes = [
             () if self._psf is None else padded_shape(self._psf, bucket) for bucket in self.buckets
         ]

@@ -4,17 +4,15 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_type_hints
 
 from cyclopts import Group, Parameter, Token, validators
 
+from egljax.data.settings import CalibrationSettings, FitSettings
 from egljax.io.settings import ReadSettings
 
 if TYPE_CHECKING:
     from astropy.table import Table
-
-    from egljax.calibration.stamps.settings import CalibrationSettings
-    from egljax.solver.settings import FitSettings
 
 Options = TypeVar("Options", bound=type)
 
@@ -58,32 +56,29 @@ _HEADER_KEYS = {
 }
 
 
+def annotate(**parameters: Parameter) -> Callable[[Options], Options]:
+    """Tell the parser more of fields that a dataclass of options inherits from its settings."""
+
+    def decorate(options: Options) -> Options:
+        types = get_type_hints(options)
+        added = {name: Annotated[types[name], each] for name, each in parameters.items()}
+        options.__annotations__ = options.__annotations__ | added
+        return options
+
+    return decorate
+
+
 @Parameter(name="*", group=Group("The fit", sort_key=2))
 @dataclass(frozen=True, kw_only=True)
-class FitOptions:
-    """The settings of ``egljax.fit``."""
+@annotate(
+    order=_WHOLE,
+    psf_order=_WHOLE,
+    fallback=Parameter(negative="--no-fallback"),
+    dtype=Parameter(parse=False),
+)
+class FitOptions(FitSettings):
+    """``FitSettings`` as options of a command."""
 
-    order: Annotated[int, _WHOLE] = 4
-    """Order of the galaxy's Gauss-Laguerre expansion: higher is less biased and noisier."""
-    psf_order: Annotated[int | None, _WHOLE] = None
-    """Expand the PSF to this order, as the paper does. Without it, the image is used exactly."""
-    engine: Literal["pixel", "fourier"] = "pixel"
-    """Sum over pixels, or over Fourier modes, which is faster but needs uniform noise."""
-    f_psf: Annotated[float, Parameter(validator=positive)] = 1.2
-    """The paper's f_PSF, which sets the size of the deconvolved basis."""
-    mask_sigma: Positive = None
-    """Radius of the fitting mask, in units of the object's size. Without it: 4, or more above
-    order 4."""
-    fallback: Annotated[bool, Parameter(negative="--no-fallback")] = True
-    """Where the full order finds no shape, return that of a lower order, flagged."""
-    optimal_test: bool = False
-    """Use the paper's optimal quadrupole test in place of b20 = 0."""
-    blur: bool = False
-    """Apply the paper's remedy for Airy wings to the expanded PSF; needs --psf-order."""
-    max_iterations: Annotated[int | None, Parameter(validator=positive)] = None
-    """Most Newton steps in one attempt."""
-    max_mask_pixels: Annotated[int | None, Parameter(validator=positive)] = None
-    """Most pixels in a fitting mask; an object with more is flagged TooLarge."""
     float64: bool = False
     """Compute in double precision."""
 
@@ -93,10 +88,8 @@ class FitOptions:
         given["dtype"] = "float64" if given.pop("float64") else "float32"
         return given
 
-    def settings(self) -> "FitSettings":
-        """The same, checked."""
-        from egljax.solver.settings import FitSettings
-
+    def settings(self) -> FitSettings:
+        """The plain settings, which workers can unpickle without the parser."""
         return FitSettings(**self.keywords())
 
     def meta(self) -> dict[str, object]:
@@ -106,20 +99,15 @@ class FitOptions:
 
 @Parameter(name="*", group=Group("Calibration", sort_key=2.5))
 @dataclass(frozen=True, kw_only=True)
-class CalibrationOptions:
-    """Whether to run ``egljax.calibrate`` as well, and its settings."""
+@annotate(seed=Parameter(validator=validators.Number(gte=0, lt=2**32)))
+class CalibrationOptions(CalibrationSettings):
+    """Whether to run ``egljax.calibrate`` as well, and ``CalibrationSettings`` as options."""
 
     calibrate: bool = False
     """Measure each shape's response to shear too, and print the calibrated mean shear."""
-    window: Annotated[float, Parameter(validator=positive)] = 2.0
-    """Size of the calibration's weight, in PSF sizes. Raise it for far larger galaxies."""
-    seed: Annotated[int, Parameter(validator=validators.Number(gte=0, lt=2**32))] = 0
-    """Seed of the noise that --calibrate adds."""
 
-    def settings(self) -> "CalibrationSettings | None":
-        """The same, checked; None without --calibrate."""
-        from egljax.calibration.stamps.settings import CalibrationSettings
-
+    def settings(self) -> CalibrationSettings | None:
+        """The plain settings; or None without --calibrate."""
         return CalibrationSettings(self.window, self.seed) if self.calibrate else None
 
     def meta(self) -> dict[str, object]:
@@ -154,18 +142,6 @@ class OutputOptions:
                 raise InputError(f"{self.report}: the report's name must end in .html")
             check_writable(self.report, overwrite=self.overwrite, inputs=inputs)
             import_extra("matplotlib", "plot")
-
-
-def annotate(**parameters: Parameter) -> Callable[[Options], Options]:
-    """Tell the parser more of fields that a dataclass of options inherits from its settings."""
-
-    def decorate(options: Options) -> Options:
-        types = get_type_hints(options)
-        added = {name: Annotated[types[name], each] for name, each in parameters.items()}
-        options.__annotations__ = options.__annotations__ | added
-        return options
-
-    return decorate
 
 
 def _mask_bits(_type: object, tokens: Sequence[Token]) -> int | str:

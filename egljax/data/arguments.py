@@ -48,6 +48,11 @@ class StampPsf(NamedTuple):
     oversampling: Numbers
     """The images' pixels per stamp pixel, along each axis."""
 
+    @property
+    def images(self) -> Stack | None:
+        """The profile, if it is given as images."""
+        return None if isinstance(self.profile, Expansion) else self.profile
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

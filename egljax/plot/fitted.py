@@ -13,10 +13,10 @@ from egljax.batch.findings import report
 from egljax.batch.fitting import fit_objects
 from egljax.data.foreign import Given, Numbers
 from egljax.data.observations import Observations, batch_of, of_one
+from egljax.data.settings import FitSettings
 from egljax.data.stacks import plane_of
 from egljax.flags import Flag
 from egljax.solver.result import FitResult
-from egljax.solver.settings import FitSettings
 
 _MOST_FOLDS = 3
 

@@ -13,6 +13,10 @@ from egljax.basis.expansion import Expansion
 from egljax.data.arguments import UsablePixels
 from egljax.data.foreign import Given, Numbers, as_array, within_float32
 from egljax.data.observations import Observations, of_one
+from egljax.data.settings import (
+    FitSettings,
+    Settings,
+)
 from egljax.data.stacks import Ragged, Stack
 from egljax.geometry.ellipse import Ellipse, apply
 from egljax.geometry.numerics import each
@@ -24,12 +28,7 @@ from egljax.solver.linear import linear_fit
 from egljax.solver.observation import Observation, Pixels, clean_pixels, clean_psf
 from egljax.solver.pipeline import exact_stage, psfs_in_world
 from egljax.solver.result import FitResult
-from egljax.solver.settings import (
-    DEFAULT_MAX_ITERATIONS,
-    DEFAULT_MAX_MASK_PIXELS,
-    FitSettings,
-    Settings,
-)
+from egljax.solver.search import Rules
 from egljax.solver.start import psf_start
 from egljax.solver.traced import fit_one
 
@@ -56,8 +55,8 @@ def fit_stamp(
     fallback: bool = True,
     optimal_test: bool = False,
     blur: bool = False,
-    max_iterations: int = DEFAULT_MAX_ITERATIONS,
-    max_mask_pixels: int = DEFAULT_MAX_MASK_PIXELS,
+    max_iterations: int = FitSettings.max_iterations,
+    max_mask_pixels: int = FitSettings.max_mask_pixels,
 ) -> FitResult:
     """Fit one object. It is pure, and works under jit, vmap, grad, jacfwd and jacrev.
 
@@ -140,7 +139,7 @@ def as_observation(data: Observations, settings: FitSettings) -> Observation:
         flux_scale=each(data.flux_scale),
         band=band,
     )
-    rules = jax.tree.map(jnp.asarray, replace(settings, dtype=dtype.name).rules)
+    rules = Rules(*map(jnp.asarray, replace(settings, dtype=dtype).rules))
     return Observation(pixels, jnp.asarray(data.guess, dtype), psf, noise, rules)
 
 

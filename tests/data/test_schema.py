@@ -6,8 +6,7 @@ from egljax import Observations
 from egljax.batch.catalog import measure
 from egljax.data import schema
 from egljax.data.screening import Problem
-from egljax.data.settings import CalibrationSettings
-from egljax.solver.settings import FitSettings
+from egljax.data.settings import CalibrationSettings, FitSettings
 from tests.galaxies import noisy, typical
 
 IMAGE, PSF = typical()

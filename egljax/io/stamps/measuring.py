@@ -15,14 +15,13 @@ from egljax.batch.catalog import add_flags, measure
 from egljax.data import schema
 from egljax.data.observations import Observations
 from egljax.data.screening import in_words
-from egljax.data.settings import CalibrationSettings, StampSettings
+from egljax.data.settings import CalibrationSettings, FitSettings, StampSettings
 from egljax.data.stacks import Ragged, Stack, compact, plane_of
 from egljax.data.stamp_noise import StampNoise
 from egljax.errors import BadObjectsWarning, InputError, InputWarning
 from egljax.io.settings import ReadSettings
 from egljax.io.stamps.source import StampChunk, StampSource
 from egljax.psf.pedestal import find_pedestals
-from egljax.solver.settings import FitSettings
 
 #: A chunk with fewer objects takes the verdict on the noise of the one before it.
 _FEWEST_JUDGED = 128
