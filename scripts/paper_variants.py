@@ -11,8 +11,8 @@ from scipy.special import eval_hermite, factorial
 
 import egljax
 from egljax.experiments.paper import scene
-from egljax.experiments.paper.measure import _relative
-from egljax.experiments.paper.point import Point
+from egljax.experiments.paper.measure import relative_error
+from egljax.experiments.paper.scene import Point
 
 # A model of the fit that shares no code with it: continuous, free of noise, and in Fourier space.
 # Lengths are in units of the PSF's σ.
@@ -93,7 +93,7 @@ def error_ratios(point: Point, mask: float) -> None:
     options = {"order": point.order, "mask_sigma": mask, "fallback": False}
     fit = egljax.fit(stamps.image, noise**-2, psf=stamps.psf, **options)
     failed, fit = np.sum(~fit.ok), fit[fit.ok]
-    error, ours = map(np.asarray, _relative(fit.eta, fit.ellipse_cov[:, 3:, 3:], np.zeros(2)))
+    error, ours = map(np.asarray, relative_error(fit.eta, fit.ellipse_cov[:, 3:, 3:], np.zeros(2)))
     b22 = fit.b[:, 14] if point.order > 2 else 0
     deviation = np.sqrt(fit.b_cov[:, [3, 4], [3, 4]])
     estimates = {

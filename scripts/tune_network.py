@@ -21,7 +21,7 @@ from egljax.calibration.image.layout import DEFAULT_WINDOW, CellLayout, Windows
 from egljax.calibration.image.network import Network
 from egljax.calibration.image.peaks import seeds
 from egljax.calibration.image.sums import Fields, peaks_from, smoothers_of
-from egljax.sim import population
+from egljax.sim import scenes
 
 #: For each peak: its sums, their change with (g1, g2), and the rms of F and of three curvatures.
 Sample = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -33,7 +33,7 @@ ROUGHNESS, DECAY = 0.01, 1e-5
 
 @jax.jit
 def measured(clean: jax.Array, noise: jax.Array, psf: jax.Array, windows: Windows) -> tuple:
-    """All the noise goes in as added noise, so that the response knows it and is quiet."""
+    """All the noise goes in as added noise, so that the response has little noise."""
     one, frame, middle = jnp.ones((1, 1)), jnp.eye(2), (jnp.array(psf.shape[::-1]) - 1) / 2
     with mock.patch.object(filters, "_ADDED", (1 + filters._ADDED) * 1e4):
         own = filters.design(psf, middle, one[0, 0], 1e-4 * one, frame, windows, LAYOUT)
@@ -53,7 +53,7 @@ def samples(count: int) -> Iterator[Sample]:
     for seed in range(count):
         kinds = {"_SHAPE_SCATTER": uniform(0.22, 0.34), "_RADIUS": uniform(0.35, 0.7)}
         kinds |= {"_RADIUS_SCATTER": uniform(0.35, 0.5), "_WITH_BULGE": uniform(0.3, 1)}
-        with mock.patch.multiple(population, _FLATTEST=0.8, **kinds):
+        with mock.patch.multiple(scenes, _FLATTEST=0.8, **kinds):
             seen = {"stars": uniform(0, 2), "fwhm": uniform(0.62, 0.85)}
             scene = sim.scene(2000 + seed, noise=0, faintest=27.5, **seen)
         clean = scene.clean / np.exp(uniform(np.log(0.45), np.log(1.1))) + uniform(-0.12, 0.03)

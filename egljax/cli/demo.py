@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter, validators
 
-from egljax.cli.options import OutputOptions
+from egljax.cli.options import OutputOptions, finish
+from egljax.cli.show import print_rows, progress_bar
 from egljax.errors import InputError, MissingExtraError
 
 if TYPE_CHECKING:
@@ -41,14 +42,14 @@ def demo(
     count
         How many stamps; 3,000 by default.
     seed
-        Seed of the galaxies and their noise.
+        The seed of the galaxies and their noise.
     output
         The catalogue to write; the picture goes beside it, as a PNG. By default egljax-demo.fits
         or egljax-demo-shear.fits, with a number added if that name is taken.
     overwrite
         Replace output files that exist.
     """
-    from egljax.io.atomic import check_writable
+    from egljax.io.outputs import check_writable
 
     if kind == "shear" and count is not None:
         raise InputError("--count is for stamps: `egljax demo shear` draws a whole field")
@@ -74,8 +75,6 @@ def _demo_stamps(count: int, seed: int, options: OutputOptions) -> None:
     )
     import egljax
     from egljax.batch import enable_compilation_cache
-    from egljax.cli.finish import finish
-    from egljax.cli.show import progress_bar
 
     enable_compilation_cache()
     images, psf, true_e = _simulate(count, seed)
@@ -126,7 +125,7 @@ def _simulate(count: int, seed: int) -> tuple["np.ndarray", ...]:
     def stamps(radius: jax.Array, e: jax.Array, snr: jax.Array) -> tuple[jax.Array, Any]:
         psf = sim.moffat(_PSF_FWHM, e=(0.08, 0.04))
         drawn = sim.simulate(seed, sim.exponential(radius, e=e), _SIDE, psf=psf, snr=snr)
-        # In units of the noise, so that the fainter galaxies look it.
+        # The images are in units of the noise, so that one weight of 1 serves all.
         return drawn.image * drawn.weight[:, None, None] ** 0.5, drawn.psf
 
     return *jax.device_get(stamps(radius, true_e, snr)), true_e
@@ -141,15 +140,20 @@ def _print_recovery(table: "Table") -> None:
         for form in ("true_e{}", "e{}", "e{}_err")
     )
     print("\nRecovered against true shape, e1 and e2 together:")
-    print(f"{'true e':>14}  {'values':>6}  {'mean true':>9}  {'mean recovered':>16}")
+    rows = []
     for low, high in itertools.pairwise(_BIN_EDGES):
-        rows = (true >= low) & (true < high)
-        if rows.sum() > 1:
-            spread = np.std((measured - true)[rows], ddof=1) / np.sqrt(rows.sum())
-            print(
-                f"{f'{low:+.1f} to {high:+.1f}':>14}  {rows.sum():>6,}  {true[rows].mean():>+9.4f}"
-                f"  {measured[rows].mean():>+7.4f} ± {spread:.4f}"
+        inside = (true >= low) & (true < high)
+        if (count := inside.sum()) > 1:
+            spread = np.std((measured - true)[inside], ddof=1) / np.sqrt(count)
+            rows.append(
+                {
+                    "true e": f"{low:+.1f} to {high:+.1f}",
+                    "values": count,
+                    "mean true": f"{true[inside].mean():+.4f}",
+                    "mean recovered": f"{measured[inside].mean():+.4f} ± {spread:.4f}",
+                }
             )
+    print_rows(rows)
     slope = true @ measured / (true @ true)
     slope_error = np.linalg.norm(true * (measured - slope * true)) / (true @ true)
     print(f"Slope of recovered against true: {slope:.4f} ± {slope_error:.4f}")

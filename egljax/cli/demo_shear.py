@@ -11,8 +11,9 @@ from egljax import lensing, sim
 from egljax.cli.check import CheckOptions
 from egljax.cli.options import OutputOptions
 from egljax.cli.shear import shear
+from egljax.cli.show import print_rows
 from egljax.errors import MissingExtraError, import_extra
-from egljax.io.atomic import atomic_path
+from egljax.io.outputs import atomic_path
 from egljax.io.tables.table_reader import read_table
 from egljax.lensing.cuts import USUAL_CUTS
 
@@ -20,9 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIDE, _PIXEL, _CENTER, _SKY = 2400, 0.2, (150.0, 2.0), 200.0
-#: Of the isothermal lens, in arcseconds.
+#: The isothermal lens's Einstein radius and core radius, in arcseconds.
 _EINSTEIN_RADIUS, _CORE = 20.0, 14.0
-#: In arcminutes.
+#: The profile's least and greatest radius, and the mass map's smoothing, in arcminutes.
 _NEAREST, _FARTHEST, _SMOOTHING = 0.5, 4.0, 0.5
 _RINGS = 6
 #: A cluster in the middle of the only tile is the very pattern that these tests look for.
@@ -89,7 +90,7 @@ def _psf_shape(xy: np.ndarray) -> np.ndarray:
 
 
 def _with_true_shear(catalog: Table) -> Table:
-    """The same rows with no shape or noise of their own, to go through the same sums."""
+    """The catalogue with the true shear in place of each shape, to go through the same sums."""
     truth = catalog.copy()
     truth["cal_e1"], truth["cal_e2"] = _lens(np.stack([truth["x"], truth["y"]], -1)).T
     for name in truth.colnames:
@@ -108,12 +109,16 @@ def _profile(catalog: Table) -> Table:
 
 def _print_profile(profile: Table) -> None:
     print("\nThe reduced shear about the cluster:")
-    print(f"{'radius':>7}  {'galaxies':>8}  {'true':>6}  {'tangential':>14}  {'cross':>6}")
-    for ring in profile:
-        print(
-            f"{ring['radius']:>6.2f}′  {ring['pairs']:>8,}  {ring['true']:>6.3f}  "
-            f"{ring['tangential']:>6.3f} ± {ring['error']:.3f}  {ring['cross']:>+6.3f}"
-        )
+    print_rows(
+        {
+            "radius": f"{ring['radius']:.2f}′",
+            "galaxies": ring["pairs"],
+            "true": f"{ring['true']:.3f}",
+            "tangential": f"{ring['tangential']:.3f} ± {ring['error']:.3f}",
+            "cross": f"{ring['cross']:+.3f}",
+        }
+        for ring in profile
+    )
     true, measured = (profile[name] / profile["error"] for name in ("true", "tangential"))
     significance = np.linalg.norm(true)
     print(f"Recovered over true: {true @ measured / significance**2:.2f} ± {1 / significance:.2f}")

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from egljax.cli.show import print_rows, progress_bar
 from egljax.errors import InputError, MissingExtraError, import_extra
 
 if TYPE_CHECKING:
     from egljax.experiments.paper.experiment import Experiment
-    from egljax.experiments.paper.run import Folder
+    from egljax.experiments.paper.store import Folder
 
 _CLAIMS = "claims.md"
 
@@ -44,12 +45,11 @@ def reproduce(
     """
     from egljax.batch import enable_compilation_cache
     from egljax.experiments.paper.catalogue import EXPERIMENTS
-    from egljax.experiments.paper.run import Folder
-    from egljax.experiments.paper.store import table_path
+    from egljax.experiments.paper.store import Folder, table_path
 
     if show:
-        for name, experiment in EXPERIMENTS.items():
-            print(f"{name:<24} {experiment.title}")
+        rows = [{"name": name, "experiment": each.title} for name, each in EXPERIMENTS.items()]
+        print_rows(rows, left=("name", "experiment"))
         return
     if unknown := [name for name in names if name not in EXPERIMENTS]:
         raise InputError(f"there is no experiment {unknown[0]!r}: see `egljax reproduce --list`")
@@ -88,9 +88,8 @@ def _has(module: str, extra: str, otherwise: str) -> bool:
 
 
 def _run(folder: "Folder", chosen: dict[str, "Experiment"], quick: bool) -> None:
-    from egljax.cli.show import progress_bar
-    from egljax.experiments.paper.ahead import compiling_ahead
-    from egljax.experiments.paper.run import quickened
+    from egljax.experiments.paper.measure import compiling_ahead
+    from egljax.experiments.paper.store import quickened
 
     can_draw = _has("matplotlib", "plot", "No plots will be drawn")
     plans = {
@@ -123,7 +122,7 @@ def _draw(folder: "Folder", name: str, experiment: "Experiment") -> None:
 
 def _write_claims(folder: "Folder") -> None:
     from egljax.experiments.paper.summary import summary
-    from egljax.io.atomic import atomic_path
+    from egljax.io.outputs import atomic_path
 
     with atomic_path(folder.path / _CLAIMS, overwrite=True) as partial:
         partial.write_text(summary(folder.rows), encoding="utf-8")

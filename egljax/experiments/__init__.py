@@ -1,6 +1,6 @@
 """Tests of a shape estimator on simulated galaxies."""
 
-from egljax.experiments.estimators import regauss
-from egljax.experiments.ring import RingResult, ring_test
+import lazy_loader
 
-__all__ = ["RingResult", "regauss", "ring_test"]
+# The names in __init__.pyi load on first use, so that a peer's process does not import JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -57,12 +57,12 @@ def star_magnitudes(count: int, random: np.random.Generator) -> np.ndarray:
 
 
 def band_fluxes(magnitude: np.ndarray, bands: int, random: np.random.Generator) -> np.ndarray:
-    """(objects, bands). The last is i, and each is bluer than the next by the object's colour."""
+    """Fluxes (objects, bands). The last band is i, and each object has one colour between bands."""
     colour = random.normal(0.3, 0.35, (len(magnitude), 1)) * np.arange(bands)[::-1]
     return 10 ** (0.4 * (ZERO_POINT - magnitude[:, None] - colour))
 
 
 def accuracy(flux: float) -> "GSParams":
-    """The wings of a bright object must not end, or fold back, above the noise."""
+    """GalSim's settings, with which an object's wings do not end or fold back above the noise."""
     folding = 5e-3 if flux < 3e3 else 1e-3 if flux < 1e5 else 1e-4
     return import_extra("galsim", "bench").GSParams(folding_threshold=folding, minimum_fft_size=48)

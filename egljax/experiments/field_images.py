@@ -28,12 +28,12 @@ class Pointing:
     """One exposure of the field."""
 
     dither: tuple[float, float] = (0.0, 0.0)
-    """In pixels."""
+    """The offset of the pointing, in pixels."""
     angle: float = 0.0
-    """Of the camera, in degrees."""
+    """The camera's rotation, in degrees."""
     flipped: bool = False
     fwhm: float = 0.9
-    """Of the PSF at the CCD's centre, in arcseconds."""
+    """The PSF's FWHM at the CCD's centre, in arcseconds."""
     zero_point: float = _REFERENCE_ZERO_POINT
 
 

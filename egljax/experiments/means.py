@@ -1,15 +1,45 @@
-"""Means over the fits that succeeded, with errors that allow for fits that share their noise."""
+"""Means and biases with their errors, from groups of measurements that share no noise."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error. It prints to two figures of the error."""
+
+    value: float
+    error: float
+
+    def scaled(self, factor: float) -> "Estimate":
+        return Estimate(self.value * factor, self.error * abs(factor))
+
+    def __str__(self) -> str:
+        places = max(1 - math.floor(math.log10(self.error)), 0) if 0 < self.error < math.inf else 5
+        return f"{self.value:+.{places}f} ± {self.error:.{places}f}"
+
+
+def jackknife(figures: Callable[..., ArrayLike], *sums: np.ndarray) -> list[Estimate]:
+    """The ``figures`` of the totals of the ``sums``, with errors from leaving out one group.
+
+    The first axis of each array runs over the same independent groups, such as scenes.
+    """
+    totals, groups = [values.sum(0) for values in sums], len(sums[0])
+    without = [
+        np.ravel(figures(*(total - values[k] for total, values in zip(totals, sums, strict=True))))
+        for k in range(groups)
+    ]
+    errors = np.std(without, 0) * np.sqrt(groups - 1)
+    return list(map(Estimate, np.ravel(figures(*totals)).tolist(), errors.tolist()))
 
 
 @dataclasses.dataclass(frozen=True)
 class Mean:
-    """A mean, and each independent group's share of its deviation.
+    """A mean, and each independent group's share of its deviation: the jackknife, to first order.
 
     Sums and differences of means over the same groups keep the correlation between them.
     """
@@ -22,17 +52,22 @@ class Mean:
         groups = len(self.deviations)
         return np.sqrt(np.sum(self.deviations**2, 0) * groups / (groups - 1))
 
-    def __add__(self, other: "Mean") -> "Mean":
-        return Mean(self.value + other.value, self.deviations + other.deviations)
+    def estimates(self) -> list[Estimate]:
+        """Each component with its error."""
+        return list(map(Estimate, np.ravel(self.value).tolist(), np.ravel(self.error).tolist()))
 
-    def __sub__(self, other: "Mean") -> "Mean":
+    def __add__(self, other: "Mean | float") -> "Mean":
+        if isinstance(other, Mean):
+            return Mean(self.value + other.value, self.deviations + other.deviations)
+        return Mean(self.value + other, self.deviations)
+
+    def __sub__(self, other: "Mean | float") -> "Mean":
         return self + other * -1
 
     def __mul__(self, factor: Any) -> "Mean":
         return Mean(self.value * factor, self.deviations * factor)
 
-    def along(self, direction: np.ndarray) -> "Mean":
-        """The projection of a mean vector."""
+    def __matmul__(self, direction: np.ndarray) -> "Mean":
         return Mean(self.value @ direction, self.deviations @ direction)
 
     def root(self) -> "Mean":
@@ -49,10 +84,12 @@ def mean(values: np.ndarray) -> Mean:
     return Mean(value, (sums - value * counts) / total)
 
 
-def jackknifed(
-    figure: Callable[[np.ndarray], Any], sums: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A figure of the total of independent ``sums``, and its error from leaving out each one."""
-    total = sums.sum(0)
-    without = np.array([figure(total - one) for one in sums])
-    return np.asarray(figure(total)), without.std(0) * np.sqrt(len(sums) - 1)
+_Shear = TypeVar("_Shear", np.ndarray, Mean)
+
+
+def m_and_c(plus: _Shear, minus: _Shear, shear: np.ndarray) -> tuple[_Shear, _Shear]:
+    """m along ``shear``, and both components of c, in measured = (1 + m) shear + c.
+
+    ``plus`` and ``minus`` are the two components that were measured at +shear and at −shear.
+    """
+    return (plus - minus) @ (shear / (2 * shear @ shear)) - 1, (plus + minus) * 0.5

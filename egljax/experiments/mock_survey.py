@@ -40,7 +40,7 @@ class MockSurvey:
 
     @property
     def side(self) -> float:
-        """Of the whole survey."""
+        """The side of the whole survey, in arcminutes."""
         return self.tiles_across * self.tile_side
 
     def draw(self, seed: int, shear: ShearField | None = None) -> tuple[Table, Table]:
@@ -183,5 +183,5 @@ def gaussian_field(seed: int, side: float, power: Callable[[np.ndarray], np.ndar
 
 
 def cosmic_power(k: np.ndarray) -> np.ndarray:
-    """Roughly that of sources at a redshift of 1: ξ₊ is near 1e-4 at an arcminute."""
+    """A spectrum of κ in arcmin², roughly for sources at z = 1: ξ₊ is near 1e-4 at 1′."""
     return 2.0e-4 * (k**2 + 0.02**2) ** -0.6

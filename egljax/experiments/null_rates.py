@@ -1,20 +1,19 @@
-"""How often the null tests fail on clean and on faulty mock surveys, and what TreeCorr recovers.
-
-``egljax bench null-tests streaming`` runs it.
-"""
+"""How often the null tests fail, on mock catalogues and on images, and what TreeCorr recovers."""
 
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from astropy.table import Table
+from astropy.io import fits
 
-from egljax import lensing
+from egljax import lensing, sim
 from egljax.errors import import_extra
-from egljax.experiments.bench.processes import run_timed
+from egljax.experiments.bench.timing import run_timed
+from egljax.experiments.harness import Row, Run
+from egljax.experiments.means import jackknife
 from egljax.experiments.mock_survey import (
     MockSurvey,
     ShearField,
@@ -24,6 +23,7 @@ from egljax.experiments.mock_survey import (
     write_data_set,
 )
 from egljax.lensing.cuts import USUAL_CUTS
+from egljax.survey import measure_shear
 
 CLEAN = MockSurvey()
 FAULTS = {
@@ -33,6 +33,16 @@ FAULTS = {
 }
 _DEEP = replace(CLEAN, density=60.0)
 _RATES = (0.01, 0.05, 0.2)
+
+_FWHM, _PSF_E = 0.8, (0.04, 0.02)
+#: The image of each case, and the file of its PSF.
+IMAGE_CASES = {
+    "clean, PSF from the stars": ("image.fits", None),
+    "clean, true PSF given": ("image.fits", "true.fits"),
+    "PSF e1 wrong by 0.02": ("image.fits", "shape.fits"),
+    "PSF σ wrong by 2%": ("image.fits", "size.fits"),
+    "WCS mirrored": ("mirrored.fits", None),
+}
 
 
 def checked(survey: MockSurvey, seed: int) -> lensing.Checks:
@@ -47,26 +57,51 @@ def with_cluster(seed: int) -> lensing.Checks:
     return lensing.check(catalog, stars=stars)
 
 
-def failure_rates(clean: int, faulty: int) -> Table:
-    """How many of so many surveys of each kind fail, and by which tests."""
+def failure_rates(run: Run) -> list[Row]:
+    """How many mock surveys of each kind fail, and by which tests."""
+    clean, faulty = run.count(400, 2), run.count(40, 2)
     runs = [checked(CLEAN, seed) for seed in range(clean)]
     cases = [("clean", [replace(run, rate=rate) for run in runs]) for rate in _RATES]
     cases.append(("clean, with a cluster", [with_cluster(seed) for seed in range(faulty)]))
     for name, survey in FAULTS.items():
         cases.append((name, [checked(survey, seed) for seed in range(faulty)]))
-    return failure_table(cases)
+    return [_failures(*case) for case in cases]
 
 
-def failure_table(cases: Iterable[tuple[str, list[lensing.Checks]]]) -> Table:
-    """A row for each kind of survey."""
-    rows = [_count(*case) for case in cases]
-    return Table(rows=rows, names=("survey", "rate", "surveys", "failed", "by"))
-
-
-def _count(name: str, runs: list[lensing.Checks]) -> tuple[str, float, int, int, str]:
-    tests = Counter(test for run in runs for test in run.failed)
+def _failures(name: str, runs: list[lensing.Checks]) -> Row:
+    tests = Counter(test for checks in runs for test in checks.failed)
     listed = ", ".join(f"{test} {count}" for test, count in tests.most_common(4))
-    return name, runs[0].rate, len(runs), sum(bool(run.failed) for run in runs), listed
+    counts = {"surveys": len(runs), "failed": sum(bool(checks.failed) for checks in runs)}
+    return {"survey": name, "rate": runs[0].rate} | counts | {"by": listed}
+
+
+def write_cases(folder: Path, seed: int, side: int = 2048) -> None:
+    """Write the files that ``IMAGE_CASES`` names."""
+    scene = sim.scene(seed, side, shear=(0.02, -0.01), fwhm=_FWHM, psf_e=_PSF_E, stars=6)
+    hdu = scene.hdu()
+    hdu.writeto(folder / "image.fits")
+    hdu.header["CDELT1"] *= -1
+    hdu.writeto(folder / "mirrored.fits")
+    models = {
+        "true": scene,
+        "shape": sim.scene(0, 64, fwhm=_FWHM, psf_e=(_PSF_E[0] + 0.02, _PSF_E[1])),
+        "size": sim.scene(0, 64, fwhm=1.02 * _FWHM, psf_e=_PSF_E),
+    }
+    for name, model in models.items():
+        fits.writeto(folder / f"{name}.fits", np.asarray(model.psf))
+
+
+def image_failure_rates(run: Run) -> list[Row]:
+    """The null tests on blended images that ``egljax shear`` measures, sound and with a fault."""
+    (clean, side), others = run.scenes_and_side(20, 2048, 1024, fewest=1), run.count(4)
+    runs: dict[str, list[lensing.Checks]] = {name: [] for name in IMAGE_CASES}
+    for seed in range(clean):
+        with tempfile.TemporaryDirectory() as name:
+            write_cases(folder := Path(name), seed, side)
+            for case, (image, psf) in list(IMAGE_CASES.items())[: None if seed < others else 1]:
+                result = measure_shear([folder / image], psf=folder / psf if psf else "stars")
+                runs[case].append(lensing.check(result.catalog, stars=result.stars))
+    return [_failures(*case) for case in runs.items()]
 
 
 def profile_pulls(seed: int, survey: MockSurvey = _DEEP) -> tuple[float, np.ndarray]:
@@ -81,7 +116,7 @@ def profile_pulls(seed: int, survey: MockSurvey = _DEEP) -> tuple[float, np.ndar
 
 
 def xi_pulls(seed: int, survey: MockSurvey = _DEEP) -> tuple[float, np.ndarray]:
-    """The same for ξ₊, against that of the shear field itself at the galaxies' places."""
+    """The recovered ξ₊ over that of the shear field itself, and each bin's miss over its error."""
     treecorr = import_extra("treecorr", "lensing")
     field = gaussian_field(seed, 2 * survey.side, lambda k: 50 * cosmic_power(k))
     places = []
@@ -112,40 +147,26 @@ def _amplitude(value: np.ndarray, true: np.ndarray, error: np.ndarray) -> float:
     return float(np.sum(value * true / error**2) / np.sum(true**2 / error**2))
 
 
-def recovery(surveys: int) -> Table:
+def recovery(run: Run) -> list[Row]:
     """Over many surveys: the recovered amplitudes, and the rms of the misses over their errors."""
-
-    def row(name: str, runs: Iterable[tuple[float, np.ndarray]]) -> tuple[str | float, ...]:
-        amplitudes, pulls = zip(*runs, strict=True)
-        error = np.std(amplitudes, ddof=1) / np.sqrt(surveys)
-        numbers = np.mean(amplitudes), error, np.sqrt(np.mean(np.square(pulls)))
-        return name, surveys, *(round(float(number), 3) for number in numbers)
-
-    rows = [
-        row("tangential shear", map(profile_pulls, range(surveys))),
-        row("ξ₊", map(xi_pulls, range(surveys))),
-    ]
-    return Table(rows=rows, names=("quantity", "surveys", "over the truth", "error", "rms pull"))
+    surveys, rows = run.count(50, 2), []
+    for name, measure in (("tangential shear", profile_pulls), ("ξ₊", xi_pulls)):
+        amplitudes, pulls = map(np.array, zip(*map(measure, range(surveys)), strict=True))
+        (mean,) = jackknife(np.divide, amplitudes, np.ones(surveys))
+        figures = {"over the truth": mean, "rms pull": np.sqrt(np.mean(pulls**2))}
+        rows.append({"quantity": name, "surveys": surveys} | figures)
+    return rows
 
 
-def streaming(across: Iterable[int]) -> Table:
-    """The CPU time and peak memory of whole processes, on squares of so many tiles across."""
-    rows = []
-    for count in across:
+def streaming(run: Run) -> Iterator[Row]:
+    """The CPU time and peak memory of whole processes, on squares of more and more tiles."""
+    for across in sorted({max(2, round(full * run.scale**0.5)) for full in (3, 10, 20)}):
         with tempfile.TemporaryDirectory() as folder:
-            catalog, stars = MockSurvey(tiles_across=count).draw(0)
+            catalog, stars = MockSurvey(tiles_across=across).draw(0)
             write_data_set(Path(folder), catalog, stars)
             mean = run_timed("-c", "import egljax, sys; egljax.mean_shear(sys.argv[1])", folder)
             tests = run_timed("-m", "egljax", "check", folder, "--quiet")
-        costs = (f"{seconds:.1f} s, {peak / 1e9:.2f} GB" for _, seconds, peak in (mean, tests))
-        rows.append((count**2, len(catalog), *costs))
-    return Table(rows=rows, names=("tiles", "rows", "mean_shear", "check"))
-
-
-def report(name: str, scale: float) -> Iterator[Table]:
-    """The tables of one benchmark."""
-    if name == "streaming":
-        yield streaming(max(2, round(count * np.sqrt(scale))) for count in (3, 10, 20))
-    else:
-        yield recovery(max(2, round(50 * scale)))
-        yield failure_rates(max(2, round(400 * scale)), max(2, round(40 * scale)))
+        row: Row = {"tiles": across**2, "rows": len(catalog)}
+        for name, used in (("mean_shear", mean), ("check", tests)):
+            row |= {f"{name} s": used.cpu_seconds, f"{name} GB": used.peak_gigabytes}
+        yield row

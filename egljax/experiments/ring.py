@@ -10,12 +10,13 @@ import numpy as np
 
 import egljax
 from egljax.errors import InputError
-from egljax.experiments.estimators import Estimator, shapes_from
-from egljax.experiments.means import Mean, mean
+from egljax.experiments.means import Mean, m_and_c, mean
 from egljax.experiments.ring_images import TURNS, RingImages, in_blocks
 from egljax.sim.checks import as_distortion, as_finite, as_positive
-from egljax.sim.guesses import displaced_guesses
-from egljax.sim.stamps import noise_setting
+from egljax.sim.stamps import displaced_guesses, noise_setting
+
+#: A shape estimator, called as ``estimator(image, weight, psf=psf)``.
+Estimator = Callable[..., Any]
 
 _PILOT_RINGS = 16
 _PIXELS_AT_ONCE = 2**23
@@ -30,7 +31,7 @@ class RingResult:
     m: float
     m_err: float
     c: np.ndarray
-    """Both components, as a distortion; the additive bias of g is half of it."""
+    """The additive bias as a distortion (2,); that of g is half of it."""
     c_err: np.ndarray
     responsivity: float
     e: float
@@ -130,6 +131,20 @@ def ring_test(
     return _summary(np.concatenate(parts), shear, responsivity, e2, mean_snr)
 
 
+def _shapes_from(estimator: Estimator, image: np.ndarray, weight: Any, **data: Any) -> np.ndarray:
+    """An estimator's shapes as (objects, 2), with NaN in both columns of every failure."""
+    result = estimator(image, weight, **data)
+    if hasattr(result, "e") and hasattr(result, "ok"):
+        result = np.where(np.asarray(result.ok)[:, None], result.e, np.nan)
+    if np.shape(result) != (len(image), 2):
+        raise InputError(
+            f"the estimator must return a FitResult or shapes ({len(image)}, 2), "
+            f"but gave {type(result).__name__} of shape {np.shape(result)}"
+        )
+    shapes: np.ndarray = np.ma.filled(np.ma.asarray(result, float), np.nan)
+    return np.where(np.isfinite(shapes).all(-1, keepdims=True), shapes, np.nan)
+
+
 @dataclasses.dataclass
 class _Run:
     images: RingImages
@@ -159,7 +174,7 @@ class _Run:
             elif name == "nu":
                 fit = egljax.fit(clean, weight, psf=psf)
                 sigma = np.where(fit.ok, fit.nu, np.nan) / (level * np.sqrt(weight))
-            e = shapes_from(self.estimator, clean, weight, psf=psf)
+            e = _shapes_from(self.estimator, clean, weight, psf=psf)
             rows.append(np.stack([sigma, signal, np.sum(e**2, -1)], -1))
         # Axes: the repeats of each galaxy, its turns, the galaxies, the three quantities.
         by_kind = np.concatenate(rows).reshape(-1, kinds, TURNS, 3).swapaxes(1, 2)
@@ -186,7 +201,7 @@ class _Run:
             guesses = np.stack([self._guesses(key, clean[:, i], center) for i in (0, 1)], 1)
             data["guess"] = np.repeat(guesses.reshape(-1, 5), len(noise_signs), 0)
         weight = np.repeat(sigma[kind] ** -2, 2 * len(noise_signs))
-        shapes = shapes_from(self.estimator, stamps.reshape(-1, *clean.shape[2:]), weight, **data)
+        shapes = _shapes_from(self.estimator, stamps.reshape(-1, *clean.shape[2:]), weight, **data)
         return shapes.reshape(len(rings), TURNS, 2, len(noise_signs), 2)
 
     def _unit_noise(self, rings: int, cancel: bool) -> np.ndarray:
@@ -214,16 +229,15 @@ def _summary(
     responsivity = responsivity or 1 - float(e2.value) / 2
     rings, shear = len(e), shear.astype(float)
     plus, minus = (mean(e[:, :, i].reshape(rings, -1, 2)) * (1 / responsivity) for i in (0, 1))
-    gain = (plus - minus).along(shear / (2 * shear @ shear))
-    c = (plus + minus) * 0.5
+    m, c = m_and_c(plus, minus, shear)
     if e.shape[3] == 2:
         noise = (e[:, :, :, 0] - e[:, :, :, 1]) / 2
     else:
         noise = (e[:, :, 0] - e[:, :, 1] - (plus - minus).value * responsivity) / np.sqrt(2)
     scatter = mean(noise.reshape(rings, -1) ** 2 * np.isfinite(snr)).root()
     return RingResult(
-        m=float(gain.value) - 1,
-        m_err=float(np.hypot(gain.error, gain.value * responsivity_error / responsivity)),
+        m=float(m.value),
+        m_err=float(np.hypot(m.error, (1 + m.value) * responsivity_error / responsivity)),
         c=c.value,
         c_err=c.error,
         responsivity=responsivity,

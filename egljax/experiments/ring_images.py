@@ -83,7 +83,7 @@ class RingImages:
 
 
 def in_blocks(function: Callable[[np.ndarray], Any], count: int) -> np.ndarray:
-    """``function`` of the rows 0 to ``count``, called with BLOCK of them at a time."""
+    """Call ``function`` on the rows 0 to ``count``, BLOCK at a time, and join its results."""
     rows = np.minimum(np.arange(-(-count // BLOCK) * BLOCK), count - 1)
     return np.concatenate([function(block) for block in rows.reshape(-1, BLOCK)])[:count]
 

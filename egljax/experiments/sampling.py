@@ -8,15 +8,17 @@ import numpy as np
 from egljax import calibrate, fit
 from egljax.data.observations import Observations
 from egljax.errors import import_extra
+from egljax.experiments.harness import Row, Run
+from egljax.experiments.means import jackknife
 
 _SIDE, _SHEAR = 48, 0.02
-#: Bright enough that noise plays no part, and faint enough to be typical.
+#: An S/N at which noise plays no part; a typical one, and its number of draws of the noise.
 _BRIGHT, _FAINT, _DRAWS = 1e5, 20.0, 100
 _DITHERS = ((0, 0), (1, 0), (0, 1), (1, 1))
 
 
 class _Drawn(NamedTuple):
-    """Axes: galaxies, then ±g, then the quarter turn. Pixels are sampled at half their size."""
+    """Images and true distortions by (galaxy, sign of g, quarter turn), sampled each half pixel."""
 
     images: np.ndarray
     e: np.ndarray
@@ -24,9 +26,9 @@ class _Drawn(NamedTuple):
     coarse_psf: np.ndarray
 
 
-def sampling_bias(galaxies: int = 300) -> Iterator[dict[str, object]]:
+def sampling_bias(run: Run) -> Iterator[Row]:
     """Rows of m and c, for each way to sample the same galaxies and for each estimator."""
-    drawn = _draw(galaxies)
+    drawn = _draw(run.count(300, 10))
     planes = drawn.images.reshape(-1, 2 * _SIDE, 2 * _SIDE)
     dithered = np.stack([planes[:, y::2, x::2] for x, y in _DITHERS], 1)
     middle = planes[:, _SIDE // 2 : -_SIDE // 2, _SIDE // 2 : -_SIDE // 2]
@@ -43,13 +45,13 @@ def sampling_bias(galaxies: int = 300) -> Iterator[dict[str, object]]:
         images = np.asarray(data.image)
         images = images / np.sqrt(np.sum(images**2) / len(images))
         bright = data.replace(image=np.float32(images * _BRIGHT), weight=1.0)
-        yield {"data": f"{name:>23}", "estimator": f"{'fit':>17}"} | _fitted(bright, drawn.e)
+        yield {"data": name.ljust(23), "estimator": "fit".ljust(17)} | _fitted(bright, drawn.e)
         runs = {"calibrate": (_BRIGHT, 1)}
         if data is fine:
-            runs[f"calibrate, S/N {_FAINT:g}"] = (_FAINT, _DRAWS)
+            runs[f"calibrate, S/N {_FAINT:g}"] = (_FAINT, run.at_most(_DRAWS))
         for label, (snr, draws) in runs.items():
             row = _calibrated(bright, images * snr, draws)
-            yield {"data": f"{name:>23}", "estimator": label} | row
+            yield {"data": name.ljust(23), "estimator": label} | row
 
 
 def _draw(count: int) -> _Drawn:
@@ -77,8 +79,8 @@ def _draw(count: int) -> _Drawn:
     return _Drawn(images, e, sampled(star, _SIDE, 0.5), sampled(star, _SIDE, 1))
 
 
-def _fitted(data: Observations, true: np.ndarray) -> dict[str, object]:
-    """Against the true shapes. A galaxy with a failed fit is left out whole."""
+def _fitted(data: Observations, true: np.ndarray) -> Row:
+    """The biases of ``fit`` against the true shapes. A failure loses its whole galaxy."""
     result = fit(data)
     whole = result.ok.reshape(-1, 4).all(1)
     e1, true = result.e[:, 0].reshape(-1, 2, 2).mean(2)[whole], true[whole, ..., 0].mean(2)
@@ -86,8 +88,8 @@ def _fitted(data: Observations, true: np.ndarray) -> dict[str, object]:
     return _biases(np.asarray(e1), response, int(np.sum(~result.ok)), len(result))
 
 
-def _calibrated(data: Observations, models: np.ndarray, draws: int) -> dict[str, object]:
-    """Each draw of the noise serves +g and −g, and is negated on the turned galaxy."""
+def _calibrated(data: Observations, models: np.ndarray, draws: int) -> Row:
+    """The biases of ``calibrate``. One noise serves ±g, and is negated on the turned galaxy."""
     count, rng = len(models) // 4, np.random.default_rng(1)
     signs = np.array([1, -1, 1, -1])
     signal, response, failed = np.zeros((count, 2)), np.zeros(count), 0
@@ -103,12 +105,12 @@ def _calibrated(data: Observations, models: np.ndarray, draws: int) -> dict[str,
     return _biases(signal, response, failed, draws * len(models))
 
 
-def _biases(signal: np.ndarray, response: np.ndarray, failed: int, total: int) -> dict[str, object]:
-    """From each galaxy's signal at ±g and its response. Errors are from their scatter."""
-    row: dict[str, object] = {}
-    slope = (signal[:, 0] - signal[:, 1]) / (2 * _SHEAR) - response
-    for name, values, unit in (("m × 10³", slope, 1e3), ("c₁ × 10⁴", signal.mean(1), 1e4)):
-        mean = values.sum() / response.sum()
-        error = np.linalg.norm(values - mean * response) / response.sum()
-        row[name] = f"{unit * mean:+8.2f} ± {unit * error:.2f}"
-    return row | {"stamps": total, "failed": failed}
+def _biases(signal: np.ndarray, response: np.ndarray, failed: int, total: int) -> Row:
+    """m and c₁ from each galaxy's signal at ±g and its response, with errors from their scatter."""
+
+    def figures(signal: np.ndarray, response: float) -> tuple[float, float]:
+        plus, minus = signal / response
+        return (plus - minus) / (2 * _SHEAR) - 1, (plus + minus) / 2
+
+    m, c = jackknife(figures, signal, response)
+    return {"m × 10³": m.scaled(1e3), "c₁ × 10⁴": c.scaled(1e4), "stamps": total, "failed": failed}

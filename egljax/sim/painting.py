@@ -1,4 +1,4 @@
-"""Many objects on one image. In NumPy, since no two scenes have the same number of them.
+"""Drawing many objects on one image, in NumPy, since no two scenes have as many objects.
 
 Each object is drawn from its Fourier transform, on a stamp that is wide enough for its wings.
 """
@@ -28,7 +28,7 @@ _PIXELS_AT_ONCE = 2**17
 _FWHM_PER_SCALE = 2 * np.sqrt(2 ** (1 / MOFFAT_BETA) - 1)
 
 
-class Brush(NamedTuple):
+class SceneObjects(NamedTuple):
     """Objects as one band sees them, in pixels. Shapes are reduced shears g1 + i g2."""
 
     xy: np.ndarray
@@ -39,10 +39,10 @@ class Brush(NamedTuple):
     psf_g: np.ndarray
 
 
-def paint(shape: tuple[int, int], objects: Brush, fwhm: float) -> np.ndarray:
+def paint(shape: tuple[int, int], objects: SceneObjects, fwhm: float) -> np.ndarray:
     """The objects through a Moffat PSF, integrated over the pixels."""
     image = np.zeros(shape, np.float32)
-    sides = _SIDES.take(np.searchsorted(_SIDES, 2 * _reach(objects, fwhm)), mode="clip")
+    sides = _SIDES.take(np.searchsorted(_SIDES, 2 * _extent(objects, fwhm)), mode="clip")
     corners = np.rint(objects.xy).astype(int) - sides[:, None] // 2
     seen = np.all((corners < shape[::-1]) & (corners + sides[:, None] > 0), 1)
     for side in np.unique(sides[seen]).tolist():
@@ -50,7 +50,7 @@ def paint(shape: tuple[int, int], objects: Brush, fwhm: float) -> np.ndarray:
         for part in np.array_split(
             rows, min(len(rows), 1 + len(rows) * side**2 // _PIXELS_AT_ONCE)
         ):
-            some = Brush(*(values[part] for values in objects))
+            some = SceneObjects(*(values[part] for values in objects))
             stamps = _stamps(some._replace(xy=some.xy - corners[part]), fwhm, side)
             for (x, y), stamp in zip(corners[part].tolist(), stamps, strict=True):
                 target = image[max(y, 0) : y + side, max(x, 0) : x + side]
@@ -61,10 +61,12 @@ def paint(shape: tuple[int, int], objects: Brush, fwhm: float) -> np.ndarray:
 def psf_image(fwhm: float, g: complex) -> np.ndarray:
     """The PSF with the pixel's response, centred on its image."""
     middle, none = np.full((1, 2), (PSF_SIDE - 1) / 2), np.zeros(1)
-    return _stamps(Brush(middle, none + 1, none, none, none + 0j, none + g), fwhm, PSF_SIDE)[0]
+    return _stamps(SceneObjects(middle, none + 1, none, none, none + 0j, none + g), fwhm, PSF_SIDE)[
+        0
+    ]
 
 
-def _reach(objects: Brush, fwhm: float) -> np.ndarray:
+def _extent(objects: SceneObjects, fwhm: float) -> np.ndarray:
     """How far from its centre each object's light has fallen to the faintest that is drawn."""
     light = objects.flux / _FAINTEST_WING
     scale = fwhm / _FWHM_PER_SCALE
@@ -91,7 +93,7 @@ def _modes(side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     return kx, ky, products, pixel.astype(np.float32)
 
 
-def _stamps(objects: Brush, fwhm: float, side: int) -> np.ndarray:
+def _stamps(objects: SceneObjects, fwhm: float, side: int) -> np.ndarray:
     kx, ky, products, pixel = _modes(side)
 
     def squared_wavenumber(size: np.ndarray | float, g: np.ndarray) -> np.ndarray:

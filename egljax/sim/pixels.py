@@ -19,7 +19,7 @@ from egljax.sim.source import Component, Source, broadcast, transform
 
 MAX_SIDE = 2048
 _REACH_OUTSIDE = fourier.MARGIN // 3
-_PIXELS_PER_TILE = 2**15  # keeps a tile's modes in a CPU's cache
+_PIXELS_AT_ONCE = 2**15  # keeps a block's modes in a CPU's cache
 
 
 def draw(
@@ -105,15 +105,15 @@ def stamp_shape(shape: Any) -> tuple[int, int]:
 
 
 def over_objects(one: Callable[[Any], Any], objects: Any, batch: tuple[int, ...], size: int) -> Any:
-    """``one`` for each object, a tile at a time. Every leaf's leading axes are ``batch``."""
+    """Apply ``one`` to each object, a block at a time. Every leaf's leading axes are ``batch``."""
     count = math.prod(batch)
-    tile = max(1, min(count, _PIXELS_PER_TILE // size))
-    # The last tile is filled with repeats, so that it needs no code of its own.
-    index = np.minimum(np.arange(-(-count // tile) * tile), count - 1).reshape(-1, tile)
-    tiles = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(batch) :])[index], objects)
+    block = max(1, min(count, _PIXELS_AT_ONCE // size))
+    # The last block is filled with repeats, so that it needs no code of its own.
+    index = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
+    blocks = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(batch) :])[index], objects)
     return jax.tree.map(
         lambda a: a.reshape(index.size, *a.shape[2:])[:count].reshape(*batch, *a.shape[2:]),
-        jax.lax.map(jax.vmap(one), tiles),
+        jax.lax.map(jax.vmap(one), blocks),
     )
 
 

@@ -4,14 +4,13 @@ import functools
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from egljax.errors import InputError
-from egljax.sim.painting import Brush, paint, psf_image
-from egljax.sim.population import ZERO_POINT, Population, populate
+from egljax.sim.painting import SceneObjects, paint, psf_image
 
 if TYPE_CHECKING:
     from astropy.io import fits
@@ -23,12 +22,25 @@ PsfAt = Callable[[float, float], np.ndarray]
 
 _BANDS = "ugri"
 _MOST_PIXELS = 2**28
-#: In pixels. A sharper PSF has modes beyond the Nyquist frequency, which are not drawn.
+#: The PSF's FWHM in pixels. A sharper one has modes past the Nyquist frequency, which are lost.
 _FWHM_RANGE = (3.0, 10.0)
 #: The same objects are drawn for any constant shear up to this.
 _ROOM_FOR_SHEAR = 0.1
 _MARGIN = 40
 _EVERYTHING = slice(None)
+
+ZERO_POINT = 30.0
+
+_MOST_OBJECTS = 10**7
+#: Galaxies brighter than i per square arcminute: 46 × 10^(0.31 (i − 25)).
+_COUNT, _COUNT_SLOPE, _BRIGHTEST = 46.0, 0.31, 19.5
+_STAR_RANGE, _STAR_SLOPE = (17.0, 24.0), 0.1
+#: The median half-light radius in arcseconds at i = 23, its slope, and the scatter of its log.
+_RADIUS, _RADIUS_SLOPE, _RADIUS_SCATTER = 0.55, -0.12, 0.35
+_SHAPE_SCATTER, _FLATTEST = 0.24, 0.75
+_WITH_BULGE = 0.3
+#: The mean and the scatter of the colour between one band and the next.
+_COLOUR = (0.45, 0.35)
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,11 +48,11 @@ class Scene:
     """A simulated field and its truth. Measure it with ``egljax.calibrate_image(**scene.data)``."""
 
     image: np.ndarray
-    """(H, W), or (bands, H, W). The sky is subtracted, and the zero point is 30."""
+    """Sky-subtracted pixels at a zero point of 30: (H, W), or (bands, H, W)."""
     weight: np.ndarray
     """The true inverse variance, like ``image``. It is 1 if there is no noise."""
     psf: np.ndarray | PsfAt | list[PsfAt]
-    """An image, or a function of (x, y) that gives one; with bands, one for each."""
+    """The PSF as an image, or a function of (x, y) that gives one; with bands, one for each."""
     clean: np.ndarray
     """``image`` before the noise."""
     truth: "Table"
@@ -117,11 +129,11 @@ def scene(
         shape: The image's side, or (height, width).
         shear: The reduced shear (g1, g2) of the whole scene, which moves the objects too. Or a
             function from (n, 2) pixel positions to (n, 2) shears, each applied in place.
-        fwhm: Of the Moffat PSF, in arcseconds. A list of up to four makes bands, blue to red.
+        fwhm: The Moffat PSF's, in arcseconds. A list of up to four makes bands, blue to red.
         psf_e: The PSF's distortion (e1, e2), or a function like that of ``shear``.
         noise: The standard deviation of a pixel: one for all bands, or one for each.
-        stars: Their number per square arcminute, from magnitude 17 to 24.
-        faintest: The magnitude of the faintest galaxies.
+        stars: The number of stars per square arcminute, from magnitude 17 to 24.
+        faintest: The magnitude of the faintest galaxies, from 20 to 30.
         pixel_scale: Arcseconds for each pixel.
     """
     if not (isinstance(seed, numbers.Integral) and seed >= 0):
@@ -140,7 +152,7 @@ def scene(
     room = max(_ROOM_FOR_SHEAR, abs(constant))
     padded = np.array([width, height]) + 2 * _MARGIN
     size = (padded + 1.5 * room * padded.max()) / np.sqrt(1 - room**2) * scale
-    depth = _within("faintest", faintest, 20, 29).item(), _within("stars", stars, 0, 1000).item()
+    depth = _within("faintest", faintest, 20, 30).item(), _within("stars", stars, 0, 1000).item()
     objects = populate(np.random.default_rng(sky_seed), (size[0], size[1]), *depth)
     place = (objects.place + constant * objects.place.conj()) / np.sqrt(1 - abs(constant) ** 2)
     xy = np.stack([place.real, place.imag], -1) / scale + (np.array([width, height]) - 1) / 2
@@ -154,7 +166,7 @@ def scene(
     flux = 10 ** (0.4 * (ZERO_POINT - objects.mag - np.outer(bluer, objects.colour)))
     looks = (objects.radius / scale, objects.bulge, lensed, _psf_shear(psf_e, xy))
     bands = zip(flux, widths.ravel(), strict=True)
-    clean = np.stack([paint((height, width), Brush(xy, f, *looks), w) for f, w in bands])
+    clean = np.stack([paint((height, width), SceneObjects(xy, f, *looks), w) for f, w in bands])
     clean = clean.reshape(*widths.shape, height, width)
 
     sigma = sigma.astype(np.float32)[..., None, None]
@@ -215,10 +227,61 @@ def _psf(widths: np.ndarray, psf_e: Pairs) -> np.ndarray | PsfAt | list[PsfAt]:
     return images if widths.ndim else images[0]
 
 
-def _truth(objects: Population, xy: np.ndarray, flux: np.ndarray, g: np.ndarray) -> "Table":
+def _truth(objects: "Population", xy: np.ndarray, flux: np.ndarray, g: np.ndarray) -> "Table":
     from astropy.table import Table
 
     columns = {"x": xy[:, 0], "y": xy[:, 1], "star": objects.radius == 0, "mag": objects.mag}
     columns |= {"flux": flux, "radius": objects.radius, "bulge": objects.bulge}
     columns |= {"own_g1": objects.g.real, "own_g2": objects.g.imag, "g1": g.real, "g2": g.imag}
     return Table(columns)
+
+
+class Population(NamedTuple):
+    """The galaxies and stars of a field before any shear. A star has a radius of zero."""
+
+    place: np.ndarray
+    """The position x + iy, in arcseconds from the middle."""
+    mag: np.ndarray
+    colour: np.ndarray
+    radius: np.ndarray
+    """The disc's half-light radius, in arcseconds."""
+    bulge: np.ndarray
+    """The bulge's share of the flux."""
+    g: np.ndarray
+    """The object's own shape, g1 + i g2."""
+
+
+def populate(
+    random: np.random.Generator, size: tuple[float, float], faintest: float, stars: float
+) -> Population:
+    """Objects at random places in a (width, height) of arcseconds."""
+    area = size[0] * size[1] / 3600
+    brighter = _COUNT * 10 ** (_COUNT_SLOPE * (np.array([_BRIGHTEST, faintest]) - 25))
+    galaxies = random.poisson(area * (brighter[1] - brighter[0]))
+    count = galaxies + random.poisson(area * stars)
+    if count > _MOST_OBJECTS:
+        raise InputError(f"a scene has at most {_MOST_OBJECTS:,} objects: draw several")
+    is_galaxy = np.arange(count) < galaxies
+    share = random.random(count)
+    mag = np.where(
+        is_galaxy,
+        _power_law(share, _COUNT_SLOPE, _BRIGHTEST, faintest),
+        _power_law(share, _STAR_SLOPE, *_STAR_RANGE),
+    )
+    radius = _RADIUS * 10 ** (_RADIUS_SLOPE * (mag - 23))
+    radius *= random.lognormal(0, _RADIUS_SCATTER, count)
+    modulus = _FLATTEST * np.tanh(random.rayleigh(_SHAPE_SCATTER, count) / _FLATTEST)
+    bulge = random.random(count) ** 2 * (random.random(count) < _WITH_BULGE)
+    return Population(
+        place=((random.random((count, 2)) - 0.5) * size) @ np.array([1, 1j]),
+        mag=mag,
+        colour=random.normal(*_COLOUR, count),
+        radius=radius * is_galaxy,
+        bulge=bulge * is_galaxy,
+        g=modulus * np.exp(2j * np.pi * random.random(count)) * is_galaxy,
+    )
+
+
+def _power_law(share: np.ndarray, slope: float, bright: float, faint: float) -> np.ndarray:
+    least = 10 ** (slope * (bright - faint))
+    return faint + np.log10(least + share * (1 - least)) / slope

@@ -11,14 +11,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from egljax.errors import InputError
-from egljax.geometry.ellipse import apply, inverse
+from egljax.geometry import Ellipse, eta_to_e
+from egljax.geometry.ellipse import apply, congruent, inverse
+from egljax.geometry.shear import Matrix, matrix
 from egljax.sim.checks import as_finite, as_jacobian, as_pairs, as_positive, common_shape, require
-from egljax.sim.guesses import displaced_guesses
-from egljax.sim.noise import Images, PerObject, add_noise, sigma_for_snr, variance
 from egljax.sim.pixels import as_psf, draw, over_objects, psf_batch_shape, stamp_shape
 from egljax.sim.source import Source, broadcast
 
+Images = Float[Array, "objects exposures H W"]
+PerObject = Float[Array, " objects"]
+
 MAX_PIXELS = 2**30
+_PIXELS = (1, 2, 3)
+_POISSON_STEPS = _MOMENT_STEPS = 8
+_MANY_PHOTONS = 1e3
+_PIXEL_VARIANCE = 1 / 12
 _POISSON_NU_STEPS = 3
 
 
@@ -26,7 +33,7 @@ class Stamps(NamedTuple):
     """Simulated data and its truth; a pytree. Fit it with ``egljax.fit(**stamps.data)``."""
 
     image: Array
-    """(objects, H, W), or (objects, exposures, H, W) with dithers. The sky is subtracted."""
+    """Sky-subtracted pixels: (objects, H, W), or (objects, exposures, H, W) with dithers."""
     weight: Array
     """The true inverse variance: one for each object, or like ``image`` for Poisson noise."""
     psf: Array | None
@@ -239,3 +246,88 @@ def _sigma_for_nu(
 
     snr = jax.lax.fori_loop(0, 1 if sky is None else _POISSON_NU_STEPS, rescale, 2 * nu)
     return sigma_for_snr(clean, snr, sky)
+
+
+def variance(clean: Images, sigma: PerObject, sky: Array | None) -> Array:
+    """Each pixel's variance. ``sigma`` is the sky's noise, and ``sky`` its photons per pixel."""
+    sigma = sigma[:, None, None, None]
+    if sky is None:
+        return sigma**2
+    return sigma**2 + jnp.maximum(clean, 0) * sigma / jnp.sqrt(sky)
+
+
+@jax.jit
+def sigma_for_snr(clean: Images, snr: PerObject, sky: Array | None) -> PerObject:
+    """The sky noise at which Σ I²/variance, over all exposures, is ``snr``²."""
+    # Working in units of the peak keeps the squares inside float32's range.
+    peak = jax.lax.stop_gradient(jnp.max(jnp.abs(clean), _PIXELS))
+    scaled = clean / peak[:, None, None, None]
+    sigma = jnp.sqrt(jnp.sum(scaled**2, _PIXELS)) / snr
+    if sky is None:
+        return sigma * peak
+
+    def newton_step(_: int, sigma: PerObject) -> PerObject:
+        total = variance(scaled, sigma, sky)
+        terms = scaled**2 / total
+        snr2 = jnp.sum(terms, _PIXELS)
+        slope = 1 + sigma**2 * jnp.sum(terms / total, _PIXELS) / snr2  # −d ln snr² / d ln σ
+        return sigma * (snr2 / snr**2) ** (1 / slope)
+
+    return jax.lax.fori_loop(0, _POISSON_STEPS, newton_step, sigma) * peak
+
+
+@jax.jit
+def add_noise(key: Array, clean: Images, sigma: PerObject, sky: Array | None) -> Images:
+    """``clean`` with noise, and with the sky's mean taken off again."""
+    if sky is None:
+        return clean + sigma[:, None, None, None] * jax.random.normal(key, clean.shape, clean.dtype)
+    per_photon = sigma[:, None, None, None] / jnp.sqrt(sky)
+    mean = jax.lax.stop_gradient(sky + jnp.maximum(clean, 0) / per_photon)
+    # JAX's Poisson sampler works in float32 and loses its accuracy at large means, where a normal
+    # deviate with the same skewness is the better draw.
+    normal = jax.random.normal(jax.random.fold_in(key, 1), clean.shape, clean.dtype)
+    skewed = normal * jnp.sqrt(mean) + (normal**2 - 1) / 6
+    drawn = jax.random.poisson(key, jnp.minimum(mean, _MANY_PHOTONS))
+    counts = jnp.where(mean < _MANY_PHOTONS, drawn, jnp.round(mean + skewed))
+    # Counts have no derivative, so the deviate is held fixed and its scale carries the gradient.
+    deviate = jax.lax.stop_gradient((counts - mean) / jnp.sqrt(mean))
+    return clean + deviate * jnp.sqrt(variance(clean, sigma, sky))
+
+
+def _observed_moments(clean: Float[Array, "H W"], center: Float[Array, " 2"]) -> Matrix:
+    """The covariance of the Gaussian that best matches a noise-free image, to a few per cent."""
+    clean = clean / jnp.max(clean)
+    x = jnp.arange(clean.shape[1], dtype=clean.dtype) - center[0]
+    y = jnp.arange(clean.shape[0], dtype=clean.dtype) - center[1]
+    unit = jnp.eye(2, dtype=clean.dtype)
+
+    def step(_: int, covariance: Matrix) -> Matrix:
+        (a, b), (_, c) = inverse(covariance)
+        r2 = a * x**2 + (2 * b * x + c * y[:, None]) * y[:, None]
+        weighted = clean * jnp.exp(-jnp.minimum(r2, 60) / 2)
+        sums = jnp.stack([y**0, y, y**2]) @ weighted @ jnp.stack([x**0, x, x**2], -1)
+        moments = 2 * matrix(sums[0, 2], sums[1, 1], sums[1, 1], sums[2, 0]) / sums[0, 0]
+        # M C⁻¹ M takes the step twice over; the floor keeps an unresolved object finite.
+        twice = congruent(moments, inverse(covariance))
+        return twice + unit * jnp.maximum(_PIXEL_VARIANCE - jnp.min(jnp.diag(twice)), 0)
+
+    return jax.lax.fori_loop(0, _MOMENT_STEPS, step, unit * (1 + jnp.sum(clean) / (2 * jnp.pi)))
+
+
+@jax.jit
+def displaced_guesses(
+    key: Array,
+    clean: Float[Array, "n H W"],
+    center: Float[Array, "n 2"],
+    jacobian: Matrix,
+    scatter: Array,
+) -> Float[Array, "n 5"]:
+    """Rows of (x, y, sigma, e1, e2), off by ``scatter`` rms in x/σ, y/σ, ln σ, η₁ and η₂."""
+    clean, center, jacobian = jax.lax.stop_gradient((clean, center, jacobian))
+    moments = over_objects(
+        lambda one: _observed_moments(*one), (clean, center), clean.shape[:1], clean[0].size
+    )
+    change = scatter * jax.random.normal(key, (len(clean), 5), clean.dtype)
+    in_pixels = Ellipse.from_covariance(center, moments).step(change)
+    in_world = Ellipse.from_covariance(center, congruent(jacobian, in_pixels.covariance))
+    return jnp.column_stack([in_pixels.center, in_world.sigma, eta_to_e(in_world.eta)])

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from astropy.table import Table
 
-from egljax.experiments.paper import run
+from egljax.experiments.paper import store
 from egljax.experiments.paper.catalogue import EXPERIMENTS
 
 COMMITTED = Path(__file__).parents[2] / "docs" / "paper"
@@ -13,7 +13,7 @@ QUICK = "reproduce native-sampling --quick -o out"
 
 @pytest.mark.usefixtures("small_paper_stamps")
 def test_an_interrupted_run_carries_on_and_gives_the_same_table(egljax, monkeypatch, tmp_path):
-    measured, measure = [], run.measure
+    measured, measure = [], store.measure
 
     def interrupted_once(point):
         measured.append(point)
@@ -21,7 +21,7 @@ def test_an_interrupted_run_carries_on_and_gives_the_same_table(egljax, monkeypa
             raise KeyboardInterrupt
         return measure(point)
 
-    monkeypatch.setattr(run, "measure", interrupted_once)
+    monkeypatch.setattr(store, "measure", interrupted_once)
     path = tmp_path / "out" / "native-sampling.ecsv"
     assert egljax(QUICK)[0] == 130
     assert len(Table.read(path)) == 3
@@ -42,7 +42,7 @@ def test_an_interrupted_run_carries_on_and_gives_the_same_table(egljax, monkeypa
 
 
 def test_committed_tables_are_redrawn_with_nothing_measured(egljax, monkeypatch, tmp_path):
-    monkeypatch.setattr(run, "measure", None)
+    monkeypatch.setattr(store, "measure", None)
     name = "deconvolved-convergence.ecsv"
     (tmp_path / name).write_bytes((COMMITTED / name).read_bytes())
     assert egljax("reproduce --redraw -o .")[0] == 0

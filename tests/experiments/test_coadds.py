@@ -1,4 +1,4 @@
-"""The whole way: GalSim's exposures, SWarp's and drizzle's coadds, the command, and the truth."""
+"""End to end: GalSim's exposures, SWarp's and drizzle's coadds, the command, and the truth."""
 
 import numpy as np
 import pytest
@@ -6,24 +6,23 @@ from astropy.io import fits
 from scipy import fft
 
 from egljax.experiments.coadds import study
-from egljax.experiments.coadds.exposures import sky_side, visits
-from egljax.experiments.coadds.sky import draw_sky
+from egljax.experiments.coadds.exposures import draw_sky, sky_side, visits
 from egljax.survey import measure_shear
 from egljax.survey.shear import coadd
 
 pytestmark = pytest.mark.slow
 
 
-def test_the_command_gives_the_true_shear_with_no_option(tmp_path, monkeypatch):
-    rows = list(study.run(tmp_path, 0.01))
+def test_the_command_gives_the_true_shear_with_no_option(bench, monkeypatch):
+    rows = bench("coadds")
     assert not any(row["failed runs"] for row in rows)
     figures = {(row["coadds of"], row["cuts"]): row for row in rows}
-    m, c1, c2 = (float(figures["both", "none"][name].split()[0]) for name in ("m", "c1", "c2"))
+    m, c1, c2 = (figures["both", "none"][name].value for name in ("m", "c1", "c2"))
     # 3σ, by the scatter of the full study. One noise level for both bands gives an m of 0.2.
     assert abs(m) < 0.055
     assert max(abs(c1), abs(c2)) < 0.012
     monkeypatch.setattr(study, "_scene", None)
-    assert list(study.run(tmp_path, 0.01)) == rows
+    assert bench("coadds") == rows
 
 
 @pytest.mark.parametrize("program", ["SWarp", "drizzle"])

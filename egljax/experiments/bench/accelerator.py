@@ -18,21 +18,21 @@ from egljax.batch.schedule import accelerator_layout, accelerator_room
 from egljax.batch.source import ChunkSource
 from egljax.batch.tiles import Phase, phases
 from egljax.data.observations import Observations
-from egljax.experiments.bench.speed import Row
+from egljax.data.settings import FitSettings
 from egljax.experiments.bench.stamps import plain
+from egljax.experiments.harness import Row, Run
 from egljax.solver.pipeline import measure
 from egljax.solver.search import Search, Stage
 from egljax.solver.serial import Serial
-from egljax.solver.settings import FitSettings
 
 _DRAWN, _MEMORY = 512, 30 << 30
-#: Each of these is a launch, and the arithmetic between them is at least one more.
+#: Each of these primitives is a launch, and the arithmetic between them is at least one more.
 _UNFUSED = {"dot_general", "reduce_sum", "reduce_max", "reduce_min", "reduce_or", "argmax"}
 _HELD, _AFRESH = Phase(1, 0, afresh=False), Phase(1, 0, afresh=True)
 
 
-def counts(objects: tuple[int, ...] = (10, 1000, 100_000)) -> Iterator[Row]:
-    """For one chunk of the default fits on a device of 30 GB, with the steps of real fits."""
+def counts(run: Run) -> Iterator[Row]:
+    """Launches, transfers and busy lanes for one chunk on a device of 30 GB, from real fits."""
     image, psf = plain(_DRAWN)
     source = ChunkSource(Observations(image, 1.0, psf=psf))
     for settings in (FitSettings(), FitSettings(engine="fourier")):
@@ -41,7 +41,7 @@ def counts(objects: tuple[int, ...] = (10, 1000, 100_000)) -> Iterator[Row]:
         tally = _Tally(drawn)
         result = measure(settings.static, tally, given)
         room = accelerator_room(_MEMORY, source.pixels_per_object(0), 1, size(settings.order), 4)
-        for count in objects:
+        for count in (10, 1000, run.count(100_000, 2000)):
             layout = accelerator_layout(tuple(jax.devices()[:1]), count, room)
             yield {
                 "fit": settings.engine,
@@ -54,7 +54,7 @@ def counts(objects: tuple[int, ...] = (10, 1000, 100_000)) -> Iterator[Row]:
 
 
 class _Progress(NamedTuple):
-    """One search of the objects drawn."""
+    """The rounds that each of the drawn objects needs in one search."""
 
     launches: tuple[int, int]  # of a round, without and with preparing afresh
     left: np.ndarray  # [k, object]: the rounds afresh that it needs after k of the others
@@ -106,7 +106,7 @@ class _Tally(Serial):
         return search
 
     def totals(self, objects: int, layout: Layout) -> Row:
-        """For a chunk that repeats the objects drawn. The host is asked at each turn of a loop."""
+        """The counts for a chunk that repeats the drawn objects. A loop asks the host each turn."""
         tile = layout.tile or 1
         whole = math.ceil(objects / tile)
         rounds = [each for search in self.searches for each in search.rounds(objects, tile)]

@@ -13,8 +13,10 @@ from egljax.batch.chunk import Chunk
 from egljax.batch.schedule import run_batch
 from egljax.batch.source import ChunkSource
 from egljax.data.observations import Observations
-from egljax.experiments.bench.speed import Row, race
+from egljax.data.settings import FitSettings
 from egljax.experiments.bench.stamps import plain
+from egljax.experiments.bench.timing import in_turns
+from egljax.experiments.harness import Row, Run
 from egljax.geometry.ellipse import Ellipse
 from egljax.observe.operator import Operator, Sums
 from egljax.observe.scene import StampScene
@@ -22,14 +24,12 @@ from egljax.solver import stages
 from egljax.solver.observation import Observation, clean_pixels, clean_psf
 from egljax.solver.pipeline import measure
 from egljax.solver.search import Stage
-from egljax.solver.settings import Settings, checked_rules
 
 _OBJECTS, _PEAK_SIDE = 512, 1024
-_RULES = (1.2, True, 20, 500_000, np.float32)
 
 
 class _Clocked(Chunk):
-    """A runner that notes the seconds of each kernel."""
+    """A runner that notes the seconds that each kernel takes for one object."""
 
     seconds: dict[str, list[float]]
 
@@ -39,7 +39,8 @@ class _Clocked(Chunk):
         first = static[0] if static else None
         step = first.operator if isinstance(first, Stage) else first
         name = (step if callable(step) else function).__qualname__.removesuffix("Operator.prepare")
-        self.seconds[name.strip("_").replace("_", " ")].append(time.perf_counter() - start)
+        seconds = (time.perf_counter() - start) / int(self.count)
+        self.seconds[name.strip("_").replace("_", " ")].append(seconds)
         return result
 
 
@@ -48,11 +49,11 @@ def _source() -> ChunkSource:
     return ChunkSource(Observations(image, 1.0, psf=psf))
 
 
-def by_kernel() -> Iterator[Row]:
+def by_kernel(run: Run) -> Iterator[Row]:
     """The time in each compiled kernel of the order-4 fits, and outside them."""
-    source, rules = _source(), checked_rules(*_RULES)
+    source, rules = _source(), FitSettings().rules
     for engine in ("pixel", "fourier"):
-        settings = Settings.checked(4, engine, None, False, None, False)
+        settings = FitSettings(engine=engine).static
         seconds: dict[str, list[float]] = defaultdict(list)
 
         def work(chunk: Chunk, given: Any, _: Any, own: Any = (settings, seconds)) -> Any:
@@ -60,14 +61,15 @@ def by_kernel() -> Iterator[Row]:
             clocked.seconds = own[1]
             return measure(own[0], clocked, given)
 
-        whole = np.median(race(partial(run_batch, source, rules, work, 15, None))[1])
+        _, rounds, _ = in_turns(run, partial(run_batch, source, rules, work, 15, None))
+        whole = np.median(rounds) / _OBJECTS
         parts = {name: np.median(times) for name, times in seconds.items()}
         for name, part in (parts | {"outside": whole - sum(parts.values())}).items():
-            yield {"fit": engine, "part": f"{name:>20}", "µs": part / _OBJECTS * 1e6}
+            yield {"fit": engine, "part": name.ljust(20), "µs": part * 1e6}
 
 
 def _prepared(stage: Stage, given: Observation) -> tuple[Operator, Ellipse]:
-    exposures, _, _ = clean_pixels(given.pixels, None, None)
+    exposures, _, _ = clean_pixels(given.pixels, None, given.noise)
     zero = 0 * exposures.offset
     ellipse = Ellipse(zero[0], zero[0, 0] + 1, zero[0])
     assert given.psf is not None
@@ -79,28 +81,29 @@ def _sums(operator: Operator, ellipse: Ellipse) -> Sums:
     return operator.sums(ellipse)
 
 
-def arithmetic() -> Iterator[Row]:
+def arithmetic(run: Run) -> Iterator[Row]:
     """One step's sums, with operations as XLA counts them, beside numpy's large matrix product."""
     square = np.ones((_PEAK_SIDE, _PEAK_SIDE), np.float32)
-    source, rules, rows = _source(), checked_rules(*_RULES), []
+    source, rules, rows = _source(), FitSettings().rules, {}
 
     def work(chunk: Chunk, given: Observation, _: Any) -> Any:
-        settings = Settings.checked(4, "fourier", None, False, None, False)
+        settings = FitSettings(engine="fourier").static
+        objects = int(chunk.count)
         for name, stage in (("pixel", stages.over_pixels), ("fourier", stages.over_modes)):
             ready = chunk.map(_prepared, given, static=(stage(settings),))
             one = jax.tree.map(lambda leaf: leaf[0], ready)
             costs: Any = jax.jit(_sums).lower(*one).cost_analysis()
             operations = costs["flops"]
             calls = (partial(chunk.map, _sums, *ready), partial(np.matmul, square, square))
-            own, peer = np.median(race(*(partial(_finish, call) for call in calls))[1], 0)
-            rate, peak = operations * _OBJECTS / own / 1e9, 2 * _PEAK_SIDE**3 / peer / 1e9
-            row = {"fit": name, "Mflop": operations / 1e6, "µs": own / _OBJECTS * 1e6}
-            rows.append(row | {"Gflop/s": rate, "peak Gflop/s": peak, "%": 100 * rate / peak})
-        nothing = np.zeros(_OBJECTS, np.int32)
+            own, peer = np.median(in_turns(run, *(partial(_finish, call) for call in calls))[1], 0)
+            rate, peak = operations * objects / own / 1e9, 2 * _PEAK_SIDE**3 / peer / 1e9
+            row = {"fit": name, "Mflop": operations / 1e6, "µs": own / objects * 1e6}
+            rows[name] = row | {"Gflop/s": rate, "peak Gflop/s": peak, "%": 100 * rate / peak}
+        nothing = np.zeros(objects, np.int32)
         return nothing, nothing
 
     run_batch(source, rules, work, 15, None)
-    yield from rows
+    yield from rows.values()
 
 
 def _finish(call: Callable[[], Any]) -> Any:

@@ -1,7 +1,9 @@
-"""Time per object, from arrays to results, beside HSM and AnaCal."""
+"""Time per object, from arrays to results, beside HSM and AnaCal.
+
+The peers are told where the object is and about how large, which egljax has to find.
+"""
 
 import importlib.util
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,95 +11,120 @@ import jax
 import numpy as np
 
 from egljax import fit, fit_stamp
-from egljax.experiments.bench import peers
-from egljax.experiments.bench.stamps import BenchStamps, mixed, plain
+from egljax.experiments.bench.stamps import PIXEL, BenchStamps, mixed, plain
+from egljax.experiments.bench.timing import in_turns
+from egljax.experiments.harness import Row, Run
+from egljax.experiments.peers import anacal, hsm
 
-Row = dict[str, Any]
-_DRAWN, _ROUNDS = 512, 7
+#: A call to be timed, which returns its number of failures.
+Timed = Callable[[], int]
 
-
-class Contest(NamedTuple):
-    """One of our fits, the peer that does the same job, and the ratio that we aim for."""
-
-    name: str
-    options: dict[str, Any]
-    peer: Callable[[BenchStamps], peers.Timed]
-    target: float
-    mixed_target: float
+ENGINES = ("pixel", "fourier")
+SIDES_AND_ORDERS = ((48, 2), (48, 6), (32, 4), (96, 4))
+_DRAWN, _FEWEST = 512, 32
 
 
-CONTESTS = (
-    Contest("order 4, pixel", {}, peers.regauss, 4, 2.5),
-    Contest("order 4, Fourier", {"engine": "fourier"}, peers.regauss, 7, 3.5),
-    Contest("order 2, Fourier", {"engine": "fourier", "order": 2}, peers.anacal, 2, 1),
-    Contest("native, order 2", {"psf": None, "order": 2}, peers.adaptive_moments, 6, 4),
-)
-
-
-def race(*calls: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray, list[Any]]:
-    """The seconds of a first call of each, those of later rounds, and what each returns.
-
-    The calls take turns, so that a change in the machine's load falls on all alike.
-    """
-    seconds = np.empty((_ROUNDS + 1, len(calls)))
-    results: list[Any] = []
-    for times in seconds:
-        results = []
-        for index, call in enumerate(calls):
-            start = time.perf_counter()
-            results.append(call())
-            times[index] = time.perf_counter() - start
-    return seconds[0], seconds[1:], results
-
-
-def ours(stamps: BenchStamps, **options: Any) -> peers.Timed:
+def ours(stamps: BenchStamps, **options: Any) -> Timed:
     """``fit`` with no guess."""
     options = {"psf": stamps.psf} | options
     return lambda: int(np.sum(~fit(stamps.image, 1.0, **options).ok))
 
 
-def _contest(contest: Contest, kind: str, stamps: BenchStamps, objects: int, target: float) -> Row:
+def _with_hsm(stamps: BenchStamps, psfs: Any, **options: Any) -> Timed:
+    calls = [
+        hsm.prepare(np.nan_to_num(image), psf, valid=np.isfinite(image), check=False, **options)
+        for image, psf in zip(stamps.image, psfs, strict=True)
+    ]
+    return lambda: sum(bool(call().error_message) for call in calls)
+
+
+def adaptive_moments(stamps: BenchStamps) -> Timed:
+    """GalSim's ``FindAdaptiveMom``."""
+    return _with_hsm(stamps, [None] * len(stamps.image), guess_sig=3.0)
+
+
+def regauss(stamps: BenchStamps) -> Timed:
+    """GalSim's ``EstimateShear``."""
+    return _with_hsm(stamps, stamps.psf, sky_var=1.0, guess_sig_gal=3.0, guess_sig_PSF=2.0)
+
+
+def fpfs(stamps: BenchStamps) -> Timed:
+    """AnaCal's modes. A flux that is not positive is a failure."""
+    modes = anacal.prepare_modes(list(stamps.image), stamps.psf, PIXEL)
+    return lambda: int(np.sum(~(modes()[:, 0] > 0)))
+
+
+class Comparison(NamedTuple):
+    """One of our fits, the peer that does the same job, and the ratios of speed to aim for."""
+
+    name: str
+    options: dict[str, Any]
+    peer: Callable[[BenchStamps], Timed]
+    target: float
+    mixed_target: float
+
+
+COMPARISONS = (
+    Comparison("order 4, pixel", {}, regauss, 4, 2.5),
+    Comparison("order 4, Fourier", {"engine": "fourier"}, regauss, 7, 3.5),
+    Comparison("order 2, Fourier", {"engine": "fourier", "order": 2}, fpfs, 2, 1),
+    Comparison("native, order 2", {"psf": None, "order": 2}, adaptive_moments, 6, 4),
+)
+
+
+def on_plain_stamps(run: Run) -> Iterator[Row]:
+    """Every comparison on 48×48 stamps, and AnaCal's again with one PSF for all."""
+    stamps = plain(run.at_most(_DRAWN, _FEWEST))
+    for each in _with_installed_peers():
+        yield {"stamps": "48×48"} | compared(run, each, stamps, each.target)
+        if each.peer is fpfs:
+            one_psf = stamps._replace(psf=stamps.psf[:1])
+            yield {"stamps": "one PSF"} | compared(run, each, one_psf, np.nan)
+
+
+def on_mixed_stamps(run: Run) -> Iterator[Row]:
+    """Every comparison on the realistic mix."""
+    stamps = mixed(run.at_most(_DRAWN, _FEWEST))
+    for each in _with_installed_peers():
+        yield {"stamps": "mix"} | compared(run, each, stamps, each.mixed_target)
+
+
+def _with_installed_peers() -> list[Comparison]:
+    has_anacal = importlib.util.find_spec("anacal") is not None
+    return [each for each in COMPARISONS if has_anacal or each.peer is not fpfs]
+
+
+def compared(run: Run, comparison: Comparison, stamps: BenchStamps, target: float) -> Row:
+    """The peer measures the stamps once in each round, and egljax several times over."""
     drawn = len(stamps.image)
-    times = max(1, objects // drawn)
+    times = max(1, run.count(4096 if jax.default_backend() == "cpu" else 30 * 4096) // drawn)
     many = stamps.repeated(times)
     many = many._replace(psf=stamps.psf) if len(stamps.psf) == 1 else many
-    first, rounds, failed = race(ours(many, **contest.options), contest.peer(stamps))
+    first, rounds, failed = in_turns(run, ours(many, **comparison.options), comparison.peer(stamps))
     each = rounds / [drawn * times, drawn] * 1e6
     ratios = each[:, 1] / each[:, 0]
     return {
-        "stamps": kind,
-        "fit": contest.name,
+        "fit": comparison.name,
         "µs": np.median(each[:, 0]),
-        "peer": contest.peer.__name__,
+        "peer": comparison.peer.__name__.ljust(16),
         "peer µs": np.median(each[:, 1]),
         "ratio": np.median(ratios),
         "±": np.std(ratios, ddof=1) / np.sqrt(len(ratios)),
         "target": target,
-        "failed": f"{failed[0] // times}/{drawn}",
-        "peer failed": f"{failed[1]}/{drawn}",
+        "objects": drawn,
+        "failed": failed[0] // times,
+        "peer failed": failed[1],
         "compile s": max(first[0] - np.median(rounds[:, 0]), 0.0),
     }
 
 
-def against_peers(objects: int, mix: bool) -> Iterator[Row]:
-    """Every contest on plain stamps, or on the realistic mix. AnaCal is left out if absent."""
-    has_anacal = importlib.util.find_spec("anacal") is not None
-    contests = [one for one in CONTESTS if has_anacal or one.peer is not peers.anacal]
-    stamps = mixed(_DRAWN) if mix else plain(_DRAWN)
-    for contest in contests:
-        kind, target = ("mix", contest.mixed_target) if mix else ("48×48", contest.target)
-        yield _contest(contest, kind, stamps, objects, target)
-        if contest.peer is peers.anacal and not mix:
-            yield _contest(contest, "one PSF", stamps._replace(psf=stamps.psf[:1]), objects, np.nan)
-
-
-def against_order_and_size(objects: int) -> Iterator[Row]:
+def by_order_and_size(run: Run) -> Iterator[Row]:
     """Both engines, at other orders and stamp sizes."""
-    for side, order in ((48, 2), (48, 6), (32, 4), (96, 4)):
-        stamps = plain(_DRAWN // 2, side)
-        many = stamps.repeated(max(1, objects // len(stamps.psf) // 2))
+    for side, order in SIDES_AND_ORDERS:
+        stamps = plain(run.at_most(_DRAWN // 2, _FEWEST), side)
+        many = stamps.repeated(max(1, run.count(1024) // len(stamps.psf)))
         engines = [ours(many, order=order, engine=engine) for engine in ("pixel", "fourier")]
-        _, rounds, failed = race(*engines, peers.regauss(stamps))
+        _, rounds, failed = in_turns(run, *engines, regauss(stamps))
         pixel, fourier, peer = np.median(rounds, 0) * 1e6
         yield {
             "side": side,
@@ -109,17 +136,17 @@ def against_order_and_size(objects: int) -> Iterator[Row]:
         }
 
 
-def gradient_cost() -> Iterator[Row]:
+def gradient_cost(run: Run) -> Iterator[Row]:
     """The gradient with respect to pixels and PSF, beside the fit, both as jit(vmap(...))."""
-    stamps = plain(256)
-    for engine in ("pixel", "fourier"):
+    stamps = plain(run.at_most(_DRAWN // 2, _FEWEST))
+    for engine in ENGINES:
 
         def shape(image: Any, psf: Any, engine: Any = engine) -> Any:
             return fit_stamp(image, 1.0, psf=psf, engine=engine).e[0]
 
         value, gradient = (jax.jit(jax.vmap(f)) for f in (shape, jax.grad(shape, (0, 1))))
         calls = [lambda f=f: jax.block_until_ready(f(*stamps)) for f in (value, gradient)]
-        first, rounds, _ = race(*calls, ours(stamps, engine=engine))
+        first, rounds, (_, slopes, failed) = in_turns(run, *calls, ours(stamps, engine=engine))
         alone, with_gradient, batch = np.median(rounds, 0) / len(stamps.psf) * 1e6
         yield {
             "engine": engine,
@@ -127,15 +154,19 @@ def gradient_cost() -> Iterator[Row]:
             "fit_stamp µs": alone,
             "gradient µs": with_gradient,
             "compile s": first[1],
+            "failed": failed,
+            "not finite": int(np.sum(~np.isfinite(np.sum(slopes, (0, 2, 3))))),
         }
 
 
-def precision(objects: int) -> Iterator[Row]:
+def precision(run: Run) -> Iterator[Row]:
     """How far float32 is from float64, on fresh noise for each object."""
-    stamps = plain(_DRAWN).repeated(max(1, objects // _DRAWN))
+    stamps = plain(drawn := run.at_most(_DRAWN, _FEWEST)).repeated(
+        max(1, run.count(20480) // drawn)
+    )
     # Each drawn stamp is given a little more noise, to S/N 36.
     image = stamps.image + np.random.default_rng(0).normal(0, 0.5, np.shape(stamps.image))
-    for engine in ("pixel", "fourier"):
+    for engine in ENGINES:
         options: dict[str, Any] = {"psf": stamps.psf, "engine": engine}
         single, double = (fit(np.float32(image), 0.8, dtype=t, **options) for t in ("f4", "f8"))
         both = single.ok & double.ok

@@ -2,26 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from egljax.calibration.selection import Columns, Selection
-from egljax.experiments import saved
 from egljax.experiments.blends import scenes
-from egljax.experiments.blends.metadetect import Sample
 from egljax.experiments.blends.scenes import NOISE, SIDE, Conditions
+from egljax.experiments.harness import CUTS, Run
+from egljax.experiments.peers.metadetect import Sample
 
 _BAD_COLUMNS = 8
 #: Stars above this flux, i = 18.5, are masked out to where their wings fall to the noise.
 _BRIGHT_STAR = 4e4
 #: Resampling smooths the noise like this along each axis: neighbours then correlate by 0.42.
 _RESAMPLING = np.array([0.25, 1.06, 0.25])
-
-
-def usual_cuts(c: Columns) -> np.ndarray:
-    return (c["snr"] > 10) & (c["size"] > 0.5)
 
 
 def redder_than(colour: float) -> Selection:
@@ -39,7 +34,7 @@ class BlendCase:
     sky: Conditions
     scenes: range
     rounds: int
-    """How many noises each scene is measured with."""
+    """How many draws of the noise each scene is measured with."""
     cuts: tuple[tuple[str, Any], ...] = (("none", None),)
     """Selections, or metadetect's samples. Those in a tuple are pooled, which lowers the error."""
     method: str = "calibrate_image"
@@ -53,12 +48,12 @@ class BlendCase:
 
     @property
     def noise_power(self) -> np.ndarray | None:
-        """In the layout of ``numpy.fft.fft2``."""
+        """The spectrum in the layout of ``numpy.fft.fft2``; its mean is the pixel variance."""
         return abs(colouring(32)) ** 2 * NOISE**2 if self.correlated else None
 
 
 _PLAIN, _OTHER = range(12), range(100, 106)
-_BOTH = (("none", None), ("S/N and size", usual_cuts))
+_BOTH = (("none", None), ("S/N and size", CUTS["usual"]))
 _COLOURS = (
     ("none", None),
     ("red", redder_than(0.6)),
@@ -95,7 +90,7 @@ def colouring(side: int) -> np.ndarray:
     return np.outer(along, along) / np.sum(_RESAMPLING**2)
 
 
-class Light(NamedTuple):
+class CleanPair(NamedTuple):
     """A scene at +g and at −g, with no noise."""
 
     images: np.ndarray
@@ -103,7 +98,7 @@ class Light(NamedTuple):
     """(2, stars, 3): x, y and the radius of each mask."""
 
     def weights(self, case: BlendCase, random: np.random.Generator) -> Iterator[np.ndarray | float]:
-        """At +g and at −g. Bad columns move with the sky, so that they hide the same galaxies."""
+        """The weights at +g and at −g. Bad columns move with the sky, to hide the same galaxies."""
         columns = random.uniform(-SIDE / 2, SIDE / 2, _BAD_COLUMNS)
         for sign, stars in zip((1, -1), self.bright_stars, strict=True):
             if not case.starry:
@@ -119,20 +114,18 @@ class Light(NamedTuple):
             yield weight
 
 
-def light_of(
-    folder: Path, case: BlendCase, number: int, turned: bool = False, round_: int = 0
-) -> Light:
+def clean_pair(
+    run: Run, case: BlendCase, number: int, turned: bool = False, round_: int = 0
+) -> CleanPair:
     """One of a case's scenes. Each round has other stars, which hide other galaxies."""
     sky = case.sky
-    images = scenes.drawn_pair(folder, sky, number, turned) + np.float32(case.sky_error)
+    images = scenes.drawn_pair(run, sky, number, turned) + np.float32(case.sky_error)
     if not case.starry:
-        return Light(images, np.zeros((2, 0, 3)))
+        return CleanPair(images, np.zeros((2, 0, 3)))
     number = (number + round_) % len(case.scenes)
     stars = scenes.stars(sky, np.random.default_rng([number, 1]))
-    path = saved.path(folder, "stars", sky, number)
-    if not path.exists():
-        saved.save(path, [np.stack([scenes.draw(sky, stars, sign) for sign in (1, -1)])])
+    (starlight,) = run.saved("stars", (sky, number), lambda: [scenes.draw_both(sky, stars)])
     bright = stars.fluxes[:, -1] > _BRIGHT_STAR
     radii = 3.5 * (stars.fluxes[bright, -1:] / (25 * NOISE)) ** 0.2
     masks = [np.hstack([scenes.in_pixels(sky, stars, sign)[bright], radii]) for sign in (1, -1)]
-    return Light(images + saved.load(path)[0], np.array(masks))
+    return CleanPair(images + starlight, np.array(masks))

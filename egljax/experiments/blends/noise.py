@@ -24,7 +24,7 @@ _HALF = np.s_[:, : SIDE // 2 + 1]
 
 
 class NoisePair(NamedTuple):
-    """(2, bands, SIDE, SIDE) each: at +g and at −g."""
+    """The data's noise and the unit noise to add, each (2, bands, SIDE, SIDE) at +g and at −g."""
 
     data: np.ndarray
     draw: np.ndarray

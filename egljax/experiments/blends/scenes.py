@@ -1,13 +1,11 @@
 """Deep, blended scenes drawn by GalSim, with the shear applied to the whole sky."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from egljax.errors import import_extra
-from egljax.experiments import saved
 from egljax.experiments.deep_sky import (
     DETECTABLE,
     accuracy,
@@ -18,6 +16,7 @@ from egljax.experiments.deep_sky import (
     half_light_radii,
     star_magnitudes,
 )
+from egljax.experiments.harness import Run
 
 if TYPE_CHECKING:
     from galsim import GSObject
@@ -25,8 +24,8 @@ if TYPE_CHECKING:
 SIDE = 1024
 #: The σ of a pixel of 0.2″ at a zero point of 30, as in a ten-year Rubin i-band coadd.
 NOISE = 0.5
-#: Galaxies are placed this far past the image, as a share of its side, so a shear empties no edge.
-_OVERHANG = 1.05
+#: Galaxies fill a square this many times as wide as the image, so that a shear empties no edge.
+_PADDED_SIDE = 1.05
 _STARS_PER_ARCMIN2 = 8
 
 
@@ -36,7 +35,7 @@ class Conditions:
 
     psf: Literal["moffat", "varying", "space"] = "moffat"
     fwhms: tuple[float, ...] = (0.8,)
-    """In arcseconds, for each band."""
+    """The PSF's FWHM in each band, in arcseconds."""
     jacobian: tuple[float, float, float, float] = (0.2, 0.0, 0.0, 0.2)
     shear: tuple[float, float] = (0.02, 0.0)
     clustered: bool = False
@@ -91,8 +90,8 @@ class Sources:
 
 
 def galaxies(sky: Conditions, random: np.random.Generator) -> Sources:
-    """Those of one scene."""
-    side = _OVERHANG * SIDE * sky.pixel
+    """The galaxies of one scene."""
+    side = _PADDED_SIDE * SIDE * sky.pixel
     count = random.poisson(galaxies_per_arcmin2(*DETECTABLE) * (side / 60) ** 2)
     magnitude = galaxy_magnitudes(count, *DETECTABLE, random)
     radius = half_light_radii(magnitude, random)
@@ -117,13 +116,13 @@ def stars(sky: Conditions, random: np.random.Generator) -> Sources:
 
 
 def in_pixels(sky: Conditions, sources: Sources, sign: int, turned: bool = False) -> np.ndarray:
-    """Where the sources are seen."""
+    """The pixel positions (x, y) at which the sources are seen."""
     places = sources.places @ [[0, 1], [-1, 0]] if turned else sources.places
     return places @ (sky.lens(sign) @ np.linalg.inv(sky.matrix)).T + (SIDE - 1) / 2
 
 
 def draw(sky: Conditions, sources: Sources, sign: int, turned: bool = False) -> np.ndarray:
-    """(bands, SIDE, SIDE), with no noise. The sky is first ``turned`` by 90°, and then sheared."""
+    """Noise-free images (bands, SIDE, SIDE). The sky is ``turned`` by 90° before it is sheared."""
     galsim = import_extra("galsim", "bench")
     to_pixels = sky.lens(sign) @ np.linalg.inv(sky.matrix)
     to_pixels = to_pixels @ [[0, -1], [1, 0]] if turned else to_pixels
@@ -143,10 +142,15 @@ def draw(sky: Conditions, sources: Sources, sign: int, turned: bool = False) -> 
     return np.stack([image.array for image in images])
 
 
-def drawn_pair(folder: Path, sky: Conditions, number: int, turned: bool = False) -> np.ndarray:
-    """A scene's galaxies at +g and at −g. Drawing is slow, so they are kept in ``folder``."""
-    path = saved.path(folder, "scene", sky, number, turned)
-    if not path.exists():
-        sources = galaxies(sky, np.random.default_rng(number))
-        saved.save(path, [np.stack([draw(sky, sources, sign, turned) for sign in (1, -1)])])
-    return saved.load(path)[0]
+def drawn_pair(run: Run, sky: Conditions, number: int, turned: bool = False) -> np.ndarray:
+    """A scene's galaxies at +g and at −g. Drawing is slow, so they are kept in the run's folder."""
+
+    def both() -> list[np.ndarray]:
+        return [draw_both(sky, galaxies(sky, np.random.default_rng(number)), turned)]
+
+    return run.saved("scene", (sky, number, turned), both)[0]
+
+
+def draw_both(sky: Conditions, sources: Sources, turned: bool = False) -> np.ndarray:
+    """(2, bands, SIDE, SIDE): the sources at +g and at −g."""
+    return np.stack([draw(sky, sources, sign, turned) for sign in (1, -1)])

@@ -1,1 +1,1 @@
-"""The whole way: from exposures, through other programs' coadds, to the mean shear."""
+"""The end-to-end test: from exposures, through other programs' coadds, to the mean shear."""

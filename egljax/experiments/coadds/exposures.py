@@ -1,17 +1,83 @@
-"""Dithered exposures of a sky, each with its own pointing, PSF and photon noise."""
+"""A lensed sky on a fine grid, and its dithered exposures, each with its own PSF and noise."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 from scipy.signal import oaconvolve
 
 from egljax.errors import import_extra
-from egljax.experiments.coadds.sky import BLUR, STEP
-from egljax.experiments.deep_sky import ZERO_POINT
+from egljax.experiments import deep_sky
+
+if TYPE_CHECKING:
+    from galsim import GSObject
+
+#: The grid's step, in arcseconds.
+STEP = 0.13
+#: The σ of the Gaussian that keeps the grid from aliasing, in arcseconds. It is part of every PSF.
+BLUR = 0.125
+
+_STARS_PER_ARCMIN2 = 2.5
+#: Galaxies of these magnitudes are not detected, yet at large scales have the noise's power.
+_UNDETECTABLE = (deep_sky.DETECTABLE[1], 30.0)
+#: The undetected galaxies are so many that they share this many profiles.
+_SHARED_PROFILES = 200
+
+
+class _Copies(NamedTuple):
+    """One profile, and the objects that have it."""
+
+    profile: "GSObject"
+    xy: np.ndarray
+    """(objects, 2), in the grid's pixels. They share the first one's place within a pixel."""
+    fluxes: np.ndarray
+    """(objects, bands), at a zero point of 30."""
+
+
+def draw_sky(number: int, side: int, bands: int, shear: complex) -> np.ndarray:
+    """The light in each pixel (bands, side, side) of scene ``number``, at a reduced shear.
+
+    Each galaxy is sheared in its place. A shear leaves random places random, so that is a fair
+    sample of a sheared sky, and it has the same blends at +g and at −g.
+    """
+    galsim = import_extra("galsim", "bench")
+    sky = np.zeros((bands, side, side), np.float32)
+    for profile, xy, fluxes in _objects(side, bands, np.random.default_rng([number, 5])):
+        seen = galsim.Convolve(
+            profile.shear(g1=shear.real, g2=shear.imag),
+            galsim.Gaussian(sigma=BLUR),
+            gsparams=deep_sky.accuracy(fluxes.max()),
+        )
+        stamp = seen.drawImage(center=galsim.PositionD(*xy[0] % 1), scale=STEP, method="no_pixel")
+        light = stamp.array
+        corners = np.floor(xy).astype(int) + np.array([stamp.xmin, stamp.ymin])
+        for (x, y), flux in zip(corners, fluxes.astype(np.float32), strict=True):
+            inside = light[max(-y, 0) : side - y, max(-x, 0) : side - x]
+            place = sky[:, max(y, 0) :, max(x, 0) :][:, : len(inside), : inside.shape[1]]
+            place += flux[:, None, None] * inside
+    return sky
+
+
+def _objects(side: int, bands: int, random: np.random.Generator) -> Iterator[_Copies]:
+    galsim, area = import_extra("galsim", "bench"), (side * STEP / 60) ** 2
+
+    def placed(profile: "GSObject", magnitudes: np.ndarray) -> _Copies:
+        xy = random.uniform(0, side - 1, (len(magnitudes), 2))
+        return _Copies(profile, xy, deep_sky.band_fluxes(magnitudes, bands, random))
+
+    for limits, most in ((deep_sky.DETECTABLE, None), (_UNDETECTABLE, _SHARED_PROFILES)):
+        count = random.poisson(deep_sky.galaxies_per_arcmin2(*limits) * area)
+        magnitudes = np.sort(deep_sky.galaxy_magnitudes(count, *limits, random))
+        for alike in np.array_split(magnitudes, min(count, most or count)):
+            (radius,) = deep_sky.half_light_radii(alike[:1], random)
+            yield placed(deep_sky.galaxy(radius, random), alike)
+    for magnitude in deep_sky.star_magnitudes(random.poisson(_STARS_PER_ARCMIN2 * area), random):
+        yield placed(galsim.DeltaFunction(), np.array([magnitude]))
+
 
 #: The coadd's pixel, in arcseconds.
 PIXEL = 0.2
@@ -22,7 +88,7 @@ class Filter(NamedTuple):
 
     name: str
     fwhm: float
-    """In arcseconds."""
+    """The PSF's typical FWHM, in arcseconds."""
     sky: float
     noise: float
     """The σ of the mean of its exposures."""
@@ -47,9 +113,9 @@ class Grid:
     side: int
     pixel: float = PIXEL
     angle: float = 0.0
-    """In radians."""
+    """The grid's rotation, in radians."""
     offset: tuple[float, float] = (0.0, 0.0)
-    """Of its middle, in arcseconds west and north."""
+    """The place of the grid's middle, in arcseconds west and north."""
 
     @property
     def jacobian(self) -> np.ndarray:
@@ -58,7 +124,7 @@ class Grid:
         return self.pixel * np.array([[cos, -sin], [sin, cos]])
 
     def header(self, center: tuple[float, float]) -> fits.Header:
-        """Its WCS, with the scene's middle at this (ra, dec) in degrees."""
+        """The grid's WCS, with the scene's middle at this (ra, dec) in degrees."""
         matrix = self.jacobian * [[-1], [1]] / 3600
         reference = (self.side + 1) / 2 - np.linalg.solve(self.jacobian, self.offset)
         header = fits.Header({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "RADESYS": "ICRS"})
@@ -75,9 +141,9 @@ class Visit:
     band: int
     grid: Grid
     fwhm: tuple[float, float]
-    """Of its Moffat PSF at the sky's left and right edges, in arcseconds."""
+    """The Moffat PSF's FWHM at the sky's left and right edges, in arcseconds."""
     shape: tuple[complex, complex]
-    """The PSF's distortion there."""
+    """The PSF's distortion at those two edges."""
     beta: float
 
     def light(self, sky: np.ndarray) -> np.ndarray:
@@ -100,7 +166,7 @@ class Visit:
         )
 
     def _psf(self, edge: int) -> np.ndarray:
-        """On the sky's grid, with the response of this exposure's pixels."""
+        """The PSF on the sky's grid, with the response of this exposure's pixels."""
         galsim, shape = import_extra("galsim", "bench"), self.shape[edge]
         fwhm = math.sqrt(self.fwhm[edge] ** 2 - (2.355 * BLUR) ** 2)
         atmosphere = galsim.Moffat(self.beta, fwhm=fwhm).shear(e1=shape.real, e2=shape.imag)
@@ -112,24 +178,24 @@ class Visit:
     def write(
         self, path: Path, light: np.ndarray, center: tuple[float, float], seed: list[int]
     ) -> None:
-        """As a FITS file, with the sky's light and the photon noise of both."""
+        """Write the exposure as FITS, with the sky background and the photon noise of both."""
         band, area = FILTERS[self.band], (self.grid.pixel / PIXEL) ** 2
         gain = band.sky / (_EXPOSURES * band.noise**2)
         # So many electrons are Gaussian, and then one seed gives the same noise at +g and at −g.
         mean = gain * (light + area * band.sky)
         electrons = mean + np.sqrt(mean) * np.random.default_rng(seed).standard_normal(mean.shape)
-        cards = {"FILTER": band.name, "MAGZERO": ZERO_POINT + 2.5 * math.log10(_UNIT)}
+        cards = {"FILTER": band.name, "MAGZERO": deep_sky.ZERO_POINT + 2.5 * math.log10(_UNIT)}
         counts = np.float32(electrons * (_UNIT / gain))
         fits.writeto(path, counts, self.grid.header(center) + fits.Header(cards), overwrite=True)
 
 
 def sky_side(side: int) -> int:
-    """That of a sky which fills every exposure of a coadd with this side."""
+    """The side, in steps, of a sky that fills every exposure of a coadd with this side."""
     return math.ceil(_width(_width(side * PIXEL)) / STEP)
 
 
 def _width(inner: float) -> float:
-    """Of a square that holds another, however that is dithered and turned."""
+    """The width in arcseconds of a square that holds another, however dithered and turned."""
     return inner * (1 + math.radians(_TURN)) + 2 * _DITHER + 8 * PIXEL
 
 

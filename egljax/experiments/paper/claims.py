@@ -1,12 +1,16 @@
-"""The quantitative claims of the paper's sections 5 and 6. Its m − 1 is our m."""
+"""The quantitative claims of the paper's sections 5 and 6, and whether a value bears each out.
 
+The paper's m − 1 is our m.
+"""
+
+import dataclasses
 import math
-from typing import Any
+from typing import Any, Literal
 
+from egljax.experiments.means import Estimate
 from egljax.experiments.paper import deconvolved, native, rings
-from egljax.experiments.paper.claim import Claim, about, within
-from egljax.experiments.paper.point import BOTH
-from egljax.experiments.paper.statistics import (
+from egljax.experiments.paper.results import (
+    Statistic,
     average,
     contour,
     difference,
@@ -16,6 +20,50 @@ from egljax.experiments.paper.statistics import (
     ratio,
     slope,
 )
+from egljax.experiments.paper.scene import BOTH, Point
+
+
+@dataclasses.dataclass(frozen=True)
+class Claim:
+    text: str
+    paper: str
+    points: list[Point]
+    """The points that test it, in every mode."""
+    statistic: Statistic
+    allowed: tuple[float, float]
+    """The range that the paper's words allow, in the units shown."""
+    effect: float
+    """The size of what is tested; an error should be at most a third of it."""
+    scale: float = 100
+    ideal: float | None = 0.0
+    """What a perfect method would give, if that has a meaning."""
+    varied_share: float = 0
+    """The share of its sample to fit again under each setting that the paper leaves open."""
+    modes: tuple[str | tuple[str, ...], ...] = ("paper", "defaults", "regauss")
+    """The modes behind the table's three columns."""
+
+    def points_in(self, mode: str | tuple[str, ...]) -> list[Point]:
+        modes = (mode,) if isinstance(mode, str) else mode
+        return [point for point in self.points if point.mode in modes]
+
+    def verdict(self, ours: Estimate) -> Literal["agrees", "better", "differs"]:
+        low, high = self.allowed
+        if low - 2 * ours.error <= ours.value <= high + 2 * ours.error:
+            return "agrees"
+        if self.ideal is None:
+            return "differs"
+        papers_least_miss = max(low - self.ideal, self.ideal - high)
+        return "better" if abs(ours.value - self.ideal) < papers_least_miss else "differs"
+
+
+def about(value: float) -> dict[str, Any]:
+    """A figure that the paper gives as approximate is taken to hold within half of itself."""
+    return {"allowed": tuple(sorted((value / 2, 1.5 * value))), "effect": abs(value)}
+
+
+def within(limit: float) -> dict[str, Any]:
+    return {"allowed": (-limit, limit), "effect": limit}
+
 
 _CONVERGES: dict[str, Any] = {"allowed": (99, 100), "effect": 1, "ideal": 100}
 _NEGATIVE: dict[str, Any] = {"allowed": (-math.inf, 0), "effect": 1}

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from egljax.experiments.paper.experiment import Experiment, Guide, Panel, band, grid
-from egljax.experiments.paper.point import BOTH, Point
+from egljax.experiments.paper.scene import BOTH, Point
 
 PSF_E = 0.1
 #: (ν, r_b): the two points of the contour that the paper quotes, and one inside it.

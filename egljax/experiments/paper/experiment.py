@@ -4,8 +4,8 @@ import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
-from egljax.experiments.paper.point import Point
 from egljax.experiments.paper.results import select
+from egljax.experiments.paper.scene import Point
 
 
 class Guide(NamedTuple):

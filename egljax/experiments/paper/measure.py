@@ -2,15 +2,21 @@
 
 import dataclasses
 import functools
+import math
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from egljax.backend.programs import cores
 from egljax.experiments.means import Mean, mean
 from egljax.experiments.paper import scene
-from egljax.experiments.paper.point import Point
 from egljax.experiments.paper.results import DELTA, Row
+from egljax.experiments.paper.scene import Point
 from egljax.experiments.ring import ring_test
 from egljax.experiments.ring_images import BLOCK
 from egljax.geometry import add_shears, e_to_eta
@@ -113,7 +119,7 @@ def _shape_errors(point: Point, psf_e: float, noise: float) -> tuple[np.ndarray,
         )
         eta = np.where(fit.ok[:, None], fit.eta, np.nan)
         for rows in np.arange(len(eta)).reshape(-1, 2 * BLOCK):
-            error, estimate = _relative(eta[rows], fit.ellipse_cov[rows, 3:, 3:], where.e)
+            error, estimate = relative_error(eta[rows], fit.ellipse_cov[rows, 3:, 3:], where.e)
             parts.append((error, estimate, fit.order[rows]))
     joined = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return tuple(array.reshape(-1, 2, *array.shape[1:]) for array in joined)
@@ -121,7 +127,40 @@ def _shape_errors(point: Point, psf_e: float, noise: float) -> tuple[np.ndarray,
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, 0, None))
-def _relative(eta: Array, covariance: Array, true_e: Array) -> tuple[Array, Array]:
+def relative_error(eta: Array, covariance: Array, true_e: Array) -> tuple[Array, Array]:
     """The paper's Δη = (−η_input) ⊕ η_measured, and the fit's error in its own ellipse's frame."""
     to_own = inverse(response_to_own_shear(eta)[0])
     return add_shears(-e_to_eta(true_e), eta), congruent(to_own, covariance).diagonal() ** 0.5
+
+
+@contextmanager
+def compiling_ahead(points: list[Point]) -> Iterator[None]:
+    """Compile on a spare core, by fitting a few stamps of each kind of point from the last one."""
+    finished = threading.Event()
+
+    def try_each_kind() -> None:
+        first = {_kind(point): point for point in reversed(points) if point.mode != "regauss"}
+        for point in sorted(first.values(), key=points.index, reverse=True):
+            if not finished.is_set():
+                measure(dataclasses.replace(point, count=2))
+
+    # The outcome is not needed: the run itself meets any error, and reports it.
+    with ThreadPoolExecutor(1, "egljax-ahead") as spare:
+        if cores() > 1:
+            spare.submit(try_each_kind)
+        try:
+            yield
+        finally:
+            finished.set()
+
+
+def _kind(point: Point) -> tuple[object, ...]:
+    """What a compiled fit or drawing depends on."""
+    drawing = (
+        point.test,
+        point.galaxy,
+        point.psf,
+        math.isinf(point.wings),
+        scene.scene(point).side,
+    )
+    return (point.mode, point.order, *drawing)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from egljax.experiments.paper.experiment import Experiment, Guide, Panel, band, grid
-from egljax.experiments.paper.point import BOTH, Point
 from egljax.experiments.paper.results import DELTA
+from egljax.experiments.paper.scene import BOTH, Point
 
 
 def _native(**settings: Any) -> list[Point]:

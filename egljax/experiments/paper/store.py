@@ -1,6 +1,8 @@
-"""The result tables in a folder, which are also what lets a run resume."""
+"""The result tables in a folder, and measuring the points that they do not yet hold."""
 
-from collections.abc import Iterable
+import dataclasses
+import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +10,12 @@ from astropy.table import Column, Table
 
 from egljax._version import __version__
 from egljax.errors import InputError
-from egljax.experiments.paper.measure import COLUMNS
-from egljax.experiments.paper.point import SETTINGS, Point
+from egljax.experiments.paper.experiment import Experiment
+from egljax.experiments.paper.measure import COLUMNS, measure
 from egljax.experiments.paper.results import Row
-from egljax.io.atomic import atomic_path
+from egljax.experiments.paper.scene import SETTINGS, Point
+from egljax.experiments.ring_images import BLOCK
+from egljax.io.outputs import atomic_path
 
 FORMAT_VERSION = 1
 
@@ -52,7 +56,73 @@ def write_rows(path: Path, rows: Iterable[Row], title: str) -> None:
 
 
 def rounded(row: Row) -> Row:
-    """Five figures, which keep the tables small and make a fresh row equal to one read back."""
+    """The row to five figures, which keeps the tables small and equal to what is read back."""
     return {
         k: float(f"{v:.5g}") if isinstance(v, float | np.floating) else v for k, v in row.items()
     }
+
+
+_QUICK_SHARE = 16
+_LEAST = {"shape": BLOCK, "ring": 8}
+_SECONDS_BETWEEN_SAVES = 5
+
+
+def quickened(point: Point) -> Point:
+    """The point with a sixteenth of its sample, so with errors about four times as wide."""
+    return dataclasses.replace(point, count=max(point.count // _QUICK_SHARE, _LEAST[point.test]))
+
+
+class Folder:
+    """The rows in a folder of tables. Experiments that share a point measure it once."""
+
+    def __init__(self, path: Path, names: Iterable[str]) -> None:
+        self.path = path
+        self.rows: dict[Point, Row] = {}
+        self.versions: set[str] = set()
+        for name in names:
+            if (table := table_path(path, name)).exists():
+                rows, version = read_rows(table)
+                self.rows |= {point: row for point, row in rows.items() if not self.has(point)}
+                self.versions.add(version)
+
+    def has(self, point: Point) -> bool:
+        return point in self.rows and self.rows[point]["count"] >= point.count
+
+    def missing(self, points: Iterable[Point]) -> list[Point]:
+        """The points still to measure, each once and with the largest sample asked of it."""
+        largest: dict[Point, Point] = {}
+        for point in points:
+            if not self.has(point) and point.count >= largest.get(point, point).count:
+                largest[point] = point
+        return list(largest.values())
+
+    def rows_of(self, experiment: Experiment) -> list[Row]:
+        return [self.rows[p] for p in dict.fromkeys(experiment.points) if p in self.rows]
+
+    def complete(
+        self,
+        name: str,
+        experiment: Experiment,
+        points: list[Point],
+        progress: Callable[[int], None] = lambda _fits: None,
+    ) -> None:
+        """Measure ``points``, saving the experiment's table as it grows and if interrupted."""
+        if others := self.versions - {__version__}:
+            raise InputError(
+                f"the tables in {self.path} are from egljax {min(others)}: choose another "
+                "--output, or add --overwrite to measure them all again"
+            )
+        saved = time.monotonic()
+        try:
+            for point in self.missing(points):
+                self.rows[point] = rounded(measure(point))
+                progress(point.fits)
+                if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                    self._save(name, experiment)
+                    saved = time.monotonic()
+        finally:
+            self._save(name, experiment)
+
+    def _save(self, name: str, experiment: Experiment) -> None:
+        if rows := self.rows_of(experiment):
+            write_rows(table_path(self.path, name), rows, experiment.title)

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from egljax._version import __version__
-from egljax.experiments.paper import orders
-from egljax.experiments.paper.claim import Claim
-from egljax.experiments.paper.claims import CLAIMS
-from egljax.experiments.paper.open_settings import VARIANTS, VARIED
-from egljax.experiments.paper.point import Point
-from egljax.experiments.paper.results import Row, Value, quantity
+from egljax.experiments.means import Estimate
+from egljax.experiments.paper import rings
+from egljax.experiments.paper.catalogue import VARIANTS, VARIED
+from egljax.experiments.paper.claims import CLAIMS, Claim
+from egljax.experiments.paper.results import Row, quantity
+from egljax.experiments.paper.scene import Point
 from egljax.experiments.paper.store import FORMAT_VERSION
 
 Rows = Mapping[Point, Row]
@@ -60,18 +60,18 @@ def open_settings_table(rows: Rows) -> str:
 
 
 def order_table(rows: Rows) -> str:
-    done = tuple(n for n in orders.ORDERS if all(p in rows for p in orders.ORDER.where(order=n)))
+    done = tuple(n for n in rings.ORDERS if all(p in rows for p in rings.ORDER.where(order=n)))
     if len(done) < 2:
         return f"The order map was {_NOT_RUN}."
 
     def cell(snr: float, size: float) -> str:
-        points = orders.ORDER.where(nu=snr, size=size, order=done)
-        row = orders.recommended([rows[point] for point in points])
+        points = rings.ORDER.where(nu=snr, size=size, order=done)
+        row = rings.recommended([rows[point] for point in points])
         m, c = (_with_error(quantity(row, name).scaled(100)) for name in ("m", "c/psf_e"))
         return f"**{row['order']}**: m {m}, c {c} {_counts([row])}"
 
-    lines = [[f"{snr:g}", *(cell(snr, size) for size in orders.SIZES)] for snr in orders.RINGS]
-    table = _markdown(["S/N", *(f"r_b = {size:g}" for size in orders.SIZES)], lines)
+    lines = [[f"{snr:g}", *(cell(snr, size) for size in rings.SIZES)] for snr in rings.ORDER_RINGS]
+    table = _markdown(["S/N", *(f"r_b = {size:g}" for size in rings.SIZES)], lines)
     key = "A cell has the order, then its m in % and its c in % of e_PSF."
     return f"Orders compared: {', '.join(map(str, done))}. {key}\n\n{table}"
 
@@ -100,7 +100,7 @@ def _counts(rows: list[Row]) -> str:
     return f"[{sum(row['failed'] for row in rows):,}/{sum(row['fits'] for row in rows):,}]"
 
 
-def _with_error(ours: Value) -> str:
+def _with_error(ours: Estimate) -> str:
     if not np.isfinite(ours).all():
         return "undetermined"
     places = int(np.clip(-np.floor(np.log10(max(ours.error, 1e-9))), 1, 2))

@@ -11,7 +11,7 @@ from egljax import sim
 from egljax.experiments.paper import deconvolved, native, rings, scene, summary
 from egljax.experiments.paper.catalogue import EXPERIMENTS
 from egljax.experiments.paper.measure import measure
-from egljax.experiments.paper.run import Folder
+from egljax.experiments.paper.store import Folder
 from egljax.sim.radial import EXPONENTIAL_HALF_LIGHT
 
 DOCS = Path(__file__).parents[3] / "docs"

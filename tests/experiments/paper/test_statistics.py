@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from egljax.experiments.paper.claim import Claim, about, within
-from egljax.experiments.paper.orders import recommended
-from egljax.experiments.paper.results import Value
-from egljax.experiments.paper.statistics import average, contour, largest, power_of_noise, slope
+from egljax.experiments.means import Estimate
+from egljax.experiments.paper.claims import Claim, about, within
+from egljax.experiments.paper.results import average, contour, largest, power_of_noise, slope
+from egljax.experiments.paper.rings import recommended
 
 
 def convergence(failed, fits=20_000):
@@ -60,7 +60,7 @@ def test_simple_statistics_carry_their_errors():
     ],
 )
 def test_verdicts(paper, ours, verdict):
-    assert Claim("", "", [], average("m"), **paper).verdict(Value(ours, 0.1)) == verdict
+    assert Claim("", "", [], average("m"), **paper).verdict(Estimate(ours, 0.1)) == verdict
 
 
 @pytest.mark.parametrize(

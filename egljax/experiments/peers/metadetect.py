@@ -5,13 +5,12 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from egljax.calibration.means import Terms
 from egljax.errors import MissingExtraError
 
-#: The shear of its four sheared images.
+#: The shear of metadetect's four sheared images.
 _STEP = 0.01
 _SHEARED = {"1p": (1, 0), "1m": (-1, 0), "2p": (0, 1), "2m": (0, -1)}
-#: The settings of its own test of the bias, with its default detection.
+#: The settings of metadetect's own test of the bias, with its default detection.
 _CONFIG = {
     "model": "wmom",
     "weight": {"fwhm": 1.2},
@@ -35,14 +34,14 @@ class Sample:
 
 
 def is_installed() -> bool:
-    """Whether this Python has it."""
+    """Whether metadetect can be imported."""
     return importlib.util.find_spec("metadetect") is not None
 
 
 def catalogs(
     image: np.ndarray, noise: float, psf: np.ndarray, pixel: float, seed: int
 ) -> dict[str, np.ndarray]:
-    """Its five catalogues of an image with white noise of this σ, and pixels in arcseconds."""
+    """The five catalogues of an image with white noise of this σ, and pixels in arcseconds."""
     if not is_installed():
         raise MissingExtraError("this needs metadetect: install it from conda-forge")
     import metadetect
@@ -64,8 +63,16 @@ def places(found: dict[str, np.ndarray]) -> np.ndarray:
     return np.concatenate([np.c_[c["sx_col_noshear"], c["sx_row_noshear"]] for c in found.values()])
 
 
-def terms(found: dict[str, np.ndarray], sample: Sample) -> Terms:
-    """The unsheared rows give the shapes, and the sheared ones the response."""
+def is_ok(found: dict[str, np.ndarray]) -> np.ndarray:
+    """For the rows of all five catalogues: false only for an unsheared row that failed."""
+    return np.concatenate([(c["wmom_flags"] == 0) | (k != "noshear") for k, c in found.items()])
+
+
+def shear_terms(found: dict[str, np.ndarray], sample: Sample) -> tuple[np.ndarray, ...]:
+    """Each row's weighted shape, its part in the response, and whether it is kept.
+
+    The unsheared rows give the shapes, and the sheared ones the response.
+    """
     snr, size, shape_noise = astuple(sample)
     parts = []
     for name, rows in found.items():
@@ -77,4 +84,4 @@ def terms(found: dict[str, np.ndarray], sample: Sample) -> Terms:
         by_shear = np.divide(_SHEARED.get(name, (0, 0)), 2 * _STEP)
         plain = name == "noshear"
         parts.append((shape * plain, shape[..., None] * by_shear, kept & plain))
-    return Terms(*map(np.concatenate, zip(*parts, strict=True)))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))

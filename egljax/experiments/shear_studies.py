@@ -1,0 +1,124 @@
+"""Studies on ``sim.scene``: the bias from what egljax finds for itself, and its stated errors."""
+
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+from scipy import ndimage
+
+import egljax
+from egljax import lensing, sim
+from egljax.experiments.harness import DEEP_SHEAR, Row, Run, bias_row, catalog_sums
+from egljax.experiments.means import jackknife
+from egljax.lensing.cuts import USUAL_CUTS
+from egljax.survey import measure_shear
+
+_SKY = 113.7
+#: The noise is smoothed by a Gaussian of this σ, in pixels: neighbours then correlate by 0.29.
+_RESAMPLING = 0.52
+#: The keywords that each run leaves out.
+_FOUND: dict[str, list[str]] = {
+    "nothing": [],
+    "the sky": ["sky"],
+    "the noise": ["noise_rms", "noise_image"],
+    "the PSF": ["psf"],
+    "all three": ["sky", "noise_rms", "noise_image", "psf"],
+}
+
+#: The side of the scenes on which the errors are tested.
+_SIDE = 1024
+_MIDDLE = (_SIDE - 1) / 2
+_RINGS = {"min_sep": 40.0, "max_sep": 480.0, "nbins": 4}
+#: The centres of a group of lenses, whose rings share most of their galaxies.
+_GROUP = tuple(_MIDDLE + np.array([[0, 13, -29, 41, -8], [0, 22, 17, -35, -51]]))
+#: The lens has g = 0.3 at this radius in pixels, and g falls as 1/r beyond it.
+_CORE = 120
+_ERROR_FIGURES = ["mean shear", "mean shear, usual cuts", "mean shear at g = 0.3"] + [
+    f"rings{about}, {part}"
+    for about in ("", " about five close centres", " about a lens")
+    for part in ("tangential", "cross")
+]
+
+
+def deep_pair(seed: int, side: int, faintest: float = 28.0) -> Iterator[sim.Scene]:
+    """A scene at ±``DEEP_SHEAR``. Galaxies are sheared in place, and so keep their neighbours."""
+    for g in (DEEP_SHEAR, -DEEP_SHEAR):
+        shear = partial(np.full_like, fill_value=(g.real, g.imag))
+        yield sim.scene(seed, side, shear=shear, faintest=faintest)
+
+
+def cost_of_finding(run: Run) -> list[Row]:
+    """``egljax shear`` with the sky, the noise and the PSF given, and with some of them found.
+
+    The runs share their galaxies and their noise, so their differences need few scenes. Those show
+    only what differs, so the first row holds the run with all three given against the truth.
+    """
+    count, side = run.scenes_and_side(48, 2048, 896)
+
+    def measure(seed: int) -> list[list[np.ndarray]]:
+        return [[_found_sums(seed, scene) for scene in deep_pair(1000 + seed, side)]]
+
+    (sums,) = run.scenes("shear-bias", count, measure, side)
+    given = sums[:, :, 0]
+    return [
+        {"found": found, "against": "nothing found" if place else "the truth"}
+        | bias_row(sums[:, :, place], given if place else None)
+        for place, found in enumerate(_FOUND)
+    ]
+
+
+def _found_sums(seed: int, scene: sim.Scene) -> np.ndarray:
+    """The ``catalog_sums`` of one image, for each choice of what is found."""
+    noise = ndimage.gaussian_filter(scene.image - scene.clean, _RESAMPLING, mode="wrap")
+    with tempfile.TemporaryDirectory() as folder:
+        image, psf, blank = (Path(folder, f"{name}.fits") for name in ("image", "psf", "noise"))
+        hdu = scene.hdu(center=(0.37 * seed, 2.0))
+        hdu.data = scene.clean + noise + np.float32(_SKY)
+        hdu.writeto(image)
+        fits.writeto(psf, scene.psf)
+        fits.writeto(blank, noise[::-1, ::-1])
+        known = {"psf": psf, "sky": _SKY, "noise_rms": float(noise.std()), "noise_image": blank}
+
+        def catalog(found: list[str]) -> Table:
+            given: dict[str, Any] = {key: known[key] for key in known if key not in found}
+            return measure_shear(image, **given).catalog
+
+        return np.vstack([catalog_sums(partial(catalog, found)) for found in _FOUND.values()])
+
+
+def scatter_over_error(run: Run) -> list[Row]:
+    """The scatter of each figure between scenes, over the root of its mean stated variance."""
+    count, rows = run.count(2000, 4), []
+    stacks = run.scenes("shear-errors", count, _values_and_errors)
+    for name, stack in zip(_ERROR_FIGURES, stacks, strict=True):
+        values, errors = stack.swapaxes(0, 1)
+        scatter = (values - values.mean(0)) ** 2 * count / (count - 1)
+        (ratio,) = jackknife(lambda a, b: np.sqrt(np.mean(a / b)), scatter, errors**2)
+        failed = int(np.sum(~np.isfinite(values + errors).all(1)))
+        rows.append({"figure": name, "scatter / error": ratio, "scenes": count, "failed": failed})
+    return rows
+
+
+def _values_and_errors(seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """One scene's measurements, in the order of ``_ERROR_FIGURES``."""
+    scenes = (sim.scene(seed, _SIDE, shear=g) for g in ((0.013, -0.007), (0.24, 0.18), _lens))
+    weak, strong, lensed = (
+        egljax.calibrate_image(s.image, s.weight, psf=s.psf, seed=seed) for s in scenes
+    )
+    found = [weak.mean_shear(), egljax.mean_shear(weak, USUAL_CUTS), strong.mean_shear()]
+    middle = (_MIDDLE, _MIDDLE)
+    for rows, centers in ((weak, middle), (weak, _GROUP), (lensed, middle)):
+        rings = lensing.tangential_shear(rows, centers, **_RINGS)  # type: ignore[arg-type]
+        found += [(rings["tangential"], rings["error"]), (rings["cross"], rings["cross_error"])]
+    return found
+
+
+def _lens(xy: np.ndarray) -> np.ndarray:
+    place = (xy - _MIDDLE) @ [1, 1j]
+    g = -0.3 * np.minimum(_CORE / abs(place), 1) * place / place.conj()
+    return np.stack([g.real, g.imag], -1)
