@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 
 _HANDLER = "egljax.transliterate"
 _ASCII = dict(zip("″“”′‘’×−–—·µ†⟨⟩⊕", "\"\"\"'''x---*u+<>+", strict=True))
-_ASCII |= {"→": "->", "±": "+/-", "≈": "~", "≥": ">=", "≤": "<=", "°": "deg", "√": "sqrt"}
+_ASCII |= {"•": "*", "→": "->", "±": "+/-", "≈": "~", "≥": ">=", "≤": "<=", "°": "deg", "√": "sqrt"}
 _SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-", strict=True))
 
 #: How long the command has to tidy up by itself. Files are written whole, so none is damaged.
