@@ -1,7 +1,7 @@
 #!/bin/sh
 # Make .venv in this clone, and install egljax into it. It is safe to run again.
 #
-#   scripts/setup.sh              with the extras "plot" and "fast"
+#   scripts/setup.sh              with the extra "plot"
 #   scripts/setup.sh plot,dask    with other extras, which the README lists
 #   scripts/setup.sh ""           with none
 #
@@ -23,7 +23,7 @@ case "${1-}" in
     exit
     ;;
 esac
-[ $# -gt 0 ] || set -- plot,fast
+[ $# -gt 0 ] || set -- plot
 extras=$(echo "$*" | tr -s ' ,' ',,')
 root=$(CDPATH= cd -- "$(dirname -- "$0")/.." && pwd)
 venv=$root/.venv

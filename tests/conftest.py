@@ -11,7 +11,7 @@ os.environ.setdefault("EGLJAX_CACHE", str(Path(__file__).parents[1] / ".pytest_c
 
 def pytest_configure(config):
     # A kernel that falls back still gives the right result, so no other test would notice.
-    config.addinivalue_line("filterwarnings", "error::egljax.backend.serial.SlowPathWarning")
+    config.addinivalue_line("filterwarnings", "error::egljax.backend.kernels.SlowPathWarning")
 
 
 @pytest.fixture(scope="module", autouse=True)

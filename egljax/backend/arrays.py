@@ -1,9 +1,7 @@
 """Loops and functions that a CPU kernel wants arranged otherwise than an accelerator does."""
 
-import math
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, Literal, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,38 +10,13 @@ from jaxtyping import Array, PyTree
 
 Tree = TypeVar("Tree")
 
-#: Who compiles a CPU's program: XLA as it likes, XLA as one kernel, or ``codegen``.
-Maker = Literal["plain", "xla", "own"]
-#: Set while a kernel is traced. It changes how sums are arranged, and nothing else.
-traced_for = jax.make_user_context("plain")
+#: True while a generated kernel is traced. Its loops and branches serve one object, so that they
+#: cost others nothing; under ``vmap`` all objects would take the longest loop, and both branches.
+in_kernel = jax.make_user_context(False)
 
+#: The numbers in the widest vector of a CPU.
 VECTOR = 16
 _UNROLLED_UP_TO = 11
-#: In XLA's kernel a loop costs nothing but the copying of its terms.
-_LARGE = 600
-#: sin(2π t) / t / (1/4 − t²) for |t| ≤ 1/2, as a polynomial in t², to 4e-9.
-_SINE: list[Any] = (
-    np.polynomial.Chebyshev.interpolate(
-        lambda square: np.sin(2 * np.pi * square**0.5) / square**0.5 / (0.25 - square), 5, (0, 0.25)
-    )
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
-)
-
-
-def loops_are_free() -> bool:
-    """Whether each object may loop as often as it needs to, at no cost to the others."""
-    return traced_for.value != "plain"
-
-
-def branches_are_free() -> bool:
-    """Whether a second, cheaper way through is worth compiling, and only one of them is run."""
-    return traced_for.value == "own"
-
-
-def in_xla_kernel() -> bool:
-    """Whether the code must take the few forms that XLA vectorises within a kernel."""
-    return traced_for.value == "xla"
 
 
 def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -53,7 +26,7 @@ def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
         if len(jax.tree.leaves(data)[0]) == 1:
             only = jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), data)
             return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), function(*only))
-        if loops_are_free():
+        if in_kernel.value:
             return jax.lax.map(lambda one: function(*one), data)
         return jax.vmap(function)(*data)
 
@@ -63,17 +36,6 @@ def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
 def rows_of(tree: PyTree) -> int:
     """The number of rows in a chunk, some of whose arrays are shared."""
     return max(len(leaf) for leaf in jax.tree.leaves(tree))
-
-
-def with_rows(tree: Tree, rows: int) -> Tree:
-    """A chunk on the host with zeros after its rows, apart from the arrays that are shared."""
-
-    def filled(leaf: np.ndarray) -> np.ndarray:
-        if len(leaf) in (1, rows):
-            return leaf
-        return np.concatenate([leaf, np.zeros((rows - len(leaf), *leaf.shape[1:]), leaf.dtype)])
-
-    return jax.tree.map(filled, tree)
 
 
 def over_rows(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -92,9 +54,7 @@ def recurrence(
     step: Callable[[Tree, Array], tuple[Tree, Array]], terms: Tree, factors: np.ndarray
 ) -> Array:
     """What ``jax.lax.scan`` stacks, written out where that is quicker."""
-    small = jax.tree.leaves(terms)[0].size < _LARGE
-    long = len(factors) > _UNROLLED_UP_TO and traced_for.value != "own"
-    if long or (in_xla_kernel() and small):
+    if len(factors) > _UNROLLED_UP_TO and not in_kernel.value:
         return jax.lax.scan(step, terms, jnp.asarray(factors))[1]
     kept = []
     for row in factors:
@@ -104,7 +64,7 @@ def recurrence(
 
 
 def in_memory(values: Array) -> Array:
-    """The same, worked out once and not again for each of its neighbours. It has no gradient.
+    """``values``, computed once and not again by each of its readers. It has no gradient.
 
     XLA ignores an optimisation barrier on a CPU, but it cannot see into a loop that never runs.
     """
@@ -115,49 +75,6 @@ def in_memory(values: Array) -> Array:
     return jax.lax.while_loop(never, jnp.zeros_like, values)
 
 
-def spare(length: int, multiple: int) -> int:
-    """What makes a length a multiple, for XLA's kernel, which is slow on any other."""
-    return -length % multiple if in_xla_kernel() else 0
-
-
 def convenient_length(length: int) -> int:
     """The length, raised to fill whole vectors, which is several times quicker on a CPU."""
     return length + -length % VECTOR if length > VECTOR // 2 else length
-
-
-def ignores_zero_padding(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """Marks a function of arrays whose results are only extended if its arguments are, by zeros."""
-
-    def padded(array: Array | np.ndarray) -> Array | np.ndarray:
-        widths = [(0, convenient_length(length) - length) for length in array.shape]
-        return np.pad(array, widths) if isinstance(array, np.ndarray) else jnp.pad(array, widths)
-
-    @wraps(function)
-    def call(*arrays: Array | np.ndarray) -> Tree:
-        if not in_xla_kernel():
-            return function(*arrays)
-        return jax.tree.map(
-            lambda result, like: result[tuple(map(slice, like.shape))],
-            function(*map(padded, arrays)),
-            jax.eval_shape(lambda: function(*arrays)),
-        )
-
-    return call
-
-
-def sine(turns: Array) -> Array:
-    """sin(2π turns). In float32 by a series, since XLA's own does not vectorise on a CPU."""
-    if turns.dtype != jnp.float32:
-        return jnp.sin(2 * math.pi * turns)
-    return _sine(turns)
-
-
-@jax.jit  # traced once for each shape
-def _sine(turns: Array) -> Array:
-    part = turns - jnp.floor(turns + 0.5)
-    square = part * part
-    series: Array | float = _SINE[-1]
-    for factor in reversed(_SINE[:-1]):
-        series = series * square + factor
-    # With its zeros as factors, it is as precise at half a turn as at none.
-    return part * (0.25 - square) * series

@@ -3,20 +3,31 @@
 import contextlib
 import hashlib
 import os
+import pickle
 import platform
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
+import filelock
 import jax
 import jaxlib
+from jax.extend import source_info_util
+
+from egljax.backend.notice import say_compiling
+
+Made = TypeVar("Made")
 
 #: The layers whose code is compiled into kernels.
-_LAYERS = ("backend", "geometry", "basis", "data", "observe", "solver", "calibration", "batch")
-_FORMAT = 2
+_LAYERS = (
+    *("backend", "geometry", "basis", "psf", "noise", "data"),
+    *("observe", "solver", "calibration", "batch"),
+)
+_FORMAT = 3
 _IMPORTED = time.time()
 
 
@@ -25,8 +36,8 @@ def cache_folder() -> Path | None:
     chosen = os.environ.get("EGLJAX_CACHE")
     if chosen == "off":
         return None
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(chosen or Path(home, "egljax"))
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(chosen or Path(caches, "egljax"))
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
@@ -48,38 +59,53 @@ def entry_name(kind: str, *words: object) -> str:
     return f"v{_FORMAT}-{kind}-{digest[:32]}"
 
 
-def read(name: str | None) -> bytes | None:
-    """An entry, unless it is missing or damaged."""
-    if name is None or (folder := cache_folder()) is None:
-        return None
-    try:
-        content = (folder / name).read_bytes()
-    except OSError:
-        return None
-    return content[32:] if content[:32] == hashlib.sha256(content[32:]).digest() else None
+def kept(
+    name: str | None,
+    make: Callable[[], Made],
+    dump: Callable[[Made], bytes] = pickle.dumps,
+    load: Callable[[bytes], Made] = pickle.loads,
+) -> Made:
+    """The entry ``name``. If it is missing, one process makes it while the others wait."""
+    folder = cache_folder()
+    path = folder / name if folder and name else None
+    # Whatever keeps an entry from being loaded or saved costs only time.
+    with contextlib.suppress(Exception):
+        return load(_read(path))
+    with _locked(path):
+        with contextlib.suppress(Exception):
+            return load(_read(path))
+        say_compiling(folder)
+        # One traceback serves all operations, since noting each one's own slows tracing.
+        with source_info_util.user_context(source_info_util.current().traceback):
+            made = make()
+        if path:
+            with contextlib.suppress(Exception):
+                _write(path, dump(made))
+        return made
 
 
-def write(name: str | None, content: bytes) -> None:
+def _read(path: Path | None) -> bytes:
+    content = path.read_bytes() if path else b""
+    if content[:32] != hashlib.sha256(content[32:]).digest():
+        raise LookupError(path)
+    return content[32:]
+
+
+def _write(path: Path, content: bytes) -> None:
     """Replace an entry in one step, so that no reader sees a part of it."""
-    if name and (folder := cache_folder()) is not None:
-        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as scratch:
-            Path(scratch, "entry").write_bytes(hashlib.sha256(content).digest() + content)
-            Path(scratch, "entry").replace(folder / name)
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        Path(scratch, "entry").write_bytes(hashlib.sha256(content).digest() + content)
+        Path(scratch, "entry").replace(path)
 
 
 @contextlib.contextmanager
-def making(name: str | None) -> Iterator[None]:
-    """Wait while another process makes an entry. The lock ends with its process, however it dies.
-
-    Where the file system has no locks, each process makes the entry for itself.
-    """
+def _locked(path: Path | None) -> Iterator[None]:
+    """A lock that ends with its process. Where none can be had, each process works for itself."""
     with contextlib.ExitStack() as held:
-        with contextlib.suppress(OSError, ImportError):
-            import fcntl
-
-            if name and (folder := cache_folder()) is not None:
-                (folder / "locks").mkdir(exist_ok=True)
-                fcntl.flock(held.enter_context(open(folder / "locks" / name, "w")), fcntl.LOCK_EX)
+        with contextlib.suppress(OSError, NotImplementedError):
+            if path:
+                lock = path.parent / "locks" / path.name
+                held.enter_context(filelock.FileLock(lock, fallback_to_soft=False))
         yield
 
 
@@ -101,7 +127,7 @@ def source_fingerprint() -> list[str]:
 
 
 def _described(what: object) -> object:
-    """The same with each function as its name and source, since its address changes."""
+    """``what`` with each function as its name and source, since its address changes."""
     if isinstance(what, tuple):
         return type(what).__name__, *map(_described, what)
     if not hasattr(what, "__qualname__"):

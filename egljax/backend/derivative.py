@@ -1,7 +1,7 @@
 """A function's derivative as one linear operation, whose transpose a CPU compiles apart.
 
 Within the user's program a fit's gradient takes a minute to compile, in every process. Apart it
-has the kernels' compiler options and their cache. On other devices it is lowered as it is written.
+is a kernel, and is kept on disk. On other devices it is lowered as it is written.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -17,22 +17,17 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from egljax.backend.arrays import Tree, over_rows, rows_of, traced_for
-from egljax.backend.detour import by_kernels
-from egljax.backend.fusion import with_shared_values_kept
-from egljax.backend.programs import Compiled, Traced, compiled, cores
-from egljax.backend.serial import own_kernel_for, vmapped, warn_of_slow_path
-from egljax.backend.threads import lasting_threads
-
-#: So many objects are pulled back at once.
-_TILE = 16
+from egljax.backend.arrays import Tree, in_kernel, rows_of
+from egljax.backend.callback import by_kernels
+from egljax.backend.kernels import CPU_MINIBATCH, kernel_for, without_kernel
+from egljax.backend.threads import cores, lasting_threads
 
 _linear = Primitive("egljax_derivative")
 _linear.multiple_results = True
 
 
 class _Derivative(NamedTuple):
-    """That of some leaves of function(*static, *arguments), by some leaves of its arguments."""
+    """The derivative of some leaves of function(*static, *arguments), by some of its arguments."""
 
     function: Callable[..., PyTree]
     static: tuple[Hashable, ...]
@@ -42,7 +37,7 @@ class _Derivative(NamedTuple):
     backward: bool
 
     def apply(self, *leaves: Array) -> list[Array]:
-        """Given the point and then a vector, for one object."""
+        """One object's Jacobian product, from the leaves of the point and then of a vector."""
         point, vector = leaves[: self.structure.num_leaves], leaves[self.structure.num_leaves :]
 
         def restricted(*moved: Array) -> list[Array]:
@@ -113,36 +108,24 @@ def _apart_if_backward(*leaves: Array, call: _Call) -> list[Array]:
 
 
 def _on_host(derivative: _Derivative, device: jax.Device, leaves: Sequence[np.ndarray]) -> PyTree:
-    count, double = rows_of(leaves), any(leaf.dtype == np.float64 for leaf in leaves)
-    rows = np.arange(1 if count == 1 else _TILE)
+    double = any(leaf.dtype == np.float64 for leaf in leaves)
 
-    def run(first: int) -> list[np.ndarray]:
+    def run(first: int) -> PyTree:
+        part = [x[first : first + CPU_MINIBATCH] if len(x) > 1 else x for x in leaves]
         with jax.enable_x64(double):
-            tile = [x[first : first + len(rows)] if len(x) > 1 else x for x in leaves]
-            used = jax.device_put(np.int32(rows_of(tile)), device)
-            if own := own_kernel_for(_without_while_loops, (derivative,), used, tile):
-                return own(used, tile)
-            tile = [x.take(first + rows, 0, mode="clip") if len(x) > 1 else x for x in leaves]
-            tile = jax.device_put(tile, device)
-            code = compiled(derivative, tile, partial(_traced, derivative, tile))
-            if isinstance(code, Compiled):
-                return jax.device_get(code(tile))
-            warn_of_slow_path(code)
-            return jax.device_get(vmapped(_Derivative.apply, (derivative,))(*tile))
+            if kernel := kernel_for(_without_while_loops, (derivative,), part):
+                return kernel(rows_of(part), part)
+            return without_kernel(_Derivative.apply, (derivative,), rows_of(part), part, device)
 
-    parts = list(lasting_threads("callback", cores()).map(run, range(0, count, len(rows))))
-    return [np.concatenate(pieces)[:count] for pieces in zip(*parts, strict=True)]
+    firsts = range(0, rows_of(leaves), CPU_MINIBATCH)
+    parts = list(lasting_threads("callback", cores()).map(run, firsts))
+    return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
 
 
 def _without_while_loops(derivative: _Derivative, *leaves: Array) -> list[Array]:
-    """JAX cannot go backward through one."""
-    with traced_for("plain"):
+    """The derivative, traced as for ``vmap``, since JAX cannot go backward through a while loop."""
+    with in_kernel(False):
         return derivative.apply(*leaves)
-
-
-def _traced(derivative: _Derivative, tile: list[Array]) -> Traced:
-    traced = Traced.of(over_rows(derivative.apply), *tile)
-    return traced._replace(text=with_shared_values_kept(traced.text), maker="xla")
 
 
 def _shapes(*leaves: jax.core.ShapedArray, call: _Call) -> list[jax.core.ShapedArray]:
@@ -169,7 +152,7 @@ def _second_order(leaves: Sequence[Array], tangents: Sequence[Any], call: _Call)
 
 
 def _transposed(cotangents: Sequence[Any], *leaves: Any, call: _Call) -> Sequence[Any]:
-    """Only between what is asked for and what is not zero."""
+    """The transpose, from the cotangents that are not zero to the arguments that are asked for."""
     old = call.derivative
     point, vector = leaves[: old.structure.num_leaves], leaves[old.structure.num_leaves :]
     asked = [ad.is_undefined_primal(leaf) for leaf in vector]

@@ -34,7 +34,7 @@ def say_compiling(folder: Path | None) -> None:
     kept = f" The code is kept in {folder} for later runs." if folder else ""
     message = f"Compiling for these settings and sizes, which can take a minute.{kept}"
     if not machine.is_installed():
-        message += " With egljax[fast] installed, fits on a CPU compile and run sooner."
+        message += " On Linux and macOS, llvmlite 0.45 or later makes a CPU's fits faster."
     log.info(message)
     wanted = bool(sys.stderr and sys.stderr.isatty()) if _wanted is None else _wanted
     if wanted and time.monotonic() > _last_shown + _QUIET_SECONDS:

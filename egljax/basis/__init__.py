@@ -1,6 +1,6 @@
 """The Gauss-Laguerre functions and their matrices. b is packed as ``galsim.Shapelet.bvec``."""
 
-from egljax.basis.functions import evaluate, fourier_transform
+from egljax.basis.expansion import evaluate, fourier_transform
 from egljax.basis.generators import generators
 from egljax.basis.packing import size
 from egljax.basis.transforms import (

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.arrays import recurrence, spare
+from egljax.backend.arrays import recurrence
 from egljax.basis.packing import labels, size
 
 
@@ -38,13 +38,12 @@ def hermite_functions(order: int, u: Array) -> Array:
     return recur(order, u, jnp.exp(-u * u / 2))
 
 
-def hermite_table(order: int, u: Float[Array, " x"]) -> Float[Array, "x width"]:
-    """h_0(u) … h_order(u) along each row, and then any ``spare`` zeros.
+def hermite_table(order: int, u: Float[Array, " x"]) -> Float[Array, "x order+1"]:
+    """h_0(u) … h_order(u) along each row.
 
     Each is a product over its roots, so a row is made at once, and nothing is transposed.
     """
-    width = order + 1 + spare(order + 1, 8)
-    u, (odd, scales, roots) = u[:, None], (x.astype(u.dtype) for x in _factors(order, width))
+    u, (odd, scales, roots) = u[:, None], (x.astype(u.dtype) for x in _factors(order))
     table, square = jnp.exp(-u * u / 2) * (odd[0] + odd[1] * u), u * u
     for scale, root in zip(scales, roots, strict=True):
         table *= scale * square - root
@@ -52,9 +51,9 @@ def hermite_table(order: int, u: Float[Array, " x"]) -> Float[Array, "x width"]:
 
 
 @cache
-def _factors(order: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _factors(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Such that h_n / h_0 = (odd[0] + odd[1] u) Π (scale u² − root), with n on the last axis."""
-    odd, scales = np.zeros((2, width)), np.zeros((order // 2, width))
+    odd, scales = np.zeros((2, order + 1)), np.zeros((order // 2, order + 1))
     roots = scales - 1
     for n in range(order + 1):
         pairs = n // 2

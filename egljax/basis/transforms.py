@@ -1,18 +1,20 @@
-"""Finite transformations and convolution, as matrices that act on b.
+"""Transformations, their generators and convolution, as matrices that act on b.
 
-Each element is the integral of a Gaussian times a polynomial, so Gauss-Hermite quadrature
-gives it exactly.
+Each element of a finite one is the integral of a Gaussian times a polynomial, so Gauss-Hermite
+quadrature gives it exactly.
 """
 
 import math
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from egljax.basis.functions import evaluate, fourier_transform
-from egljax.basis.packing import labels, order_of
+from egljax.basis.expansion import evaluate, fourier_transform
+from egljax.basis.hermite import powers, to_laguerre
+from egljax.basis.packing import labels, order_of, size
 from egljax.geometry.ellipse import Ellipse, apply, inverse
 from egljax.geometry.numerics import contract
 
@@ -93,3 +95,38 @@ def _quadrature(degree: int, envelope: Ellipse) -> tuple[Array, Array]:
     grid = jnp.asarray(np.stack(np.meshgrid(nodes, nodes), -1).reshape(-1, 2), dtype)
     area = jnp.asarray(np.outer(weights, weights).ravel(), dtype) * envelope.sigma**2
     return envelope.center + apply(envelope.matrix, grid), area
+
+
+def generators(order: int) -> np.ndarray:
+    """G[k, i, j], with dψ_i/dE_k = Σ_j G_kij ψ_j. Index j runs to order + 2.
+
+    E_k is (x, y, μ, η₁, η₂), in the frame in which the basis ellipse is the unit circle.
+    """
+    return generators_with_rotation(order)[:5].copy()
+
+
+@cache
+def generators_with_rotation(order: int) -> np.ndarray:
+    """The five generators, and last that of a rotation, u ∂v − v ∂u."""
+    lower = np.diag(np.sqrt(np.arange(1, order + 4)), 1)
+    # Row n of each holds the expansion of the operator applied to h_n.
+    times, slope = (lower + lower.T) / np.sqrt(2), (lower.T - lower) / np.sqrt(2)
+    same, stretch = np.eye(order + 4), slope @ times
+    a, b = powers(order + 2)
+
+    def pair(along_u: np.ndarray, along_v: np.ndarray) -> np.ndarray:
+        return along_u[np.ix_(a, a)] * along_v[np.ix_(b, b)]
+
+    cartesian = np.stack(
+        [
+            -pair(slope, same),
+            -pair(same, slope),
+            -pair(stretch, same) - pair(same, stretch) - 2 * pair(same, same),
+            -(pair(stretch, same) - pair(same, stretch)) / 2,
+            -(pair(times, slope) + pair(slope, times)) / 2,
+            pair(times, slope) - pair(slope, times),
+        ]
+    )
+    convert = to_laguerre(order + 2)
+    polar = (convert @ cartesian @ np.linalg.inv(convert))[:, : size(order)]
+    return np.where(abs(polar) < 1e-12, 0.0, polar)

@@ -8,7 +8,7 @@ from egljax.batch.catalog import measure
 from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.data.limits import MAX_EXPOSURES, MAX_STAMP_SIDE, whole_number
 from egljax.data.observations import Observations
-from egljax.solver.settings import FitSettings
+from egljax.data.settings import FitSettings
 
 
 @dataclass(frozen=True)

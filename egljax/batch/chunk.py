@@ -11,15 +11,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from egljax.backend.arrays import Tree, rows_of
-from egljax.backend.codegen import machine
 from egljax.backend.notice import say_compiling
-from egljax.batch.tiles import map_tiles, solve_in_rounds
+from egljax.batch.minibatches import map_minibatches, solve_in_rounds
+from egljax.solver.runner import Serial
 from egljax.solver.search import Search, Stage
-from egljax.solver.serial import Serial
 
 _AXIS = "objects"
-#: For a CPU that has no kernels.
-_CPU_TILE = 16
 
 
 class Layout(NamedTuple):
@@ -27,7 +24,7 @@ class Layout(NamedTuple):
 
     devices: tuple[jax.Device, ...]
     rows: int  # on each device: a power of two, and at least two
-    tile: int | None  # objects vmapped together, which divides the rows; None for one by one
+    minibatch: int | None  # objects vmapped together, which divides the rows; None for kernels
 
     @property
     def size(self) -> int:
@@ -37,7 +34,12 @@ class Layout(NamedTuple):
     @property
     def on_host(self) -> bool:
         """Whether the kernels read NumPy's arrays where they are, with any number of rows."""
-        return self.tile is None and machine.is_wanted()
+        return self.minibatch is None
+
+    @property
+    def tile(self) -> int | None:
+        """The minibatch."""
+        return self.minibatch
 
     @property
     def mesh(self) -> Mesh:
@@ -45,7 +47,7 @@ class Layout(NamedTuple):
         return Mesh(np.array(self.devices), (_AXIS,))
 
     def sharding(self, rows: int) -> NamedSharding:
-        """That of an array with so many rows."""
+        """The sharding of an array with so many rows."""
         return NamedSharding(self.mesh, _spec(rows))
 
     def place(self, tree: Tree) -> Tree:
@@ -59,43 +61,36 @@ class Layout(NamedTuple):
 
 
 class Chunk(Serial):
-    """The runner of one chunk: in tiles, unless its layout has none."""
+    """The runner of one chunk: in minibatches, or in kernels if its layout has none."""
 
-    def __init__(self, layout: Layout, count: Array) -> None:
-        super().__init__(
-            count if layout.tile else jax.device_put(count, layout.devices[0]), layout.size
-        )
+    def __init__(self, layout: Layout, count: Array | int) -> None:
+        super().__init__(count)
         self.layout = layout
 
     def map(
         self, function: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
     ) -> Tree:
         """function(*static, *data) for each object."""
-        if self.layout.tile is None:
+        if self.layout.on_host:
             return super().map(function, *data, static=static)
-        return self._without_kernel(function, static, data)
+        return _compiled(self.layout, map_minibatches, function, static)(self.count, data)
 
     def group(
         self, steps: Callable[..., Tree], *data: PyTree, static: tuple[Hashable, ...] = ()
     ) -> Tree:
-        """steps(*static, runner, *data). In tiles, each search keeps its own schedule."""
-        if self.layout.tile is None:
+        """steps(*static, runner, *data). In minibatches, each search keeps its own schedule."""
+        if self.layout.on_host:
             return super().group(steps, *data, static=static)
         return steps(*static, self, *data)
 
     def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
         """Every object's search, run to its end."""
-        if self.layout.tile is None:
+        if self.layout.on_host:
             return super().solve(stage, data, search)
         if self.skips(stage, search):
             return search
         solve = _compiled(self.layout, solve_in_rounds, stage._replace(seldom=False), ())
         return solve(self.count, (data, search))
-
-    def _without_kernel(
-        self, function: Callable[..., Tree], static: tuple[Hashable, ...], data: PyTree
-    ) -> Tree:
-        return _compiled(self.layout, map_tiles, function, static)(self.count, data)
 
 
 def _spec(rows: int) -> PartitionSpec:
@@ -126,9 +121,9 @@ def _sharded(
 @cache
 def _compiled(
     layout: Layout, schedule: Callable[..., PyTree], what: Hashable, static: tuple[Hashable, ...]
-) -> Callable[[Array, PyTree], PyTree]:
+) -> Callable[..., PyTree]:
     def local(count: Array, data: PyTree) -> PyTree:
-        return schedule(what, static, min(layout.tile or _CPU_TILE, rows_of(data)), count, data)
+        return schedule(what, static, min(layout.minibatch or 1, rows_of(data)), count, data)
 
     say_compiling(None)
     return jax.jit(partial(_sharded, layout, local))

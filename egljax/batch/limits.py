@@ -1,5 +1,3 @@
-"""The largest input that a fit takes."""
-
-from egljax.data.limits import MAX_EXPOSURES, MAX_ORDER, MAX_STAMP_SIDE
-
-__all__ = ["MAX_EXPOSURES", "MAX_ORDER", "MAX_STAMP_SIDE"]
+from egljax.data.limits import MAX_EXPOSURES as MAX_EXPOSURES  # MOVED
+from egljax.data.limits import MAX_ORDER as MAX_ORDER  # MOVED
+from egljax.data.limits import MAX_STAMP_SIDE as MAX_STAMP_SIDE  # MOVED

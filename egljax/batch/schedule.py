@@ -9,17 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from egljax.backend.programs import cores
-from egljax.backend.threads import lasting_threads
+from egljax.backend.kernels import CPU_MINIBATCH
+from egljax.backend.threads import cores, fits_in_kernels, lasting_threads
 from egljax.batch.chunk import Chunk, Layout
 from egljax.batch.source import ChunkSource
+from egljax.data.settings import Rules
 from egljax.solver.observation import Observation
-from egljax.solver.search import Rules
-from egljax.solver.serial import bytes_per_object, chunk_rows, shares
+from egljax.solver.runner import bytes_per_object, chunk_rows, shares
 
-_ACCELERATOR_ROWS = 1 << 15
-#: The largest chunk is worked on in this many tiles, to save memory.
-_TILES = 8
+#: The most rows of a chunk on one device, where XLA fits it. Spare rows cost time there.
+_ACCELERATOR_ROWS, _CPU_ROWS = 1 << 15, 256
+#: The largest chunk is worked on in this many minibatches, to save memory.
+_MINIBATCHES = 8
 #: Each size of chunk is compiled apart, so an accelerator has few, this factor apart.
 _FEWEST_ROWS, _ROWS_FACTOR = 16, 4
 
@@ -31,7 +32,10 @@ def plan(objects: int, pixels: int, exposures: int, coefficients: int, itemsize:
     """The layout for so many objects of a given size."""
     devices = tuple(jax.local_devices())
     if devices[0].platform == "cpu":
-        return Layout(devices[:1], chunk_rows(pixels, coefficients, itemsize), None)
+        rows = chunk_rows(pixels, coefficients, itemsize)
+        if fits_in_kernels():
+            return Layout(devices[:1], rows, None)
+        return Layout(devices[:1], min(rows, _CPU_ROWS), min(rows, CPU_MINIBATCH))
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
     room = accelerator_room(memory, pixels, exposures, coefficients, itemsize)
     return accelerator_layout(devices, objects, room)
@@ -41,19 +45,19 @@ def accelerator_room(
     memory: int, pixels: int, exposures: int, coefficients: int, itemsize: int
 ) -> int:
     """How many objects a chunk may have on a device with so many bytes."""
-    # Two chunks are in flight, and a tile needs about ten times its own data to work in.
+    # Two chunks are in flight, and a minibatch needs about ten times its own data to work in.
     working = 10 * itemsize * (pixels + exposures * coefficients**2 * 8)
-    each = bytes_per_object(pixels, coefficients, itemsize) + working // _TILES
+    each = bytes_per_object(pixels, coefficients, itemsize) + working // _MINIBATCHES
     return min(memory // 8 // each, _ACCELERATOR_ROWS)
 
 
 def accelerator_layout(devices: tuple[jax.Device, ...], objects: int, room: int) -> Layout:
-    """The smallest that holds the objects, with at most ``room`` on each device."""
+    """The smallest layout that holds the objects, with at most ``room`` on each device."""
     most, rows = _power_of_two(room), _FEWEST_ROWS
     while rows * len(devices) < objects:
         rows *= _ROWS_FACTOR
     rows = min(rows, most)
-    return Layout(devices, rows, min(rows, most // _TILES or 1))
+    return Layout(devices, rows, min(rows, most // _MINIBATCHES or 1))
 
 
 def _power_of_two(most: int) -> int:

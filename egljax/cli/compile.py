@@ -32,9 +32,9 @@ def compile(
     psf_side
         The side of the PSF images; 0 for a fit with no PSF.
     exposures
-        Of each object.
+        The number of exposures of each object.
     bands
-        Among those exposures.
+        The number of bands among an object's exposures.
     one_psf
         All objects share one PSF image.
     one_weight
@@ -46,7 +46,7 @@ def compile(
     """
     from egljax.backend.cache import cache_folder
     from egljax.batch.ahead import Kind, compile_for
-    from egljax.batch.buckets import ROOMY_PSF, ROOMY_SIDES
+    from egljax.batch.buckets import COARSE_PSF, COARSE_SIDES
 
     if (folder := cache_folder()) is None:
         raise InputError("there is no cache to fill: EGLJAX_CACHE is off, or cannot be written")
@@ -54,7 +54,7 @@ def compile(
         raise InputError("--calibrate needs a PSF, so --psf-side cannot be 0")
     sizes = [(side, psf_side) for side in sides or (48, 96)]
     if not sides:
-        sizes.append((ROOMY_SIDES[0], psf_side and max(psf_side, ROOMY_PSF)))
+        sizes.append((COARSE_SIDES[0], psf_side and max(psf_side, COARSE_PSF)))
     kinds = [Kind(*size, exposures, bands, one_psf, one_weight, correlated) for size in sizes]
     for kind in kinds:
         start = time.monotonic()

@@ -70,7 +70,7 @@ def matrix(xx: Array, xy: Array, yx: Array, yy: Array) -> Matrix:
 
 @jax.jit  # a fit needs it dozens of times, and so traces it once
 def _cosh_and_sinhc(square: Array) -> tuple[Array, Array]:
-    """cosh r and sinh r / r, from r². XLA's own take several exponentials, and long to compile."""
+    """cosh r and sinh r / r, from r². One exponential serves both, with a series near zero."""
     small = square < 0.25
     r = jnp.sqrt(jnp.where(small, 1, square))
     rising, terms = jnp.exp(r) / 2, 8 if square.dtype == jnp.float64 else 4

@@ -1,4 +1,4 @@
-"""The Fourier engine's operator: α̂ and β̂ as sums over modes, for stationary noise."""
+"""α̂ and β̂ as sums over modes: of a stamp with stationary noise, or of an interferometer."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,19 +11,31 @@ from jaxtyping import Array, Float
 
 from egljax.basis import hermite
 from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import each, total
-from egljax.observe.exposures import Exposures, Footprint, combined
+from egljax.geometry.numerics import cos_sin, each, total
+from egljax.observe.exposures import (
+    LARGE,
+    SMALL,
+    Exposures,
+    PixelEllipse,
+    combined,
+    pixel_axes,
+    sum_masked,
+    sum_near,
+)
 from egljax.observe.lattice import Grid, Lattice, Modes
-from egljax.observe.noise import relative_power
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments
+from egljax.observe.psf import middle
 from egljax.observe.scene import StampScene
-from egljax.observe.windows import LARGE, SMALL, sum_masked, sum_near
 
 _ROOT_2 = math.sqrt(2)
 #: Weights that vary by more than this factor would misstate the errors.
 _EVEN_WEIGHTS = 1.25
 #: The share of the PSF's weighted power that may lie past the pixels' Nyquist limit.
 _ALIASED = 1e-5
+#: No mode is taken to have less than this share of the noise power at k = 0.
+_POWER_FLOOR = 0.01
+#: For that floor, the power at k = 0 is at least this many times a pixel's variance.
+_LEAST_AT_ZERO = 0.2
 
 
 def data_sums(order: int, data: Modes, inner: Array, outer: Array) -> Array:
@@ -83,14 +95,14 @@ class FourierOperator:
 
         def one(scene: StampScene) -> tuple[Spectrum, Coverage]:
             exposure = scene.exposure
-            footprint, transfer = scene.lattice(grid, anchor)
-            lattice, mask = Lattice.of(footprint), scene.mask(anchor)
+            outline, transfer = scene.lattice(grid, anchor)
+            lattice, mask = Lattice.of(outline), scene.mask(anchor)
             if masked:
                 near, needed, outline, reach = mask, radius - 1, mask, radius
             else:
                 # An edge this far out moves η by under 1e-3, even for a de Vaucouleurs profile.
                 near, needed = scene.convolved(anchor), max(math.sqrt(2 * order + 1) + 1, 3.7)
-                outline, reach = footprint, grid.reach
+                outline, reach = outline, grid.reach
             level, uneven = _weight_level(exposure, near, needed)
             uneven |= near.clearance(exposure.extent) < needed
             if not masked:
@@ -139,7 +151,7 @@ class FourierOperator:
         return each(one)(self.spectra).total(self.band)
 
 
-def _weight_level(exposure: Exposures, near: Footprint, radius: float) -> tuple[Array, Array]:
+def _weight_level(exposure: Exposures, near: PixelEllipse, radius: float) -> tuple[Array, Array]:
     """The mean weight of the usable pixels near the object, and whether the weights vary."""
 
     def sums(x: Array, y: Array, image: Array, weight: Array, share: Array) -> tuple[Array, Array]:
@@ -161,3 +173,47 @@ def _is_aliased(grid: Grid, lattice: Lattice, transfer: Modes) -> Array:
     envelope = np.exp(-np.add.outer(grid.signed**2, grid.positive**2) / 2).astype(kx.dtype)
     power = transfer.power * envelope
     return jnp.sum(power * (jnp.maximum(abs(kx), ky) >= math.pi)) > _ALIASED * power.sum()
+
+
+class Visibilities(NamedTuple):
+    """Samples of ∫ I(x) exp(−i k·x), finite everywhere."""
+
+    k: Float[Array, "2 samples"]
+    value: Modes
+    weight: Float[Array, " samples"]  # of the real part, and of the imaginary part
+
+    def about(self, center: Array) -> Modes:
+        """The weighted data, with their phase centre moved."""
+        phase = Modes(*cos_sin(self.k[0] * center[0] + self.k[1] * center[1]))
+        return self.value.times(phase).scaled(self.weight)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class VisibilityOperator:
+    """Weighted sums over visibilities."""
+
+    order: int = field(metadata=STATIC)
+    samples: Visibilities
+    coverage: Coverage
+
+    @classmethod
+    def prepare(cls, samples: Visibilities, anchor: Ellipse, *, order: int) -> "VisibilityOperator":
+        """There is no mask, so the anchor plays no part."""
+        count = 2 * jnp.sum(samples.weight > 0, dtype=samples.weight.dtype)
+        power, no = jnp.sum(samples.weight * samples.value.power), jnp.zeros((), bool)
+        return cls(order, samples, Coverage(count, power, 0 * count, ~no, no, no))
+
+    def sums(self, ellipse: Ellipse) -> Sums:
+        """α̂ and β̂ for a basis ellipse."""
+        (kx, ky), weight = self.samples.k, self.samples.weight
+        frame = Frame.of(ellipse, jnp.eye(2, dtype=kx.dtype), jnp.zeros(2, kx.dtype))
+        inner, outer = (frame.xx * kx + frame.yx * ky)[None], frame.yy * ky
+        data = self.samples.about(ellipse.center)
+        return frame.own(self.order, mode_sums(self.order, data, weight, inner, outer))
+
+
+def relative_power(correlation: Array, grid: Grid, lattice: Lattice) -> Array:
+    """The noise power of each mode, over that of white noise with the same variance in a pixel."""
+    power = lattice.transform(grid, correlation, *pixel_axes(correlation, middle(correlation)))
+    return jnp.maximum(power.real, _POWER_FLOOR * jnp.maximum(total(correlation), _LEAST_AT_ZERO))

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.arrays import VECTOR, in_xla_kernel
+from egljax.backend.arrays import VECTOR
 from egljax.geometry.numerics import contract, cos_sin, sine
-from egljax.observe.exposures import Footprint
+from egljax.observe.exposures import PixelEllipse
 from egljax.observe.operator import Frame
 
-_FOLD = 4
+#: A lattice has a multiple of so many columns, so that its rows fill vectors.
+_COLUMNS = 4
 
 
 class Modes(NamedTuple):
@@ -28,7 +29,7 @@ class Modes(NamedTuple):
     imag: Float[Array, "rows columns"]
 
     def times(self, other: "Modes") -> "Modes":
-        """The product."""
+        """The complex product, mode by mode."""
         return Modes(
             self.real * other.real - self.imag * other.imag,
             self.real * other.imag + self.imag * other.real,
@@ -39,7 +40,7 @@ class Modes(NamedTuple):
         return Modes(self.real * factor, self.imag * factor)
 
     def folded(self, grid: "Grid") -> "Modes":
-        """The same, laid out by ``Grid.folded``."""
+        """The modes in the layout of ``Grid.folded``."""
         return Modes(*map(grid.folded, self))
 
     @property
@@ -61,9 +62,9 @@ class Grid(NamedTuple):
 
     @classmethod
     def for_order(cls, order: int, mask_radius: float = 0.0) -> "Grid":
-        """The smallest that holds the basis and the mask, in real and Fourier space alike."""
+        """The smallest grid that holds the basis and the mask, in real and Fourier space alike."""
         reach = max(math.sqrt(2 * order + 1) + 2.75, mask_radius + 1)
-        count = _FOLD * math.ceil(reach**2 / math.pi / _FOLD)
+        count = _COLUMNS * math.ceil(reach**2 / math.pi / _COLUMNS)
         return cls(count, math.sqrt(math.pi / count))
 
     @property
@@ -88,7 +89,7 @@ class Grid(NamedTuple):
     @property
     def fold(self) -> int:
         """How many rows ``folded`` puts side by side."""
-        return _FOLD if in_xla_kernel() else max(VECTOR // self.count, 1)
+        return max(VECTOR // self.count, 1)
 
 
 class Lattice(NamedTuple):
@@ -100,11 +101,11 @@ class Lattice(NamedTuple):
     yy: Float[Array, ""]
 
     @classmethod
-    def of(cls, footprint: Footprint) -> "Lattice":
-        """The lattice in which a footprint is the unit circle."""
-        xx = jnp.sqrt(footprint.xx)
-        yy = jnp.sqrt(footprint.determinant) / xx
-        return cls(footprint.center, xx, footprint.xy / xx, yy)
+    def of(cls, outline: PixelEllipse) -> "Lattice":
+        """The lattice in which an outline is the unit circle."""
+        xx = jnp.sqrt(outline.xx)
+        yy = jnp.sqrt(outline.determinant) / xx
+        return cls(outline.center, xx, outline.xy / xx, yy)
 
     def cell(self, grid: Grid) -> Array:
         """The factor that turns a sum over the half plane into one over pixels."""
@@ -134,7 +135,7 @@ class Lattice(NamedTuple):
         turns = (np.tile(grid.positive, 2) / (2 * math.pi)).astype(image.dtype)
         quarter = np.repeat([0.25, 0], count).astype(image.dtype)
         u, v, slant = x / self.xx, y / self.yy, x * (self.yx / self.xx / self.yy)
-        if len(y) % 2 or in_xla_kernel():
+        if len(y) % 2:
             both = contract("ky,yx->kx", sine(quarter[:, None] - turns[:, None] * v), image)
             rows = Modes(both[:count], both[count:])
         else:

@@ -11,9 +11,8 @@ from jaxtyping import Array, Float
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import contract, each, total
-from egljax.observe.exposures import Exposures, Footprint, combined
+from egljax.observe.exposures import SMALL, Exposures, PixelEllipse, combined, sum_masked, sum_near
 from egljax.observe.operator import STATIC, Coverage, Frame, Sums, by_power, gram, moments
-from egljax.observe.windows import SMALL, sum_masked, sum_near
 
 _ROOT_2 = math.sqrt(2)
 #: In σ. The basis is below the rounding error of float32 from here on.
@@ -39,7 +38,7 @@ class NativeOperator:
     order: int = field(metadata=STATIC)
     radius: float = field(metadata=STATIC)
     exposures: Exposures
-    masks: Footprint
+    masks: PixelEllipse
     coverage: Coverage
 
     @classmethod
@@ -53,8 +52,8 @@ class NativeOperator:
         ) -> tuple[Array, Array]:
             return total(share), total(share * weight * image**2)
 
-        def one(exposure: Exposures) -> tuple[Footprint, Coverage]:
-            mask = Footprint.of(anchor, exposure)
+        def one(exposure: Exposures) -> tuple[PixelEllipse, Coverage]:
+            mask = PixelEllipse.of(anchor, exposure)
             counts = sum_masked(count, exposure, mask, radius, SMALL)
             return mask, mask.coverage(exposure, radius, *counts)
 
@@ -65,7 +64,7 @@ class NativeOperator:
         """α̂ and β̂ for a basis ellipse."""
         order = self.order
 
-        def one(exposure: Exposures, mask: Footprint) -> Sums:
+        def one(exposure: Exposures, mask: PixelEllipse) -> Sums:
             frame = Frame.of(ellipse, exposure.jacobian, exposure.offset)
 
             def both(
@@ -116,7 +115,7 @@ class ProjectionOperator:
             u, v = _coordinates(frame, x, y)
             return moments(order + 2, v, jnp.where(owned, image, 0) * jnp.exp(-v * v / 2), u).T
 
-        outline = Footprint(
+        outline = PixelEllipse(
             frame.center, frame.xx**2, frame.xx * frame.yx, frame.yx**2 + frame.yy**2
         )
         of_data = sum_near(window, outline, _NO_WEIGHT_LEFT, self.image)

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from egljax.backend.arrays import spare
 from egljax.basis import hermite
 from egljax.basis.packing import labels, size
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse, product
-from egljax.geometry.numerics import column_sums, contract
+from egljax.geometry.numerics import contract
 
 #: Marks a field of an operator as part of its structure, not of its data.
 STATIC = {"static": True}
@@ -35,7 +34,7 @@ class Sums(NamedTuple):
 
 
 class Coverage(NamedTuple):
-    """What lies in the mask."""
+    """What lies in a fit's mask, and whether the mask is on the stamp."""
 
     samples: Float[Array, ""]  # the number of measurements
     power: Float[Array, ""]  # their χ² about zero
@@ -109,9 +108,9 @@ class Frame(NamedTuple):
 def moments(order: int, inner: Array, weighted: Array, outer: Array) -> Array:
     """M[a, b] = Σ f h_a(inner) h_b(outer), where ``outer`` is constant down each column.
 
-    ``weighted`` is f h_0(inner). M may have spare columns of zeros, since a CPU is slow to pad.
+    ``weighted`` is f h_0(inner).
     """
-    columns = hermite.recur(order, inner, weighted, keep=column_sums)
+    columns = hermite.recur(order, inner, weighted, keep=lambda term: term.sum(0))
     return contract("ax,xb->ab", columns, hermite.hermite_table(order, outer))
 
 
@@ -123,10 +122,7 @@ def gram(order: int, narrow_moments: Array) -> Float[Array, "augmented n"]:
     """
     series = hermite.linearisation(order + 2, order)
     series = series.reshape(-1, series.shape[-1])
-    left, right = (np.pad(series, [(0, 0), (0, n - series.shape[1])]) for n in narrow_moments.shape)
-    left, right = (np.pad(side, [(0, spare(len(series), 4)), (0, 0)]) for side in (left, right))
-    right = np.pad(right.T, [(0, 0), (0, spare(len(right), 8))])
-    table = contract("pd,dq->pq", contract("pc,cd->pd", left, narrow_moments), right)
+    table = contract("pd,dq->pq", contract("pc,cd->pd", series, narrow_moments), series.T)
     (a, b), (c, d) = hermite.powers(order + 2), hermite.powers(order)
     rows, columns = a[:, None] * (order + 1) + c, b[:, None] * (order + 1) + d
     return take(table, rows, columns)

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from egljax.basis import hermite
 from egljax.basis.packing import order_of
-from egljax.geometry.ellipse import Ellipse
-from egljax.geometry.numerics import contract
-from egljax.observe.exposures import Footprint, pixel_axes
+from egljax.geometry.ellipse import Ellipse, determinant
+from egljax.geometry.numerics import contract, each
+from egljax.observe.exposures import Exposures, PixelEllipse, pixel_axes
 from egljax.observe.lattice import Grid, Lattice, Modes
 from egljax.observe.operator import Frame, take
 
@@ -30,15 +30,15 @@ class PsfImage(NamedTuple):
     oversampling: Float[Array, ""]
 
     def transfer(
-        self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float, sharp: bool = False
+        self, grid: Grid, outline: PixelEllipse, jacobian: Array, radius: float, sharp: bool = False
     ) -> Modes:
-        """The transfer function. Light past ``radius`` is cut, or it would wrap round.
+        """The transfer function, 1 at k = 0. Light past ``radius`` σ is cut, or it would wrap.
 
         Unless ``sharp``, that cut and the Nyquist limit fade, so the lattice can move smoothly.
         """
-        lattice = Lattice.of(footprint)
+        lattice = Lattice.of(outline)
         x, y = (axis / self.oversampling for axis in pixel_axes(self.image, self.origin))
-        near = footprint.covers(x, y, radius) if sharp else footprint.share(x, y, radius)
+        near = outline.covers(x, y, radius) if sharp else outline.share(x, y, radius)
         kx, ky = lattice.wave_vectors(grid)
 
         def sampled(k: Array, scale: Array) -> Array:
@@ -60,10 +60,10 @@ class PsfExpansion(NamedTuple):
     oversampling: Float[Array, ""] | None  # given if the frame is that of a PSF image's pixels
 
     def transfer(
-        self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float, sharp: bool = False
+        self, grid: Grid, outline: PixelEllipse, jacobian: Array, radius: float, sharp: bool = False
     ) -> Modes:
-        """The transfer function."""
-        order, lattice = order_of(len(self.b)), Lattice.of(footprint)
+        """The transfer function on a lattice. It is 1 at k = 0."""
+        order, lattice = order_of(len(self.b)), Lattice.of(outline)
         if self.oversampling is not None:
             jacobian = self.oversampling * jnp.eye(2, dtype=jacobian.dtype)
         frame = Frame.of(self.ellipse, jacobian, lattice.center)
@@ -100,3 +100,37 @@ class PsfShape(NamedTuple):
         mean = jax.tree.map(lambda leaf: contract("x,x...->...", share, leaf), ellipses)
         mu = -jnp.log(jnp.sum(share / ellipses.sigma))
         return cls(mean.center, mean._replace(mu=mu).covariance, jnp.exp(2 * mu))
+
+
+def blur(exposures: Exposures, psf: PsfImage, sigma: Array) -> tuple[Exposures, PsfImage]:
+    """The images and PSFs, smoothed by a Gaussian of world size ``sigma``.
+
+    It is the paper's remedy for Airy wings. The weights stay as they are.
+    """
+
+    def one(exposure: Exposures, psf: PsfImage) -> tuple[Exposures, PsfImage]:
+        width = sigma / jnp.sqrt(abs(determinant(exposure.jacobian)))
+        valid = (exposure.weight > 0).astype(exposure.image.dtype)
+        # Dividing by the blurred mask keeps a hole from dimming its neighbours.
+        share = jnp.maximum(_smooth(valid, width), 1e-6)
+        image = valid * _smooth(exposure.image, width) / share
+        margin = min(exposure.image.shape) // 8
+        kernel = _smooth(jnp.pad(psf.image, margin), width * psf.oversampling)
+        return exposure._replace(image=image), psf._replace(
+            image=kernel, origin=psf.origin + margin
+        )
+
+    return each(one)(exposures, psf)
+
+
+def _smooth(image: Array, width: Array) -> Array:
+    """Convolve with a band-limited Gaussian, which is right also when narrower than a pixel."""
+
+    def along(side: int) -> Array:
+        pixels = np.arange(side)
+        k = np.pi * (pixels + 0.5) / side
+        transfer = jnp.exp(-((k.astype(image.dtype) * width) ** 2) / 2)
+        kernel = contract("xk,k->x", np.cos(np.outer(pixels, k)) / side, transfer)
+        return take(kernel, abs(pixels[:, None] - pixels))
+
+    return contract("ay,yx,bx->ab", along(image.shape[0]), image, along(image.shape[1]))

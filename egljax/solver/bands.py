@@ -17,7 +17,7 @@ _ROUNDS = 5
 
 
 def amplitudes(sums: Sums, active: Float[Array, " n"]) -> Float[Array, " bands"]:
-    """The best for the ``active`` coefficients, from the fits of a and of b in turn."""
+    """Each band's amplitude for the ``active`` coefficients, from fits of a and of b in turn."""
     n = len(active)
     alpha, beta, depth = sums.alpha[:, :n], sums.beta[:, :n] * active, _depths(sums)
 
@@ -44,7 +44,7 @@ def combined(sums: Sums, a: Float[Array, " bands"]) -> Sums:
 
 def joint_errors(
     sums: Sums,
-    spread: Float[Array, "bands n n"],
+    beta_cov: Float[Array, "bands n n"],
     a: Array,
     b: Array,
     active: Array,
@@ -52,7 +52,7 @@ def joint_errors(
 ) -> tuple[Float[Array, "n n"], Float[Array, " bands"], Float[Array, ""]]:
     """The covariance of b, the variance of each a_k flux·b, and the χ² that the fit takes up.
 
-    ``spread`` is the covariance of each band's β, which for white noise is its α.
+    ``beta_cov`` is the covariance of each band's β, which for white noise is its α.
     """
     n, own = len(b), np.eye(len(a), dtype=b.dtype)
     # How each band's model changes with b and with the amplitudes.
@@ -61,7 +61,7 @@ def joint_errors(
     def over_all(matrices: Array) -> Array:
         return contract("kip,kiq->pq", slopes, contract("kij,kjq->kiq", matrices, slopes))
 
-    normal, noise = over_all(sums.alpha[:, :n]), over_all(spread)
+    normal, noise = over_all(sums.alpha[:, :n]), over_all(beta_cov)
     # Raising b and lowering every amplitude changes nothing. Their scaling rules that out.
     held = jnp.concatenate([0 * b, _depths(sums) * a])
     normal += jnp.sum(jnp.diagonal(normal)[n:] * a * a) * held[:, None] * held

@@ -30,14 +30,14 @@ _SHARE = 0.5
 
 
 class EllipseErrors(NamedTuple):
-    """In the user's units."""
+    """The covariance of a fitted ellipse, and the standard errors of its distortion."""
 
     covariance: Float[Array, "5 5"]  # of x and y in pixels, ln σ, η₁ and η₂
     e_err: Float[Array, "2"]
 
     @classmethod
     def of(cls, found: Search, errors: Errors, units: Units, optimal: bool) -> "EllipseErrors":
-        """Those of a finished search."""
+        """The errors of a finished search, in the user's units."""
         linear, ellipse, noise = found.linear, found.ellipse, units.noise
         tests = jnp.where(found.free[:, None], null_tests(linear, optimal) / linear.b[0], 0)
         per_test = invert(System.of(linear, optimal, found.free).slope)[0]
@@ -54,7 +54,7 @@ class EllipseErrors(NamedTuple):
         plain = shape_test_variance(errors.covariance) / linear.b[0] ** 2
         doubt = jnp.maximum(jnp.trace(own) / 2, plain) * noise * noise
         doubt += (_SPURIOUS_SNR**2 * noise * noise / errors.signal) ** 2
-        # Faint galaxies are seldom thin, so a noisy shape is likelier to be rounder than it looks.
+        # Faint galaxies are rarely thin, so a noisy shape is likelier to be rounder than it looks.
         kept = _HALF_NOISE**4 / (_HALF_NOISE**4 + doubt**2)
         by_eta = _SHARE * jnp.sum((ellipse.eta * (1 - kept)) ** 2)
         by_e = _SHARE * jnp.sum((eta_to_e(ellipse.eta) - eta_to_e(kept * ellipse.eta)) ** 2)

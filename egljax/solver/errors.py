@@ -2,7 +2,8 @@
 
 With b = α⁻¹ β, the covariance of b is α⁻¹ V α⁻¹, where V is that of β. If the noise is what the
 weights say, V = α. If it is correlated, V is the α of a basis that has been convolved with the
-root of the noise's power. If it is louder than the weights say, V is the α of louder weights.
+root of the noise's power. If a pixel's variance is x times what its weight w says, which is its
+``excess_variance``, V is the α of the weights x w.
 """
 
 from typing import NamedTuple
@@ -15,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 from egljax.basis.packing import flux_weights, labels
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import contract, each, select, total
-from egljax.observe.exposures import Exposures, Footprint
+from egljax.observe.exposures import Exposures, PixelEllipse
+from egljax.observe.fourier import relative_power
 from egljax.observe.lattice import Grid, Lattice, Modes
-from egljax.observe.noise import relative_power
 from egljax.observe.pixel import PixelOperator
 from egljax.observe.psf import Psf
 from egljax.observe.scene import StampScene
@@ -43,16 +44,16 @@ class Errors(NamedTuple):
 
     @classmethod
     def of(cls, found: Search) -> "Errors":
-        """Those of one band, whose noise is what the weights say."""
+        """The errors of one band, whose noise is what the weights say."""
         linear, coverage = found.linear, found.coverage
         dof = jnp.round(coverage.samples) - (found.order + 1) * (found.order + 2) // 2
         chi2 = jnp.maximum(coverage.power - linear.explained, 0)
         return cls(linear.covariance, linear.explained, chi2, dof, None)
 
 
-def is_loud(loudness: Array) -> Bool[Array, ""]:
+def has_excess_variance(excess_variance: Array) -> Bool[Array, ""]:
     """Whether any of an object's pixels is not as noisy as its weight says."""
-    return each(total)(abs(loudness - 1)).sum() > 0
+    return each(total)(abs(excess_variance - 1)).sum() > 0
 
 
 def find_errors(
@@ -60,37 +61,41 @@ def find_errors(
     radius: float,
     data: StampScene | Exposures,
     noisy: StampScene | None,
-    loudness: Array | None,
+    excess_variance: Array | None,
     found: Search,
 ) -> Errors:
     """The errors of a search of ``data``. ``noisy`` is None if the weights describe the noise."""
     plain, b = Errors.of(found), found.linear.b
     active = jnp.asarray(labels(stage.order).n.astype(np.int32) <= found.order, b.dtype)
-    anchor, spread, expected = anchor_of(stage, found.home, found.ellipse), None, None
+    anchor, beta_cov, expected = anchor_of(stage, found.initial, found.ellipse), None, None
     if noisy is not None:
-        spread, expected = _spread(stage.order, radius, noisy, loudness, anchor, found.ellipse)
+        beta_cov, expected = _beta_covariance(
+            stage.order, radius, noisy, excess_variance, anchor, found.ellipse
+        )
     if (data.exposure if isinstance(data, StampScene) else data).band is None:
-        assert spread is not None
-        share = contract("ij,jk->ik", plain.covariance, spread)
+        assert beta_cov is not None
+        share = contract("ij,jk->ik", plain.covariance, beta_cov)
         errors = plain._replace(covariance=contract("ij,jk->ik", share, plain.covariance))
         taken = jnp.trace(share)
     else:
         sums = stage.prepare(data, anchor).sums(found.ellipse)
-        spread = sums.alpha[:, : len(b)] if spread is None else spread
+        beta_cov = sums.alpha[:, : len(b)] if beta_cov is None else beta_cov
         a, flux = bands.amplitudes(sums, active), flux_weights(stage.order).astype(b.dtype)
-        covariance, variances, taken = bands.joint_errors(sums, spread, a, b, active, flux)
+        covariance, variances, taken = bands.joint_errors(sums, beta_cov, a, b, active, flux)
         dof = plain.dof + 1 - jnp.sum(variances > 0)
         errors = plain._replace(covariance=covariance, dof=dof, bands=BandFluxes(a, variances))
-        spread = contract("k,kij->ij", a * a, spread)
+        beta_cov = contract("k,kij->ij", a * a, beta_cov)
     if noisy is None or expected is None:
         return errors
-    scatter, rest = contract("i,ij,j->", b, spread, b), expected - taken
+    scatter, rest = contract("i,ij,j->", b, beta_cov, b), expected - taken
     errors = errors._replace(
         signal=plain.signal * (plain.signal / jnp.where(scatter > 0, scatter, 1)),
         chi2=plain.chi2 * errors.dof / jnp.where(rest > 0, rest, 1),
     )
-    if noisy.noise is None and errors.bands is None and loudness is not None:
-        return select(is_loud(loudness), errors, plain)  # as in a chunk with no loud object
+    if noisy.noise is None and errors.bands is None and excess_variance is not None:
+        return select(
+            has_excess_variance(excess_variance), errors, plain
+        )  # as in a chunk with no excess
     return errors
 
 
@@ -100,32 +105,30 @@ class _Coloured(NamedTuple):
     psf: Psf | None
     correlation: Float[Array, "lags lags"]
 
-    def transfer(self, grid: Grid, footprint: Footprint, jacobian: Array, radius: float) -> Modes:
-        root = jnp.sqrt(relative_power(self.correlation, grid, Lattice.of(footprint)))
+    def transfer(self, grid: Grid, outline: PixelEllipse, jacobian: Array, radius: float) -> Modes:
+        root = jnp.sqrt(relative_power(self.correlation, grid, Lattice.of(outline)))
         if self.psf is None:
             return Modes(root, 0 * root)
-        return self.psf.transfer(grid, footprint, jacobian, radius).scaled(root)
+        return self.psf.transfer(grid, outline, jacobian, radius).scaled(root)
 
 
-def _spread(
+def _beta_covariance(
     order: int,
     radius: float,
     scene: StampScene,
-    loudness: Array | None,
+    excess_variance: Array | None,
     anchor: Ellipse,
     ellipse: Ellipse,
 ) -> tuple[Array, Array]:
-    """V, for each band if there are several; and the χ² of pure noise in the mask."""
+    """V, the covariance of β, for each band if there are several; and the χ² of pure noise."""
     weight = scene.exposure.weight
     variance = 1 / jnp.where(weight > 0, weight, 1)
     if scene.noise is not None:
-        rows, columns = scene.noise.shape[1:]
-        variance *= scene.noise[:, rows // 2, columns // 2, None, None]
         scene = scene._replace(psf=_Coloured(scene.psf, scene.noise))  # type: ignore[arg-type]
     # With each pixel's RMS for an image, the power in the mask is the χ² that is expected.
     rms = jax.lax.stop_gradient(jnp.sqrt(variance))
     exposures = scene.exposure._replace(
-        image=rms, weight=weight if loudness is None else weight * loudness
+        image=rms, weight=weight if excess_variance is None else weight * excess_variance
     )
     scene = scene._replace(exposure=exposures, noise=None)
     operator = PixelOperator.prepare(scene, anchor, order=order, radius=radius)

@@ -19,16 +19,31 @@ from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import Tree, contract, each, invert, select
 from egljax.solver.linear import LinearFit, linear_fit
 from egljax.solver.newton import Damping, System
-from egljax.solver.runner import OneObject, Recording, Runner
+from egljax.solver.runner import OneObject, Runner
 from egljax.solver.search import Search, Stage, anchor_of
 
 #: A fit of one object, given how to run it. The first of its results has ``ok``.
 Pipeline = Callable[[Runner, PyTree], PyTree]
-#: Those results, and how each search ended.
+#: A fit's results, and how each search ended.
 Recorded = tuple[PyTree, list[Search]]
 
 #: A search stops at an error that suits float32, and further steps take float64 to this one.
 _POLISHED, _MOST_POLISHING_STEPS = 1e-11, 30
+
+
+class Recording(OneObject):
+    """A runner that passes its work on to another, and records how each search ended."""
+
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
+        self.map, self.skips = runner.map, runner.skips  # type: ignore[method-assign]
+        self.searches: list[Search] = []
+
+    def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
+        """The search, run to its end and noted."""
+        found = self.runner.solve(stage, data, search)
+        self.searches.append(found)
+        return found
 
 
 class Replaying(OneObject):
@@ -45,7 +60,7 @@ class Replaying(OneObject):
         if self.skips(stage, search):
             return search
         static = (stage._replace(seldom=False), self.polish)
-        return self.map(_revisit, None if stage.stand_in else data, search, found, static=static)
+        return self.map(_revisit, None if stage.approximate else data, search, found, static=static)
 
 
 def run_to_precision(pipeline: Pipeline, runner: Runner, given: PyTree, double: bool) -> Recorded:
@@ -86,11 +101,16 @@ def _replay(
     ok: Array,
     searches: list[Search],
 ) -> PyTree:
-    return gate(ok, steps(*static, Replaying(OneObject(), searches, polish=False), gate(ok, given)))
+    return stop_gradient_unless(
+        ok,
+        steps(
+            *static, Replaying(OneObject(), searches, polish=False), stop_gradient_unless(ok, given)
+        ),
+    )
 
 
-def gate(ok: Array, tree: Tree) -> Tree:
-    """The same values, with no derivative through them, not even a NaN, unless ``ok``."""
+def stop_gradient_unless(ok: Array, tree: Tree) -> Tree:
+    """``tree``, with no derivative through it, not even a NaN, unless ``ok``."""
     return jax.tree.map(
         lambda leaf: (
             jnp.where(ok, leaf, jax.lax.stop_gradient(leaf))
@@ -111,16 +131,16 @@ class _Root(NamedTuple):
 
 
 class _Equations(NamedTuple):
-    """What a root is the root of."""
+    """The data and choices that define the null tests of a root."""
 
     data: PyTree
-    home: Ellipse
+    initial: Ellipse
     order: Array
     free: Bool[Array, "5"]
 
     def at(self, stage: Stage, ellipse: Ellipse) -> tuple[System, _Root]:
         """The null tests of an ellipse, within its own mask."""
-        operator = stage.prepare(self.data, anchor_of(stage, self.home, ellipse))
+        operator = stage.prepare(self.data, anchor_of(stage, self.initial, ellipse))
         linear = linear_fit(operator.sums(ellipse), ellipse.eta, self.order)
         root = _Root(ellipse, linear, operator.coverage.samples, operator.coverage.power)
         return System.of(linear, stage.optimal, self.free), root
@@ -130,15 +150,15 @@ def _revisit(stage: Stage, polish: bool, data: PyTree, begin: Search, found: Sea
     if found.done.ndim:  # one search for each exposure
         return each(partial(_revisit, stage, polish))(data, begin, found)
     sizes = {"variance": begin.origin.variance, "psf_variance": begin.origin.psf_variance}
-    found = found._replace(origin=found.origin._replace(**sizes), home=begin.home)
-    if stage.stand_in:
+    found = found._replace(origin=found.origin._replace(**sizes), initial=begin.initial)
+    if stage.approximate:
         return found
     solved, free = found.ok & ~begin.done, found.free
-    data, origin, home = gate(solved, (data, found.origin, found.home))
+    data, origin, initial = stop_gradient_unless(solved, (data, found.origin, found.initial))
     held = origin.ellipse(found.f_psf).mu
     ellipse = found.ellipse._replace(mu=jnp.where(free[2], found.ellipse.mu, held))
     root = _Root(ellipse, found.linear, found.coverage.samples, found.coverage.power)
-    equations = _Equations(data, home, found.order, free)
+    equations = _Equations(data, initial, found.order, free)
     if polish:
         root = _polished(stage, root, equations, solved, found.damping)
     else:
@@ -181,7 +201,7 @@ def _root_jvp(
     ellipse, equations = _root(stage, *primals).ellipse, primals[1]
 
     def tests(ellipse: Ellipse, given: PyTree) -> tuple[tuple[Array, _Root], Array]:
-        system, root = equations._replace(data=given[0], home=given[1]).at(stage, ellipse)
+        system, root = equations._replace(data=given[0], initial=given[1]).at(stage, ellipse)
         return (system.tests, root), system.slope
 
     given, moved = equations[:2], tangents[1][:2]

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from egljax.backend.arrays import ignores_zero_padding
-from egljax.basis.generators import generators_with_rotation
 from egljax.basis.packing import labels, order_of, size
+from egljax.basis.transforms import generators_with_rotation
 from egljax.geometry.numerics import contract, invert
 from egljax.geometry.shear import eta_to_g
 from egljax.observe.operator import Sums
@@ -29,7 +28,7 @@ class LinearFit(NamedTuple):
     alpha: Float[Array, "augmented n"]  # α̂, from which it was solved
 
     def extended(self, order: int) -> "LinearFit":
-        """The same fit, as ``linear_fit`` gives it from sums to a higher order."""
+        """The fit padded with zeros, as ``linear_fit`` gives it from sums to a higher order."""
         more, whole = (0, size(order) - len(self.b)), self.supported_order == order_of(len(self.b))
         return LinearFit(
             jnp.pad(self.b, more),
@@ -62,7 +61,6 @@ def linear_fit(sums: Sums, eta: Array, order: Array | int | None = None) -> Line
     )
 
 
-@ignores_zero_padding
 def _solve(
     augmented: Float[Array, "augmented n"],
     beta: Float[Array, " augmented"],

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from egljax.basis.generators import generators
 from egljax.basis.packing import labels, order_of
+from egljax.basis.transforms import generators
 from egljax.geometry.ellipse import apply, inverse, product
 from egljax.geometry.numerics import contract, invert
 from egljax.solver.linear import LinearFit
@@ -33,7 +33,7 @@ def shape_test_variance(covariance: Array) -> Array:
 
 
 def null_tests(linear: LinearFit, optimal: bool) -> Float[Array, "5 n"]:
-    """M. The optimal shape test weighs all quadrupoles by their response and their noise."""
+    """The matrix M. The optimal shape test weighs all quadrupoles by their response and noise."""
     order = order_of(len(linear.b))
     plain = jnp.asarray(_plain_tests(order).astype(linear.b.dtype))
     if not optimal:
@@ -74,7 +74,7 @@ class System(NamedTuple):
         return cls(contract("ki,i->k", tests, linear.b), slope).holding(free)
 
     def holding(self, free: Bool[Array, "5"]) -> "System":
-        """The same with only some parameters free."""
+        """The system with all parameters held but those that are ``free``."""
         identity = jnp.eye(5, dtype=self.slope.dtype)
         return System(
             jnp.where(free, self.tests, 0), jnp.where(free[:, None] & free, self.slope, identity)

@@ -9,38 +9,35 @@ from jaxtyping import Array
 
 from egljax.basis.expansion import Expansion
 from egljax.basis.packing import flux_weights
+from egljax.data.settings import Rules, Settings
 from egljax.flags import Flag
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import contract, each, select
 from egljax.geometry.shear import e_to_eta
-from egljax.observe.blur import blur
-from egljax.observe.exposures import Exposures, pixel_axes
+from egljax.noise.model import Noise
+from egljax.observe.exposures import NARROWEST_SAMPLED, Exposures, is_aliased, pixel_axes
 from egljax.observe.native import NativeOperator
-from egljax.observe.psf import Psf, PsfExpansion, PsfImage, PsfShape
-from egljax.observe.sampling import NARROWEST_SAMPLED, is_aliased
+from egljax.observe.psf import Psf, PsfExpansion, PsfImage, PsfShape, blur
 from egljax.observe.scene import StampScene
 from egljax.solver import stages
-from egljax.solver.errors import Errors, find_errors, is_loud
+from egljax.solver.errors import Errors, find_errors, has_excess_variance
 from egljax.solver.linear import linear_fit
 from egljax.solver.observation import (
-    NoiseLevel,
     Observation,
     Pixels,
     Units,
     clean_pixels,
     clean_psf,
-    noise_model,
     stand_in_for_unused,
 )
 from egljax.solver.result import FitResult, summarise
 from egljax.solver.runner import Runner
-from egljax.solver.search import Origin, Outline, Rules, Search, Stage, bit, has
-from egljax.solver.settings import Settings
+from egljax.solver.search import ObservedEllipse, Origin, Search, Stage, bit, has
 from egljax.solver.start import find_start, psf_start, to_world
 from egljax.solver.truncation import with_mask
 
 #: If the observed size fails in one of these ways, no deconvolution can do better.
-_HOPELESS = Flag.BadInput | Flag.OutOfBounds | Flag.TooLarge | Flag.NoSource | Flag.Singularity
+_UNRECOVERABLE = Flag.BadInput | Flag.OutOfBounds | Flag.TooLarge | Flag.NoSource | Flag.Singularity
 _RECOVERED = Flag.ReducedOrder | Flag.RaisedMu | Flag.FrozeDilation
 _BLUR = 0.25
 
@@ -50,25 +47,24 @@ class _Stamps(NamedTuple):
 
     pixels: Pixels
     guess: Array
-    noise: NoiseLevel | None
+    noise: Noise
     rules: Rules
 
 
 def measure(settings: Settings, run: Runner, given: Observation) -> tuple[FitResult, Array]:
-    """The result, and the problems behind a flag BadInput."""
-    psf = bad_psf = sized = correlation = level = None
-    if given.noise is not None:
-        correlation, level = run.map(noise_model, given.noise)
-    stamps = _Stamps(given.pixels, given.guess, level, given.rules)
+    """One object's result, and the bits of the problems behind a flag BadInput."""
+    psf = bad_psf = sized = None
+    correlation = given.noise.correlation
+    stamps = _Stamps(given.pixels, given.guess, given.noise, given.rules)
     if given.psf is None and settings.order == 2 and settings.engine == "pixel":
         static = (settings._replace(optimal_test=False),)
-        return run.group(_measure_native, stamps, correlation, given.loudness, static=static)
+        return run.group(_measure_native, stamps, correlation, given.excess_variance, static=static)
     if given.psf is not None:
         psf, bad_psf, sized = run.group(_size_psf, given.psf, given.rules)
     exposures, units, problems, observed = run.group(_size_object, bad_psf, stamps)
     if settings.blur:
         exposures, psf, begin = run.map(_blur, exposures, psf, observed, given.rules)
-        observed = run.map(Outline.of, run.solve(stages.OBSERVED_SIZE, exposures, begin))
+        observed = run.map(ObservedEllipse.of, run.solve(stages.OBSERVED_SIZE, exposures, begin))
         psf, _, sized = run.group(_size_psf, psf, given.rules)
     if settings.psf_order is not None:
         psf = run.map(_expand, psf, sized, static=(settings.psf_order,))
@@ -82,13 +78,13 @@ def _measure_native(
     run: Runner,
     stamps: _Stamps,
     correlation: Array | None,
-    loudness: Array | None,
+    excess_variance: Array | None,
 ) -> tuple[FitResult, Array]:
-    """With no PSF, one search at order 2 is the whole fit."""
+    """The fit with no PSF at order 2, which is a single search."""
     exposures, units, problems, begin = run.map(_clean_and_start, None, stamps)
     scene = StampScene(exposures, None, None, correlation)
     found = run.solve(*exact_stage(settings, scene), begin)
-    errors = _pixel_errors(settings, run, scene, loudness, found)
+    errors = _pixel_errors(settings, run, scene, excess_variance, found)
     rest = (scene, found, found, None, units, errors)
     return run.map(_summarise_pixels, *rest, static=(False, settings.mask_sigma)), problems
 
@@ -98,17 +94,17 @@ def _pixel_engine(
     run: Runner,
     scene: StampScene,
     given: Observation,
-    observed: Outline,
+    observed: ObservedEllipse,
     units: Units,
 ) -> FitResult:
-    """Each pixel has its own weight, so correlations change only the errors."""
-    white, loudness = scene._replace(noise=None), given.loudness
+    """The fit in which each pixel has its own weight. Correlations change only the errors."""
+    white, excess_variance = scene._replace(noise=None), given.excess_variance
     psfs, psf_shape, _, resumed = run.group(
         _over_modes, white, observed, given.rules, static=(settings,)
     )
     found = run.solve(*exact_stage(settings, white._replace(psf_ellipse=psfs)), resumed)
     scene = scene._replace(psf_ellipse=psfs)
-    errors = _pixel_errors(settings, run, scene, loudness, found)
+    errors = _pixel_errors(settings, run, scene, excess_variance, found)
     rest = (scene, found, observed, psf_shape, units, errors)
     return run.map(_summarise_pixels, *rest, static=(settings.optimal_test, settings.mask_sigma))
 
@@ -118,16 +114,16 @@ def _fourier_engine(
     run: Runner,
     scene: StampScene,
     given: Observation,
-    observed: Outline,
+    observed: ObservedEllipse,
     units: Units,
 ) -> FitResult:
-    """Each mode has its own weight. An object whose noise is uneven goes on over pixels."""
+    """The fit in which each mode has its own weight. Uneven noise is handed on to the pixels."""
     psfs, psf_shape, rough, resumed = run.group(
         _over_modes, scene, observed, given.rules, static=(settings,)
     )
-    scene, loudness = scene._replace(psf_ellipse=psfs), given.loudness
-    if loudness is not None:
-        resumed = run.map(_reopen_if_loud, resumed, loudness)
+    scene, excess_variance = scene._replace(psf_ellipse=psfs), given.excess_variance
+    if excess_variance is not None:
+        resumed = run.map(_reopen_if_shot_noise, resumed, excess_variance)
     stage, data = exact_stage(settings, scene._replace(noise=None))
     exact = run.solve(stage._replace(seldom=True), data, resumed)
     rough_errors = exact_errors = None
@@ -135,31 +131,33 @@ def _fourier_engine(
         static = (stages.over_modes(settings), settings.mask_sigma)
         rough_errors = run.map(find_errors, scene, None, None, rough, static=static)
     if exact is not resumed:
-        exact_errors = _pixel_errors(settings, run, scene, loudness, exact)
+        exact_errors = _pixel_errors(settings, run, scene, excess_variance, exact)
     rest = (resumed.done, (rough, rough_errors), (exact, exact_errors), observed, psf_shape, units)
     options = (settings.optimal_test, settings.mask_sigma)
     return run.map(_summarise_either, scene, *rest, static=options)
 
 
 def _pixel_errors(
-    settings: Settings, run: Runner, scene: StampScene, loudness: Array | None, found: Search
+    settings: Settings, run: Runner, scene: StampScene, excess_variance: Array | None, found: Search
 ) -> Errors | None:
     """The errors of a search over pixels, unless they are those that its weights imply."""
-    white = scene.noise is None and loudness is None
+    white = scene.noise is None and excess_variance is None
     if white and scene.exposure.band is None:
         return None
     stage, data = exact_stage(settings, scene)
     static = (stage, settings.mask_sigma)
-    return run.map(find_errors, data, None if white else scene, loudness, found, static=static)
+    return run.map(
+        find_errors, data, None if white else scene, excess_variance, found, static=static
+    )
 
 
 def _size_object(
     run: Runner, bad_psf: Array | None, given: _Stamps
-) -> tuple[Exposures, Units, Array, Outline]:
+) -> tuple[Exposures, Units, Array, ObservedEllipse]:
     """The clean exposures, and the object as observed."""
     exposures, units, problems, begin = run.map(_clean_and_start, bad_psf, given)
     found = run.solve(stages.OBSERVED_SIZE, exposures, begin)
-    return exposures, units, problems, run.map(Outline.of, found)
+    return exposures, units, problems, run.map(ObservedEllipse.of, found)
 
 
 def _size_psf(
@@ -174,15 +172,17 @@ def _size_psf(
 
 
 def _over_modes(
-    settings: Settings, run: Runner, scene: StampScene, observed: Outline, rules: Rules
+    settings: Settings, run: Runner, scene: StampScene, observed: ObservedEllipse, rules: Rules
 ) -> tuple[Ellipse | None, PsfShape | None, Search | None, Search]:
-    """The search over modes, unless it is a stand-in; and the one over pixels that follows it."""
+    """The PSFs' shapes, the search over modes if it is exact, and the next one, over pixels."""
     # Pixels are left out, so that nothing copies them.
     nothing: Any = None
     frames = scene.exposure._replace(image=nothing, weight=nothing)
     psf = scene.psf._replace(image=nothing) if isinstance(scene.psf, PsfImage) else scene.psf
-    outline = StampScene(frames, psf, scene.psf_ellipse, None)
-    psfs, psf_shape, begin = run.map(_begin, outline, observed, rules, static=(settings.order,))
+    without_pixels = StampScene(frames, psf, scene.psf_ellipse, None)
+    psfs, psf_shape, begin = run.map(
+        _begin, without_pixels, observed, rules, static=(settings.order,)
+    )
     if scene.psf is None and settings.engine == "pixel":
         return None, None, None, begin
     rough = run.solve(stages.over_modes(settings), scene._replace(psf_ellipse=psfs), begin)
@@ -221,7 +221,7 @@ def _clean_and_start_psf(
 
 
 def _about_origin(found: Search, origin: Array) -> Ellipse:
-    ellipses = each(Outline.of)(found).ellipse
+    ellipses = each(ObservedEllipse.of)(found).ellipse
     return ellipses._replace(center=ellipses.center - origin)
 
 
@@ -257,15 +257,15 @@ def _expand(order: int, psf: PsfImage, ellipses: Ellipse) -> PsfExpansion:
 
 
 def _blur(
-    exposures: Exposures, psf: PsfImage, observed: Outline, rules: Rules
+    exposures: Exposures, psf: PsfImage, observed: ObservedEllipse, rules: Rules
 ) -> tuple[Exposures, PsfImage, Search]:
     ellipse = observed.ellipse
-    origin = Origin.native(ellipse, observed.flags & int(_HOPELESS))
+    origin = Origin.native(ellipse, observed.flags & int(_UNRECOVERABLE))
     return *blur(exposures, psf, _BLUR * ellipse.sigma), Search.begin(origin, rules, 2)
 
 
 def _begin(
-    order: int, scene: StampScene, observed: Outline, rules: Rules
+    order: int, scene: StampScene, observed: ObservedEllipse, rules: Rules
 ) -> tuple[Ellipse | None, PsfShape | None, Search]:
     """The PSFs in the world frame, their mean, and the search for the shape."""
     ellipse = observed.ellipse
@@ -283,7 +283,7 @@ def _begin(
     aliased = observed.ok & is_aliased(scene.exposure, ellipse.center, ellipse.sigma)
     if scene.psf.oversampling is not None and scene.psf_ellipse is not None:
         aliased |= jnp.any(scene.exposure.used & (scene.psf_ellipse.sigma < NARROWEST_SAMPLED))
-    flags = observed.flags & int(_HOPELESS)
+    flags = observed.flags & int(_UNRECOVERABLE)
     flags |= bit(aliased & ~has(flags, Flag.BadInput), Flag.Undersampled)
     origin = Origin(
         center=ellipse.center - psf.center,
@@ -301,14 +301,16 @@ def _hand_over(engine: str, begin: Search, rough: Search) -> Search:
     uneven, zero = rough.coverage.uneven, jnp.zeros_like(rough.steps)
     doubtful = _RECOVERED if engine == "pixel" else Flag.ReducedOrder
     trusted = rough.ok & ~rough.damping.on & ~(uneven & has(rough.flags, doubtful))
-    resumed = rough._replace(waypoint=rough.ellipse, steps=zero, strikes=zero, done=begin.done)
+    resumed = rough._replace(checkpoint=rough.ellipse, steps=zero, bad_steps=zero, done=begin.done)
     resumed = select(trusted, resumed, begin)
     return resumed._replace(done=begin.done | ~uneven) if engine == "fourier" else resumed
 
 
-def _reopen_if_loud(resumed: Search, loudness: Array) -> Search:
-    """Shot noise is uneven, though the weights no longer show it."""
-    return resumed._replace(done=resumed.done & ~(is_loud(loudness) & resumed.ok))
+def _reopen_if_shot_noise(resumed: Search, excess_variance: Array) -> Search:
+    """Hand an object with shot noise on to the pixels, though its weights look even."""
+    return resumed._replace(
+        done=resumed.done & ~(has_excess_variance(excess_variance) & resumed.ok)
+    )
 
 
 def _summarise_pixels(
@@ -316,7 +318,7 @@ def _summarise_pixels(
     radius: float,
     scene: StampScene,
     found: Search,
-    observed: Search | Outline,
+    observed: Search | ObservedEllipse,
     psf: PsfShape | None,
     units: Units,
     errors: Errors | None,
@@ -333,7 +335,7 @@ def _summarise_either(
     even: Array,
     over_modes: tuple[Search, Errors | None],
     over_pixels: tuple[Search, Errors | None],
-    observed: Outline,
+    observed: ObservedEllipse,
     psf: PsfShape | None,
     units: Units,
 ) -> FitResult:

@@ -1,5 +1,6 @@
 """What a fit returns, with its errors."""
 
+import html
 from dataclasses import dataclass, field, fields, replace
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -21,7 +22,7 @@ from egljax.solver.ellipse_errors import EllipseErrors
 from egljax.solver.errors import Errors
 from egljax.solver.observation import Units
 from egljax.solver.rows import Rows
-from egljax.solver.search import Outline, Search, bit
+from egljax.solver.search import ObservedEllipse, Search, bit
 from egljax.solver.truncation import with_reduced_order
 
 if TYPE_CHECKING:
@@ -33,6 +34,9 @@ _SHAPES = ("e", "e_err", "g", "eta", "ellipse_cov")
 _ALWAYS = ("order", "flags", "ok", "psf_sigma", "psf_e", "bands")
 _PER_BAND = ("band_flux", "band_flux_err")
 _OBSERVED = ("observed_sigma", "observed_e")
+#: The columns and the number of rows that show at the prompt.
+_HEADINGS = ("", "x", "y", "e1", "e2", "sigma", "flux", "snr", "order", "flags")
+_SHOWN = 8
 
 
 @jax.tree_util.register_dataclass
@@ -47,11 +51,11 @@ class FitResult(Rows):
     e: Numbers
     """The distortion (e1, e2), of size (a² − b²) / (a² + b²)."""
     e_err: Numbers
-    """Its standard errors: from pixel noise, and from what masked pixels hide."""
+    """The standard errors of ``e``: from pixel noise, and from what masked pixels hide."""
     g: Numbers
-    """The same shape as a reduced shear, of size (a − b) / (a + b)."""
+    """The shape as a reduced shear, of size (a − b) / (a + b)."""
     eta: Numbers
-    """The same shape as a conformal shear, of size ln(a / b)."""
+    """The shape as a conformal shear, of size ln(a / b)."""
     centroid: Numbers
     """(x, y) in pixels of the first exposure."""
     sigma: Numbers
@@ -59,7 +63,7 @@ class FitResult(Rows):
     flux: Numbers
     """Σ b_pp. A truncated series misses some of a galaxy's outer light."""
     flux_err: Numbers
-    """Its standard error."""
+    """The standard error of ``flux``."""
     nu: Numbers
     """The paper's significance, flux / flux_err."""
     snr: Numbers
@@ -69,17 +73,17 @@ class FitResult(Rows):
     b: Numbers
     """The coefficients, packed as ``galsim.Shapelet.bvec``; zero above the order used."""
     b_cov: Numbers
-    """Their covariance at a fixed basis ellipse, with the bias of a mask or a lowered order."""
+    """The covariance of ``b`` at a fixed basis, with the bias of a mask or a lowered order."""
     ellipse_cov: Numbers
     """The covariance of (x, y, ln sigma, η1, η2); zero for what was held."""
     chi2: Numbers
     """χ² within the mask."""
     dof: Numbers
-    """Its degrees of freedom."""
+    """The degrees of freedom of ``chi2``."""
     observed_sigma: Numbers
     """The size before deconvolution, from a native fit at order 2."""
     observed_e: Numbers
-    """The distortion from the same fit."""
+    """The distortion before deconvolution, from a native fit at order 2."""
     psf_sigma: Numbers
     """The PSF's size, as the harmonic mean over exposures; zero with no PSF."""
     psf_e: Numbers
@@ -91,7 +95,7 @@ class FitResult(Rows):
     band_flux: Numbers | None = field(default=None, kw_only=True)
     """With several bands, the flux in each. ``flux`` and ``b`` are then at their RMS, by depth."""
     band_flux_err: Numbers | None = field(default=None, kw_only=True)
-    """Its standard errors."""
+    """The standard errors of ``band_flux``."""
     bands: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
     """The names of the bands."""
 
@@ -102,7 +106,7 @@ class FitResult(Rows):
 
     @property
     def matched_snr(self) -> Numbers:
-        """``snr``, likewise."""
+        """``snr``, under a name that a ``Calibration``'s S/N does not share."""
         return self.snr
 
     @property
@@ -115,20 +119,16 @@ class FitResult(Rows):
         return schema.new_table(schema.columns_of(self.concatenate([self]), schema.FIT), self.bands)
 
     def __repr__(self) -> str:
-        from egljax.solver.display import as_text
-
-        return as_text(self)
+        return _as_text(self)
 
     def _repr_html_(self) -> str | None:
-        from egljax.solver.display import as_html
-
-        return as_html(self)
+        return _as_html(self)
 
 
 def summarise(
     optimal: bool,
     found: Search,
-    observed: Search | Outline,
+    observed: Search | ObservedEllipse,
     psf: PsfShape | None,
     units: Units,
     errors: Errors | None = None,
@@ -213,3 +213,66 @@ def no_results(order: int, dtype: np.dtype, bands: tuple[str, ...]) -> FitResult
     result = FitResult(*(np.zeros((0, *shapes.get(k, ())), kinds.get(k, dtype)) for k in names))
     flux = np.zeros((0, len(bands)), dtype) if len(bands) > 1 else None
     return replace(result, band_flux=flux, band_flux_err=flux, bands=bands)
+
+
+def _as_text(result: FitResult) -> str:
+    """The first rows as aligned text, and a count of each flag."""
+    if not _is_plain(result):
+        return "FitResult(traced, or with several object axes)"
+    title, rows, counts = _contents(result)
+    table = [_HEADINGS, *rows]
+    widths = [max(len(row[k]) for row in table) for k in range(len(_HEADINGS) - 1)]
+    lines = [
+        "  ".join(
+            [*(cell.rjust(w) for cell, w in zip(row, widths, strict=False)), row[-1]]
+        ).rstrip()
+        for row in table
+    ]
+    notes = [f"{count} {flag.name}: {flag.meaning}" for flag, count in counts]
+    return "\n".join([title, *lines, *notes])
+
+
+def _as_html(result: FitResult) -> str | None:
+    """The first rows as an HTML table, with what to try for each flag."""
+    if not _is_plain(result):
+        return None
+    title, rows, counts = _contents(result)
+    head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
+    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in rows)
+    notes = "".join(
+        f"<li>{count} <b>{flag.name}</b>: {html.escape(f'{flag.meaning} {flag.advice}')}</li>"
+        for flag, count in counts
+    )
+    return f"<p>{title}</p><table><tr>{head}</tr>{body}</table><ul>{notes}</ul>"
+
+
+def _is_plain(result: FitResult) -> bool:
+    leaves = jax.tree.leaves(result)
+    arrays = all(
+        hasattr(leaf, "dtype") and not isinstance(leaf, jax.core.Tracer) for leaf in leaves
+    )
+    return arrays and np.ndim(result.ok) <= 1 and np.shape(result.e) == (*np.shape(result.ok), 2)
+
+
+def _contents(result: FitResult) -> tuple[str, list[tuple[str, ...]], list[tuple[Flag, int]]]:
+    every = result.concatenate([result])
+    rows = [_cells(index, every[index]) for index in range(min(len(every), _SHOWN))]
+    if len(every) > _SHOWN:
+        rows.append(("…", *[""] * (len(_HEADINGS) - 1)))
+    counts = [(flag, int(np.count_nonzero(every.flags & int(flag)))) for flag in Flag]
+    title = f"FitResult: {int(every.ok.sum())} of {len(every)} ok"
+    return title, rows, [(flag, count) for flag, count in counts if count]
+
+
+def _cells(index: int, one: FitResult) -> tuple[str, ...]:
+    return (
+        str(index),
+        *(f"{value:.2f}" for value in one.centroid),
+        *(
+            f"{e:+.3f} ± {err:.3f}" if one.ok else "–"
+            for e, err in zip(one.e, one.e_err, strict=True)
+        ),
+        *(f"{value:.4g}" for value in (one.sigma, one.flux, one.snr)),
+        str(one.order),
+        " ".join(str(flag.name) for flag in Flag(int(one.flags))),
+    )

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from egljax.backend.arrays import branches_are_free
+from egljax.backend.arrays import in_kernel
 from egljax.basis.packing import size
+from egljax.data.settings import Rules
 from egljax.flags import FATAL, Flag
 from egljax.geometry.ellipse import Ellipse, apply, inverse
 from egljax.geometry.numerics import contract, each, select
@@ -30,44 +31,35 @@ _FAINTEST = 1e-6
 #: The coarse fit only has to bring the full one near its root.
 _COARSE_TOLERANCE = 0.1
 #: Newton's slope neglects that the mask moves, so the last step then leaves a larger error.
-_STRICTER_IF_DRAWN = 0.1
+_STRICTER_IF_MASK_MOVES = 0.1
 _F_PSF_STEP, _F_PSF_LIMIT = 0.5, 3.0
 #: A damped search goes back by this much of f_psf. Narrower bases cost many steps for few fits.
 _F_PSF_RETRIED = 1.0
 
 
 class Stage(NamedTuple):
-    """The static description of a search."""
+    """The static description of a search: its operator, tolerances and remedies."""
 
     operator: Callable[..., Operator]  # (data, anchor, order=..., **options)
     order: int
     options: tuple[tuple[str, float], ...]
     tolerance: float  # the last step, which is taken, is smaller than this
-    leash: float  # how far the ellipse may go from home before it draws the mask along
-    stride: float  # each time that it has gone so far, it is counted as roaming
-    patience: int  # ill-defined or roaming steps before an attempt is given up
+    mask_slack: float  # how far the ellipse may go from the initial one before the mask follows
+    max_drift: float  # a step counts as bad if it ends this far from the last checkpoint
+    max_bad_steps: int  # ill-defined or drifting steps before an attempt is given up
     steps_per_round: int  # before an accelerator refills its lanes
     #: Newton's slope neglects that the mask, the optimal test and the bands' amplitudes move with
     #: the ellipse. In these precisions that is too little to matter to a derivative.
     true_slope: tuple[str, ...] = ()
     optimal: bool = False
-    stand_in: bool = False  # its root only starts the next search
-    persistent: bool = False  # before it gives the shape up, it tries again with damped steps
+    approximate: bool = False  # its root only starts the next search
+    retries_damped: bool = False  # before it gives the shape up, it tries again with damped steps
     hands_over: bool = False  # another search takes the objects whose noise is uneven
-    seldom: bool = False  # most batches have no object that needs it
+    seldom: bool = False  # few batches need it, so it is compiled only for those
 
     def prepare(self, data: PyTree, anchor: Ellipse) -> Operator:
         """The operator for ellipses near an anchor."""
         return self.operator(data, anchor, order=self.order, **dict(self.options))
-
-
-class Rules(NamedTuple):
-    """The settings that are data, so that changing them compiles nothing."""
-
-    f_psf: Float[Array, ""]
-    fallback: Bool[Array, ""]
-    max_iterations: Int[Array, ""]
-    max_mask_pixels: Float[Array, ""]
 
 
 class Origin(NamedTuple):
@@ -98,14 +90,14 @@ class Search(NamedTuple):
     rules: Rules
     origin: Origin
     ellipse: Ellipse
-    home: Ellipse  # the first ellipse, which is a smooth function of the data
-    waypoint: Ellipse  # where it was last counted as roaming
+    initial: Ellipse  # the first ellipse, which is a smooth function of the data
+    checkpoint: Ellipse  # from which its drift is measured
     f_psf: Float[Array, ""]
     order: Int[Array, ""]  # in use
     goal: Int[Array, ""]  # above ``order`` during the coarse fit
     flags: Int[Array, ""]
     steps: Int[Array, ""]  # of this attempt
-    strikes: Int[Array, ""]
+    bad_steps: Int[Array, ""]  # ill-defined or drifting
     damping: Damping
     done: Bool[Array, ""]
     linear: LinearFit
@@ -128,7 +120,7 @@ class Search(NamedTuple):
             goal=count + order,
             flags=origin.flags,
             steps=count,
-            strikes=count,
+            bad_steps=count,
             damping=Damping(zero, blank[0, :5]),
             done=has(origin.flags, FATAL),
             linear=LinearFit(blank[0], blank[:n], blank[:n, :5], zero, count, blank),
@@ -148,29 +140,29 @@ class Search(NamedTuple):
         return jnp.where(index == 2, dilation, (index < 2) | ~has(self.flags, Flag.FrozeShear))
 
     def restarted(self, f_psf: Array, flags: Array, order: Array, goal: Array) -> "Search":
-        """A new attempt from the origin."""
+        """The search as it begins a new attempt from its origin."""
         ellipse, zero = self.origin.ellipse(f_psf), jnp.zeros_like(self.steps)
         return self._replace(
             ellipse=ellipse,
-            waypoint=ellipse,
+            checkpoint=ellipse,
             f_psf=f_psf,
             flags=flags,
             order=order,
             goal=goal,
             steps=zero,
-            strikes=zero,
+            bad_steps=zero,
         )
 
 
-class Outline(NamedTuple):
-    """All that later steps need of a native search."""
+class ObservedEllipse(NamedTuple):
+    """The outcome of a fit with no PSF: all that later steps need of its search."""
 
     ellipse: Ellipse  # if it failed, its start: even that is good enough to choose a basis by
     flags: Int[Array, ""]
 
     @classmethod
-    def of(cls, search: Search) -> "Outline":
-        """That of a finished search."""
+    def of(cls, search: Search) -> "ObservedEllipse":
+        """The ellipse and flags of a finished search."""
         start = search.origin.ellipse(search.f_psf)
         return cls(select(search.ok, search.ellipse, start), search.flags)
 
@@ -180,19 +172,19 @@ class Outline(NamedTuple):
         return ~has(self.flags, FATAL)
 
 
-def anchor_of(stage: Stage, home: Ellipse, ellipse: Ellipse) -> Ellipse:
-    """Where the mask and the lattice lie: at home, or as near to it as the leash allows.
+def anchor_of(stage: Stage, initial: Ellipse, ellipse: Ellipse) -> Ellipse:
+    """Where the mask and the lattice lie: at the initial ellipse, until the slack is used up.
 
     It is continuous in both ellipses, and owes nothing to the path between them. So the root is
     continuous in the data, and most searches prepare their data only once.
     """
-    if not stage.leash:
+    if not stage.mask_slack:
         return ellipse
-    shift, shear = ellipse.center - home.center, ellipse.eta - home.eta
+    shift, shear = ellipse.center - initial.center, ellipse.eta - initial.eta
     square = jnp.sum(shift**2) / (4 * ellipse.sigma) ** 2 + jnp.sum(shear**2) / 4
-    drawn = 1 - stage.leash * jax.lax.rsqrt(jnp.maximum(square, stage.leash**2))
-    drawn = jnp.where(square > stage.leash**2, drawn, 0)
-    return Ellipse(home.center + drawn * shift, ellipse.mu, home.eta + drawn * shear)
+    share = 1 - stage.mask_slack * jax.lax.rsqrt(jnp.maximum(square, stage.mask_slack**2))
+    share = jnp.where(square > stage.mask_slack**2, share, 0)
+    return Ellipse(initial.center + share * shift, ellipse.mu, initial.eta + share * shear)
 
 
 def has(flags: Array, flag: Flag) -> Array:
@@ -212,7 +204,7 @@ def most_rounds(stage: Stage, rules: Rules) -> Array:
 
 
 def run_round(stage: Stage, data: PyTree, search: Search, steps: int | None = None) -> Search:
-    """``steps`` steps. Or, if None, as many as one preparation of the data serves.
+    """Take ``steps`` steps or, if that is None, as many as one preparation of the data serves.
 
     The state after any number of steps is the same however they are split into rounds.
     """
@@ -220,9 +212,9 @@ def run_round(stage: Stage, data: PyTree, search: Search, steps: int | None = No
         return each(partial(run_round, stage, steps=steps or 1))(data, search)
 
     def prepare(search: Search) -> Operator:
-        return stage.prepare(data, anchor_of(stage, search.home, search.ellipse))
+        return stage.prepare(data, anchor_of(stage, search.initial, search.ellipse))
 
-    held = prepare(search) if stage.leash else None
+    held = prepare(search) if stage.mask_slack else None
 
     def step(state: tuple[Search, Array]) -> tuple[Search, Array]:
         search, moved = advance(stage, held or prepare(state[0]), state[0])
@@ -241,16 +233,18 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     linear = _linear_fit(stage, operator, search)
     step, response = newton_step(System.of(linear, stage.optimal, search.free))
     length, damped = abs(step).max(), search.damping.on
-    if stage.persistent:
+    if stage.retries_damped:
         step, damping = search.damping.shorten(step, first=search.steps == 0)
         search = search._replace(damping=damping)
     ellipse, coarse = search.ellipse.step(step), search.order < search.goal
 
     supported = jnp.where(coverage.samples > size(2), linear.supported_order, 0)
     singular, reducible = supported < 2, (supported >= 2) & (supported < search.order)
-    dark = ~(linear.b[0] > _FAINTEST)
+    no_flux = ~(linear.b[0] > _FAINTEST)
     first = (search.steps == 0) & (search.order == 2)
-    fatal = bit(first & singular, Flag.Singularity) | bit(first & ~singular & dark, Flag.NoSource)
+    fatal = bit(first & singular, Flag.Singularity) | bit(
+        first & ~singular & no_flux, Flag.NoSource
+    )
     too_large = ~(coverage.area <= rules.max_mask_pixels)
     misplaced = bit(~coverage.inside, Flag.OutOfBounds) | bit(too_large, Flag.TooLarge)
     # Past the coarse fit, wandering off is one more way to find no root.
@@ -258,32 +252,32 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     fatal = jnp.where(ends_here, misplaced, fatal)
 
     tolerance: float | Array = stage.tolerance
-    drawn = _is_drawn(stage, search.home, search.ellipse, ellipse)
-    if not stage.stand_in:
-        tolerance *= jnp.where(drawn | damped, _STRICTER_IF_DRAWN, 1)
+    mask_moved = _moves_mask(stage, search.initial, search.ellipse, ellipse)
+    if not stage.approximate:
+        tolerance *= jnp.where(mask_moved | damped, _STRICTER_IF_MASK_MOVES, 1)
     near = length < jnp.where(coarse, _COARSE_TOLERANCE, tolerance)
     weak = response < _DEGENERATE
-    strayed = stage.order > 2 and _distance(search.waypoint, ellipse) > stage.stride
-    # Above order 2 a search begins near its root. One that roams there drags its mask about, and
+    drifted = stage.order > 2 and _distance(search.checkpoint, ellipse) > stage.max_drift
+    # Above order 2 a search begins near its root. One that drifts there drags its mask about, and
     # where it then ended would be decided by rounding.
-    roaming = search.strikes + (weak | strayed)
-    strikes = jnp.where(search.order > 2, roaming, jnp.where(weak, search.strikes + 1, 0))
-    wild = ~(jnp.sum(ellipse.eta**2) < _LARGEST_ETA**2) | ~(length < 1) | (misplaced != 0)
+    with_drift = search.bad_steps + (weak | drifted)
+    bad_steps = jnp.where(search.order > 2, with_drift, jnp.where(weak, search.bad_steps + 1, 0))
+    diverged = ~(jnp.sum(ellipse.eta**2) < _LARGEST_ETA**2) | ~(length < 1) | (misplaced != 0)
     # Damped steps are short, so they need many to cross a region of weak response.
-    struck_out = (strikes >= stage.patience) & ~damped
-    degenerate = singular | dark | wild | struck_out | (weak & near & ~coarse)
+    stalled = (bad_steps >= stage.max_bad_steps) & ~damped
+    degenerate = singular | no_flux | diverged | stalled | (weak & near & ~coarse)
     converged = near & ~weak & ~degenerate
     exhausted = ~converged & (search.steps + 1 >= rules.max_iterations)
     failed = (degenerate | exhausted) & ~reducible
     # At order 2 nothing lower is left, and a search that chases its own mask needs a wider basis.
-    chasing = drawn & (search.order == 2) & rules.fallback & (not stage.stand_in)
-    degenerate |= exhausted & (weak | chasing)
+    chases_mask = mask_moved & (search.order == 2) & rules.fallback & (not stage.approximate)
+    degenerate |= exhausted & (weak | chases_mask)
 
     stepped = search._replace(
         ellipse=ellipse,
-        waypoint=select(jnp.asarray(strayed), ellipse, search.waypoint),
+        checkpoint=select(jnp.asarray(drifted), ellipse, search.checkpoint),
         steps=search.steps + 1,
-        strikes=strikes,
+        bad_steps=bad_steps,
     )
     after = select(converged, _after_root(stepped), stepped)
     after = select(failed, _after_failure(stage, search, degenerate), after)
@@ -297,11 +291,11 @@ def advance(stage: Stage, operator: Operator, search: Search) -> tuple[Search, A
     after = select(fatal != 0, _ended(search, fatal), after)
     moved_b = linear.b + contract("ik,k->i", linear.db_dE, step)
     after = after._replace(linear=linear._replace(b=moved_b), coverage=coverage)
-    return after, drawn | failed
+    return after, mask_moved | failed
 
 
 def _linear_fit(stage: Stage, operator: Operator, search: Search) -> LinearFit:
-    """Most steps are at order 2, in the coarse fit or in a remedy, and need far fewer sums."""
+    """The linear fit of one step. Most are at order 2, and need far fewer sums."""
     ellipse = search.ellipse
 
     def full() -> LinearFit:
@@ -311,15 +305,17 @@ def _linear_fit(stage: Stage, operator: Operator, search: Search) -> LinearFit:
         lower = dataclasses.replace(operator, order=2)  # type: ignore[type-var]
         return linear_fit(lower.sums(ellipse), ellipse.eta).extended(stage.order)
 
-    if stage.order > 2 and branches_are_free():
+    if stage.order > 2 and in_kernel.value:
         return jax.lax.cond(search.order > 2, full, coarse)
     return full()
 
 
-def _is_drawn(stage: Stage, home: Ellipse, *ellipses: Ellipse) -> Array:
-    """Whether any of the ellipses has the mask away from home."""
-    anchors = [anchor_of(stage, home, ellipse) for ellipse in ellipses if stage.leash]
-    return jnp.array([[a.center != home.center, a.eta != home.eta] for a in anchors], bool).any()
+def _moves_mask(stage: Stage, initial: Ellipse, *ellipses: Ellipse) -> Array:
+    """Whether any of the ellipses moves the mask from its initial place."""
+    anchors = [anchor_of(stage, initial, ellipse) for ellipse in ellipses if stage.mask_slack]
+    return jnp.array(
+        [[a.center != initial.center, a.eta != initial.eta] for a in anchors], bool
+    ).any()
 
 
 def _distance(anchor: Ellipse, ellipse: Ellipse) -> Array:
@@ -355,13 +351,13 @@ def _after_failure(stage: Stage, search: Search, degenerate: Array) -> Search:
     native, shear_is_free = search.origin.psf_variance == 0, ~has(flags, Flag.FrozeShear)
     untried = jnp.where(native, ~has(flags, Flag.FrozeDilation), search.f_psf <= _F_PSF_LIMIT)
     # A native fit that cycles or crawls is as likely to settle with its size held.
-    steady = (degenerate | native) & untried & shear_is_free
-    lower = ~steady & search.rules.fallback & (order > 2)
-    damp = ~steady & ~lower & shear_is_free & ~search.damping.on & stage.persistent
-    freeze = ~steady & ~lower & ~damp & degenerate & shear_is_free
+    constrain = (degenerate | native) & untried & shear_is_free
+    lower = ~constrain & search.rules.fallback & (order > 2)
+    damp = ~constrain & ~lower & shear_is_free & ~search.damping.on & stage.retries_damped
+    freeze = ~constrain & ~lower & ~damp & degenerate & shear_is_free
     lower_order = (order - 1) // 2 * 2
-    remedy = bit(steady & native, Flag.FrozeDilation) | bit(steady & ~native, Flag.RaisedMu)
-    f_psf = jnp.where(steady, search.f_psf + _F_PSF_STEP, search.f_psf)
+    remedy = bit(constrain & native, Flag.FrozeDilation) | bit(constrain & ~native, Flag.RaisedMu)
+    f_psf = jnp.where(constrain, search.f_psf + _F_PSF_STEP, search.f_psf)
     retried = jnp.clip(search.origin.f_psf + _F_PSF_STEP, f_psf - _F_PSF_RETRIED, f_psf)
     f_psf = jnp.where(damp, retried, f_psf)
     damping = search.damping.switched((damp | search.damping.on) & ~freeze)
@@ -376,4 +372,4 @@ def _after_failure(stage: Stage, search: Search, degenerate: Array) -> Search:
         goal=jnp.where(lower, lower_order, goal),
     )
     gave_up = _ended(search, jnp.int32(int(Flag.DidNotConverge)))
-    return select(steady | lower | damp | freeze, again, gave_up)
+    return select(constrain | lower | damp | freeze, again, gave_up)

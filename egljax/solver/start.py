@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from egljax.backend.arrays import branches_are_free, convenient_length
+from egljax.backend.arrays import convenient_length, in_kernel
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
 from egljax.geometry.numerics import contract, each, select, total
 from egljax.geometry.shear import e_to_eta, matrix
@@ -28,7 +28,7 @@ class _Filters(NamedTuple):
 
     @classmethod
     def along(cls, side: int, longest: int, length: Array, longest_length: Array) -> "_Filters":
-        """Those for an axis of true ``length``, whatever the ``side`` that it is padded to."""
+        """The filters for an axis of true ``length``, whatever ``side`` it is padded to."""
         widths = _FINEST * 2.0 ** np.arange(max(1, int(np.log2(longest / 6 / _FINEST)) + 1))
         counts = [int((side - 1) / 2 / (_STRIDE * width) + 0.5) for width in widths]
         steps = np.concatenate([np.arange(-count, count + 1) for count in counts])
@@ -70,7 +70,7 @@ def _best_peak(exposure: Exposures, expected: Array, floor: Array) -> tuple[Arra
         rows, columns = profiles[0] ** 2 * (y < 0), profiles[1] ** 2 * (x < 0)[:, None]
         return level * rows.sum(1)[:, None] * columns.sum(0)
 
-    if branches_are_free():
+    if in_kernel.value:
         level = exposure.weight[0, 0]
         uniform = (level > 0) & (total(exposure.weight == level) == extent.prod())
         variance = jax.lax.cond(uniform, if_uniform, lambda: filtered(exposure.weight, 2))

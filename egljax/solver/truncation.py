@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from egljax.basis.packing import flux_weights, labels, order_of
 from egljax.flags import Flag
 from egljax.geometry.numerics import contract
-from egljax.observe.even import Evened, incompleteness
+from egljax.observe.holes import UniformWeights, incompleteness
 from egljax.observe.operator import Sums
 from egljax.observe.scene import StampScene
 from egljax.solver.errors import BandFluxes, Errors
@@ -91,7 +91,7 @@ def _of_mask(
     Also whether the centre lies among the usable pixels of any exposure.
     """
     linear, dtype = found.linear, amplitude.dtype
-    even = Evened.of(scene, found.ellipse, order_of(len(linear.b)), radius)
+    even = UniformWeights.of(scene, found.ellipse, order_of(len(linear.b)), radius)
     band = scene.exposure.band
     band = jnp.ones((len(even.seen), 1), dtype) if band is None else band
     alpha = contract("x,xaj->aj", contract("xk,k->x", band, amplitude**2), even.alpha)
@@ -122,7 +122,7 @@ def _next(found: Search) -> Array:
 
 
 def _covariance_of_bias(found: Search, taken_up: Array) -> Float[Array, "n n"]:
-    """That of b / b00, from typical coefficients of the two orders above the one in use."""
+    """The covariance of b / b00 from typical coefficients of the next two orders."""
     label = labels(order_of(len(taken_up)))
     above = label.n.astype(np.int32) - found.order
     typical = np.where(label.m == 0, 1, _NOT_ROUND).astype(taken_up.dtype) * _next(found)

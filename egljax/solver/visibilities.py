@@ -12,20 +12,20 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from egljax.data.foreign import as_array
+from egljax.data.settings import FitSettings, Rules
 from egljax.errors import InputError
 from egljax.flags import Flag
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import contract, select
+from egljax.observe.fourier import Visibilities
 from egljax.observe.lattice import Modes
 from egljax.observe.psf import PsfShape
-from egljax.observe.visibilities import Visibilities
-from egljax.solver import settings as limits
 from egljax.solver import stages
 from egljax.solver.implicit import differentiable, run_to_precision
 from egljax.solver.observation import Units, unit_of
 from egljax.solver.result import FitResult, summarise
 from egljax.solver.runner import OneObject, Runner
-from egljax.solver.search import Origin, Rules, Search, bit
+from egljax.solver.search import Origin, Search, bit
 
 #: The sizes from which a search may start, in units of the beam's.
 _START_SIZES = 2.0 ** np.arange(-1, 7, 0.5)
@@ -56,7 +56,7 @@ def fit_visibilities(
     Args:
         u: The samples' spatial frequencies along x, in cycles per unit of angle. The result's
             position and sizes are in that unit: radians, if u and v are in wavelengths.
-        v: The same along y.
+        v: Their spatial frequencies along y, in the same unit.
         visibility: ∫ I(x, y) exp(−2πi (ux + vy)) dx dy, complex. Leave out the conjugate copy
             of each sample at (−u, −v). NaN is left out.
         weight: The inverse variance of the real part and of the imaginary part, for each sample
@@ -66,7 +66,6 @@ def fit_visibilities(
         f_psf: As for ``fit``.
         fallback: As for ``fit``.
     """
-    order = limits.whole_number("order", order, 2, limits.MAX_ORDER)
     values = jnp.asarray(visibility)
     dtype = jnp.promote_types(values.real.dtype, np.float32)
     given = {"u": u, "v": v, "weight": weight, "guess": (0, 0) if guess is None else guess}
@@ -83,8 +82,10 @@ def fit_visibilities(
         Modes(values.real.astype(dtype), values.imag.astype(dtype)),
         jnp.broadcast_to(weight, u.shape),
     )
-    rules = limits.checked_rules(f_psf, fallback, limits.DEFAULT_MAX_ITERATIONS, 1, dtype)
-    return _fit(order, (samples, guess, rules))
+    settings = FitSettings(
+        order=order, f_psf=f_psf, fallback=fallback, max_mask_pixels=1, dtype=dtype.name
+    )
+    return _fit(settings.static.order, (samples, guess, settings.rules))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,4 +1,4 @@
-"""Our own kernels give what XLA gives, for each primitive and for programs made at random."""
+"""Generated kernels give what XLA gives, for each primitive and for programs made at random."""
 
 import ctypes
 import mmap
@@ -11,8 +11,8 @@ import pytest
 from jax import lax
 from jax.extend.random import threefry2x32_p
 
-from egljax.backend import serial
-from egljax.backend.codegen import machine
+from egljax.backend import kernels
+from egljax.backend.codegen import Unsupported, machine
 
 pytest.importorskip("llvmlite")
 
@@ -28,12 +28,12 @@ def width(request, monkeypatch):
 
 
 def kernel(function, *rows):
-    traced = serial._generated(function, rows)
-    made = machine.Kernel(machine.object_code(traced.text), traced.outputs)
+    source = kernels._generated(function, rows)
+    made = machine.Loaded(machine.object_code(source.assembly), source.outputs)
 
     def call(count, *rows):
-        outputs = made([count, *rows])
-        return [outputs[k] for k in traced.places]
+        outputs = made(count, rows)
+        return [outputs[k] for k in source.places]
 
     return call
 
@@ -260,8 +260,8 @@ def test_any_rows_shared_or_not_give_the_same_bits():
 
 def test_nothing_is_read_past_the_end_of_an_argument():
     room = np.frombuffer(mmap.mmap(-1, 2 * mmap.PAGESIZE), np.uint8)
-    guard = ctypes.c_void_p(room.ctypes.data + mmap.PAGESIZE)
-    assert ctypes.CDLL(None).mprotect(guard, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    unreadable = ctypes.c_void_p(room.ctypes.data + mmap.PAGESIZE)
+    assert ctypes.CDLL(None).mprotect(unreadable, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
     x = room[: mmap.PAGESIZE].view("f")[-2 * 7 * 19 :].reshape(2, 7, 19)
     x[:] = normal(7, 19)
     check(lambda x: (x + 1, x.T, x[:, 14:].T, x.sum(0), x[:, :7] @ x, x[:, 16:] * 2, x @ x[0]), x)
@@ -269,21 +269,23 @@ def test_nothing_is_read_past_the_end_of_an_argument():
 
 def test_a_kernel_loads_when_free_pages_lie_far_apart():
     x = np.ones((1, 200), "f")
-    traced = serial._generated(lambda x: [jnp.tanh(x[k : k + 16]) * 1.5 for k in range(20)], (x,))
-    code = machine.object_code(traced.text)
+    source = kernels._generated(lambda x: [jnp.tanh(x[k : k + 16]) * 1.5 for k in range(20)], (x,))
+    code = machine.object_code(source.assembly)
     pages = [mmap.mmap(-1, mmap.PAGESIZE) for _ in range(9000)]
     with mmap.mmap(-1, 8 << 30, prot=0):
         del pages[::2]
         for _ in range(100):
-            found = machine.Kernel(code, traced.outputs)([1, x])
+            found = machine.Loaded(code, source.outputs)(1, [x])
     np.testing.assert_allclose(found, 1.5 * np.tanh(1), rtol=1e-6)
 
 
-def test_the_callers_arithmetic_keeps_its_smallest_numbers():
-    check(jnp.exp, normal(20))
+def test_subnormal_numbers_are_zero_in_a_kernel_and_not_in_its_caller():
+    x = np.full((1, 20), 1e-20, "f")
+    (squares,) = kernel(jnp.square, x)(1, x)
+    assert not squares.any()
     assert np.float32(1e-37) / np.float32(1000) > 0
 
 
 def test_an_unknown_primitive_is_refused_by_name():
-    with pytest.raises(NotImplementedError, match="sort"):
+    with pytest.raises(Unsupported, match="sort"):
         kernel(jnp.sort, normal(9))

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from jax import grad, jacfwd, jacrev, vmap
 
-from egljax.backend import derivative
+from egljax.backend import derivative, kernels
+from egljax.backend.codegen import Unsupported
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(2, 3)).astype("f")
@@ -71,10 +72,11 @@ def test_a_transform_gives_what_jax_gives(use, wrapped):
         np.testing.assert_allclose(one, other, rtol=2e-5, atol=1e-5)
 
 
-def test_xlas_kernel_gives_the_same(monkeypatch):
+def test_without_the_generator_a_gradient_is_the_same_and_has_no_callback(monkeypatch):
     monkeypatch.setenv("EGLJAX_KERNELS", "xla")
-    found, expected = (jax.jit(lambda f=f: USES["vmap of grad"](f))() for f in (apart, plain))
-    np.testing.assert_allclose(found, expected, rtol=2e-5, atol=1e-5)
+    found, expected = (jax.jit(lambda f=f: USES["vmap of grad"](f)) for f in (apart, plain))
+    np.testing.assert_allclose(found(), expected(), rtol=2e-5, atol=1e-5)
+    assert "callback" not in found.lower().as_text()
 
 
 def test_float64_stays_so(x64):
@@ -105,11 +107,11 @@ def test_without_a_kernel_a_gradient_is_right_and_traced_once(monkeypatch):
 
     slow = jax.custom_jvp(plain)
     slow.defjvp(rule)
-    monkeypatch.setenv("EGLJAX_KERNELS", "xla")
-    monkeypatch.setattr(derivative, "compiled", lambda *_: ValueError("no kernel"))
-    monkeypatch.setattr(derivative, "warn_of_slow_path", lambda _: None)
+    refusals = []
+    monkeypatch.setattr(kernels, "_found_or_made", lambda *_: Unsupported("this"))
+    monkeypatch.setattr(kernels, "warn_of_slow_path", refusals.append)
     gradient = jax.jit(grad(scalar(slow)))
     np.testing.assert_allclose(gradient(X, Y), grad(scalar(plain))(X, Y), rtol=2e-5)
     first = len(traces)
     np.testing.assert_allclose(gradient(Y, X), grad(scalar(plain))(Y, X), rtol=2e-5)
-    assert len(traces) == first > 0
+    assert len(traces) == first > 0 and refusals

@@ -9,7 +9,7 @@ import pytest
 
 import egljax
 from egljax import sim
-from egljax.backend import programs
+from egljax.backend import kernels
 from egljax.backend.codegen import machine
 
 pytestmark = [
@@ -66,7 +66,7 @@ def one_cell():
 def nothing_loaded(monkeypatch):
     """JAX has started, but no kernel of an earlier test is at hand."""
     native_fit()
-    monkeypatch.setattr(programs, "_made", {})
+    monkeypatch.setattr(kernels, "_made", {})
 
 
 def one_stamp():

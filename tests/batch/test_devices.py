@@ -12,28 +12,27 @@ import numpy as np
 import pytest
 
 import egljax
-from egljax.batch import chunk, schedule, tiles
+from egljax.batch import chunk, minibatches, schedule
 from egljax.batch.chunk import Chunk, Layout
 from egljax.batch.source import ChunkSource
+from egljax.data.settings import FitSettings
 from egljax.solver.pipeline import measure
-from egljax.solver.serial import shares
-from egljax.solver.settings import Settings, checked_rules
+from egljax.solver.runner import shares
 from tests.galaxies import noisy, quick_jit, typical
 
 IMAGE, PSF = typical()
 IMAGES = np.concatenate([noisy(IMAGE, snr, 15, seed=snr) for snr in (15, 100)] + [-IMAGE[None]])
 
 
-def as_on_a_gpu(engine, order, images=IMAGES, rows=32, tile=4):
-    """A fit in vmapped tiles that are refilled between rounds, and its arguments."""
+def as_on_a_gpu(engine, order, images=IMAGES, rows=32, width=4):
+    """A fit in minibatches that are refilled between rounds, and its arguments."""
     source = ChunkSource(egljax.Observations(images, 1.0, psf=PSF))
-    rules = checked_rules(1.2, True, 20, 500_000, np.float32)
-    layout = Layout(tuple(jax.devices()), rows // jax.device_count(), tile)
-    settings = Settings.checked(order, engine, None, False, None, False)
-    given = source.chunk(0, np.arange(len(images)), layout.size, rules, np.dtype("f"))
+    layout = Layout(tuple(jax.devices()), rows // jax.device_count(), width)
+    settings = FitSettings(order=order, engine=engine)
+    given = source.chunk(0, np.arange(len(images)), layout.size, settings.rules, np.dtype("f"))
 
     def fit(count, given):
-        return measure(settings, Chunk(layout, count), given)[0]
+        return measure(settings.static, Chunk(layout, count), given)[0]
 
     return fit, layout.place((np.int32(len(images)), given))
 
@@ -50,7 +49,7 @@ def assert_fit_for_a_gpu(function, *arguments):
 
 @pytest.mark.parametrize("engine", ["pixel", "fourier"])
 def test_the_batch_fit_lowers_for_cuda(engine):
-    fit, arguments = as_on_a_gpu(engine, 4, rows=128, tile=64)
+    fit, arguments = as_on_a_gpu(engine, 4, rows=128, width=64)
     assert_fit_for_a_gpu(fit, *arguments)
 
 
@@ -65,10 +64,10 @@ def test_a_gradient_lowers_for_cuda():
 def on_four_devices(path):
     assert jax.device_count() == 4
     fit, arguments = as_on_a_gpu("pixel", 2)
-    tiled = quick_jit(fit)(*arguments)
-    assert len(tiled.e.sharding.device_set) == 4
+    vmapped = quick_jit(fit)(*arguments)
+    assert len(vmapped.e.sharding.device_set) == 4
     plain = egljax.fit(np.tile(IMAGES, (40, 1, 1)), 1.0, psf=PSF, order=2)
-    np.savez(path, e=plain.e, flags=plain.flags, tiled_e=tiled.e, tiled_flags=tiled.flags)
+    np.savez(path, e=plain.e, flags=plain.flags, vmapped_e=vmapped.e, vmapped_flags=vmapped.flags)
 
 
 def test_four_devices_give_the_result_of_one_under_either_schedule(tmp_path):
@@ -79,29 +78,29 @@ def test_four_devices_give_the_result_of_one_under_either_schedule(tmp_path):
     assert one.ok.sum() == 30
     np.testing.assert_array_equal(four["flags"], np.tile(one.flags, 40))
     np.testing.assert_allclose(four["e"], np.tile(one.e, (40, 1)), atol=1e-5)
-    np.testing.assert_array_equal(four["tiled_flags"][:31], one.flags)
-    np.testing.assert_allclose(four["tiled_e"][:31], np.nan_to_num(one.e), atol=1e-4)
+    np.testing.assert_array_equal(four["vmapped_flags"][:31], one.flags)
+    np.testing.assert_allclose(four["vmapped_e"][:31], np.nan_to_num(one.e), atol=1e-4)
 
 
-def test_slow_objects_end_in_a_narrow_tile_with_the_same_results():
+def test_slow_objects_end_in_a_narrow_minibatch_with_the_same_results():
     images = np.concatenate([noisy(typical((0, 0), 1.2)[0], 12, 40), noisy(IMAGE, 100, 60)])
     images = np.random.default_rng(0).permutation(images)
-    fit, arguments = as_on_a_gpu("pixel", 2, images, rows=128, tile=64)
-    widths, on_tile = [], tiles._on_tile
+    fit, arguments = as_on_a_gpu("pixel", 2, images, rows=128, width=64)
+    widths, on_minibatch = [], minibatches._on_minibatch
 
-    def noted(function, data, pick, tile):
-        jax.debug.callback(lambda: widths.append(tile))
-        return on_tile(function, data, pick, tile)
+    def noted(function, data, pick, width):
+        jax.debug.callback(lambda: widths.append(width))
+        return on_minibatch(function, data, pick, width)
 
     # Programs traced with the callback must not be kept for other tests.
     uncached = mock.patch.object(chunk, "_compiled", chunk._compiled.__wrapped__)
-    with uncached, mock.patch.object(tiles, "_on_tile", noted):
-        tiled = jax.device_get(quick_jit(fit)(*arguments))
+    with uncached, mock.patch.object(minibatches, "_on_minibatch", noted):
+        vmapped = jax.device_get(quick_jit(fit)(*arguments))
     jax.effects_barrier()
     serial = egljax.fit(images, 1.0, psf=PSF, order=2)
     assert set(widths) >= {64, 8} and serial.ok.sum() > 80
-    np.testing.assert_array_equal(tiled.flags[:100], serial.flags)
-    np.testing.assert_allclose(tiled.e[:100][serial.ok], serial.e[serial.ok], atol=1e-4)
+    np.testing.assert_array_equal(vmapped.flags[:100], serial.flags)
+    np.testing.assert_allclose(vmapped.e[:100][serial.ok], serial.e[serial.ok], atol=1e-4)
 
 
 def every_kind_of_fit():
@@ -130,19 +129,19 @@ def as_two_accelerators(path):
 
 @pytest.mark.slow
 def test_the_accelerators_schedule_gives_the_cpus_results(tmp_path):
-    path = tmp_path / "tiled"
+    path = tmp_path / "vmapped"
     code = f"from {__name__} import as_two_accelerators as run; run({str(path)!r})"
     quick = "--xla_backend_optimization_level=0"
     quick += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
     two_cpus = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "XLA_FLAGS": quick}
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | two_cpus)
-    tiled = pickle.loads(path.read_bytes())
+    vmapped = pickle.loads(path.read_bytes())
     for kind, serial in every_kind_of_fit().items():
         assert serial.ok.sum() > 65, kind
-        np.testing.assert_array_equal(tiled[kind].flags, serial.flags, kind)
-        np.testing.assert_allclose(tiled[kind].e, serial.e, atol=1e-4, err_msg=kind)
+        np.testing.assert_array_equal(vmapped[kind].flags, serial.flags, kind)
+        np.testing.assert_allclose(vmapped[kind].e, serial.e, atol=1e-4, err_msg=kind)
         for name in ("response", "weight") if kind == "calibrated" else ("e_err", "flux"):
-            found, expected = getattr(tiled[kind], name), getattr(serial, name)
+            found, expected = getattr(vmapped[kind], name), getattr(serial, name)
             np.testing.assert_allclose(found, expected, 2e-3, 1e-4, err_msg=f"{kind} {name}")
 
 
@@ -152,4 +151,4 @@ def test_an_accelerator_is_sent_little_more_than_the_input(objects):
     chunks = shares(objects, layout.size, 1)
     assert [k for share in chunks for k in range(objects)[share]] == list(range(objects))
     assert all(share.stop - share.start <= layout.size for share in chunks)
-    assert len(chunks) * layout.size <= max(16, 4 * objects) and layout.rows % layout.tile == 0
+    assert len(chunks) * layout.size <= max(16, 4 * objects) and layout.rows % layout.minibatch == 0

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import egljax
-from egljax.backend import notice, programs
+from egljax.backend import kernels, notice
 from egljax.cli import main
 from tests.galaxies import noisy, typical
 
@@ -10,12 +10,12 @@ IMAGE, PSF = typical()
 
 
 def test_a_run_needs_no_code_but_what_was_compiled_ahead(monkeypatch, capsys):
-    monkeypatch.setattr(programs, "_made", {})
+    monkeypatch.setattr(kernels, "_made", {})
     assert main(["compile", "48", "--psf-side", "48", "--one-psf", "--one-weight"]) == 0
     assert "48 pixels: ready" in capsys.readouterr().out
-    ahead = set(programs._made)
+    ahead = set(kernels._made)
     assert egljax.fit(noisy(IMAGE, 50, 7), 1.0, psf=PSF).ok.all()
-    assert set(programs._made) == ahead and len(ahead) == 5
+    assert set(kernels._made) == ahead and len(ahead) == 5
 
 
 def test_small_batches_of_any_sizes_share_their_code(monkeypatch):
@@ -24,9 +24,9 @@ def test_small_batches_of_any_sizes_share_their_code(monkeypatch):
         psf = PSF[24 - psf_side // 2 : 24 + psf_side // 2, 24 - psf_side // 2 : 24 + psf_side // 2]
         fitted = egljax.fit(images, [np.ones_like(one) for one in images], psf=[psf] * len(sides))
         np.testing.assert_allclose(fitted.e, [(0.3, -0.2)] * len(sides), atol=0.01)
-        return set(programs._made)
+        return set(kernels._made)
 
-    monkeypatch.setattr(programs, "_made", {})
+    monkeypatch.setattr(kernels, "_made", {})
     assert fit([28, 32], 24) == fit([48, 40, 30], 48)
 
 

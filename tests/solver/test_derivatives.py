@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from egljax.geometry import Ellipse
-from egljax.observe.exposures import Exposures, Footprint, pixel_axes
+from egljax.observe.exposures import Exposures, PixelEllipse, pixel_axes
 from egljax.observe.fourier import FourierOperator
 from egljax.observe.native import NativeOperator
 from egljax.observe.pixel import PixelOperator
@@ -85,7 +85,7 @@ def test_the_sums_are_those_over_pixels_of_galsims_basis(kind, engine):
         exposure = jax.tree.map(lambda leaf, k=k: leaf[k], scene.exposure)
         weight = exposure.weight
         if engine == "pixel":
-            mask = Footprint.of(ELLIPSE, exposure)
+            mask = PixelEllipse.of(ELLIPSE, exposure)
             weight = weight * mask.share(*pixel_axes(exposure.image, mask.center), 4.0)
         design = []
         for b in np.eye(15):

@@ -53,7 +53,7 @@ def test_the_gradient_agrees_with_finite_differences(x64, engine, name):
 @each_engine
 @pytest.mark.parametrize("name", ["image", "weight", "psf"])
 def test_large_steps_agree_with_the_gradient_while_the_mask_sweeps_over_pixels(x64, engine, name):
-    """The galaxy grows, turns and moves, to a shape that draws the mask away from home."""
+    """The galaxy grows, turns and moves, to a shape that moves the mask from its first place."""
     start, function = given(), value_and_gradient(engine)
     other = draw(exponential(0.8, (-0.93, 0.1)), psf_profile(), shift=(-0.9, 0.8))
     growth = at_snr(other, 300) - at_snr(IMAGE, 60)

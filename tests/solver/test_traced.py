@@ -1,5 +1,7 @@
 """``fit``, ``calibrate`` and ``fit_stamp`` in the CPU's kernels. CI runs these on two JAXes."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def test_under_any_vmaps_fit_stamp_is_fit_to_the_last_bit():
 
 def test_an_exported_fit_needs_no_kernels():
     program = jax.export.export(jax.jit(fit_stamp))(IMAGES[0]).mlir_module()
-    assert "callback" not in program and "stablehlo.while" in program
+    assert not re.search(r"custom_call @\w*callback", program) and "stablehlo.while" in program
 
 
 @pytest.mark.parametrize("engine", ["pixel", "fourier"])

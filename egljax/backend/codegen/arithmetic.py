@@ -60,7 +60,7 @@ def _compared(w: Writer, op: str, x: Register, y: Register) -> Register:
 
 
 def _extreme(w: Writer, op: str, x: Register, y: Register) -> Register:
-    """The processor's own gives its second operand if either is NaN."""
+    """A maximum or minimum that keeps NaN. The processor's own would give its second operand."""
     if not y.name.startswith("%"):
         x, y = y, x
     found = _of(w, "select", _compared(w, "gt" if op == "max" else "lt", x, y), x, y)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from egljax.backend.codegen import Unsupported
 from egljax.backend.codegen.elementwise import apply
 from egljax.backend.codegen.graph import BOOL, INDEX, Block, Graph, Node, Shape, without_units
 from egljax.backend.codegen.indexing import dynamic_slice
@@ -32,7 +33,7 @@ class Stacked(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """It turns while the first of what it carries is true."""
+    """A loop, which turns while the first of what it carries is true."""
 
     body: Block
     carried: list[Carried]
@@ -48,7 +49,7 @@ class Chosen(NamedTuple):
 
 
 class Branch(NamedTuple):
-    """The first block is for false."""
+    """Two blocks, of which one is run. The first is for false."""
 
     blocks: tuple[Block, ...]
     chosen: list[Chosen]
@@ -117,7 +118,7 @@ def repeat_while(graph: Graph, test: Function, body: Function, state: list[Value
     """``lax.while_loop``."""
     (go,) = test(state)
     if go.items.size != 1:
-        raise NotImplementedError("a loop under vmap")
+        raise Unsupported("a loop under vmap")
 
     def turn(state: list[Value]) -> list[Value]:
         following = body(state[1:])

@@ -7,8 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from egljax.backend.codegen.access import Operand, inputs_of, unrepeated
-from egljax.backend.codegen.graph import BOOL, Graph, Node, Shape, known, without_units
+from egljax.backend.codegen.graph import (
+    BOOL,
+    Graph,
+    Node,
+    Operand,
+    Shape,
+    inputs_of,
+    known,
+    unrepeated,
+    without_units,
+)
 from egljax.backend.codegen.values import Value, has_rows, operand, scalars, suits_scalars, whole
 
 COMPARISONS = {
@@ -42,7 +51,7 @@ _FOLDED: dict[str, Callable[..., Any]] = COMPARISONS | {
 
 
 class Reduction(NamedTuple):
-    """Over all axes of ``domain`` but the first ``kept`` and, unless ``across``, the last."""
+    """A reduction, which keeps the first ``kept`` axes and, unless ``across``, the last."""
 
     op: str
     domain: Shape
@@ -175,6 +184,6 @@ def reduce(graph: Graph, op: str, value: Value, axes: Sequence[int]) -> Value:
 
 
 def in_pairs(join: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
-    """All joined, as a tree, which is soonest done."""
+    """The nodes joined as a balanced tree, which the processor finishes soonest."""
     half = len(nodes) // 2
     return join(in_pairs(join, nodes[:half]), in_pairs(join, nodes[half:])) if half else nodes[0]

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from egljax.backend.codegen.access import stride_along
 from egljax.backend.codegen.elementwise import apply
-from egljax.backend.codegen.graph import BOOL, INDEX, Graph, Node, Shape, dense
+from egljax.backend.codegen.graph import BOOL, INDEX, Graph, Node, Shape, dense, stride_along
 from egljax.backend.codegen.values import (
     Piece,
     Value,

@@ -17,11 +17,11 @@ from egljax.backend.codegen.memory import ALIGNMENT
 _SPARE = 128
 _OLDEST = (0, 45)
 _numbers = itertools.count()
-_own = threading.local()
+_per_thread = threading.local()
 
 
 def is_wanted() -> bool:
-    """Whether llvmlite is installed, and not turned down."""
+    """Whether the generator can run here, and EGLJAX_KERNELS=xla has not turned it off."""
     return os.environ.get("EGLJAX_KERNELS") != "xla" and is_installed()
 
 
@@ -82,8 +82,8 @@ def _linker() -> Any:
     return _llvm().create_lljit_compiler(use_jit_link=True)
 
 
-class Kernel:
-    """Code that has been loaded, with the shape and type of each result of one row."""
+class Loaded:
+    """Machine code in memory, with the shape and type of each result of one row."""
 
     def __init__(self, code: bytes, outputs: Sequence[tuple[tuple[int, ...], np.dtype]]) -> None:
         library = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
@@ -92,13 +92,13 @@ class Kernel:
         signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
         self._function = signature(self._library["kernel"])
         self._scratch = ctypes.c_int64.from_address(self._library["scratch_size"]).value
-        self._outputs = [(shape[1:], dtype) for shape, dtype in outputs]
+        self._outputs = outputs
         self._strides = [math.prod(shape) * dtype.itemsize for shape, dtype in outputs]
 
-    def __call__(self, given: Sequence[Any]) -> list[np.ndarray]:
-        """Given a count and then arrays: the results of so many rows, or one if all are shared."""
-        arguments = [np.ascontiguousarray(array) for array in given[1:]]
-        rows = min(int(given[0]), max(map(len, arguments)))
+    def __call__(self, count: int, given: Sequence[Any]) -> list[np.ndarray]:
+        """The results of the first ``count`` rows, or of one if all arguments are shared."""
+        arguments = [np.ascontiguousarray(array) for array in given]
+        rows = min(count, max(map(len, arguments)))
         if any(1 != len(array) < rows for array in arguments):
             raise ValueError(f"an argument has fewer than {rows} rows")
         sizes = [rows * stride + -(rows * stride) % ALIGNMENT for stride in self._strides]
@@ -110,9 +110,9 @@ class Kernel:
         places = [x.ctypes.data for x in arguments] + [first + start for start in starts]
         strides = [x.nbytes // len(x) if len(x) > 1 else 0 for x in arguments] + self._strides
         table = np.array(places + strides, np.int64)
-        if len(getattr(_own, "scratch", ())) <= self._scratch:
-            _own.scratch = _aligned(self._scratch)
-        self._function(rows, table.ctypes.data, _own.scratch.ctypes.data)
+        if len(getattr(_per_thread, "scratch", ())) <= self._scratch:
+            _per_thread.scratch = _aligned(self._scratch)
+        self._function(rows, table.ctypes.data, _per_thread.scratch.ctypes.data)
         return results
 
 

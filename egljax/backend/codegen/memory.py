@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.backend.codegen.access import Access, Offsets
-from egljax.backend.codegen.graph import BOOL, INDEX, Node, known
+from egljax.backend.codegen.graph import BOOL, INDEX, Access, Node, Offsets, known
 from egljax.backend.codegen.writer import (
     COUNT,
     POINTER,
@@ -32,7 +31,7 @@ class Address(NamedTuple):
 
 
 class Scratch:
-    """Hands out room. What was given back last, and so is still in the cache, is used first."""
+    """Allocates scratch. What was freed last, and so is still in the cache, is used first."""
 
     def __init__(self) -> None:
         self.size = 0
@@ -63,7 +62,7 @@ class Memory:
         return literal(known(node), node.dtype) if node.op == "constant" else self.registers[node]
 
     def address(self, node: Node) -> Address:
-        """That of an array."""
+        """The address of an array."""
         return Address(self.w.table(node.detail)) if node.op == "table" else self.addresses[node]
 
     def pointer(
@@ -73,7 +72,7 @@ class Memory:
         terms: Sequence[tuple[Register, int]] = (),
         at: int = 0,
     ) -> Register:
-        """That of the element at + Σ counter × stride."""
+        """The address of the element at + Σ counter × stride."""
         found, total = address.base, None
         for counter, stride in terms:
             if not counter.name.startswith("%"):
@@ -132,7 +131,7 @@ class Memory:
     def load(
         self, pointer: Register, dtype: np.dtype, lanes: int = 1, mask: Register | None = None
     ) -> Register:
-        """Numbers from memory, where a truth value is a byte."""
+        """Load numbers from memory, where a truth value is a byte."""
         stored = _BYTE if dtype == BOOL else dtype
         if mask is None:
             found = self.w.put(f"load {kind_of(stored, lanes)}, {pointer}, align 1", stored, lanes)
@@ -147,7 +146,7 @@ class Memory:
         )
 
     def store(self, value: Register, pointer: Register, mask: Register | None = None) -> None:
-        """Numbers to memory."""
+        """Store numbers in memory."""
         if value.dtype == BOOL:
             value = self.w.put(f"zext {value} to {kind_of(_BYTE, value.lanes)}", _BYTE, value.lanes)
         if mask is None:

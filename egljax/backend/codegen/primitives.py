@@ -1,4 +1,4 @@
-"""Turning each of JAX's primitives into nodes. One that is missing raises NotImplementedError."""
+"""Turning each of JAX's primitives into nodes. One that is missing raises Unsupported."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from egljax.backend.codegen import control, indexing
+from egljax.backend.codegen import Unsupported, control, indexing
 from egljax.backend.codegen.arithmetic import OPERATIONS
 from egljax.backend.codegen.elementwise import apply, reduce
 from egljax.backend.codegen.graph import BOOL, Graph, Shape
@@ -31,7 +31,7 @@ class _Call(NamedTuple):
     dtype: np.dtype
 
     def apply(self, op: str, *operands: Value | float) -> Value:
-        """Plain numbers take the type of the first argument."""
+        """``op`` on each element, where plain numbers take the type of the first argument."""
         dtype = self.values[0].dtype
         values = (x if isinstance(x, Value) else Value.of(x, dtype) for x in operands)
         return apply(self.graph, op, *values)
@@ -70,7 +70,7 @@ def _type(kind: jax.core.ShapedArray) -> np.dtype:
         return kind.dtype
     if kind.dtype == jax.dtypes.float0:
         return BOOL
-    raise NotImplementedError(str(kind.dtype))
+    raise Unsupported(f"the type {kind.dtype}")
 
 
 def _known(numbers: object, kind: Any) -> Value:
@@ -82,7 +82,7 @@ def _rule(name: str) -> Callable[[_Call], Value | list[Value]]:
         return _RULES[name]
     if name in OPERATIONS:
         return lambda call: apply(call.graph, name, *call.values, dtype=call.dtype)
-    raise NotImplementedError(name)
+    raise Unsupported(f"the primitive {name}")
 
 
 def _called(call: _Call) -> list[Value]:
@@ -109,7 +109,7 @@ def _scan(call: _Call) -> list[Value]:
         first, count, _ = map(len, params["ft_in"].unpack())
     body, state = _with_constants(call, "jaxpr", values[:first]), values[first : first + count]
     if not params["length"]:
-        raise NotImplementedError("a scan of no length")
+        raise Unsupported("a scan of no length")
     rows = values[first + count :]
     return control.scan(call.graph, body, state, rows, params["length"], params["reverse"])
 
@@ -201,7 +201,7 @@ def _sign(call: _Call) -> Value:
 
 
 def _place_of(op: str, call: _Call) -> Value:
-    """The first of the greatest or the least, or of the NaNs."""
+    """argmax or argmin: the first index of the extreme value, or of a NaN."""
     graph, (x,), (axis,) = call.graph, call.values, call.params["axes"]
     best = reduce(graph, op, x, [axis]).arranged(lambda items: np.expand_dims(items, axis))
     found = call.apply("or", call.apply("eq", x, best), call.apply("ne", x, x))
@@ -212,7 +212,7 @@ def _place_of(op: str, call: _Call) -> Value:
 
 def _bitcast(call: _Call) -> Value:
     if call.dtype.itemsize != call.values[0].dtype.itemsize:
-        raise NotImplementedError("a bitcast to another width")
+        raise Unsupported("a bitcast to another width")
     return apply(call.graph, "bitcast", *call.values, dtype=call.dtype)
 
 

@@ -1,4 +1,7 @@
-"""Products of matrices, each in the arrangement that takes the fewest vector operations."""
+"""Products of matrices, each in the arrangement that takes the fewest vector operations.
+
+A large one is summed in panels: parts of the result that fit in registers.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.backend.codegen.access import Access, Offsets, inputs_of, run_length, stride_along
+from egljax.backend.codegen.arithmetic import compute
 from egljax.backend.codegen.elementwise import apply, in_pairs, reduce, scalar
-from egljax.backend.codegen.graph import Graph, known, without_units
+from egljax.backend.codegen.graph import (
+    Access,
+    Graph,
+    Node,
+    Offsets,
+    inputs_of,
+    known,
+    run_length,
+    stride_along,
+    without_units,
+)
+from egljax.backend.codegen.memory import Address, Memory
 from egljax.backend.codegen.values import (
     SHORTEST_RUN,
     Value,
@@ -19,6 +33,7 @@ from egljax.backend.codegen.values import (
     in_memory,
     scalars,
 )
+from egljax.backend.codegen.writer import COUNT, Register, Registers, Writer, literal
 
 _MOST_SCALAR_TERMS = 32
 #: In the time of one multiplication of vectors: copying a number, and summing a vector's lanes.
@@ -64,8 +79,8 @@ def dot(graph: Graph, left: Value, right: Value, axes: Sequence[Sequence[Sequenc
         terms = apply(graph, "mul", first, second)
         return reduce(graph, "add", terms, range(len(shape), terms.items.ndim))
     if plain <= swapped:
-        return _in_tiles(graph, left, right).reshaped(shape)
-    return _in_tiles(graph, right, left).arranged(lambda x: x.swapaxes(1, 2)).reshaped(shape)
+        return _in_panels(graph, left, right).reshaped(shape)
+    return _in_panels(graph, right, left).arranged(lambda x: x.swapaxes(1, 2)).reshaped(shape)
 
 
 def _terms(left: Value, right: Value) -> int:
@@ -105,7 +120,7 @@ def _cost(graph: Graph, left: Value, right: Value) -> float:
     return b * n / run * k * max(m * math.ceil(run / graph.width), 4) + copy
 
 
-def _in_tiles(graph: Graph, left: Value, right: Value) -> Value:
+def _in_panels(graph: Graph, left: Value, right: Value) -> Value:
     (b, m, k), n, run = left.shape, right.shape[1], _run(right)
     scattered = run < min(n, SHORTEST_RUN)
     run = n if scattered else run
@@ -128,7 +143,82 @@ def _in_tiles(graph: Graph, left: Value, right: Value) -> Value:
 
 
 def _of_matrices(value: Value) -> Access:
-    """Its rows' strides are that of the batch, which alone may need a table, and the other two."""
+    """Access to a stack of matrices, by batch, row and column. Only the batch may need a table."""
     corners = access(value.arranged(lambda x: x[:, 0, :1]))
     strides = (*corners.rows.strides, *(stride_along(value.items, k) or 0 for k in (1, 2)))
     return corners._replace(rows=Offsets(corners.rows.base, strides, corners.rows.table), step=1)
+
+
+def panel_start(w: Writer, counter: Register, size: int, whole: int) -> Register:
+    """Where a panel begins. A last one that would stick out is moved back."""
+    if size >= whole:
+        return counter
+    first = compute(w, "mul", COUNT, counter, literal(size, COUNT))
+    return compute(w, "min", COUNT, first, literal(whole - size, COUNT)) if whole % size else first
+
+
+def _panel_shape(rows: int, vectors: int, registers: int) -> tuple[int, int]:
+    """The rows and vectors of the sums that are kept in registers."""
+
+    def cost(panel: tuple[int, int]) -> tuple[int, int]:
+        panels, sums = math.ceil(rows / panel[0]) * math.ceil(vectors / panel[1]), math.prod(panel)
+        return panels * (max(sums, sum(panel), 8) + 1), sums
+
+    every = (
+        (r, v) for r in range(1, min(rows, registers) + 1) for v in range(1, min(vectors, 4) + 1)
+    )
+    return min((panel for panel in every if math.prod(panel) + panel[1] < registers), key=cost)
+
+
+def multiply(graph: Graph, memory: Memory, node: Node) -> None:
+    """Write the code of a product of matrices, panel by panel."""
+    product: Product = node.detail
+    w, dtype, lanes = memory.w, node.dtype, graph.lanes(product.columns)
+    vectors = math.ceil(product.columns / lanes)
+    registers = graph.registers * 4 // max(dtype.itemsize, 4)
+    down, across = _panel_shape(product.rows, vectors, registers)
+    cells = [(r, v) for r in range(down) for v in range(across)]
+    (_, left_row, left_step), right_step = product.left.rows.strides, product.right.rows.strides[1]
+
+    def corner(access: Access, batch: Register, along: tuple[Register, int]) -> Address:
+        assert access.node is not None
+        return Address(
+            memory.pointer(
+                memory.address(access.node), dtype, [*memory.place(access, [batch]), along]
+            )
+        )
+
+    def panel(counters: Registers, nothing: Registers) -> Registers:
+        batch = counters[0]
+        row, vector = (
+            panel_start(w, counters[1], down, product.rows),
+            panel_start(w, counters[2], across, vectors),
+        )
+        left = corner(product.left, batch, (row, left_row))
+        right = corner(product.right, batch, (vector, lanes))
+
+        def term(at: Registers, sums: Registers) -> Registers:
+            places = (
+                memory.pointer(right, dtype, [(at[0], right_step)], v * lanes)
+                for v in range(across)
+            )
+            rights = [memory.load(place, dtype, lanes) for place in places]
+            found = []
+            for r in range(down):
+                place = memory.pointer(left, dtype, [(at[0], left_step)], r * left_row)
+                factor = w.splat(memory.load(place, dtype), lanes)
+                for v, other in enumerate(rights):
+                    both = compute(w, "mul", dtype, factor, other)
+                    found.append(compute(w, "add", dtype, sums[r * across + v], both))
+            return found
+
+        sums = w.nest([product.depth], [literal(0, dtype, lanes)] * len(cells), term)
+        pitch = vectors * lanes
+        terms = [(batch, product.rows * pitch), (row, pitch), (vector, lanes)]
+        for (r, v), total in zip(cells, sums, strict=True):
+            memory.store(
+                total, memory.pointer(memory.address(node), dtype, terms, r * pitch + v * lanes)
+            )
+        return nothing
+
+    w.nest([product.batch, math.ceil(product.rows / down), math.ceil(vectors / across)], [], panel)

@@ -5,9 +5,17 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from egljax.backend.codegen.access import Access, Offsets, Operand, inputs_of
 from egljax.backend.codegen.control import Carried, Chosen, Stacked
-from egljax.backend.codegen.graph import Block, Graph, Node, Shape
+from egljax.backend.codegen.graph import (
+    Access,
+    Block,
+    Graph,
+    Node,
+    Offsets,
+    Operand,
+    Shape,
+    inputs_of,
+)
 
 #: These exist before their block begins.
 _GIVEN = ("constant", "table", "input", "carried")
@@ -31,12 +39,12 @@ def domain_of(node: Node) -> Shape:
 
 
 def operands_of(node: Node) -> Sequence[Operand]:
-    """Those of a map or a reduction."""
+    """The operands of a map or a reduction."""
     return node.detail[1] if node.op == "map" else (node.detail.operand,)
 
 
 class Plan:
-    """All that some results need."""
+    """The nodes that some results need, and what each of them reads."""
 
     def __init__(self, graph: Graph, results: Sequence[Node]) -> None:
         self.graph = graph

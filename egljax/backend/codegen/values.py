@@ -10,16 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.backend.codegen.access import (
+from egljax.backend.codegen.graph import (
     Access,
+    Graph,
+    Node,
     Offsets,
     Operand,
+    Shape,
     inputs_of,
+    known,
     run_length,
     stride_along,
     unrepeated,
+    without_units,
 )
-from egljax.backend.codegen.graph import Graph, Node, Shape, known, without_units
 
 #: Shorter runs are copied sooner one number at a time.
 SHORTEST_RUN = 3
@@ -27,7 +31,7 @@ _SMALLEST_SQUARE = 4
 
 
 class Value(NamedTuple):
-    """Its items are numbers that are known now, or scalar nodes, or places in an array node."""
+    """A traced array. Its items are known numbers, or scalar nodes, or places in an array node."""
 
     dtype: np.dtype
     items: np.ndarray
@@ -48,7 +52,7 @@ class Value(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        """That of the variable."""
+        """The shape of the traced variable."""
         return self.items.shape
 
     @property
@@ -61,11 +65,11 @@ class Value(NamedTuple):
         return Value(self.dtype, np.asarray(how(self.items), self.items.dtype), *self[2:])
 
     def reshaped(self, shape: Shape) -> "Value":
-        """The same elements in another shape."""
+        """The value with its elements in another shape."""
         return Value(self.dtype, self.items.reshape(shape), self.node, self.shift)
 
     def broadcast(self, shape: Shape) -> "Value":
-        """The same, repeated as NumPy would."""
+        """The value repeated to a shape, as NumPy would."""
         return self if shape == self.shape else self.arranged(lambda x: np.broadcast_to(x, shape))
 
 
@@ -94,7 +98,7 @@ def scalars(graph: Graph, value: Value) -> list[Node]:
 
 
 def in_memory(graph: Graph, value: Value) -> Value:
-    """The same, as places in an array."""
+    """The value as places in an array."""
     if value.node is not None:
         return value
     distinct = value.arranged(unrepeated)
@@ -125,7 +129,7 @@ def operand(graph: Graph, value: Value) -> Operand:
 
 
 def access(value: Value) -> Access:
-    """A value in memory that has rows."""
+    """How a loop reads a value in memory that has rows."""
     step = stride_along(value.items, -1)
     assert step is not None
     return Access(value.node, Offsets.of(value.items[..., 0]), step, value.shift)
@@ -153,8 +157,8 @@ class Move(NamedTuple):
     source: Operand
     target: Access
     add: bool
-    #: Where the source could be computed in the first place, which would save the copy.
-    home: int | None
+    #: The offset in the target at which the source could be computed, to save the copy.
+    in_place: int | None
     #: If so, the source's rows are along the last axis but one, and are counted by the last.
     transposed: bool = False
 
@@ -222,12 +226,12 @@ def _move(graph: Graph, piece: Piece, padded_row: int | None, disjoint: bool) ->
     )
     rows = Offsets.of(places.reshape(domain)[..., 0])
     target = Access(None, rows, 1, piece.shift, written_by)
-    home = (
-        _home(graph, value, places, padded_row)
+    in_place = (
+        _offset_in_place(graph, value, places, padded_row)
         if disjoint and not uniform and reads is None
         else None
     )
-    return Move(domain, source, target, piece.add, home)
+    return Move(domain, source, target, piece.add, in_place)
 
 
 def _transposition(value: Value, places: np.ndarray, shift: Node | None) -> Move | None:
@@ -249,7 +253,9 @@ def _transposition(value: Value, places: np.ndarray, shift: Node | None) -> Move
     return Move(places.shape, source, target, False, None, transposed=True)
 
 
-def _home(graph: Graph, value: Value, places: np.ndarray, padded_row: int | None) -> int | None:
+def _offset_in_place(
+    graph: Graph, value: Value, places: np.ndarray, padded_row: int | None
+) -> int | None:
     node, first = value.node, int(places.flat[0])
     if node is None or value.shift is not None or math.prod(node.shape) != places.size:
         return None

@@ -17,7 +17,7 @@ class Register(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """Its type."""
+        """The register's type in LLVM's assembly."""
         return kind_of(self.dtype, self.lanes)
 
     def __str__(self) -> str:
@@ -70,7 +70,7 @@ class Writer:
         self._count = 0
 
     def name(self, prefix: str = "%v") -> str:
-        """One that is not yet used."""
+        """A name that is not yet used."""
         self._count += 1
         return f"{prefix}{self._count}"
 
@@ -81,7 +81,7 @@ class Writer:
         return Register(name, dtype, lanes)
 
     def once(self, text: str, dtype: np.dtype, lanes: int = 1) -> Register:
-        """The same, for one that reads no memory, unless it has just been written."""
+        """An instruction that reads no memory. It is written only once in a basic block."""
         if text not in self._in_this_block:
             self._in_this_block[text] = self.put(text, dtype, lanes)
         return self._in_this_block[text]

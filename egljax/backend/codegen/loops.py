@@ -1,15 +1,18 @@
-"""The code of maps and reductions that share a loop."""
+"""The code of loops over arrays: maps and reductions that share one, and copies."""
 
 import math
 from collections.abc import Sequence
 
-from egljax.backend.codegen.access import Access, Offsets, Operand
+import numpy as np
+
 from egljax.backend.codegen.arithmetic import across_lanes, compute
 from egljax.backend.codegen.elementwise import neutral
-from egljax.backend.codegen.graph import Graph, Node
+from egljax.backend.codegen.graph import INDEX, Access, Graph, Node, Offsets, Operand, known
 from egljax.backend.codegen.memory import Memory
+from egljax.backend.codegen.products import panel_start
 from egljax.backend.codegen.schedule import Step, domain_of, operands_of
-from egljax.backend.codegen.writer import Register, Registers, literal
+from egljax.backend.codegen.values import Move
+from egljax.backend.codegen.writer import COUNT, Register, Registers, literal, literals
 
 
 class Fused:
@@ -26,14 +29,14 @@ class Fused:
         self.loaded: dict[Operand, Register] = {}
 
     def write(self) -> None:
-        """The whole loop."""
+        """Write the whole loop."""
         for operand in self._operands():
             if isinstance(operand, Node):
                 self.loaded[operand] = self.w.splat(self.memory.scalar(operand), self.lanes)
         self.w.nest(self.outer[: self.kept], [], self._kept_row)
 
     def _operands(self) -> list[Operand]:
-        """Those that come from outside the loop."""
+        """The operands that come from outside the loop."""
         every = (operand for node in self.step.nodes for operand in operands_of(node))
         return [x for x in dict.fromkeys(every) if isinstance(x, Node) or x.node not in self.made]
 
@@ -111,3 +114,77 @@ class Fused:
         strides = (*Offsets.of(self.graph.layout(node.shape)[..., 0]).strides, value.lanes)
         terms = list(zip(counters, strides, strict=True))
         self.memory.store(value, self.memory.pointer(self.memory.address(node), node.dtype, terms))
+
+
+def pack(graph: Graph, memory: Memory, node: Node) -> None:
+    """Write scalars into an array. They are stored as vectors, which is how they will be read."""
+    length = node.shape[-1]
+    lanes, places = graph.lanes(length), graph.layout(node.shape).ravel()
+    for row in range(0, len(node.inputs), length):
+        for start in range(row, row + length, lanes):
+            parts = node.inputs[start : min(start + lanes, row + length)]
+            numbers = [known(part) or 0 for part in parts] + [0] * (lanes - len(parts))
+            vector = literals(numbers, node.dtype)
+            for k, part in enumerate(parts):
+                if part.op != "constant":
+                    text = f"insertelement {vector}, {memory.scalar(part)}, i32 {k}"
+                    vector = memory.w.put(text, node.dtype, lanes)
+            memory.store(
+                vector, memory.pointer(memory.address(node), node.dtype, at=int(places[start]))
+            )
+
+
+def copy(graph: Graph, memory: Memory, node: Node, move: Move) -> None:
+    """Write one piece into an array."""
+    if move.transposed:
+        return _transpose(graph, memory, node, move)
+    w, (*outer, length) = memory.w, move.shape
+    lanes, source = graph.lanes(length), move.source
+
+    def turn(counters: Registers, nothing: Registers) -> Registers:
+        *rows, chunk = counters
+        if isinstance(source, Access):
+            value = memory.read(source, rows, chunk, lanes, length)
+        else:
+            value = w.splat(memory.scalar(source), lanes)
+        terms = [*memory.place(move.target, rows), (chunk, lanes)]
+        pointer = memory.pointer(memory.address(node), node.dtype, terms)
+        if move.add:
+            value = compute(w, "add", node.dtype, memory.load(pointer, node.dtype, lanes), value)
+        memory.store(value, pointer, memory.mask(chunk, lanes, length))
+        return nothing
+
+    w.nest([*outer, math.ceil(length / lanes)], [], turn)
+
+
+def _transpose(graph: Graph, memory: Memory, node: Node, move: Move) -> None:
+    """Copy in squares. Interleaving its halves once for each bit of its side transposes one."""
+    w, source, (*outer, height, width) = memory.w, move.source, move.shape
+    assert isinstance(source, Access) and source.node is not None
+    side, zero, array = graph.lanes(min(height, width)), literal(0, COUNT), source.node
+    picks = [literals(x, INDEX) for x in np.arange(2 * side).reshape(2, -1).T.reshape(2, -1)]
+
+    def square(counters: Registers, nothing: Registers) -> Registers:
+        top, left = (
+            panel_start(w, counters[-2], side, height),
+            panel_start(w, counters[-1], side, width),
+        )
+
+        def pointer(of: Node, access: Access, row: Register, k: int, column: Register) -> Register:
+            terms = [*memory.place(access, [*counters[:-2], row], k), (column, 1)]
+            return memory.pointer(memory.address(of), node.dtype, terms)
+
+        mask = memory.mask(zero, side, min(height, side)) if array.op == "input" else None
+        places = (pointer(array, source, left, k, top) for k in range(min(width, side)))
+        rows = [memory.load(place, node.dtype, side, mask) for place in places]
+        rows += [Register("poison", node.dtype, side)] * (side - len(rows))
+        for _ in range(side.bit_length() - 1):
+            pairs = zip(rows, rows[side // 2 :], strict=False)
+            texts = [f"shufflevector {x}, {y}, {pick}" for x, y in pairs for pick in picks]
+            rows = [w.put(text, node.dtype, side) for text in texts]
+        mask = memory.mask(zero, side, min(width, side))
+        for k, row in enumerate(rows[:height]):
+            memory.store(row, pointer(node, move.target, top, k, left), mask)
+        return nothing
+
+    w.nest([*outer, math.ceil(height / side), math.ceil(width / side)], [], square)

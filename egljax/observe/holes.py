@@ -8,15 +8,14 @@ from jaxtyping import Array, Bool, Float
 
 from egljax.geometry.ellipse import Ellipse
 from egljax.geometry.numerics import contract, each, total
-from egljax.observe.exposures import OUTERMOST, Exposures, Footprint
+from egljax.observe.exposures import OUTERMOST, SMALL, Exposures, PixelEllipse, sum_masked, sum_near
 from egljax.observe.fourier import mode_sums
 from egljax.observe.lattice import Grid, Lattice
 from egljax.observe.operator import Frame
 from egljax.observe.scene import StampScene
-from egljax.observe.windows import SMALL, sum_masked, sum_near
 
 #: Below these shares of the typical weight around it, a pixel begins to bias a fit, and to be lost.
-_SHALLOW, _HOLE = 0.25, 0.03
+_LOW_WEIGHT, _HOLE = 0.25, 0.03
 #: Holes count in full once they take this share of a mask.
 _SOME_HOLES = 0.01
 
@@ -31,7 +30,7 @@ def incompleteness(scene: StampScene, ellipse: Ellipse, radius: float) -> Float[
         def window(x: Array, y: Array, owned: Array, weight: Array) -> Array:
             on_stamp = owned & (x < exposure.extent[0]) & (y < exposure.extent[1])[:, None]
             share = mask.share(x - mask.center[0], y - mask.center[1], radius)
-            return total(jnp.where(on_stamp, share * (1 - _usable(weight, _SHALLOW * level)), 0))
+            return total(jnp.where(on_stamp, share * (1 - _usable(weight, _LOW_WEIGHT * level)), 0))
 
         holes = sum_near(window, mask, OUTERMOST * radius, exposure.weight) / mask.area(radius)
         past_edge = radius - mask.clearance(exposure.extent)
@@ -40,7 +39,7 @@ def incompleteness(scene: StampScene, ellipse: Ellipse, radius: float) -> Float[
     return each(one)(scene).max()
 
 
-class Evened(NamedTuple):
+class UniformWeights(NamedTuple):
     """Each exposure as it would be with no holes, no edges and one weight."""
 
     alpha: Float[Array, "exposures augmented n"]
@@ -50,15 +49,15 @@ class Evened(NamedTuple):
     surrounds: Bool[Array, " exposures"]
 
     @classmethod
-    def of(cls, scene: StampScene, ellipse: Ellipse, order: int, radius: float) -> "Evened":
-        """Those of a basis ellipse, whose mask has a radius of ``radius`` σ."""
+    def of(cls, scene: StampScene, ellipse: Ellipse, order: int, radius: float) -> "UniformWeights":
+        """The sums for a basis ellipse, whose mask has a radius of ``radius`` σ."""
         grid = Grid.for_order(order)
 
-        def one(scene: StampScene) -> "Evened":
+        def one(scene: StampScene) -> "UniformWeights":
             exposure, near = scene.exposure, scene.convolved(ellipse)
             level = _level(exposure, near, radius)
-            footprint, transfer = scene.lattice(grid, ellipse)
-            lattice, transfer = Lattice.of(footprint), transfer.folded(grid)
+            outline, transfer = scene.lattice(grid, ellipse)
+            lattice, transfer = Lattice.of(outline), transfer.folded(grid)
             frame = Frame.of(ellipse, exposure.jacobian, exposure.offset)
             inner, outer, _ = lattice.in_frame(grid, frame)
             weight = transfer.power * (level * lattice.cell(grid))
@@ -78,7 +77,7 @@ class Evened(NamedTuple):
         return jnp.exp(logarithm / jnp.maximum(depth, 1e-15)), depth
 
 
-def _level(exposure: Exposures, mask: Footprint, radius: float) -> Array:
+def _level(exposure: Exposures, mask: PixelEllipse, radius: float) -> Array:
     """The typical weight in a mask, which holes do not lower."""
 
     def window(x: Array, y: Array, image: Array, weight: Array, share: Array) -> tuple[Array, ...]:
@@ -93,7 +92,9 @@ def _usable(weight: Array, enough: Array) -> Array:
     return jnp.minimum(weight * (1 / jnp.where(enough > 0, enough, 1)), 1)
 
 
-def _seen(exposure: Exposures, near: Footprint, radius: float, level: Array) -> tuple[Array, Array]:
+def _seen(
+    exposure: Exposures, near: PixelEllipse, radius: float, level: Array
+) -> tuple[Array, Array]:
     """The shares of ψ₀₀² and |ψ₂₀|² that lie on usable pixels, and whether those are all round."""
 
     def window(x: Array, y: Array, image: Array, weight: Array, share: Array) -> tuple[list, list]:

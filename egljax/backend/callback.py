@@ -1,8 +1,8 @@
 """Running a traced function of one object through the kernels, when it is lowered for a CPU.
 
-A kernel needs its own compiler options, so it cannot be a part of the user's program. That program
-calls back instead, with all the objects of any ``vmap`` at once. For a GPU, for an export and for
-several devices, the function is lowered as it is written.
+A kernel is not XLA's code, so it cannot be a part of the user's program. That program calls back
+instead, with all the objects of any ``vmap`` at once. For a GPU, for an export, for several devices
+and without the generator, the function is lowered as it is written.
 """
 
 import os
@@ -20,13 +20,14 @@ from jax.interpreters import mlir
 from jaxtyping import Array, PyTree
 
 from egljax.backend.arrays import Tree, over_rows, rows_of
-from egljax.backend.serial import warn_of_slow_path
+from egljax.backend.codegen import machine
+from egljax.backend.kernels import warn_of_slow_path
 
 #: Given a device and NumPy arrays with rows of objects, or one row for all: the rows of results.
 OnHost = Callable[[jax.Device, PyTree], PyTree]
 
-_detour, _callback = Primitive("egljax_detour"), Primitive("egljax_kernels")
-_detour.multiple_results = _callback.multiple_results = True
+_by_kernels, _callback = Primitive("egljax_by_kernels"), Primitive("egljax_callback")
+_by_kernels.multiple_results = _callback.multiple_results = True
 
 
 def by_kernels(plain: Callable[[PyTree], Tree], on_host: OnHost, like: Tree, given: PyTree) -> Tree:
@@ -46,7 +47,7 @@ def by_kernels(plain: Callable[[PyTree], Tree], on_host: OnHost, like: Tree, giv
     def rows(*leaves: Array) -> list[Array]:
         count = rows_of(leaves)
         results = tuple(jax.core.ShapedArray((count, *k.shape), k.dtype) for k in kinds)
-        return _detour.bind(*leaves, plain=flat_plain, on_host=flat_on_host, results=results)
+        return _by_kernels.bind(*leaves, plain=flat_plain, on_host=flat_on_host, results=results)
 
     @rows.def_vmap
     def more_rows(size: int, mapped: list[bool], *leaves: Array) -> tuple[list[Array], list[bool]]:
@@ -69,7 +70,7 @@ def by_kernels(plain: Callable[[PyTree], Tree], on_host: OnHost, like: Tree, giv
 
 @cache
 def _own_device() -> jax.Device:
-    """A device that runs code in the caller's thread. JAX's own may have every thread waiting."""
+    """A device for a step with no kernel. JAX's own may have every thread waiting for us."""
     from jaxlib.xla_client import make_cpu_client
 
     client: Any = make_cpu_client(asynchronous=False)
@@ -110,7 +111,7 @@ def _lower_for_cpu(
     try:
         module = context.module_context
         alone = getattr(module.axis_context, "num_devices", None) == 1
-        wanted = os.environ.get("EGLJAX_KERNELS") != "off"
+        wanted = machine.is_wanted() and os.environ.get("EGLJAX_KERNELS") != "off"
         if wanted and alone and not module.lowering_parameters.for_export:
             _own_device()
             return mlir.lower_fun(_called_back)(context, *leaves, **given)
@@ -126,9 +127,9 @@ def _lower_callback(
     return emit(context, function, None, leaves, context.avals_in, context.avals_out)[0]
 
 
-for _primitive in (_detour, _callback):
+for _primitive in (_by_kernels, _callback):
     _primitive.def_abstract_eval(lambda *_, results, **__: results)
-_detour.def_impl(_as_written)
-mlir.register_lowering(_detour, mlir.lower_fun(_as_written))
-mlir.register_lowering(_detour, _lower_for_cpu, platform="cpu", cacheable=False)
+_by_kernels.def_impl(_as_written)
+mlir.register_lowering(_by_kernels, mlir.lower_fun(_as_written))
+mlir.register_lowering(_by_kernels, _lower_for_cpu, platform="cpu", cacheable=False)
 mlir.register_lowering(_callback, _lower_callback, cacheable=False)
