@@ -2,13 +2,17 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from egljax.noise.weights import robust_scatter
+from egljax.noise.covariance import lag_sums
+from egljax.noise.level import Whitened, robust_scatter
 
-_TILE, _MOST_TILES = 224, 64
+#: The sky is taken in boxes of at most this side, each less its own mean.
+_BOX, _MOST_BOXES = 224, 64
+_GOLDEN = (5**0.5 - 1) / 2
 #: An object is so many σ of the smoothed sky high, and a cosmic ray so many σ of a pixel.
 _OBJECT, _HIT = 4.5, 7.0
 #: The objects' mask is smoothed by this many σ of the PSF, since a sharp edge has power at all k.
@@ -24,9 +28,9 @@ class SkyLags(NamedTuple):
     covariance: np.ndarray
     """Square, with zero lag in the middle."""
     pixels: float
-    """The effective number that it was measured on."""
+    """The effective number of pixels that it was measured on."""
     sigma: float
-    """The PSF's, in pixels."""
+    """The PSF's σ, in pixels."""
     lit: float
     """The share of the image at which objects stand out of the noise."""
 
@@ -47,13 +51,9 @@ class SkyLags(NamedTuple):
         return np.fft.fft2(np.fft.ifftshift(covariance * taper, (-2, -1))).real
 
 
-def sky_lags(
-    image: np.ndarray, inverse_rms: np.ndarray, good: np.ndarray, sigma: float
-) -> SkyLags | None:
-    """Of an image with no sky level, under a PSF of this σ. None if too little of it is sky."""
-    from scipy import fft
-
-    values, usable = _tiles(image, inverse_rms, good)
+def sky_lags(pixels: Whitened, shape: Sequence[int], sigma: float, most: int) -> SkyLags | None:
+    """From about ``most`` pixels, under a PSF of this σ. None if too few of them are sky."""
+    values, usable = _boxes(pixels, shape, most)
     if np.count_nonzero(usable) < _FEWEST_PIXELS:
         return None
     weight, lit = _between_objects(values, usable, sigma)
@@ -63,37 +63,27 @@ def sky_lags(
     values *= weight
 
     reach = min(int(np.clip(round(_REACH * sigma), *_REACH_RANGE)), min(values.shape[1:]) // 3)
-    shape = [fft.next_fast_len(side + reach, real=True) for side in values.shape[1:]]
-    steps = np.arange(-reach, reach + 1)
-
-    def lag_sums(tiles: np.ndarray) -> np.ndarray:
-        modes = (fft.rfft2(tile, shape) for tile in tiles)
-        power = sum((each.real**2 + each.imag**2).astype(float) for each in modes)
-        return fft.irfft2(power, shape)[steps[:, None], steps]
-
-    products, pairs = lag_sums(values), lag_sums(weight)
-    pixels = float(total.sum()) ** 2 / max(float(np.vdot(squares, squares)), 1)
-    if reach < 8 or pixels < _FEWEST_PIXELS or not products[reach, reach] > 0:
+    products, pairs = (lag_sums(boxes, reach, pooled=True) for boxes in (values, weight))
+    count = float(total.sum()) ** 2 / max(float(np.vdot(squares, squares)), 1)
+    if reach < 8 or count < _FEWEST_PIXELS or not products[reach, reach] > 0:
         return None
-    return SkyLags(products / np.maximum(pairs, 1), pixels, sigma, lit)
+    return SkyLags(products / np.maximum(pairs, 1), count, sigma, lit)
 
 
-def _tiles(
-    image: np.ndarray, inverse_rms: np.ndarray, good: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Equal tiles from all over the image, in units of its rms; and their usable pixels."""
-    sides = [side // math.ceil(side / _TILE) for side in good.shape]
-    starts = (
-        range(0, length - side + 1, side) for length, side in zip(good.shape, sides, strict=True)
-    )
-    tiles = [np.s_[y : y + sides[0], x : x + sides[1]] for y, x in itertools.product(*starts)]
-    tiles = [tile for tile in tiles if good[tile][::4, ::4].any()]
-    chosen = np.linspace(0, len(tiles) - 1, min(len(tiles), _MOST_TILES)).round().astype(int)
-    values = np.zeros((len(chosen), *sides), np.float32)
-    usable = np.zeros(values.shape, bool)
-    for place, tile in enumerate(tiles[number] for number in chosen):
-        usable[place] = good[tile]
-        np.multiply(image[tile], inverse_rms[tile], out=values[place], where=usable[place])
+def _boxes(pixels: Whitened, shape: Sequence[int], most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Equal boxes from all over the image, with zeros where it is masked; and where it is not."""
+    counts = [math.ceil(side / _BOX) for side in shape]
+    height, width = (side // count for side, count in zip(shape, counts, strict=True))
+    starts = map(np.linspace, (0, 0), (shape[0] - height, shape[1] - width), counts)
+    corners = np.rint(list(itertools.product(*starts))).astype(int)
+    # In this order any first few are spread over the image, and blank ones are passed over.
+    order = np.argsort(np.argsort(np.arange(len(corners)) * _GOLDEN % 1))
+    boxes = (pixels(np.s_[y : y + height, x : x + width]) for y, x in corners[order].tolist())
+    seen = (box for box in boxes if np.isfinite(box[::4, ::4]).any())
+    chosen = list(itertools.islice(seen, min(math.ceil(most / _BOX**2), _MOST_BOXES)))
+    values = np.array(chosen, np.float32).reshape(-1, height, width)
+    usable = np.isfinite(values)
+    values[~usable] = 0
     return values, usable
 
 
@@ -101,11 +91,13 @@ def _between_objects(
     values: np.ndarray, usable: np.ndarray, sigma: float
 ) -> tuple[np.ndarray, float]:
     """A weight that falls smoothly to zero on every object, and the share that those light."""
-    step = max(int(sigma + 0.25), 1)
+    step, sides = max(int(sigma + 0.25), 1), values.shape[1:]
+    # They lie evenly about the middle, so that an image gives the same when it is mirrored.
+    nodes = [np.arange(0, side, step) + (side - 1) % step / 2 for side in sides]
 
     def gaussians(width: float) -> list[np.ndarray]:
-        """For each axis, from the pixels to every ``step``-th of them."""
-        each = (np.arange(side) - np.arange(0, side, step)[:, None] for side in values.shape[1:])
+        """For each axis, the matrix that smooths the pixels onto its nodes."""
+        each = (np.arange(side) - at[:, None] for side, at in zip(sides, nodes, strict=True))
         profiles = (
             np.exp(-0.5 * (apart / width) ** 2) * (abs(apart) < 5 * width) for apart in each
         )
@@ -113,14 +105,17 @@ def _between_objects(
 
     down, across = gaussians(sigma)
     smooth = down @ values @ across.T
-    sample = smooth[usable[:, ::step, ::step]]
-    middle = np.median(sample[:: 1 + sample.size // 100_000])
+    sample = smooth if usable.all() else smooth[down @ usable.astype(np.float32) @ across.T > 0.5]
+    if not sample.size:
+        return np.zeros_like(values), 1.0
+    middle = np.median(sample.ravel()[:: 1 + sample.size // 100_000])
     lit = abs(smooth - middle) > _OBJECT * robust_scatter(sample)
     down, across = gaussians(_FEATHER * sigma)
     clear = np.maximum(1 - 4 * step**2 * (down.T @ lit.astype(np.float32) @ across), 0)
-    # An object just beyond a tile's edge cannot be seen, so the edges are feathered too.
+    # An object just beyond a box's edge cannot be seen, so the edges are feathered too.
     rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in values.shape[1:])
     clear *= np.float32(np.outer(*(np.minimum(d / (_EDGE * sigma), 1) for d in (rows, columns))))
-    sharp = np.diff(values, 2, 2, prepend=values[..., 1:2], append=values[..., -2:-1])
-    usable = usable & (sharp > -_HIT * robust_scatter(sharp[usable]))
+    inner = np.s_[:, 1:-1, 1:-1]
+    sharp = np.diff(values[:, 1:-1], 2, 2) + np.diff(values[..., 1:-1], 2, 1)
+    clear[inner] *= sharp > -_HIT * robust_scatter(sharp[usable[inner]])
     return clear * clear * (3 - 2 * clear) * usable, float(lit.sum() / sample.size)

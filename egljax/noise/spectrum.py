@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.noise.correlations import STATED_LAG
-from egljax.noise.lags import SkyLags, sky_lags
-from egljax.psf.model import effective_sigma
+from egljax.noise.covariance import IMAGE_LAG, faded, to_lags
+from egljax.noise.lags import SkyLags
+from egljax.psf.size import TypicalPsf
 
-#: The σ of a PSF's core, over that of its effective area.
-_CORE = 0.9
 #: The scale lengths of the galaxies' profiles, over the PSF's σ.
 _GALAXY_SIZES = (0.05, 0.35, 1.1, 4.0)
+#: With no PSF, their light is a sum of Gaussians of these σ, over the least that a PSF may have.
+_BLURS = (1.15, 1.5, 2.0, 2.8, 4.0)
 #: The first so many have at most about this share of the sky's power, times the share that is lit.
 _SMALL_SIZES, _HIDDEN = 2, 3.0
 #: The fit ends at this wavenumber times the PSF's σ, and at this one in radians a pixel.
@@ -38,46 +38,39 @@ _OF_SQUARES, _OF_POWERS = (_NONE, 0.03, 0.3, 3.0, 10.0), (_NONE, 0.02, 0.1, 0.5,
 _OF_GALAXIES = (_NONE, 0.5, 3.0, 30.0)
 #: A stated level is as likely to be right as to be off by about this share.
 _OF_LEVEL = (_NONE, 0.05)
+#: A stated correlation has errors of its own, so it is kept if its terms need no more than this.
+_OF_STATED = 0.03
 #: White noise, and then its stated level, are given up where their probability falls below this.
 _UNLIKELY = 0.02
 _FIRST_STEPS, _LAST_STEPS = 5, 2
 
 
 class NoiseFit(NamedTuple):
-    """An image's noise."""
+    """An image's noise, as its pixels show it."""
 
-    variance: float
-    """Of a pixel, over the variance that was stated for it."""
+    rms: float
+    """The σ of a pixel, over the σ that was stated for it."""
     correlation: np.ndarray | None
-    """Of two pixels at each lag, with 1 in the middle; or None if the noise is white."""
+    """The correlation of two pixels at each lag, with 1 in the middle; None for white noise."""
     as_stated: bool
-    """Whether the pixels agree with white noise of just the stated variance."""
+    """Whether the pixels agree with the stated noise, in its level and in its correlations."""
 
 
-def measure_noise(
-    image: np.ndarray,
-    inverse_rms: np.ndarray,
-    good: np.ndarray,
-    psf: np.ndarray,
-    oversampling: float,
+def fit_spectrum(
+    lags: SkyLags, psf: TypicalPsf | None, stated: np.ndarray | None = None
 ) -> NoiseFit | None:
-    """That of an image with no sky level. None if too little of the image is sky.
-
-    ``psf`` is an image with ``oversampling`` samples to a pixel.
-    """
-    if not (np.isfinite(psf).all() and psf.sum() > 0):
-        return None
-    lags = sky_lags(image, inverse_rms, good, _CORE * effective_sigma(psf) / oversampling)
-    return None if lags is None else _fitted(lags, psf / psf.sum(), oversampling)
-
-
-def _fitted(lags: SkyLags, psf: np.ndarray, oversampling: float) -> NoiseFit | None:
+    """The noise in the sky's covariance; None if that refutes a ``stated`` correlation."""
     power, k = lags.spectrum(lags.covariance), lags.wavenumbers()
     limit = _limit(power, abs(k), lags.sigma)
     edge = np.maximum(np.maximum(abs(k.real), abs(k.imag)), abs(k) / _CORNER) / limit
     used = edge < 1
     terms, groups = _noise_terms(k[used] / limit)
-    galaxies = _galaxy_spectra(lags, psf, oversampling)
+    galaxies = _galaxy_spectra(lags, psf)
+    if stated is not None:
+        # Over the stated spectrum, noise that agrees with it is white.
+        shape = lags.spectrum(to_lags(stated, len(power) // 2))
+        shape = np.maximum(shape, _FAINTEST**2 * shape.max())
+        power, galaxies = power / shape, galaxies / shape
     if not (level := np.median(power[used])) > 0:
         return None
     galaxies *= level / abs(galaxies[:, used]).max(1)[:, None, None]
@@ -99,26 +92,23 @@ def _fitted(lags: SkyLags, psf: np.ndarray, oversampling: float) -> NoiseFit | N
         solution, evidence = fit.step(solution, priors)
 
     white = (priors[:, 1 : len(terms)] == _NONE).all(1)
-    if evidence[white].sum() > _UNLIKELY:
-        solution, evidence = fit.step(solution, priors[white & (priors[:, 0] > _NONE)])
+    near = white if stated is None else (priors[:, 1 : len(terms)] <= _OF_STATED).all(1)
+    if evidence[near].sum() > _UNLIKELY:
+        solution, evidence = fit.step(solution, priors[white & (priors[:, 0] > _OF_LEVEL[-1])])
         likely = fit.step(solution, priors[white])[1][priors[white, 0] == _NONE].sum() > _UNLIKELY
-        return NoiseFit(float(np.exp(solution[0])), None, bool(likely))
+        return NoiseFit(float(np.exp(solution[0] / 2)), stated, bool(likely))
+    if stated is not None:
+        return None
     noise = power - np.tensordot(solution[len(terms) :], galaxies, 1)
     measured = np.clip(edge[used] * 5 - 4, 0, 1)
     noise[used] += (1 - measured) * (fit.noise(solution) - noise[used])
     covariance = np.fft.fftshift(np.fft.ifft2(np.maximum(noise, 0)).real)
     if not (variance := float(covariance.max())) > 0:
         return None
-    return NoiseFit(variance, _near_lags(covariance / variance), False)
-
-
-def _near_lags(correlation: np.ndarray) -> np.ndarray:
-    """Past a resampling kernel's reach, the lags hold only the scatter of their measurement."""
-    middle = len(correlation) // 2
-    reach = min(middle, max(STATED_LAG, middle // 2))
-    lags = np.arange(-reach, reach + 1)
-    taper = np.cos(np.pi / 2 * np.clip(3 * abs(lags) / (reach + 1) - 2, 0, 1)) ** 2
-    return correlation[np.ix_(middle + lags, middle + lags)] * np.outer(taper, taper)
+    # Past a resampling kernel's reach, the lags hold only the scatter of their measurement.
+    reach = min(len(power) // 2, max(IMAGE_LAG, len(power) // 4))
+    correlation = faded(to_lags(covariance / variance, reach), 2 * (reach + 1) / 3, reach + 1)
+    return NoiseFit(variance**0.5, correlation, False)
 
 
 class _Fit(NamedTuple):
@@ -179,16 +169,20 @@ def _priors(groups: np.ndarray) -> np.ndarray:
     return np.array([(*noise, light) for noise in noises for light in _OF_GALAXIES])[:, groups]
 
 
-def _galaxy_spectra(lags: SkyLags, psf: np.ndarray, oversampling: float) -> np.ndarray:
+def _galaxy_spectra(lags: SkyLags, psf: TypicalPsf | None) -> np.ndarray:
     """The power of exponential discs of each size through the PSF, and its change with a shear."""
     along = 2 * np.pi * np.fft.fftfreq(3 * len(lags.covariance))
-    down, across = (np.exp(-1j * np.outer(along, np.arange(n)) / oversampling) for n in psf.shape)
-    k = (along + 1j * along[:, None]) * lags.sigma
-    spectra = []
-    for size in _GALAXY_SIZES:
-        falling = 1 / (1 + abs(k * size) ** 2)
-        spectra += [falling**3, falling**4 * (k**2).real, falling**4 * (k**2).imag]
-    seen = np.array(spectra) * abs(down @ psf @ across.T) ** 2
+    k, spectra = (along + 1j * along[:, None]) * lags.sigma, []
+    if psf is None:
+        seen = np.exp(-np.multiply.outer(np.square(_BLURS), abs(k) ** 2))
+        seen = np.array([one * turn for one in seen for turn in (1, (k**2).real, (k**2).imag)])
+    else:
+        for size in _GALAXY_SIZES:
+            falling = 1 / (1 + abs(k * size) ** 2)
+            spectra += [falling**3, falling**4 * (k**2).real, falling**4 * (k**2).imag]
+        samples = (np.arange(side) / psf.oversampling for side in psf.image.shape)
+        down, across = (np.exp(-1j * np.outer(along, places)) for places in samples)
+        seen = np.array(spectra) * abs(down @ psf.image @ across.T) ** 2
     covariances = np.fft.ifft2(seen).real[:, lags.steps[:, None], lags.steps]
     # The sky's unevenness adds the same at every lag.
     return lags.spectrum(np.concatenate([covariances, np.ones_like(covariances[:1])]))

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from egljax.noise.level import robust_scatter
+
 #: What a map holds if the true 1/rms is this power of the 1/rms that it was read as.
 _MISREADINGS = {
     -1.0: "is the inverse of what it was taken for, as a variance is of a weight",
@@ -219,9 +221,3 @@ def _sky_variance(variance: np.ndarray, shot_noise: np.ndarray, good: np.ndarray
 
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
     return sky[tuple(nearest)].astype(np.float32)
-
-
-def robust_scatter(values: np.ndarray) -> float:
-    """The σ of Gaussian values, from below their median, where objects add least."""
-    low, middle = np.percentile(values.ravel()[:: 1 + values.size // 100_000], [15.866, 50])
-    return float(middle - low)

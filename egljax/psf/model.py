@@ -1,5 +1,6 @@
-"""A PSF that can be drawn anywhere on a CCD."""
+"""``PsfModel``: a PSF that can be drawn anywhere on an image, in each of its forms."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
@@ -10,10 +11,15 @@ if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 _LANCZOS_LOBES = 5
+#: PSFs that lie closer than so many pixels sample a smooth model, and are not a coadd's cells.
+_SMALLEST_CELL = 64
+
+#: The pixels along x, and those along y, at which a PSF jumps from one image to the next.
+Seams = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 class PsfModel(Protocol):
-    """What the fit needs of a PSF."""
+    """What every estimator needs of a whole image's PSF."""
 
     @property
     def oversampling(self) -> float:
@@ -21,7 +27,7 @@ class PsfModel(Protocol):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the images that it draws."""
+        """The rows and columns of the images that it draws."""
 
     def draw(self, xy: np.ndarray) -> np.ndarray:
         """(n, H, W): the PSF, pixel response included, at 0-based positions, each centred."""
@@ -40,7 +46,7 @@ class PolynomialPsf:
 
     @classmethod
     def constant(cls, image: np.ndarray, oversampling: float) -> "PolynomialPsf":
-        """The same image everywhere."""
+        """A model that has one image everywhere."""
         return cls(image[None], np.zeros((1, 2), int), np.zeros(2), np.ones(2), oversampling)
 
     @property
@@ -102,9 +108,49 @@ class BilinearPsf:
         return np.tensordot(shares, self.images.astype(np.float32, copy=False), 2)
 
 
-def effective_sigma(image: np.ndarray) -> float:
-    """The σ, in samples, of the Gaussian that has this PSF's effective area (Σp)² / Σp²."""
-    return float(image.sum(dtype=float) / np.sqrt(4 * np.pi * np.sum(image.astype(float) ** 2)))
+@dataclass(frozen=True)
+class FunctionPsf:
+    """A function of (x, y) that gives the PSF's image there."""
+
+    function: Callable[[float, float], np.ndarray]
+    oversampling: float
+    seams: Seams = ((), ())
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.function(0, 0).shape
+        return rows, columns
+
+    def draw(self, xy: np.ndarray) -> np.ndarray:
+        return np.array([self.function(x, y) for x, y in xy.tolist()])
+
+
+def image_at(model: PsfModel, x: float, y: float) -> np.ndarray | None:
+    """The PSF at one position, with unit flux; or None where the model has none."""
+    image = np.asarray(model.draw(np.array([[x, y]]))[0], float)
+    usable = np.isfinite(image).all() and image.sum() > 0
+    return (image / image.sum()).astype(np.float32) if usable else None
+
+
+def varies(model: PsfModel) -> bool:
+    """Whether the PSF may differ from place to place."""
+    return not (isinstance(model, PolynomialPsf | GridPsf) and len(model.images) == 1)
+
+
+def seams_of(model: PsfModel, shape: Sequence[int]) -> Seams:
+    """Where a model that is made of cells jumps, on an image of this shape."""
+    if not isinstance(model, GridPsf):
+        return model.seams if isinstance(model, FunctionPsf) else ((), ())
+    axes = [np.unique(np.round(values)) for values in model.xy.T]
+    closest = min(np.diff(axis).min(initial=_SMALLEST_CELL) for axis in axes)
+    if len(axes[0]) * len(axes[1]) > 2 * len(model.xy) or closest < _SMALLEST_CELL:
+        return (), ()
+    middles = [np.ceil((axis[1:] + axis[:-1]) / 2).astype(int).tolist() for axis in axes]
+    across, down = (
+        tuple(place for place in places if 0 < place < side)
+        for places, side in zip(middles, shape[::-1], strict=True)
+    )
+    return across, down
 
 
 def with_pixel_response(images: np.ndarray, oversampling: float) -> np.ndarray:

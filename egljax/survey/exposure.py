@@ -10,7 +10,8 @@ from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
 from egljax.io.psf import read_psf
 from egljax.noise.weights import WeightReading
-from egljax.psf.model import PolynomialPsf, PsfModel, effective_sigma
+from egljax.psf.model import PolynomialPsf, PsfModel
+from egljax.psf.size import effective_sigma
 from egljax.survey.extraction import CleanImage, Extraction, extract
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.sky import Sky
@@ -33,15 +34,15 @@ class Exposure:
     chip: Chip
     found: Extraction
     seeing: float
-    """Roughly the PSF's σ in pixels, or 0 with no PSF."""
+    """The PSF's ``effective_sigma`` in pixels, or 0 with no PSF."""
     psf_pixels: int
-    """In one drawing of the PSF."""
+    """The number of samples in one image of the PSF."""
     notes: list[str]
     """What was assumed or repaired, each with the CCD's name."""
 
     @cached_property
     def psf(self) -> PsfModel | None:
-        """None for shapes as observed."""
+        """The PSF from its file or its stars; None for shapes as observed."""
         return read_psf(self.chip.ccd) if self.chip.psf_source == "file" else self.found.star_psf
 
     def read(self, low: int, high: int) -> tuple[CleanImage, np.ndarray]:
@@ -51,7 +52,7 @@ class Exposure:
         return frame, self.found.segmentation.rows(low, high - low)
 
     def save(self, pieces: Pieces) -> None:
-        """As the piece ``piece_name(chip)``."""
+        """Write it as the piece ``piece_name(chip)``."""
         arrays = {name: np.array(getattr(self, name)) for name in ("seeing", "psf_pixels", "notes")}
         pieces.save(piece_name(self.chip), arrays | to_arrays(self.found, "found"))
 
@@ -81,7 +82,7 @@ def first_pass(
     """What is found on a CCD, and its pixels without their sky.
 
     ``star_xy`` lists its stars, if the user did. A ``lean`` pass is for a shear from the whole
-    image: it finds only the brighter objects, but measures the noise closely.
+    image: it finds only the brighter objects.
     ``check_psf`` measures the stars beside a PSF that comes from a file.
     """
     ccd = chip.ccd
@@ -100,16 +101,12 @@ def first_pass(
                 find_saturation=settings.reading.saturation is None,
                 lean=lean,
             )
-            noise = image.noise_image
             del image
             if chip.psf_source == "stars":
                 found, more = found.with_star_psf(frame, settings.extraction, star_xy, strict=lean)
                 psf, notes = found.star_psf, notes + more
             elif psf is not None and check_psf:
                 found = found.with_stars_beside(frame, psf, star_xy)
-            if psf is not None and lean:
-                stated = settings.extraction.noise_rms is not None
-                found = found.with_noise_spectrum(frame, psf, noise, keep_level=stated)
         except InputError as error:
             cause = str(error)
             if settings.needs_psf:
@@ -132,4 +129,4 @@ def _is_blank(image: Image) -> bool:
 
 
 def _seeing(psf: PsfModel, shape: tuple[int, int]) -> float:
-    return effective_sigma(psf.draw(np.array([shape[::-1]]) / 2)[0]) / psf.oversampling
+    return float(effective_sigma(psf.draw(np.array([shape[::-1]]) / 2)[0])) / psf.oversampling

@@ -10,9 +10,9 @@ from astropy.table import Table
 
 from egljax import InputWarning, calibrate, calibrate_image, fit, sim
 from egljax.survey import measure_field, measure_shear
-from egljax.survey.exposure import first_pass
 from egljax.survey.inputs import list_chips
 from egljax.survey.settings import SurveySettings
+from egljax.survey.shear.coadd import read_coadd
 from egljax.survey.shear.task import noise_source
 from egljax.survey.shear.tiles import Tile
 from tests.survey.shear.conftest import SHAPE
@@ -75,11 +75,11 @@ def test_shear_equals_calibrate_image(egljax, coadds):
     images = [fits.getdata(f"{name}.fits") - np.float32(SKY) for name in BANDS]
 
     # Told the noise that the command has measured, it gives the same rows.
-    passes = [first_pass(chip, settings, lean=True) for chip in chips]
-    weights = [frame.inverse_rms**2 * frame.good for _, frame in passes]
+    coadd = read_coadd(tile, settings, [None] * 3, np.zeros((0, 3)), None)
+    bands = [band.image for band in coadd.bands]
+    weights = [band.noise.inverse_variance for band in bands]
     powers = [
-        power_of(exposure.found.correlation) / np.median(weight[::6, ::6])
-        for (exposure, _), weight in zip(passes, weights, strict=True)
+        power_of(band.noise.correlation) * (band.typical_rms * coadd.unit) ** 2 for band in bands
     ]
     expected = calibrate_image(images, weights, noise_power=powers, **given).to_table()
     for place, name in enumerate(BANDS):

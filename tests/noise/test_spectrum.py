@@ -5,8 +5,10 @@ import pytest
 from scipy import fft
 
 from egljax import sim
-from egljax.noise.roughness import roughness
-from egljax.noise.spectrum import measure_noise
+from egljax.noise.level import roughness
+from egljax.noise.measure import measure_noise
+from egljax.noise.model import Noise
+from egljax.psf.size import TypicalPsf, psf_sigma
 
 SIDE = 1000
 KX = 2 * np.pi * fft.fftfreq(SIDE)
@@ -35,42 +37,60 @@ def deep():
     return sim.scene(5, SIDE, shear=(0.2, 0.1), faintest=29)
 
 
+def measured(pulls, psf, stated=None):
+    psf = None if psf is None else TypicalPsf(psf, 1.0, psf_sigma(psf))
+    return measure_noise(pulls.__getitem__, pulls.shape, psf, stated)
+
+
 def noise_with(power, seed=0):
     white = np.random.default_rng(seed).normal(size=(SIDE, SIDE))
     return fft.ifft2(fft.fft2(white) * np.sqrt(power)).real
 
 
 @pytest.mark.parametrize("kind", POWERS)
-def test_the_power_at_the_scales_of_galaxies_is_the_noises_alone(deep, kind):
-    image, good = deep.clean + 0.43 * noise_with(POWERS[kind]), ONES > 0
-    good[:, 317::211] = False
+@pytest.mark.parametrize(("with_psf", "tolerance"), [(True, 0.025), (False, 0.08)])
+def test_the_power_at_the_scales_of_galaxies_is_the_noises_alone(deep, kind, with_psf, tolerance):
+    image = deep.clean + 0.43 * noise_with(POWERS[kind])
+    image[:, 317::211] = np.nan
     image[5::97, 11::89] += 30  # hot pixels
-    found = measure_noise(np.float32(image), 1.9 * ONES, good, deep.psf, 1.0)
+    found = measured(1.9 * image, deep.psf if with_psf else None)
     assert (found.correlation is None) == (kind == "white") and not found.as_stated
     correlation = np.ones((1, 1)) if found.correlation is None else found.correlation
-    power = abs(fft.fft2(correlation, (SIDE, SIDE))) * found.variance / (1.9 * 0.43) ** 2
+    power = abs(fft.fft2(correlation, (SIDE, SIDE))) * found.rms**2 / (1.9 * 0.43) ** 2
     for window in WINDOWS:
-        assert np.sum(window * power) / np.sum(window * POWERS[kind]) == pytest.approx(1, abs=0.025)
+        assert np.sum(window * power) / np.sum(window * POWERS[kind]) == pytest.approx(
+            1, abs=tolerance
+        )
 
 
 @pytest.mark.parametrize(("stated", "kept"), [(0.43, True), (0.437, False)])
 def test_a_stated_level_is_kept_only_if_the_pixels_agree(deep, stated, kept):
     image = np.float32(deep.clean + 0.43 * noise_with(ONES))
-    found = measure_noise(image, ONES / stated, ONES > 0, deep.psf, 1.0)
+    found = measured(image / stated, deep.psf)
     assert found.as_stated == kept
-    assert stated * found.variance**0.5 == pytest.approx(0.43, rel=0.004)
+    assert stated * found.rms == pytest.approx(0.43, rel=0.004)
 
 
 def test_too_little_sky_gives_no_answer(deep):
     image = np.float32(noise_with(ONES))
-    assert measure_noise(image[:30], ONES[:30, :], ONES[:30] < 0, deep.psf, 1.0) is None
-    assert measure_noise(image[:20], ONES[:20], ONES[:20] > 0, deep.psf, 1.0) is None
-    assert measure_noise(image, ONES, ONES > 0, np.nan * deep.psf, 1.0) is None
+    assert measured(np.nan * image, deep.psf) is None
+    assert measured(image[:20, :40], deep.psf) is None
+
+
+@pytest.mark.parametrize("kind", list(POWERS)[2:])
+def test_a_stated_correlation_is_kept_only_if_the_pixels_agree(deep, kind):
+    image = (deep.clean + 0.43 * noise_with(POWERS[kind] / POWERS[kind].mean())) / 0.43
+    for other in list(POWERS)[1:]:
+        stated = Noise().with_power(POWERS[other]).correlation
+        found = measured(image, deep.psf, stated)
+        assert (found.correlation is stated) == found.as_stated == (other == kind)
+        assert found.rms == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("kind", POWERS)
 def test_roughness_tells_white_noise_from_the_rest(deep, kind):
     image = 3 * deep.clean + 1.37 * noise_with(POWERS[kind])
-    rms, white = roughness(image.__getitem__, image.shape, 8)
+    rough = roughness(image.__getitem__, image.shape)
+    rms, white = rough.rms, rough.is_white()
     assert white == (kind == "white")
     assert not white or rms == pytest.approx(1.37, rel=0.03)

@@ -15,9 +15,8 @@ from jaxtyping import Array
 
 from egljax.backend.forks import refuse_if_forked
 from egljax.backend.programs import program
-from egljax.batch.images.bands import Band, read_bands, warn_if_noise_differs
+from egljax.batch.images.arguments import galsim_jacobian, read_draws, read_images
 from egljax.batch.images.coverage import BandSets, at, blank_blocks, gap_distances, middles
-from egljax.batch.images.psfs import PsfField, galsim_frame, read_psfs
 from egljax.batch.images.setup import choose_setup, nearest_axes, read_frame, read_window, with_side
 from egljax.batch.images.tiling import TWINS, CellCore, agreed_places, cell_side, cores, each_once
 from egljax.calibration.image import cell as core_of
@@ -26,11 +25,15 @@ from egljax.calibration.image.filters import Filters
 from egljax.calibration.image.layout import PAGE, RIM, WIDE, Windows
 from egljax.calibration.image.pixels import white_noise
 from egljax.calibration.result import Calibration, no_results
-from egljax.data.foreign import Given
+from egljax.data.foreign import Given, Sliceable
+from egljax.data.image import Image
 from egljax.data.limits import whole_number
 from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
-from egljax.noise.roughness import Region
+from egljax.noise.covariance import aperture_factor
+from egljax.noise.level import Region
+from egljax.noise.measure import misstated
+from egljax.psf.model import image_at, seams_of, varies
 
 #: PSFs are padded to a multiple of this, so that few programs are compiled.
 _PSF_STEP = 64
@@ -39,6 +42,8 @@ _NEAR_EDGE = 3.1
 #: The least σ of a PSF: in the image's pixels, and in its own samples.
 _SHARPEST, _COARSEST = 0.55, 0.85
 _FARTHEST = 2**29
+#: The σ in pixels of the aperture in which a stated noise and a measured one are compared.
+_GALAXY = 2.0
 
 
 def calibrate_image(
@@ -47,9 +52,10 @@ def calibrate_image(
     *,
     psf: Given,
     jacobian: Given = None,
-    psf_oversampling: Given = 1.0,
+    psf_oversampling: Given = None,
     noise_image: Given = None,
     noise_power: Given = None,
+    exact_noise: bool = False,
     seed: int = 0,
     draws: Given = None,
     window: float | None = None,
@@ -68,23 +74,28 @@ def calibrate_image(
     g, g_err = cat.mean_shear(lambda c: (c["window_snr"] > 10) & (c["size"] > 0.5))
     ```
 
-    All but ``seed``, ``window``, ``origin`` and ``cell`` may be given for each band. A row at an
-    edge or a hole is kept, with its flags and a weight of zero. Where a band has a large blank
-    region, the rows come from the other bands, and its ``band_flux`` is NaN.
+    The data may be given for each band. A row at an edge or a hole is kept, with its flags and a
+    weight of zero. Where a band has a large blank region, the rows come from the other bands, and
+    its ``band_flux`` is NaN.
+
+    The response needs the noise to a fraction of a per cent. So the stated noise is kept only if
+    the sky between the objects agrees with it, and is otherwise measured there.
 
     Args:
         image: (H, W), or (bands, H, W) on one pixel grid, with the sky subtracted. NaN masks a
             pixel. It is read a cell at a time, so it may be a memory map.
-        weight: The true inverse variance, as an image or a number. Zero masks a pixel. None
-            estimates white noise.
+        weight: The inverse variance, as an image or a number. Zero masks a pixel. With None, the
+            noise is taken to be the same everywhere.
         psf: An image, with the pixel's response; a grid (rows, columns, h, w) of them over equal
             cells; or a function of (x, y) that gives one.
         jacobian: From pixels to the world, in which the shapes are given.
-        psf_oversampling: PSF pixels per image pixel.
+        psf_oversampling: PSF pixels per image pixel. By default 1, or what the scales of GalSim's
+            images say.
         noise_image: Pure noise, for its level and its correlations; the larger the better.
             The level is that at the median weight, and the weights give the depth elsewhere.
-        noise_power: The same as a power spectrum, in the layout of ``numpy.fft.fft2`` and with
-            the pixel variance as its mean.
+        noise_power: The noise's power spectrum, in the layout of ``numpy.fft.fft2``. Its mean is
+            the variance of a pixel of median weight.
+        exact_noise: For simulations: take the stated noise as it is, whatever the pixels show.
         seed: The added noise depends on this and on a pixel's place. Give each image of one
             mean shear its own seed or ``origin``.
         draws: For simulations, in place of ``seed``: unit white noise, (4, H, W) or
@@ -97,88 +108,105 @@ def calibrate_image(
             unless the PSF varies: each cell has the PSF at its middle.
         progress: Called with the number of cells done and their total.
     """
-    own_jacobian, own_oversampling = galsim_frame(image, psf)
-    if own_oversampling is not None and np.array_equal(psf_oversampling, 1):  # type: ignore[arg-type]
-        psf_oversampling = own_oversampling
-    bands = read_bands(image, weight, noise_image, noise_power, draws)
-    shape = tuple(bands[0].image.shape)
-    psfs = read_psfs(psf, psf_oversampling, len(bands), shape)
-    frame = read_frame(own_jacobian if jacobian is None else jacobian, len(bands))
-    sets = band_sets(bands, psfs, frame, window)
-    rows = calibrate_bands(
+    stated = read_images(
+        image,
+        weight,
+        psf=psf,
+        psf_oversampling=psf_oversampling,
+        noise_image=noise_image,
+        noise_power=noise_power,
+    )
+    frame = read_frame(galsim_jacobian(image) if jacobian is None else jacobian, len(stated))
+    given = read_draws(draws, len(stated), stated[0].shape)
+    if exact_noise and any(band.noise.inverse_variance is None for band in stated):
+        raise InputError("exact_noise needs a weight, a noise_image or a noise_power")
+    names = [f" of band {number}" * (len(stated) > 1) for number in range(len(stated))]
+    bands = stated if exact_noise else list(map(_held_to_pixels, stated, names))
+    return calibrate_bands(
         bands,
-        psfs,
         frame,
-        sets,
+        band_sets(bands, frame, window),
         window=window,
         seed=seed,
         origin=origin,
+        draws=given,
         cell=cell,
         progress=progress,
     )
-    warn_if_noise_differs(bands, not len(rows))
-    return rows
 
 
-def band_sets(
-    bands: list[Band], psfs: list[PsfField], frame: np.ndarray, window: float | None
-) -> BandSets:
+def _held_to_pixels(stated: Image, name: str) -> Image:
+    """A band with the noise that its sky shows. The user is told if that is far from the stated."""
+    known = stated.noise.inverse_variance is not None
+    image = stated.with_measured_noise(level_is_stated=known)
+    if image.noise.inverse_variance is None:
+        raise InputError(
+            f"the image{name} shows no noise to estimate, or too little sky: give its weight"
+        )
+    measured, claimed = (
+        one.noise.unit * aperture_factor(one.noise.correlation, _GALAXY) for one in (image, stated)
+    )
+    if known and misstated(measured / claimed):
+        warnings.warn(
+            f"under a galaxy, the noise{name} is {measured / claimed:.3g} times what was stated, "
+            "so it is measured from the sky; exact_noise=True keeps the stated noise",
+            InputWarning,
+            stacklevel=3,
+        )
+    return image
+
+
+def band_sets(bands: list[Image], frame: np.ndarray, window: float | None) -> BandSets:
     """Which bands measure each place. A region that is blank in all of them changes nothing."""
     if len(bands) == 1:
         return BandSets.whole(1)
-    shape = tuple(bands[0].image.shape)
-    blanks = [blank_blocks(partial(_usable, band), shape) for band in bands]
+    blanks = [blank_blocks(partial(_usable, band), band.shape) for band in bands]
     covered = ~np.all(blanks, 0)
     distances = gap_distances([blank if blank.all() else blank & covered for blank in blanks])
     if np.isinf(distances).all() or not covered.any():
         return BandSets.whole(len(bands))
-    return BandSets.of(distances, fading_reach(psfs, blanks, shape, frame, window))
+    return BandSets.of(distances, fading_reach(bands, blanks, frame, window))
 
 
 def fading_reach(
-    psfs: list[PsfField],
-    blanks: list[np.ndarray],
-    shape: tuple[int, ...],
-    frame: np.ndarray,
-    window: float | None,
+    bands: list[Image], blanks: list[np.ndarray], frame: np.ndarray, window: float | None
 ) -> float:
     """Pixels from a hole or an edge within which rows lose weight, in the worst band's seeing."""
-    seen = [(psf, ~blank) for psf, blank in zip(psfs, blanks, strict=True) if not blank.all()]
-    sigma = max((psf.typical(shape, middles(blocks))[1] for psf, blocks in seen), default=0)
+    seen = [(band, ~blank) for band, blank in zip(bands, blanks, strict=True) if not blank.all()]
+    sigma = max((band.typical_psf(middles(blocks)).sigma for band, blocks in seen), default=0)
     return _NEAR_EDGE * float(Windows.of(sigma, 0, read_window(window), frame).sigma[WIDE])
 
 
-def _usable(band: Band, region: Region) -> np.ndarray:
-    return np.greater(band.pixels(region, band.rms)[1], 0)
+def _usable(band: Image, region: Region) -> np.ndarray:
+    return np.greater(band.pixels(region, band.typical_rms)[1], 0)
 
 
 def calibrate_bands(
-    bands: list[Band],
-    psfs: list[PsfField],
+    bands: list[Image],
     frame: np.ndarray,
     sets: BandSets,
     *,
     window: float | None,
     seed: int,
     origin: tuple[int, int],
+    draws: list[Sliceable] | None = None,
     cell: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Calibration:
-    """``calibrate_image`` on checked inputs. ``frame`` is the Jacobian, scaled to unit area.
+    """``calibrate_image`` on images whose noise is known. ``frame`` is the Jacobian, of unit area.
 
     Each set of bands measures its own region, just as it would if it were the whole image.
     """
     refuse_if_forked()
-    shape, source, runs = tuple(bands[0].image.shape), _noise_source(seed, origin), []
+    source, runs = _noise_source(seed, origin), []
     for number, members in enumerate(sets):
-        own, fields = [bands[k] for k in members], [psfs[k] for k in members]
-        typical = [field.typical(shape, middles(sets.choice == number)) for field in fields]
-        setup = choose_setup(own, fields, typical, frame, window)
-        setup, every = _tiled(setup, fields, shape, cell)
+        own = [bands[k] for k in members]
+        psfs = [band.typical_psf(middles(sets.choice == number)) for band in own]
+        setup, every = _in_cells(choose_setup(own, psfs, frame, window), own, cell)
         wanted = [core for core in every if sets.is_near(number, core)]
-        aliased = _warn_if_undersampled(np.array([sigma for _, sigma in typical]), setup)
-        unit = min(band.rms for band in own)
-        runs.append(_Cells(own, fields, setup, unit, *source, wanted, aliased))
+        aliased = _warn_if_undersampled(np.array([psf.sigma for psf in psfs]), setup)
+        unit, given = min(band.typical_rms for band in own), draws and [draws[k] for k in members]
+        runs.append(_Cells(own, given, setup, unit, *source, wanted, aliased))
 
     done, total = itertools.count(1), sum(len(run.cores) for run in runs)
     parts = [run.rows(lambda: progress(next(done), total) if progress else None) for run in runs]
@@ -190,16 +218,17 @@ def calibrate_bands(
     return rows[np.lexsort(np.round(rows.centroid, 1).T)]
 
 
-def _tiled(
-    setup: Setup, psfs: list[PsfField], shape: tuple[int, ...], side: int | None
-) -> tuple[Setup, list[CellCore]]:
+def _in_cells(setup: Setup, bands: list[Image], side: int | None) -> tuple[Setup, list[CellCore]]:
     """The setup for cells of this side, or of the best one, and the cores that cover the image."""
-    margin = setup.layout.margin
+    margin, shape = setup.layout.margin, bands[0].shape
+    psfs = [band.psf_model for band in bands]
     if side is None:
-        side = cell_side(shape, margin, any(field.varies for field in psfs))
+        side = cell_side(shape, margin, any(map(varies, psfs)))
     side = whole_number("cell", side, 2 * margin + 8, 8192)
     setup = with_side(setup, side + -side % 8)
-    seams = [sorted({place for psf in psfs for place in psf.seams[axis]}) for axis in (0, 1)]
+    seams = [
+        sorted({place for psf in psfs for place in seams_of(psf, shape)[axis]}) for axis in (0, 1)
+    ]
     return setup, cores(shape, setup.layout.core, seams)
 
 
@@ -214,7 +243,7 @@ def _warn_if_undersampled(sigmas: np.ndarray, setup: Setup) -> bool:
 
 
 def _in_all_bands(rows: Calibration, members: np.ndarray) -> Calibration:
-    """The same rows, with NaN for the fluxes of the bands that are not ``members``."""
+    """The rows, with NaN for the fluxes of the bands that are not ``members``."""
 
     def spread(values: np.ndarray) -> np.ndarray:
         whole = np.full((len(values), len(members), *values.shape[2:]), np.nan, values.dtype)
@@ -251,8 +280,8 @@ def _measure(cell: Cell, filters: Filters, setup: Setup) -> tuple[Calibration, A
 class _Cells:
     """The cells in which one set of bands measures an image, dealt in turn to the devices."""
 
-    bands: list[Band]
-    psfs: list[PsfField]
+    bands: list[Image]
+    draws: list[Sliceable] | None
     setup: Setup
     unit: float
     seed: int
@@ -262,7 +291,7 @@ class _Cells:
 
     def rows(self, advance: Callable[[], None]) -> Calibration:
         """Each detection once. ``advance`` is called as each cell is done."""
-        shape = self.bands[0].image.shape
+        shape = self.bands[0].shape
         parts, depths = [self._nothing()], [np.zeros(0)]
         for core, rows in self._measured(self.cores):
             if rows is not None:
@@ -293,7 +322,7 @@ class _Cells:
         """The next cells are started before one is waited for, so that no device stands idle."""
         devices = jax.local_devices()
         setups = [jax.device_put(self.setup, device) for device in devices]
-        constant = not any(psf.varies for psf in self.psfs)
+        constant = not any(varies(band.psf_model) for band in self.bands)
         filters: dict[int, Filters | None] = {}
         started: collections.deque = collections.deque()
         lacking = 0
@@ -319,19 +348,19 @@ class _Cells:
         return np.array([core.left, core.bottom], np.int32) - self.setup.layout.margin
 
     def _cell(self, core: CellCore, setup: Setup, device: jax.Device) -> Cell | None:
-        """None if a band has no pixel in it."""
+        """A cell's pixels on a device; None if a band has no pixel in it."""
         side, margin, corner = setup.layout.side, setup.layout.margin, self._corner(core)
-        height, width = self.bands[0].image.shape
+        height, width = self.bands[0].shape
         left, bottom = np.maximum(corner, 0).tolist()
         right, top = min(core.right + margin, width), min(core.top + margin, height)
         region = np.s_[bottom:top, left:right]
         own = np.s_[bottom - corner[1] : top - corner[1], left - corner[0] : right - corner[0]]
-        given = self.bands[0].draw is not None
+        given = self.draws is not None
         arrays = np.zeros((2 + given, len(self.bands), side, side), np.float32)
         for k, band in enumerate(self.bands):
             arrays[0, k][own], arrays[1, k][own] = band.pixels(region, self.unit)
-            if band.draw is not None:
-                arrays[2, k][own] = band.draw[region]  # type: ignore[index]
+            if self.draws is not None:
+                arrays[2, k][own] = self.draws[k][region]  # type: ignore[index]
         if not arrays[1].any((1, 2)).all():
             return None
         if given:
@@ -345,8 +374,8 @@ class _Cells:
         return Cell(image, rms, _draw(*source, setup))  # type: ignore[call-arg]
 
     def _filters(self, core: CellCore, setup: Setup, device: jax.Device) -> Filters | None:
-        images = [image for psf in self.psfs if (image := psf.image(*core.middle)) is not None]
-        if len(images) < len(self.psfs):
+        drawn = (image_at(band.psf_model, *core.middle) for band in self.bands)
+        if len(images := [image for image in drawn if image is not None]) < len(self.bands):
             return None
         side = max(max(image.shape) for image in images)
         padded = np.zeros((len(images), *[side + -side % _PSF_STEP] * 2), np.float32)

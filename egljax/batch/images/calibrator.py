@@ -8,8 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from egljax.backend.forks import refuse_if_forked
-from egljax.batch.images.bands import read_bands
-from egljax.batch.images.psfs import read_psfs
+from egljax.batch.images.arguments import read_images
 from egljax.batch.images.setup import choose_setup, read_frame, with_side
 from egljax.calibration.image.cell import Cell, Setup, filters_of, in_unit, measure
 from egljax.calibration.image.layout import PAGE
@@ -41,7 +40,7 @@ class CellCalibrator:
 
     _setup: Setup
     _unit: float = field(metadata={"static": True})
-    _loudness: tuple[float, ...] = field(metadata={"static": True})
+    _noise_units: tuple[float, ...] = field(metadata={"static": True})
 
     @classmethod
     def of(
@@ -51,13 +50,15 @@ class CellCalibrator:
         *,
         psf: Given,
         jacobian: Given = None,
-        psf_oversampling: Given = 1.0,
+        psf_oversampling: Given = None,
         noise_image: Given = None,
         noise_power: Given = None,
         window: float | None = None,
         capacity: int | None = None,
     ) -> "CellCalibrator":
         """Fix the windows and the bands' shares, from a typical weight and PSF.
+
+        It sees no pixels, so it takes the stated noise as exact.
 
         Args:
             side: Of the cell, in pixels: a multiple of 8.
@@ -68,21 +69,27 @@ class CellCalibrator:
         images = as_array(psf, "psf")
         count = len(images) if images.ndim == 3 else 1
         blank = np.broadcast_to(np.float32(0), (count, *shape))
-        bands = read_bands(blank, 1.0 if weight is None else weight, noise_image, noise_power, None)
-        psfs = read_psfs(psf, psf_oversampling, count, shape)
-        typical = [one.typical(shape) for one in psfs]
-        setup = choose_setup(bands, psfs, typical, read_frame(jacobian, count), window)
+        bands = read_images(
+            blank,
+            1.0 if weight is None else weight,
+            psf=psf,
+            psf_oversampling=psf_oversampling,
+            noise_image=noise_image,
+            noise_power=noise_power,
+        )
+        psfs = [band.typical_psf() for band in bands]
+        setup = choose_setup(bands, psfs, read_frame(jacobian, count), window)
         if side % 8 or side <= 2 * setup.layout.margin:
             raise InputError(
                 f"side must be a multiple of 8, above twice the margin of {setup.layout.margin}"
             )
-        setup, unit = with_side(setup, side), min(band.rms for band in bands)
+        setup, unit = with_side(setup, side), min(band.typical_rms for band in bands)
         if capacity is not None:
             capacity = whole_number("capacity", capacity, 1, side**2)
             setup = replace(
                 setup, layout=replace(setup.layout, capacity=capacity + -capacity % PAGE)
             )
-        return cls(setup, unit, tuple(band.rms * band.typical_weight**0.5 for band in bands))
+        return cls(setup, unit, tuple(float(band.noise.unit) for band in bands))
 
     @property
     def margin(self) -> int:
@@ -95,7 +102,7 @@ class CellCalibrator:
         """Measure a cell, (side, side) or (bands, side, side). ``draw`` is unit white noise."""
         refuse_if_forked()
         setup, side = self._setup, self._setup.layout.side
-        shape = (len(self._loudness), side, side)
+        shape = (len(self._noise_units), side, side)
         if np.shape(image)[-2:] != shape[1:] or not np.size(image) == np.size(draw) == np.prod(
             shape
         ):
@@ -104,7 +111,7 @@ class CellCalibrator:
         weight = jnp.asarray(weight)
         weight = weight[:, None, None] if weight.ndim == 1 else weight
         usable = (weight > 0) & jnp.isfinite(weight) & jnp.isfinite(image)
-        rms = np.reshape(self._loudness, (-1, 1, 1)) / jnp.sqrt(jnp.where(usable, weight, 1))
+        rms = np.reshape(self._noise_units, (-1, 1, 1)) / jnp.sqrt(jnp.where(usable, weight, 1))
         pixels = (jnp.where(usable, values / self._unit, 0) for values in (image, rms))
         cell = Cell(*(values.astype(jnp.float32) for values in (*pixels, draw)))
 

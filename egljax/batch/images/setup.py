@@ -7,13 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from egljax.batch.images.bands import Band, by_band
-from egljax.batch.images.psfs import PsfField
+from egljax.batch.images.arguments import by_band
 from egljax.calibration.image.cell import Setup
 from egljax.calibration.image.layout import DEFAULT_WINDOW, DETECTING, MAIN, CellLayout, Windows
 from egljax.data.foreign import Given, as_array
+from egljax.data.image import Image
 from egljax.data.limits import real_number
 from egljax.errors import InputError, InputWarning
+from egljax.noise.covariance import to_lags
+from egljax.psf.size import TypicalPsf
 
 NARROWEST_WINDOW, WIDEST_WINDOW = 0.9, 10
 #: Of the window that detects, in pixels.
@@ -59,26 +61,22 @@ def read_window(window: float | None) -> float:
 
 
 def choose_setup(
-    bands: Sequence[Band],
-    fields: Sequence[PsfField],
-    psfs: Sequence[tuple[np.ndarray, float]],
-    frame: np.ndarray,
-    window: float | None,
+    bands: Sequence[Image], psfs: Sequence[TypicalPsf], frame: np.ndarray, window: float | None
 ) -> Setup:
-    """From each band's typical PSF with its σ, and its noise. The cell's side is yet to be set."""
+    """The windows and shares that suit these bands. The cell's side is yet to be set."""
     window = read_window(window)
-    sigmas = np.array([sigma for _, sigma in psfs])
-    lags = np.array([_to_lags(band.correlation) for band in bands])
-    oversampling = [field.oversampling for field in fields]
-    rms = [band.rms / bands[0].rms for band in bands]
+    sigmas = np.array([psf.sigma for psf in psfs])
+    lags = np.array([to_lags(band.noise.correlation, _LAGS) for band in bands])
+    oversampling = [psf.oversampling for psf in psfs]
+    rms = [band.typical_rms / bands[0].typical_rms for band in bands]
     shares = np.full(len(psfs), 1 / len(psfs))
     for _ in range(3):
         typical = float(np.sqrt(shares @ sigmas**2))
         windows = Windows.of(typical, float(sigmas.max()) * (len(psfs) > 1), window, frame)
         if len(psfs) > 1:
-            each = zip(psfs, oversampling, rms, lags, strict=True)
+            each = zip(psfs, rms, lags, strict=True)
             main = float(windows.sigma[MAIN])
-            shares = np.array([1 / _shape_noise(p, o, n**2 * c, main) for (p, _), o, n, c in each])
+            shares = np.array([1 / _shape_noise(psf, n**2 * c, main) for psf, n, c in each])
             shares /= shares.sum()
     if (widest := max(windows.sigma[DETECTING], sigmas.max())) > _WIDEST_SIGMA:
         raise InputError(
@@ -91,19 +89,11 @@ def choose_setup(
 
 
 def with_side(setup: Setup, side: int) -> Setup:
-    """The same for cells of this side."""
+    """The setup for cells of this side, in pixels."""
     return replace(setup, layout=CellLayout.of(setup.windows, np.asarray(setup.frame), side))
 
 
-def _to_lags(correlation: np.ndarray) -> np.ndarray:
-    padded = np.pad(correlation, _LAGS)
-    y, x = (side // 2 for side in padded.shape)
-    return padded[y - _LAGS : y + _LAGS + 1, x - _LAGS : x + _LAGS + 1]
-
-
-def _shape_noise(
-    psf: np.ndarray, oversampling: float, covariance: np.ndarray, sigma: float
-) -> float:
+def _shape_noise(psf: TypicalPsf, covariance: np.ndarray, sigma: float) -> float:
     """The variance of a band's deconvolved quadrupole, up to a factor."""
     k = np.linspace(-1, 1, 25) * min(4.5 / sigma, np.pi)
 
@@ -112,7 +102,7 @@ def _shape_noise(
         return abs(y @ image @ x.T)
 
     square = k**2 + k[:, None] ** 2
-    passed = np.maximum(transform(psf, 1 / oversampling), 2e-3)
+    transfer = np.maximum(transform(psf.image, 1 / psf.oversampling), 2e-3)
     return float(
-        np.sum(square**2 * np.exp(-square * sigma**2) * transform(covariance, 1) / passed**2)
+        np.sum(square**2 * np.exp(-square * sigma**2) * transform(covariance, 1) / transfer**2)
     )

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from egljax.data.image import Image
-from egljax.noise.spectrum import measure_noise
-from egljax.noise.weights import as_depth
 from egljax.psf.model import PolynomialPsf, PsfModel
 from egljax.survey.extraction.detection import detect
 from egljax.survey.extraction.segments import Segmentation
@@ -67,32 +65,6 @@ class Extraction:
     ) -> "Extraction":
         """Add the stars, beside a PSF that was made without them."""
         return replace(self, stars=stars_beside(self._star_field(frame, star_xy), psf))
-
-    def with_noise_spectrum(
-        self, frame: CleanImage, psf: PsfModel, noise: np.ndarray | None, *, keep_level: bool
-    ) -> "Extraction":
-        """Measure the noise again, to the per cent that a shear needs, now that the PSF is known.
-
-        An image of pure ``noise`` gives the correlations. The frame's rms is rescaled in place.
-        """
-        typical = psf.draw(np.array([frame.good.shape[::-1]]) / 2)[0], psf.oversampling
-        if self.correlation is not None and self.sky.weights is not None:
-            as_depth(frame.inverse_rms, frame.good)
-        pure = sky = None
-        if self.sky.noisy and not self.sky.crowded:
-            pure = sky = measure_noise(frame.image, frame.inverse_rms, frame.good, *typical)
-        if noise is not None:
-            pure = measure_noise(
-                noise, frame.inverse_rms, frame.good & np.isfinite(noise), *typical
-            )
-        rms = 1.0
-        if not (keep_level or sky is None or (sky.as_stated and self.sky.weights is not None)):
-            rms = sky.variance**0.5
-        frame.inverse_rms[:] /= np.float32(rms)
-        correlation = self.correlation if pure is None else pure.correlation
-        return replace(
-            self, sky=replace(self.sky, precision=self.sky.precision / rms, correlation=correlation)
-        )
 
     def _star_field(self, frame: CleanImage, star_xy: np.ndarray | None) -> StarField:
         labels = self.segmentation.rows(0, len(frame.image))

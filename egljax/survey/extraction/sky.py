@@ -9,14 +9,15 @@ import sep
 
 from egljax.data.image import Image
 from egljax.errors import InputError
-from egljax.noise.correlations import measure_sky_noise, noise_gain
-from egljax.noise.roughness import Region, Roughness, roughness
-from egljax.noise.weights import WeightReading, read_weights, robust_scatter
+from egljax.noise.covariance import aperture_factor
+from egljax.noise.level import Region, robust_scatter, roughness
+from egljax.noise.measure import measure_noise, misstated
+from egljax.noise.model import Noise
+from egljax.noise.spectrum import NoiseFit
+from egljax.noise.weights import WeightReading, read_weights
 from egljax.survey.extraction.mesh import cell_centers, interpolation, median_filter
 from egljax.survey.extraction.settings import ExtractionSettings
 
-#: A weight map is rescaled if it misses the noise by the first factor, and named past the second.
-_TRUSTED_FACTOR, _NAMED_FACTOR = 1.02, 1.3
 #: Neighbouring pixels of a noisy image differ by more than this share of its scatter.
 _LEAST_ROUGHNESS = 0.2
 _LEAST_FREE_SHARE = 0.2
@@ -33,10 +34,14 @@ class CleanImage(NamedTuple):
 
     image: np.ndarray
     inverse_rms: np.ndarray
-    """Of the sky alone. Unlike a weight, it fits in float32 in any unit of flux."""
+    """1/σ of the sky alone. Unlike a weight, it fits in float32 in any unit of flux."""
     good: np.ndarray
     saturated: np.ndarray
     first_row: int
+
+    def whitened(self, region: Region) -> np.ndarray:
+        """A region over its σ, with NaN where it is masked."""
+        return np.where(self.good[region], self.image[region] * self.inverse_rms[region], np.nan)
 
 
 @dataclass(frozen=True)
@@ -50,9 +55,7 @@ class Sky:
     noisy: bool
     """False for an image that shows no noise of its own, such as a model."""
     correlation: np.ndarray | None = None
-    """Of the noise of two pixels at each lag, or None if it is white."""
-    crowded: bool = False
-    """Whether objects' wings leave no blank sky, so that only the roughness shows the noise."""
+    """The correlation of the noise of two pixels at each lag, or None if it is white."""
 
     def subtract(self, pixels: Image, height: int) -> CleanImage:
         """Remove the sky from rows of an image that has ``height`` rows in all."""
@@ -77,7 +80,7 @@ class Sky:
 
     @property
     def counts_per_electron(self) -> float:
-        """As the shot noise in the weight map implies, or 0 if it has none."""
+        """The inverse gain that the shot noise in the weight map implies, or 0 if it has none."""
         slope = self.weights.variance_per_count if self.weights else 0.0
         return slope / float(np.median(self.precision)) ** 2
 
@@ -90,7 +93,8 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
         notes.append("over 90% of the pixels are bad; in a mask, zero marks the good ones")
     frame = sky.subtract(pixels, height)
     if pixels.noise.inverse_variance is not None and settings.noise_rms is None:
-        resampled = not _roughness(frame, frame.inverse_rms).white
+        rough = roughness(frame.whitened, pixels.shape, 100_000)
+        resampled = rough is not None and not rough.is_white()
         weights, fault = read_weights(
             pixels.noise.inverse_rms(),
             frame.image,
@@ -107,58 +111,55 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
     shift, excess = _cell_statistics(frame, free, sky.level.shape)
     if settings.sky is None:
         sky = replace(sky, level=median_filter(sky.level + shift))
-    if sky.noisy:
-        found = measure_sky_noise(frame.image, frame.inverse_rms, free)
-        sky, excess = replace(sky, correlation=found.correlation), excess * np.sqrt(found.share)
-        rms, white = _roughness(frame, frame.inverse_rms)
-        scatter = np.nanmedian(excess) if np.isfinite(excess).any() else np.inf
-        if white and scatter > _LIGHT_IN_SCATTER * rms > 0:
-            sky = replace(sky, correlation=None, crowded=True)
-            if settings.noise_rms is None and sky.weights is None:
-                # The rough mesh has followed the light, and not the noise.
-                level = np.float32(np.median(sky.precision))
-                sky = replace(sky, precision=np.full(excess.shape, level))
-                rms = _roughness(frame, np.broadcast_to(level, frame.good.shape)).rms
-            excess = np.full(excess.shape, rms)
-    if (noise := pixels.noise_image) is not None:
-        found = measure_sky_noise(
-            noise, frame.inverse_rms, frame.good & np.isfinite(noise), pure=True
-        )
-        sky = replace(sky, correlation=found.correlation)
-    if settings.noise_rms is None and sky.weights is None:
-        precision = median_filter(sky.precision / np.nan_to_num(excess, nan=1.0))
-        return replace(sky, precision=precision), notes
     if not sky.noisy:
         return sky, notes
+    sky, ratio = _with_noise(sky, frame, excess, stated=bool(settings.noise_rms or sky.weights))
+    if pixels.noise_image is not None:
+        pure = np.where(frame.good, pixels.noise_image * frame.inverse_rms, np.nan)
+        sky = replace(sky, correlation=Noise().with_image(pure).correlation)
 
-    if np.isnan(excess).all():
-        excess = np.array(robust_scatter(frame.image[frame.good] * frame.inverse_rms[frame.good]))
-    factor = float(np.nanmedian(excess)) or 1.0
     # A drizzled image's map gives the noise of large areas, not that of a pixel.
-    factors = (factor, factor * noise_gain(sky.correlation, np.inf))
-    wrong = abs(np.log(factors)).min() > np.log(_NAMED_FACTOR) and np.prod(np.log(factors)) > 0
-    if sky.weights is None:
-        return sky, notes + [f"its noise is {factor:.3g} times what --noise-rms says"] * bool(wrong)
-    if wrong and sky.weights.power == 1:
-        notes.append(
-            f"its noise is {factor:.3g} times what its weight map says, so the weights are taken "
-            "as relative and rescaled; check --weight-type"
-        )
-    allowed = np.log(_TRUSTED_FACTOR) + 2 / max(int(np.count_nonzero(free)), 1) ** 0.5
-    if abs(np.log(factor)) > allowed:
-        sky = replace(sky, precision=sky.precision / factor)
-    return sky, notes
+    ratios = (ratio, ratio * aperture_factor(sky.correlation, np.inf))
+    if all(map(misstated, ratios)) and np.prod(np.log(ratios)) > 0:
+        if settings.noise_rms is not None:
+            notes.append(f"its noise is {ratio:.3g} times what --noise-rms says")
+        elif sky.weights is not None and sky.weights.power == 1:
+            notes.append(
+                f"its noise is {ratio:.3g} times what its weight map says, so the weights are "
+                "taken as relative and rescaled; check --weight-type"
+            )
+    return sky if sky.weights is None else replace(sky, precision=sky.precision / ratio), notes
 
 
-def _roughness(frame: CleanImage, inverse_rms: np.ndarray) -> Roughness:
-    def pixels(region: Region) -> np.ndarray:
-        return np.where(frame.good[region], frame.image[region] * inverse_rms[region], np.nan)
+def _with_noise(
+    sky: Sky, frame: CleanImage, excess: np.ndarray, *, stated: bool
+) -> tuple[Sky, float]:
+    """The sky with its noise's correlations; and the noise over the ``stated``, or 1 if it agrees.
 
-    return roughness(pixels, frame.good.shape, 6)
+    Where none is stated, the level is set too, and follows each cell's ``excess`` scatter.
+    """
+    fit = measure_noise(frame.whitened, frame.good.shape)
+    if np.isnan(excess).all():
+        scatter = robust_scatter(frame.image[frame.good] * frame.inverse_rms[frame.good]) or 1.0
+    else:
+        scatter = float(np.nanmedian(excess))
+    if fit is None:
+        fit = NoiseFit(scatter, None, not misstated(scatter))
+    sky = replace(sky, correlation=fit.correlation)
+    if stated:
+        return sky, 1.0 if fit.as_stated else fit.rms
+    if fit.correlation is None and scatter > _LIGHT_IN_SCATTER * fit.rms:
+        # The rough mesh has followed the light, and not the noise.
+        level = np.float32(np.median(sky.precision))
+        frame = frame._replace(inverse_rms=np.broadcast_to(level, frame.good.shape))
+        fit = measure_noise(frame.whitened, frame.good.shape) or fit
+        return replace(sky, precision=np.full(excess.shape, level / fit.rms)), 1.0
+    depth = sky.precision * np.nan_to_num(scatter / excess, nan=1.0)
+    return replace(sky, precision=median_filter(depth) / fit.rms), 1.0
 
 
 def _rough_sky(pixels: Image, settings: ExtractionSettings) -> Sky:
-    """Good enough to tell where the objects are. It pays no heed to a weight map."""
+    """A sky that is good enough to tell where the objects are. It ignores a weight map."""
     stride = 2 if min(pixels.counts.shape) >= 512 else 1
     counts, good = pixels.counts[::stride, ::stride], pixels.good[::stride, ::stride]
     noise_unknown = settings.noise_rms is None and pixels.noise.inverse_variance is None
@@ -198,8 +199,10 @@ def _is_noisy(residual: np.ndarray, good: np.ndarray, rms: float) -> bool:
 
 
 def _between_objects(frame: CleanImage) -> np.ndarray:
-    """Blocks are judged by their own scatter, so that neither the noise's level nor its
-    correlations need be known yet."""
+    """The pixels that are clear of objects.
+
+    Blocks are judged by their own scatter, so that the noise need not be known yet.
+    """
     height, width = frame.good.shape
     sums = np.zeros((-(-height // _BLOCK), -(-width // _BLOCK)), np.float32)
     padded = np.zeros((_BAND, sums.shape[1] * _BLOCK), np.float32)

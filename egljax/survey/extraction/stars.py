@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from egljax.noise.correlations import noise_gain
+from egljax.noise.covariance import aperture_factor
 from egljax.noise.stamp_sky import box_sums
 from egljax.psf.ellipses import to_shape
 from egljax.psf.model import monomials, powers_up_to
@@ -120,11 +120,11 @@ def measure_stars(field: StarField, rows: np.ndarray) -> MeasuredStars:
     scene = Segmented(field.frame, field.labels)
     stamps = cut_stamps(scene, xy, covariance, rows + 1, int(side), uniform=True)
     # In units of the noise that a star's flux has, whatever the image's unit and correlations.
-    gain = noise_gain(field.correlation, float(np.median(guess[:, 0])))
-    unit = float(np.median(stamps.sky_weight) or 1) ** -0.5 * gain
+    factor = aperture_factor(field.correlation, float(np.median(guess[:, 0])))
+    unit = float(np.median(stamps.sky_weight) or 1) ** -0.5 * factor
     stamps = stamps._replace(
         image=(stamps.image - _faint_light(scene) * (stamps.weight > 0)) / np.float32(unit),
-        weight=(stamps.weight * (unit / gain) ** 2).astype(np.float32),
+        weight=(stamps.weight * (unit / factor) ** 2).astype(np.float32),
     )
     fit = adaptive_moments(stamps.image, stamps.weight, stamps.center, guess)
     stars = np.zeros(len(rows), STAR)

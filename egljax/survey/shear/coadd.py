@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from egljax.batch.images.coverage import blank_blocks
+from egljax.data.image import Image
 from egljax.errors import InputError
-from egljax.noise.correlations import noise_gain
-from egljax.psf.model import PsfModel
+from egljax.noise.covariance import aperture_factor
+from egljax.noise.model import Noise
+from egljax.noise.weights import as_depth
 from egljax.survey.copies import noise_signs, refusal, sharing_noise
 from egljax.survey.exposure import BlankImageError, Exposure, first_pass
 from egljax.survey.extraction import CleanImage
@@ -21,15 +23,12 @@ from egljax.survey.shear.tiles import Tile
 
 @dataclass(frozen=True)
 class CoaddBand:
-    """One band. Its arrays are (H, W), in multiples of the coadd's unit."""
+    """One band of a tile."""
 
     name: str
     exposure: Exposure
-    psf: PsfModel
-    image: np.ndarray
-    weight: np.ndarray
-    """The inverse variance; zero at a bad pixel, and in the bright stars' masks."""
-    typical_weight: float
+    image: Image
+    """With no sky, in the coadd's unit. Bad pixels and bright stars' masks have no weight."""
     blank: np.ndarray
     """The blocks in which its file has no data."""
     depth: float
@@ -42,7 +41,7 @@ class Coadd:
 
     bands: list[CoaddBand]
     unit: float
-    """In the units of the catalogue's fluxes. It keeps the pixels within the range of float32."""
+    """The images' unit, in that of the catalogue's fluxes. It keeps them within float32's range."""
     masked_stars: int
     notes: list[str]
     failures: list[str]
@@ -56,7 +55,7 @@ def read_coadd(
     listed: np.ndarray,
     mask_snr: float | None,
 ) -> Coadd:
-    """``psf_stars`` has the user's for each band, and ``listed`` the circles that they mask."""
+    """Read a tile. ``psf_stars`` and ``listed`` are the user's stars: for each PSF, and to mask."""
     clear, unit, masked = np.ones(tile.shape, bool), 0.0, 0
     bands, signs, notes, failures = [], [], list[str](), []
     for name, chip, star_xy in zip(tile.bands, tile.chips, psf_stars, strict=True):
@@ -75,7 +74,7 @@ def read_coadd(
         masked = max(masked, len(circles))
         unit = unit or 2.0 ** -round(math.log2(chip.scale * _precision(frame)))
         signs.append(noise_signs(frame.image, frame.good))
-        bands.append(_band(name, exposure, frame, chip.scale * unit))
+        bands.append(_band(name, exposure, frame, chip.scale * unit, settings))
         notes += exposure.notes
         del frame
 
@@ -83,7 +82,8 @@ def read_coadd(
     if len(bands) > 1 and (pairs := sharing_noise(chips, signs, settings)):
         raise InputError(refusal(*(chips[k] for k in pairs[0])))
     for band in bands if masked else ():
-        np.multiply(band.weight, clear, out=band.weight)
+        weight = band.image.noise.inverse_variance
+        weight *= clear
     # The noise that is added to a band follows its place in this list.
     bands.sort(key=lambda one: (one.exposure.chip.ccd.band.lower(), one.exposure.seeing, one.depth))
     return Coadd(bands, unit, masked, notes, failures)
@@ -95,16 +95,26 @@ def _precision(frame: CleanImage) -> float:
     return float(np.median(sample) if sample.size else frame.inverse_rms.max())
 
 
-def _band(name: str, exposure: Exposure, frame: CleanImage, unit: float) -> CoaddBand:
-    """``unit`` is in the image's own counts. The frame's arrays are taken over, to save memory."""
-    assert exposure.psf is not None
-    gain = noise_gain(exposure.found.correlation, exposure.seeing)
-    typical = (_precision(frame) * unit) ** 2
-    depth = typical / (gain * exposure.seeing) ** 2
-    image, weight = frame.image, frame.inverse_rms
-    image *= np.float32(1 / unit)
+def _band(
+    name: str, exposure: Exposure, frame: CleanImage, unit: float, settings: SurveySettings
+) -> CoaddBand:
+    """A band in multiples of ``unit`` counts. It takes over the frame's arrays, to save memory."""
+    sky, counts, weight = exposure.found.sky, frame.image, frame.inverse_rms
+    if sky.correlation is not None and sky.weights is not None:
+        as_depth(weight, frame.good)
+    counts *= np.float32(1 / unit)
     weight *= np.float32(unit)
     weight *= weight
     weight *= frame.good
+    image = Image.of(counts, Noise(weight, sky.correlation), exposure.psf)
+    if sky.noisy:
+        # The first pass's correlations were measured without the PSF, so only a file's are stated.
+        stated = image if exposure.chip.ccd.noise else replace(image, noise=Noise(weight))
+        measured = stated.with_measured_noise(level_is_stated=sky.weights is not None)
+        image = image if measured is stated else measured
+        if settings.extraction.noise_rms is not None:
+            image = replace(image, noise=image.noise._replace(unit=1.0))
+    factor = aperture_factor(image.noise.correlation, exposure.seeing)
+    depth = (image.typical_rms * factor * exposure.seeing) ** -2
     blank = blank_blocks(frame.good.__getitem__, image.shape)
-    return CoaddBand(name, exposure, exposure.psf, image, weight, typical, blank, depth)
+    return CoaddBand(name, exposure, image, blank, depth)

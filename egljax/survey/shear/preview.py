@@ -36,7 +36,7 @@ class View(NamedTuple):
     """Its left, right, bottom and top, in the tile's pixels."""
 
     def to_arrays(self, name: str) -> Arrays:
-        """As arrays of a piece."""
+        """The view as arrays of a saved piece."""
         return {name: self.state * SHADES + self.shade, f"{name}_extent": np.array(self.extent)}
 
     @classmethod
@@ -65,13 +65,13 @@ class Preview:
 def preview_arrays(bands: Sequence[CoaddBand], good: np.ndarray, xy: np.ndarray) -> Arrays:
     """A tile's two views and their interest. ``xy`` are the positions of its weighted rows."""
     # A band counts by its depth for point sources, which allows for its seeing and correlations.
-    merit = np.array([band.depth / band.typical_weight for band in bands], np.float32)[
+    merit = np.array([band.depth / band.image.typical_weight for band in bands], np.float32)[
         :, None, None
     ]
 
     def view(region: tuple[slice, slice], binning: int) -> View:
-        image = np.array([band.image[region] for band in bands])
-        weight = merit * np.array([band.weight[region] for band in bands])
+        image = np.array([band.image.counts[region] for band in bands])
+        weight = merit * np.array([band.image.noise.inverse_variance[region] for band in bands])
         total = _binned(np.sum(np.where(weight > 0, image, 0) * weight, 0), binning)
         variance = _binned(np.sum(merit * weight, 0), binning)
         level = np.arcsinh(total / np.sqrt(np.where(variance > 0, variance, np.inf)))

@@ -5,6 +5,7 @@ import numpy as np
 from egljax.psf.ellipses import to_covariance, to_shape, transformed
 from egljax.psf.model import GridPsf, PsfModel
 from egljax.psf.moments import adaptive_moments
+from egljax.psf.size import effective_sigma
 from egljax.survey.shear.local_frame import Columns, turn_and_shear
 
 #: A smooth model is measured at up to so many nodes along each axis, at least so far apart.
@@ -48,7 +49,7 @@ def image_moments(images: np.ndarray, to_world: np.ndarray) -> np.ndarray:
     """(n, 6): the covariance (uu, uv, vv) of the Gaussian that fits best, and under its weight
     the means of Re z³z̄, Im z³z̄ and |z|⁴, where z is the position that makes it round and unit."""
     images = images / images.sum((1, 2), keepdims=True)
-    sigma = (4 * np.pi * np.sum(images.astype(float) ** 2, (1, 2))) ** -0.5
+    sigma = effective_sigma(images)
     reach = int(min(2 + _REACH * np.nanmedian(sigma), max(images.shape[1:])))
     top, left = np.unravel_index(np.nansum(images, 0).argmax(), images.shape[1:])
     side, padding = 2 * reach + 1, [(0, 0), (reach, reach), (reach, reach)]

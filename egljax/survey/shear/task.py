@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table, vstack
 
-from egljax.batch.images.bands import Band
 from egljax.batch.images.calibrating import band_sets, calibrate_bands, fading_reach
 from egljax.batch.images.coverage import BandSets, gap_distances
-from egljax.batch.images.psfs import read_psfs
 from egljax.batch.images.setup import nearest_axes, read_frame
 from egljax.errors import InputError, InputWarning
 from egljax.survey.pieces import Arrays, Pieces, file_stamp
@@ -48,12 +46,12 @@ class TileTask:
 
     tile: Tile
     psf_stars: tuple[np.ndarray | None, ...]
-    """Their positions in each band, if they are listed."""
+    """The (x, y) of the PSF's stars in each band, if they are listed."""
     bright_stars: np.ndarray
     """(n, 3): x, y and the radius."""
 
     def piece_name(self, plan: Plan) -> str:
-        """It changes with all that the piece depends on, such as a band that was mended."""
+        """A name that changes with all that the piece depends on, such as a mended band."""
         tile = self.tile
         chips = [
             (chip.key, chip.ccd.place, chip.scale, [*map(file_stamp, chip.source.files)])
@@ -70,7 +68,7 @@ class Outcome(NamedTuple):
     """What became of a tile."""
 
     name: str | None
-    """Of its piece; None if it is blank in every band."""
+    """The name of its piece; None if it is blank in every band."""
     failures: list[str]
     """One line for each band that had to be left out."""
 
@@ -97,11 +95,10 @@ def _measured(tile: Tile, coadd: Coadd, plan: Plan) -> Arrays:
     wcs = tile.wcs if plan.survey.frame == "sky" else None
     jacobian = np.eye(2) if wcs is None else middle_jacobian(wcs)
     frame, window = read_frame(jacobian, 1), plan.shear.window
-    bands = [Band.of(one.image, one.weight, one.exposure.found.correlation) for one in coadd.bands]
-    psfs = read_psfs([band.psf for band in coadd.bands], 1.0, len(bands), tile.shape)
-    sets = band_sets(bands, psfs, frame, window)
+    bands = [band.image for band in coadd.bands]
+    sets = band_sets(bands, frame, window)
     seed, origin = noise_source(tile, plan.shear.seed, frame, separate=plan.survey.separate)
-    rows = calibrate_bands(bands, psfs, frame, sets, window=window, seed=seed, origin=origin)
+    rows = calibrate_bands(bands, frame, sets, window=window, seed=seed, origin=origin)
 
     table, xy = rows.to_table(), np.asarray(rows.centroid, float)
     columns = {name: np.asarray(table[name]) for name in table.colnames if name != "id"}
@@ -135,7 +132,7 @@ def _measured(tile: Tile, coadd: Coadd, plan: Plan) -> Arrays:
         "stars": _stars(coadd, plan).as_array(),
         "good": np.packbits(good, 1),
         "gaps": gap_distances(blanks).astype(np.float16),
-        "reach": np.array(fading_reach(psfs, blanks, tile.shape, frame, window)),
+        "reach": np.array(fading_reach(bands, blanks, frame, window)),
         "masked_stars": np.array(coadd.masked_stars),
         "psf_degrees": np.array([degree for degree in degrees if degree is not None], int),
         "notes": np.array(notes, str),
@@ -164,10 +161,10 @@ def noise_source(
 
 
 def _good_pixels(coadd: Coadd, sets: BandSets) -> np.ndarray:
-    """Those that are unmasked in each of the bands that measure them."""
-    good = np.ones(coadd.bands[0].weight.shape, bool)
+    """The pixels that are unmasked in each of the bands that measure them."""
+    good = np.ones(coadd.bands[0].image.shape, bool)
     for number, band in enumerate(coadd.bands):
-        usable = band.weight > 0
+        usable = band.image.noise.inverse_variance > 0
         usable |= ~sets.pixels_of(number, good.shape)
         good &= usable
     return good
@@ -180,7 +177,9 @@ def _psf_moments(
     total, depth = np.zeros((len(xy), 6)), np.zeros((len(xy), 1))
     for band in coadd.bands:
         rows, (height, width) = ~np.isnan(columns[f"cal_band_flux_{band.name}"]), band.image.shape
-        total[rows] += band.depth * psf_moments(band.psf, (height, width), jacobian, xy[rows])
+        total[rows] += band.depth * psf_moments(
+            band.image.psf_model, (height, width), jacobian, xy[rows]
+        )
         depth[rows] += band.depth
     return total / depth
 

@@ -9,9 +9,9 @@ from astropy.io import fits
 
 import egljax
 from egljax import Flag, InputError, InputWarning, calibrate_image
-from egljax.batch.images.psfs import width
 from egljax.batch.images.tiling import each_once
 from egljax.calibration.image import layout
+from egljax.psf.size import psf_sigma
 from tests.batch.images.fields import (
     MIDDLE,
     MOFFAT,
@@ -117,7 +117,7 @@ def test_rows_tell_of_the_masks_and_edges_near_them():
         np.argmin(np.hypot(*(found.centroid - MIDDLE - at).T)) for at in places
     )
     assert found.flags[free] == 0 == found.masked_fraction[free]
-    sigma = layout.DEFAULT_WINDOW * layout.RATIOS[1] * width(PSF)
+    sigma = layout.DEFAULT_WINDOW * layout.RATIOS[1] * psf_sigma(PSF)
     share = np.exp(-((4.3 / sigma) ** 2) / 2) / (sigma * np.sqrt(2 * np.pi))
     assert found.masked_fraction[beside] == pytest.approx(share, rel=0.05)
     assert found.flags[beside] == Flag.Masked and found.ok[beside]
@@ -140,7 +140,6 @@ def test_depth_is_local_and_no_bright_object_dominates(image, rows):
     assert abs(found.e.T * found.weight).max() < 2 and found.weight.max() < 2
 
 
-@pytest.mark.filterwarnings("ignore:from pixel to pixel")
 def test_nothing_to_find_is_an_empty_catalogue():
     for image, weight in ((np.zeros((9, 170)), 1.0), (np.ones((50, 50)), np.zeros((50, 50)))):
         found = calibrate_image(image, weight, psf=PSF)
@@ -148,10 +147,6 @@ def test_nothing_to_find_is_an_empty_catalogue():
 
 
 def test_what_would_bias_the_shear_is_named(image):
-    with pytest.warns(InputWarning, match="times what its weights say"):
-        calibrate_image(image, 2.0, psf=PSF)
-    with pytest.warns(InputWarning, match="seems correlated"):
-        calibrate_image(noisy()[1][0] + np.roll(noisy()[1][0], 1, 0), psf=PSF)
     with pytest.warns(InputWarning, match="finely sampled"):
         sharp = calibrate_image(image, 1.0, psf=psf_image(galsim.Gaussian(fwhm=1.5)))
     assert np.all(sharp.flags & Flag.Undersampled)
@@ -171,6 +166,7 @@ def test_what_would_bias_the_shear_is_named(image):
         ({"weight": [1, 2]}, "given for 2 bands"),
         ({"weight": -1.0}, "above zero"),
         ({"weight": None}, "no noise to estimate"),
+        ({"weight": None, "exact_noise": True}, "exact_noise needs"),
         ({"psf": None}, "needs a PSF"),
         ({"psf": -PSF}, "positive sum"),
         ({"psf": np.roll(PSF, 23, (0, 1))}, "near its middle"),

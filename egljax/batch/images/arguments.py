@@ -1,0 +1,202 @@
+"""The arguments of ``calibrate_image``, in any form that users give, as an ``Image`` each."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from egljax.data.foreign import (
+    Given,
+    Sliceable,
+    as_array,
+    is_array,
+    is_galsim_image,
+    own_weight,
+    unwrap,
+)
+from egljax.data.image import Image
+from egljax.data.limits import MAX_BANDS, MAX_STAMP_SIDE, real_number
+from egljax.errors import InputError
+from egljax.noise.model import Noise
+from egljax.psf.model import FunctionPsf, PolynomialPsf, PsfModel
+
+
+def read_images(
+    image: Given,
+    weight: Given,
+    *,
+    psf: Given,
+    psf_oversampling: Given,
+    noise_image: Given,
+    noise_power: Given,
+) -> list[Image]:
+    """Each band, with its PSF and the noise that was stated for it."""
+    planes = _planes(image)
+    count, shape = len(planes), tuple(planes[0].shape)
+    if noise_image is not None and noise_power is not None:
+        raise InputError("give noise_image or noise_power, not both")
+    stated = zip(
+        by_band("weight", own_weight(image) if weight is None else weight, count, (0, 2)),
+        by_band("noise_image", noise_image, count),
+        by_band("noise_power", noise_power, count),
+        strict=True,
+    )
+    noises = [_noise(shape, *given) for given in stated]
+    if psf_oversampling is None:
+        psf_oversampling = _galsim_oversampling(image, psf)
+    psfs = _psfs(psf, psf_oversampling, count, shape)
+    return [_with_unit(image) for image in map(Image.of, planes, noises, psfs)]
+
+
+def read_draws(draws: Given, count: int, shape: tuple[int, int]) -> list[Sliceable] | None:
+    """The unit white noise from which each band's added noise is made, if it is given."""
+    if draws is None:
+        return None
+    draws = draws if is_array(draws) else as_array(draws, "draws")
+    if tuple(draws.shape) not in ((count, 4, *shape), (4, *shape) * (count == 1) or None):
+        wanted = (4, *shape) if count == 1 else (count, 4, *shape)
+        raise InputError(f"draws must have the shape {wanted}, not {tuple(draws.shape)}")
+    return [draws[0]] if len(draws.shape) == 3 else [draws[k][0] for k in range(count)]  # type: ignore
+
+
+def galsim_jacobian(image: Given) -> np.ndarray | None:
+    """The Jacobian at the middle of a ``galsim.Image``, or of the first in a list."""
+    image = image[0] if isinstance(image, list | tuple) and image else image
+    if not is_galsim_image(image) or image.wcs is None:
+        return None
+    return image.wcs.jacobian(image.true_center).getMatrix()
+
+
+def by_band(name: str, value: Given, count: int, ranks: tuple[int, ...] = (2,)) -> list:
+    """A value for each band. Each has one of these numbers of axes, or is None or a model."""
+    value = unwrap(value)
+    if value is None or callable(value) or hasattr(value, "draw") or rank_of(value) in ranks:
+        return [value] * count
+    if rank_of(value) - 1 not in ranks and not isinstance(value, list | tuple):
+        axes = " or ".join(map(str, ranks))
+        raise InputError(f"{name} must have {axes} axes for each band, not {rank_of(value)} in all")
+    given = len(value) if isinstance(value, list | tuple) else value.shape[0]  # type: ignore[attr-defined]
+    if given not in (1, count):
+        raise InputError(f"{name} is given for {given} bands, but the image has {count}")
+    return [by_band(name, value[k % given], 1, ranks)[0] for k in range(count)]  # type: ignore[index]
+
+
+def rank_of(value: Given) -> int:
+    """The number of axes; or −1 for a list that is not all numbers of one shape."""
+    value = unwrap(value)
+    if isinstance(value, list | tuple):
+        plain = all(isinstance(part, list | tuple | int | float | np.generic) for part in value)
+        ranks = {rank_of(part) for part in value}
+        return ranks.pop() + 1 if plain and len(ranks) == 1 and -1 not in ranks else -1
+    return len(value.shape) if is_array(value) else 0
+
+
+def _planes(image: Given) -> list[Sliceable]:
+    image = unwrap(image)
+    if isinstance(image, list | tuple) and rank_of(image) == -1:
+        images = [_array("image", part) for part in image]
+    else:
+        whole = _array("image", image)
+        images = [whole] if len(whole.shape) != 3 else [whole[k] for k in range(whole.shape[0])]  # type: ignore[misc]
+    shapes = sorted({tuple(part.shape) for part in images})
+    if len(shapes) != 1 or len(shapes[0]) != 2 or 0 in shapes[0]:
+        found = " and ".join(map(str, shapes)) or "no bands"
+        raise InputError(f"image must be (H, W), or (bands, H, W) on one pixel grid, not {found}")
+    if len(images) > MAX_BANDS:
+        raise InputError(
+            f"image has {len(images)} bands, and the limit is {MAX_BANDS}; bands come first, as "
+            "in (bands, H, W), and stamps are for `calibrate`"
+        )
+    return images
+
+
+def _array(name: str, value: Given) -> Sliceable:
+    value = unwrap(value)
+    value = value if is_array(value) else as_array(value, name)
+    if np.dtype(getattr(value, "dtype", float)).kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {value.dtype}")  # type: ignore[union-attr]
+    return value
+
+
+def _noise(shape: tuple[int, ...], weight: Given, noise_image: Given, power: Given) -> Noise:
+    weights = None if weight is None else _array("weight", weight)
+    if weights is not None and tuple(weights.shape) not in ((), (1, 1), shape):
+        raise InputError(f"weight has the shape {weights.shape}, but the image has {shape}")
+    noise = Noise(weights)
+    if weights is not None and not weights.shape and not 0 < noise.typical_weight() < np.inf:
+        raise InputError(f"a weight for a whole image must be above zero, not {weights}")
+    if noise_image is not None:
+        return noise.with_image(_array("noise_image", noise_image))
+    if power is not None:
+        return noise.with_power(np.asarray(_array("noise_power", power), float))
+    return noise
+
+
+def _with_unit(image: Image) -> Image:
+    """Noise that is yet to be measured starts from the pixels' typical size."""
+    if image.noise.inverse_variance is not None:
+        return image
+    step = 1 + max(image.shape) // 256
+    sample = abs(np.asarray(image.counts[::step, ::step], float))
+    sample = sample[(sample > 0) & (sample < np.inf)]
+    return replace(image, noise=Noise(unit=float(np.median(sample)) if sample.size else 1.0))
+
+
+def _galsim_oversampling(image: Given, psf: Given) -> float:
+    own, other = galsim_jacobian(image), galsim_jacobian(psf)
+    if own is None or other is None:
+        return 1.0
+    return math.sqrt(abs(np.linalg.det(own) / np.linalg.det(other)))
+
+
+def _psfs(psf: Given, oversampling: Given, count: int, shape: tuple[int, ...]) -> list[PsfModel]:
+    if psf is None:
+        raise InputError("calibrating needs a PSF, since a shear acts before the PSF does")
+    factors = [
+        real_number("psf_oversampling", np.asarray(factor)[()], 0.1, 64)
+        for factor in by_band("psf_oversampling", oversampling, count, (0,))
+    ]
+    if count == 1 and isinstance(psf, list | tuple) and len(psf) > 1:
+        psf = _stacked(psf)  # the rows of a grid
+    each = by_band("psf", psf, count, (2, 4))
+    return [_psf(one, k, count, factors[k], shape) for k, one in enumerate(each)]
+
+
+def _stacked(parts: Given) -> Given:
+    if isinstance(parts, list | tuple):
+        return as_array([_stacked(part) for part in parts], "psf")
+    return unwrap(parts)
+
+
+def _psf(psf: Given, band: int, count: int, factor: float, shape: tuple[int, ...]) -> PsfModel:
+    if hasattr(psf, "draw") and hasattr(psf, "oversampling"):
+        return psf  # type: ignore[return-value]
+    if callable(psf):
+        return FunctionPsf(lambda x, y: _psf_image(by_band("psf", psf(x, y), count)[band]), factor)
+    images = as_array(psf, "psf")
+    if images.ndim == 2 or images.shape[:2] == (1, 1):
+        return PolynomialPsf.constant(_psf_image(images.reshape(images.shape[-2:])), factor)
+    (rows, columns), (height, width) = images.shape[:2], shape
+    if not (0 < rows <= height and 0 < columns <= width):
+        raise InputError(f"a grid of PSFs is (rows, columns, h, w), not {images.shape}")
+
+    def at(x: float, y: float) -> np.ndarray:
+        return _psf_image(images[int((y + 0.5) * rows / height), int((x + 0.5) * columns / width)])
+
+    across, down = (
+        tuple(round(k * side / cells) for k in range(1, cells))
+        for side, cells in ((width, columns), (height, rows))
+    )
+    return FunctionPsf(at, factor, (across, down))
+
+
+def _psf_image(psf: Given) -> np.ndarray:
+    """One image, scaled to a peak of 1, so that float32 holds it."""
+    image = np.asarray(as_array(psf, "psf"), float)
+    if image.ndim != 2 or not 0 < min(image.shape) <= max(image.shape) <= MAX_STAMP_SIDE:
+        raise InputError(
+            f"a PSF must be an image of up to {MAX_STAMP_SIDE} pixels on a side, not of shape "
+            f"{image.shape}"
+        )
+    with np.errstate(all="ignore"):
+        return image / abs(image).max()
