@@ -111,7 +111,3 @@ class Ccd:
     exposure_number: int | None = None
     settings: ReadSettings = field(default_factory=ReadSettings)
     """The settings that the CCD was listed with, which also say how its PSF is read."""
-
-    @property
-    def flux_scale(self) -> float | None:
-        return self.flxscale

@@ -1,6 +1,4 @@
-from .field.api import measure_field
-from .field.passes import FieldResult
-from .shear.api import measure_shear
-from .shear.run import ShearResult
+from .field.run import FieldResult, measure_field
+from .shear.run import ShearResult, measure_shear
 
 __all__ = ["FieldResult", "ShearResult", "measure_field", "measure_shear"]

@@ -96,14 +96,14 @@ def first_pass(
         try:
             found, frame, notes = extract(
                 image,
-                settings.extraction,
+                settings,
                 segmentation=read_segmentation(ccd) if ccd.segmentation else None,
                 find_saturation=settings.reading.saturation is None,
                 lean=lean,
             )
             del image
             if chip.psf_source == "stars":
-                found, more = found.with_star_psf(frame, settings.extraction, star_xy, strict=lean)
+                found, more = found.with_star_psf(frame, settings, star_xy, strict=lean)
                 psf, notes = found.star_psf, notes + more
             elif psf is not None and check_psf:
                 found = found.with_stars_beside(frame, psf, star_xy)

@@ -128,10 +128,6 @@ class SurveySettings:
             raise InputError("a scheduler needs `pieces`, a folder that its workers can reach")
 
     @property
-    def extraction(self) -> Self:  # BRIDGE
-        return self
-
-    @property
     def list_format(self) -> dict[str, Any]:
         """The keywords with which a catalogue or a list of stars is read."""
         return {"position_columns": self.position_columns, "encoding": self.encoding}

@@ -16,6 +16,7 @@ from egljax.data.foreign import (
 )
 from egljax.data.image import Image
 from egljax.data.limits import MAX_BANDS, MAX_STAMP_SIDE, real_number
+from egljax.data.stacks import for_each_band, split
 from egljax.errors import InputError
 from egljax.noise.model import Noise
 from egljax.psf.model import FunctionPsf, PolynomialPsf, PsfModel
@@ -36,9 +37,9 @@ def read_images(
     if noise_image is not None and noise_power is not None:
         raise InputError("give noise_image or noise_power, not both")
     stated = zip(
-        by_band("weight", own_weight(image) if weight is None else weight, count, (0, 2)),
-        by_band("noise_image", noise_image, count),
-        by_band("noise_power", noise_power, count),
+        for_each_band("weight", own_weight(image) if weight is None else weight, count, (0, 2)),
+        for_each_band("noise_image", noise_image, count),
+        for_each_band("noise_power", noise_power, count),
         strict=True,
     )
     noises = [_noise(shape, *given) for given in stated]
@@ -67,37 +68,8 @@ def galsim_jacobian(image: Given) -> np.ndarray | None:
     return image.wcs.jacobian(image.true_center).getMatrix()
 
 
-def by_band(name: str, value: Given, count: int, ranks: tuple[int, ...] = (2,)) -> list:
-    """A value for each band. Each has one of these numbers of axes, or is None or a model."""
-    value = unwrap(value)
-    if value is None or callable(value) or hasattr(value, "draw") or rank_of(value) in ranks:
-        return [value] * count
-    if rank_of(value) - 1 not in ranks and not isinstance(value, list | tuple):
-        axes = " or ".join(map(str, ranks))
-        raise InputError(f"{name} must have {axes} axes for each band, not {rank_of(value)} in all")
-    given = len(value) if isinstance(value, list | tuple) else value.shape[0]  # type: ignore[attr-defined]
-    if given not in (1, count):
-        raise InputError(f"{name} is given for {given} bands, but the image has {count}")
-    return [by_band(name, value[k % given], 1, ranks)[0] for k in range(count)]  # type: ignore[index]
-
-
-def rank_of(value: Given) -> int:
-    """The number of axes; or −1 for a list that is not all numbers of one shape."""
-    value = unwrap(value)
-    if isinstance(value, list | tuple):
-        plain = all(isinstance(part, list | tuple | int | float | np.generic) for part in value)
-        ranks = {rank_of(part) for part in value}
-        return ranks.pop() + 1 if plain and len(ranks) == 1 and -1 not in ranks else -1
-    return len(value.shape) if is_array(value) else 0
-
-
 def _planes(image: Given) -> list[Sliceable]:
-    image = unwrap(image)
-    if isinstance(image, list | tuple) and rank_of(image) == -1:
-        images = [_array("image", part) for part in image]
-    else:
-        whole = _array("image", image)
-        images = [whole] if len(whole.shape) != 3 else [whole[k] for k in range(whole.shape[0])]  # type: ignore[misc]
+    images = split("image", image)
     shapes = sorted({tuple(part.shape) for part in images})
     if len(shapes) != 1 or len(shapes[0]) != 2 or 0 in shapes[0]:
         found = " and ".join(map(str, shapes)) or "no bands"
@@ -110,25 +82,18 @@ def _planes(image: Given) -> list[Sliceable]:
     return images
 
 
-def _array(name: str, value: Given) -> Sliceable:
-    value = unwrap(value)
-    value = value if is_array(value) else as_array(value, name)
-    if np.dtype(getattr(value, "dtype", float)).kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers, not {value.dtype}")  # type: ignore[union-attr]
-    return value
-
-
-def _noise(shape: tuple[int, ...], weight: Given, noise_image: Given, power: Given) -> Noise:
-    weights = None if weight is None else _array("weight", weight)
+def _noise(
+    shape: tuple[int, ...], weights: Sliceable | None, noise_image: Given, power: Given
+) -> Noise:
     if weights is not None and tuple(weights.shape) not in ((), (1, 1), shape):
         raise InputError(f"weight has the shape {weights.shape}, but the image has {shape}")
     noise = Noise(weights)
     if weights is not None and not weights.shape and not 0 < noise.typical_weight() < np.inf:
         raise InputError(f"a weight for a whole image must be above zero, not {weights}")
     if noise_image is not None:
-        return noise.with_image(_array("noise_image", noise_image))
+        return noise.with_image(noise_image)
     if power is not None:
-        return noise.with_power(np.asarray(_array("noise_power", power), float))
+        return noise.with_power(np.asarray(power, float))
     return noise
 
 
@@ -154,12 +119,22 @@ def _psfs(psf: Given, oversampling: Given, count: int, shape: tuple[int, ...]) -
         raise InputError("calibrating needs a PSF, since a shear acts before the PSF does")
     factors = [
         real_number("psf_oversampling", np.asarray(factor)[()], 0.1, 64)
-        for factor in by_band("psf_oversampling", oversampling, count, (0,))
+        for factor in for_each_band("psf_oversampling", oversampling, count, (0,))
     ]
-    if count == 1 and isinstance(psf, list | tuple) and len(psf) > 1:
-        psf = _stacked(psf)  # the rows of a grid
-    each = by_band("psf", psf, count, (2, 4))
-    return [_psf(one, k, count, factors[k], shape) for k, one in enumerate(each)]
+    several = isinstance(psf, list | tuple)
+    if _is_model(psf) or (several and any(map(_is_model, psf))):  # type: ignore[call-overload]
+        each = list(psf) if several else [psf]  # type: ignore[call-overload]
+        if len(each) not in (1, count):
+            raise InputError(f"psf is given for {len(each)} bands, but the image has {count}")
+    elif count == 1 and several and len(psf) > 1:  # type: ignore[arg-type]
+        each = for_each_band("psf", _stacked(psf), 1, (2, 4))  # the rows of a grid
+    else:
+        each = for_each_band("psf", psf, count, (2, 4))
+    return [_psf(each[k % len(each)], k, count, factors[k], shape) for k in range(count)]
+
+
+def _is_model(psf: Given) -> bool:
+    return callable(psf) or hasattr(psf, "draw")
 
 
 def _stacked(parts: Given) -> Given:
@@ -172,12 +147,14 @@ def _psf(psf: Given, band: int, count: int, factor: float, shape: tuple[int, ...
     if hasattr(psf, "draw") and hasattr(psf, "oversampling"):
         return psf  # type: ignore[return-value]
     if callable(psf):
-        return FunctionPsf(lambda x, y: _psf_image(by_band("psf", psf(x, y), count)[band]), factor)
+        return FunctionPsf(
+            lambda x, y: _psf_image(for_each_band("psf", psf(x, y), count)[band]), factor
+        )
     images = as_array(psf, "psf")
-    if images.ndim == 2 or images.shape[:2] == (1, 1):
+    if images.ndim == 2 or images.shape[:-2] == (1, 1):
         return PolynomialPsf.constant(_psf_image(images.reshape(images.shape[-2:])), factor)
-    (rows, columns), (height, width) = images.shape[:2], shape
-    if not (0 < rows <= height and 0 < columns <= width):
+    (rows, columns), (height, width) = (*images.shape, 0, 0)[:2], shape
+    if not (images.ndim == 4 and 0 < rows <= height and 0 < columns <= width):
         raise InputError(f"a grid of PSFs is (rows, columns, h, w), not {images.shape}")
 
     def at(x: float, y: float) -> np.ndarray:

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from egljax.batch.images.arguments import by_band
 from egljax.calibration.image.cell import Setup
 from egljax.calibration.image.layout import DEFAULT_WINDOW, DETECTING, MAIN, CellLayout, Windows
 from egljax.data.foreign import Given, as_array
 from egljax.data.image import Image
 from egljax.data.limits import real_number
+from egljax.data.stacks import for_each_band
 from egljax.errors import InputError, InputWarning
 from egljax.noise.covariance import to_lags
 from egljax.psf.size import TypicalPsf
@@ -29,7 +29,8 @@ def read_frame(jacobian: Given, count: int) -> np.ndarray:
     """The Jacobian that the bands share, scaled to unit area."""
     given = np.eye(2) if jacobian is None else jacobian
     each = [
-        np.asarray(as_array(one, "jacobian"), float) for one in by_band("jacobian", given, count)
+        np.asarray(as_array(one, "jacobian"), float)
+        for one in for_each_band("jacobian", given, count)
     ]
     if any(
         one.shape != (2, 2) or not np.isfinite(one).all() or not np.linalg.det(one) for one in each

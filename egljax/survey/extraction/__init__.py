@@ -2,6 +2,5 @@
 
 from egljax.survey.extraction.extract import Extraction, extract
 from egljax.survey.extraction.sky import CleanImage
-from egljax.survey.settings import SurveySettings as ExtractionSettings  # noqa  # MOVED
 
 __all__ = ["CleanImage", "Extraction", "extract"]

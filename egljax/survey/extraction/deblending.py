@@ -137,7 +137,7 @@ def correct_touching(objects: np.ndarray, segments: Segments) -> None:
     attached[first] = attached[second] = True
     objects["companion"][np.where(heights[first] < heights[second], first, second)] = True
     narrowest = np.linalg.eigvalsh(objects["covariance"])[:, 0]
-    objects["wingless"] &= ~attached | (narrowest < _COSMIC_RAY_VARIANCE)
+    objects["cosmic_ray"] &= ~attached | (narrowest < _COSMIC_RAY_VARIANCE)
 
     # A slope of light under a companion moves its centroid, but not its curvature.
     companion = objects["companion"][segments.segment]

@@ -17,7 +17,7 @@ from egljax.survey.extraction.saturation import clipped_pixels, within_light
 from egljax.survey.extraction.segments import Segments
 from egljax.survey.extraction.sky import CleanImage, Sky
 
-#: One row for each segment; segment k has the label k + 1. A ``wingless`` one is a cosmic ray or a
+#: One row for each segment; segment k has the label k + 1. A ``cosmic_ray`` may also be a
 #: defect, and a ``companion`` touches a brighter object, on whose wings it lies. Positions and
 #: covariances are in pixels, and fluxes in counts.
 OBJECT = np.dtype(
@@ -28,7 +28,7 @@ OBJECT = np.dtype(
         ("snr", float),
         ("truncated", bool),
         ("saturated", bool),
-        ("wingless", bool),
+        ("cosmic_ray", bool),
         ("companion", bool),
     ]
 )
@@ -38,7 +38,7 @@ _MOST_COVERED = 0.7
 _SMOOTHING_SIGMA = 0.8
 _STRIP_ROWS = 32
 #: A Gaussian's area (Σf)²/Σf² is 4πσ², and a real PSF's is more. A cosmic ray's is about half.
-_WINGLESS_AREA = 0.75
+_COSMIC_RAY_AREA = 0.75
 #: Below this many thresholds, a peak's wings are lost in the noise.
 _WINGS_SEEN = 6
 _DEBLEND_LEVELS, _MOST_SUB_OBJECTS = 16, 16_384
@@ -195,8 +195,8 @@ def _measure(
     kept = 1 + cut * np.log(cut) / (1 - cut)
     objects["covariance"] = 2 * np.moveaxis(np.array(moments) / kept, -1, 0) + 0.02 * np.eye(2)
     gaussian_area = 4 * np.pi * np.sqrt(np.linalg.det(objects["covariance"]))
-    objects["wingless"] = total(light) ** 2 < _WINGLESS_AREA * gaussian_area * total(light**2)
-    objects["wingless"] &= peak > _WINGS_SEEN * threshold
+    objects["cosmic_ray"] = total(light) ** 2 < _COSMIC_RAY_AREA * gaussian_area * total(light**2)
+    objects["cosmic_ray"] &= peak > _WINGS_SEEN * threshold
     objects["flux"] = total(frame.image.ravel()[indices] * frame.good.ravel()[indices])
     objects["snr"] = np.sqrt(np.maximum(total(light**2 - 1), 0))
     objects["truncated"] = total((x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)) > 0

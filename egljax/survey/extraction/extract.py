@@ -8,10 +8,10 @@ from egljax.data.image import Image
 from egljax.psf.model import PolynomialPsf, PsfModel
 from egljax.survey.extraction.detection import detect
 from egljax.survey.extraction.segments import Segmentation
-from egljax.survey.extraction.settings import ExtractionSettings
 from egljax.survey.extraction.sky import CleanImage, Sky, measure_sky
 from egljax.survey.extraction.star_psf import psf_from_stars, stars_beside
 from egljax.survey.extraction.stars import STAR, StarField
+from egljax.survey.settings import SurveySettings
 
 #: A lean pass finds only what is this many times above the usual threshold.
 _LEAN_THRESHOLD = 1.6
@@ -49,7 +49,7 @@ class Extraction:
     def with_star_psf(
         self,
         frame: CleanImage,
-        settings: ExtractionSettings,
+        settings: SurveySettings,
         star_xy: np.ndarray | None,
         *,
         strict: bool = False,
@@ -74,7 +74,7 @@ class Extraction:
 
 def extract(
     pixels: Image,
-    settings: ExtractionSettings,
+    settings: SurveySettings,
     *,
     segmentation: np.ndarray | None = None,
     find_saturation: bool = True,

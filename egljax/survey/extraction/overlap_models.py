@@ -60,9 +60,9 @@ def model_overlaps(
     ``psf`` holds the PSF's adaptive second moments, in square pixels.
     """
     covariance = np.full((len(objects) + 1, 2, 2), np.nan)
-    disturbed = np.append(True, objects["wingless"])
+    disturbed = np.append(True, objects["cosmic_ray"])
     y = objects["xy"][:, 1] - frame.first_row
-    labels = 1 + np.flatnonzero((y >= -0.5) & (y < len(frame.image) - 0.5) & ~objects["wingless"])
+    labels = 1 + np.flatnonzero((y >= -0.5) & (y < len(frame.image) - 0.5) & ~objects["cosmic_ray"])
     objects = objects[labels - 1]
     major = np.sqrt(np.linalg.eigvalsh(objects["covariance"])[:, -1])
     extent = major * (2 + 1.5 * np.log10(np.maximum(objects["snr"], 10)))

@@ -16,7 +16,7 @@ from egljax.noise.model import Noise
 from egljax.noise.spectrum import NoiseFit
 from egljax.noise.weights import WeightReading, read_weights
 from egljax.survey.extraction.mesh import cell_centers, interpolation, median_filter
-from egljax.survey.extraction.settings import ExtractionSettings
+from egljax.survey.settings import SurveySettings
 
 #: Neighbouring pixels of a noisy image differ by more than this share of its scatter.
 _LEAST_ROUGHNESS = 0.2
@@ -85,7 +85,7 @@ class Sky:
         return slope / float(np.median(self.precision)) ** 2
 
 
-def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[str]]:
+def measure_sky(pixels: Image, settings: SurveySettings) -> tuple[Sky, list[str]]:
     """The sky, and what the user should know of it. A level or noise that is given is kept."""
     sky, height = _rough_sky(pixels, settings), len(pixels.counts)
     notes = []
@@ -113,7 +113,11 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
         sky = replace(sky, level=median_filter(sky.level + shift))
     if not sky.noisy:
         return sky, notes
-    sky, ratio = _with_noise(sky, frame, excess, stated=bool(settings.noise_rms or sky.weights))
+    if settings.noise_rms is None and sky.weights is None:
+        sky, ratio = _with_own_noise(sky, frame, excess), 1.0
+    else:
+        fit = measure_noise(frame.whitened, pixels.shape) or _by_scatter(frame, excess)
+        sky, ratio = replace(sky, correlation=fit.correlation), 1.0 if fit.as_stated else fit.rms
     if pixels.noise_image is not None:
         pure = np.where(frame.good, pixels.noise_image * frame.inverse_rms, np.nan)
         sky = replace(sky, correlation=Noise().with_image(pure).correlation)
@@ -131,34 +135,35 @@ def measure_sky(pixels: Image, settings: ExtractionSettings) -> tuple[Sky, list[
     return sky if sky.weights is None else replace(sky, precision=sky.precision / ratio), notes
 
 
-def _with_noise(
-    sky: Sky, frame: CleanImage, excess: np.ndarray, *, stated: bool
-) -> tuple[Sky, float]:
-    """The sky with its noise's correlations; and the noise over the ``stated``, or 1 if it agrees.
+def _with_own_noise(sky: Sky, frame: CleanImage, excess: np.ndarray) -> Sky:
+    """The sky of an image with no weights. Its depth follows each cell's ``excess`` scatter."""
+    down, across = map(interpolation, excess.shape, frame.good.shape)
 
-    Where none is stated, the level is set too, and follows each cell's ``excess`` scatter.
-    """
-    fit = measure_noise(frame.whitened, frame.good.shape)
+    def measured(precision: np.ndarray) -> NoiseFit:
+        def whitened(region: Region) -> np.ndarray:
+            factor = down[region[0]] @ precision.astype(np.float32) @ across[region[1]].T
+            return np.where(frame.good[region], frame.image[region] * factor, np.nan)
+
+        return measure_noise(whitened, frame.good.shape) or NoiseFit(1.0, None, False)
+
+    precision = median_filter(sky.precision / np.nan_to_num(excess, nan=1.0))
+    fit = measured(precision)
+    if fit.correlation is None and _LIGHT_IN_SCATTER * fit.rms < 1:
+        # The scatter is that of the light, and so is its pattern.
+        precision = np.full(excess.shape, np.median(precision))
+        fit = measured(precision)
+    return replace(sky, precision=precision / fit.rms, correlation=fit.correlation)
+
+
+def _by_scatter(frame: CleanImage, excess: np.ndarray) -> NoiseFit:
+    """The noise of an image that has too little sky for more than its scatter."""
     if np.isnan(excess).all():
-        scatter = robust_scatter(frame.image[frame.good] * frame.inverse_rms[frame.good]) or 1.0
-    else:
-        scatter = float(np.nanmedian(excess))
-    if fit is None:
-        fit = NoiseFit(scatter, None, not misstated(scatter))
-    sky = replace(sky, correlation=fit.correlation)
-    if stated:
-        return sky, 1.0 if fit.as_stated else fit.rms
-    if fit.correlation is None and scatter > _LIGHT_IN_SCATTER * fit.rms:
-        # The rough mesh has followed the light, and not the noise.
-        level = np.float32(np.median(sky.precision))
-        frame = frame._replace(inverse_rms=np.broadcast_to(level, frame.good.shape))
-        fit = measure_noise(frame.whitened, frame.good.shape) or fit
-        return replace(sky, precision=np.full(excess.shape, level / fit.rms)), 1.0
-    depth = sky.precision * np.nan_to_num(scatter / excess, nan=1.0)
-    return replace(sky, precision=median_filter(depth) / fit.rms), 1.0
+        excess = np.array(robust_scatter(frame.image[frame.good] * frame.inverse_rms[frame.good]))
+    scatter = float(np.nanmedian(excess)) or 1.0
+    return NoiseFit(scatter, None, not misstated(scatter))
 
 
-def _rough_sky(pixels: Image, settings: ExtractionSettings) -> Sky:
+def _rough_sky(pixels: Image, settings: SurveySettings) -> Sky:
     """A sky that is good enough to tell where the objects are. It ignores a weight map."""
     stride = 2 if min(pixels.counts.shape) >= 512 else 1
     counts, good = pixels.counts[::stride, ::stride], pixels.good[::stride, ::stride]

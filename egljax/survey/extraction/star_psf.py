@@ -15,7 +15,6 @@ from egljax.basis.hermite import powers
 from egljax.errors import InputError
 from egljax.psf.model import PolynomialPsf, PsfModel, monomials, powers_up_to, resample
 from egljax.psf.moments import adaptive_moments
-from egljax.survey.extraction.settings import ExtractionSettings
 from egljax.survey.extraction.stars import (
     STAR,
     STARS_PER_TERM,
@@ -27,6 +26,7 @@ from egljax.survey.extraction.stars import (
     shape_scatter,
     supported_degree,
 )
+from egljax.survey.settings import SurveySettings
 
 #: The order for at least this summed S/N. High orders follow the wings.
 _ORDERS = ((500.0, 12), (150.0, 8), (0.0, 4))
@@ -86,7 +86,7 @@ class _Normal(NamedTuple):
 
 
 def psf_from_stars(
-    field: StarField, settings: ExtractionSettings, *, strict: bool = False
+    field: StarField, settings: SurveySettings, *, strict: bool = False
 ) -> tuple[PolynomialPsf, np.ndarray, list[str]]:
     """The model, the STAR rows, and what the user should know of them.
 

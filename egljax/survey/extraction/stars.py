@@ -79,7 +79,9 @@ def candidates(objects: np.ndarray, listed: np.ndarray | None) -> np.ndarray:
     if listed is not None:
         clean &= np.isin(np.arange(len(objects)) + 1, listed)
     else:
-        clean &= (sigma > _SMALLEST_SIGMA) & (np.hypot(e1, e2) < _LARGEST_E) & ~objects["wingless"]
+        clean &= (
+            (sigma > _SMALLEST_SIGMA) & (np.hypot(e1, e2) < _LARGEST_E) & ~objects["cosmic_ray"]
+        )
         clean = _on_locus(np.log(sigma), objects["snr"], clean)
     rows = np.flatnonzero(clean)
     return np.sort(rows[np.argsort(-objects["snr"][rows], kind="stable")[:_MOST_CANDIDATES]])

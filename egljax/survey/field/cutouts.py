@@ -76,7 +76,7 @@ class ExposureTargets:
             radius = _ROOM * stamp_radii(exposure, targets["covariance"][better], settings.reach)
             sides[better] = np.minimum(sides[better], stamp_sides(radius, settings.stamp_size))
         # No smooth model follows a bleed trail or a cosmic ray.
-        masked = np.append(False, objects["saturated"] | objects["wingless"])
+        masked = np.append(False, objects["saturated"] | objects["cosmic_ray"])
         blank = self._blank(number, targets)
         scene = Segmented(frame, labels, models, masked)
         fitted = self._filled(blank, scene, targets, sides, _LEAST_COVERAGE)

@@ -112,7 +112,7 @@ def _band(
         stated = image if exposure.chip.ccd.noise else replace(image, noise=Noise(weight))
         measured = stated.with_measured_noise(level_is_stated=sky.weights is not None)
         image = image if measured is stated else measured
-        if settings.extraction.noise_rms is not None:
+        if settings.noise_rms is not None:
             image = replace(image, noise=image.noise._replace(unit=1.0))
     factor = aperture_factor(image.noise.correlation, exposure.seeing)
     depth = (image.typical_rms * factor * exposure.seeing) ** -2

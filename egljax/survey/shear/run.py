@@ -92,7 +92,7 @@ def run_shear(
         if footprint and (bare := next((tile for tile in tiles if tile.wcs is None), None)):
             raise InputError(f"{bare.name} has no WCS, so no footprint can be written")
         mapped = any(tile.wcs for tile in tiles)
-        plan = Plan(run.settings, run.settings, all_bands(tiles), zero_point, mapped)
+        plan = Plan(run.settings, all_bands(tiles), zero_point, mapped)
         bright = None
         if settings.bright_stars is not None:
             bright = StarList.read(settings.bright_stars, tiles, **settings.list_format)

@@ -12,8 +12,7 @@ from egljax.batch.images.calibrating import band_sets, calibrate_bands, fading_r
 from egljax.batch.images.coverage import BandSets, gap_distances
 from egljax.batch.images.setup import nearest_axes, read_frame
 from egljax.errors import InputError, InputWarning
-from egljax.survey.pieces import Arrays, Pieces, file_stamp
-from egljax.survey.settings import SurveySettings
+from egljax.survey.pieces import Arrays, Pieces, file_stamp, hashed_name
 from egljax.survey.shear.coadd import Coadd, read_coadd
 from egljax.survey.shear.local_frame import Columns, to_local_frame, turn_and_shear
 from egljax.survey.shear.photometry import by_band, magnitudes
@@ -32,8 +31,7 @@ _MOST_DISTORTION = 0.03
 class Plan:
     """What all the tiles of a run share."""
 
-    survey: SurveySettings
-    shear: ShearSettings
+    settings: ShearSettings
     bands: tuple[str, ...]
     zero_point: float | None
     mapped: bool
@@ -57,11 +55,10 @@ class TileTask:
             (chip.key, chip.ccd.place, chip.scale, [*map(file_stamp, chip.source.files)])
             for chip in tile.chips
         ]
-        whole = (plan.bands, plan.zero_point, plan.mapped, plan.survey.frame)
-        digest = hashlib.sha256(repr((chips, tile.bands, whole)).encode())
-        for stars in (self.bright_stars, *self.psf_stars):
-            digest.update(b"|" if stars is None else stars.tobytes() + b"|")
-        return "tile-{}-{}-{}".format(*tile.key, digest.hexdigest()[:16])
+        whole = (plan.bands, plan.zero_point, plan.mapped, plan.settings.frame)
+        lists = (self.bright_stars, *self.psf_stars)
+        stars = [None if xy is None else xy.tobytes() for xy in lists]
+        return hashed_name("tile", tile.key, chips, tile.bands, whole, stars)
 
 
 class Outcome(NamedTuple):
@@ -76,7 +73,7 @@ class Outcome(NamedTuple):
 def measure_tile(task: TileTask, plan: Plan, pieces: Pieces, name: str) -> Outcome:
     """Save the piece ``name``. If a band fails it gets another, from which no run resumes."""
     coadd = read_coadd(
-        task.tile, plan.survey, task.psf_stars, task.bright_stars, plan.shear.mask_snr
+        task.tile, plan.settings, task.psf_stars, task.bright_stars, plan.settings.mask_snr
     )
     if coadd.failures and not coadd.bands:
         raise InputError("; ".join(coadd.failures))
@@ -92,12 +89,12 @@ def measure_tile(task: TileTask, plan: Plan, pieces: Pieces, name: str) -> Outco
 
 
 def _measured(tile: Tile, coadd: Coadd, plan: Plan) -> Arrays:
-    wcs = tile.wcs if plan.survey.frame == "sky" else None
+    wcs = tile.wcs if plan.settings.frame == "sky" else None
     jacobian = np.eye(2) if wcs is None else middle_jacobian(wcs)
-    frame, window = read_frame(jacobian, 1), plan.shear.window
+    frame, window = read_frame(jacobian, 1), plan.settings.window
     bands = [band.image for band in coadd.bands]
     sets = band_sets(bands, frame, window)
-    seed, origin = noise_source(tile, plan.shear.seed, frame, separate=plan.survey.separate)
+    seed, origin = noise_source(tile, plan.settings.seed, frame, separate=plan.settings.separate)
     rows = calibrate_bands(bands, frame, sets, window=window, seed=seed, origin=origin)
 
     table, xy = rows.to_table(), np.asarray(rows.centroid, float)
@@ -188,7 +185,7 @@ def _stars(coadd: Coadd, plan: Plan) -> Table:
     """Each band's stars."""
     parts = []
     for band in sorted(coadd.bands, key=lambda band: plan.bands.index(band.name)):
-        stars = star_table(band.exposure.found.stars, band.exposure.chip, str(plan.survey.frame))
+        stars = star_table(band.exposure.found.stars, band.exposure.chip, str(plan.settings.frame))
         stars["band"] = np.full(len(stars), band.name, f"U{max(map(len, plan.bands))}")
         parts.append(stars)
     return vstack(parts)

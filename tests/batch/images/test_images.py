@@ -158,7 +158,7 @@ def test_what_would_bias_the_shear_is_named(image):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"image": np.zeros(5)}, r"must be \(H, W\)"),
+        ({"image": np.zeros(5)}, "must have 2 axes"),
         ({"image": [np.zeros((9, 9)), np.zeros((9, 8))]}, "one pixel grid"),
         ({"image": np.zeros((99, 9, 9))}, "limit is 64"),
         ({"image": np.zeros((9, 9), complex)}, "real numbers"),
