@@ -14,13 +14,13 @@ from jax.flatten_util import ravel_pytree
 from scipy.optimize import minimize
 
 from egljax import sim
-from egljax.batch.images.psfs import width
 from egljax.calibration.image import filters
 from egljax.calibration.image.estimator import FLOOR, PeakNoise, estimate
 from egljax.calibration.image.layout import DEFAULT_WINDOW, CellLayout, Windows
 from egljax.calibration.image.network import Network
 from egljax.calibration.image.peaks import seeds
 from egljax.calibration.image.sums import Fields, peaks_from, smoothers_of
+from egljax.psf.size import psf_sigma
 from egljax.sim import scenes
 
 #: For each peak: its sums, their change with (g1, g2), and the rms of F and of three curvatures.
@@ -57,7 +57,7 @@ def samples(count: int) -> Iterator[Sample]:
             seen = {"stars": uniform(0, 2), "fwhm": uniform(0.62, 0.85)}
             scene = sim.scene(2000 + seed, noise=0, faintest=27.5, **seen)
         clean = scene.clean / np.exp(uniform(np.log(0.45), np.log(1.1))) + uniform(-0.12, 0.03)
-        windows = Windows.of(width(scene.psf), 0, DEFAULT_WINDOW, np.eye(2))
+        windows = Windows.of(psf_sigma(scene.psf), 0, DEFAULT_WINDOW, np.eye(2))
         noise = random.standard_normal(clean.shape, np.float32)
         sums, change, rms, found = map(np.asarray, measured(clean, noise, scene.psf, windows))
         yield sums[..., found], change[..., found], np.tile(rms[:, None], found.sum())

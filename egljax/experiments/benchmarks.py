@@ -54,6 +54,9 @@ BENCHMARKS = {
     "shear-bias": Benchmark(
         "shear_studies:cost_of_finding", "bias from finding the sky, the noise and the PSF"
     ),
+    "wrong-noise": Benchmark(
+        "shear_studies:cost_of_wrong_noise", "bias of `calibrate_image` given a wrong noise"
+    ),
     "coadds": Benchmark("coadds.study:biases", "bias of `egljax shear` on others' coadds"),
     "field-shear": Benchmark("field_studies:shear_biases", "bias of `egljax field` on dithers"),
     "field-blends": Benchmark("field_studies:crowding", "failures and shapes among neighbours"),

@@ -17,7 +17,7 @@ from egljax.experiments.harness import (
     pair_biases,
 )
 from egljax.experiments.means import jackknife, m_and_c
-from egljax.experiments.shear_studies import deep_pair
+from egljax.experiments.shear_studies import deep_pair, with_true_noise
 
 SHEARS = (0.02, 0.05, 0.15, 0.3, 0.5)
 #: Exponential discs: the half-light radius in pixels, and the shape g.
@@ -65,7 +65,7 @@ def _as_stamps(stamps: np.ndarray, psf: np.ndarray) -> egljax.Calibration:
 
 
 def _as_image(stamps: np.ndarray, psf: np.ndarray) -> egljax.Calibration:
-    return egljax.calibrate_image(np.hstack([*stamps]), 1.0, psf=psf)
+    return egljax.calibrate_image(np.hstack([*stamps]), 1.0, psf=psf, exact_noise=True)
 
 
 def deep_scenes(run: Run) -> list[Row]:
@@ -73,10 +73,7 @@ def deep_scenes(run: Run) -> list[Row]:
     count, side = run.scenes_and_side(300, 2048, 512)
 
     def measure(seed: int) -> list[list[np.ndarray]]:
-        calls = (
-            partial(egljax.calibrate_image, scene.image, scene.weight, psf=scene.psf, seed=seed)
-            for scene in deep_pair(seed, side)
-        )
+        calls = (partial(with_true_noise, scene, seed) for scene in deep_pair(seed, side))
         return [[catalog_sums(call, [*CUTS.values()]) for call in calls]]
 
     (sums,) = run.scenes("large-shear", count, measure, side)

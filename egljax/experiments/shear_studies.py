@@ -1,6 +1,7 @@
 """Studies on ``sim.scene``: the bias from what egljax finds for itself, and its stated errors."""
 
 import tempfile
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from scipy import ndimage
 
 import egljax
 from egljax import lensing, sim
+from egljax.errors import InputWarning
 from egljax.experiments.harness import DEEP_SHEAR, Row, Run, bias_row, catalog_sums
 from egljax.experiments.means import jackknife
 from egljax.lensing.cuts import USUAL_CUTS
@@ -29,6 +31,17 @@ _FOUND: dict[str, list[str]] = {
     "the PSF": ["psf"],
     "all three": ["sky", "noise_rms", "noise_image", "psf"],
 }
+
+#: The noise is smoothed by this kernel along each axis: neighbours then correlate by 0.06.
+_SLIGHT = np.array([0.03, 1, 0.03]) / np.sqrt(1 + 2 * 0.03**2)
+#: The noise that the pixels have, what is stated of it, and the run whose noise is exact.
+_STATEMENTS = (
+    ("white", "exact", None),
+    ("white", "the true σ", 0),
+    ("white", "a σ 10% low", 0),
+    ("correlated", "exact", None),
+    ("correlated", "white weights", 3),
+)
 
 #: The side of the scenes on which the errors are tested.
 _SIDE = 1024
@@ -50,6 +63,13 @@ def deep_pair(seed: int, side: int, faintest: float = 28.0) -> Iterator[sim.Scen
     for g in (DEEP_SHEAR, -DEEP_SHEAR):
         shear = partial(np.full_like, fill_value=(g.real, g.imag))
         yield sim.scene(seed, side, shear=shear, faintest=faintest)
+
+
+def with_true_noise(scene: sim.Scene, seed: int) -> egljax.Calibration:
+    """``calibrate_image`` on a scene, with its own PSF and weights taken as exact."""
+    return egljax.calibrate_image(
+        scene.image, scene.weight, psf=scene.psf, seed=seed, exact_noise=True
+    )
 
 
 def cost_of_finding(run: Run) -> list[Row]:
@@ -91,6 +111,42 @@ def _found_sums(seed: int, scene: sim.Scene) -> np.ndarray:
         return np.vstack([catalog_sums(partial(catalog, found)) for found in _FOUND.values()])
 
 
+def cost_of_wrong_noise(run: Run) -> list[Row]:
+    """``calibrate_image`` told a wrong noise, against the same pixels with the exact one.
+
+    The galaxies go down to i = 30, so that the undetected ones add to the measured noise.
+    """
+    count, side = run.scenes_and_side(48, 2048, 640)
+
+    def measure(seed: int) -> list[list[np.ndarray]]:
+        return [[_stated_sums(seed, scene) for scene in deep_pair(2000 + seed, side, faintest=30)]]
+
+    (sums,) = run.scenes("wrong-noise", count, measure, side)
+    return [
+        {"noise": noise, "stated": stated, "against": "the truth" if exact is None else "exact"}
+        | bias_row(sums[:, :, place], None if exact is None else sums[:, :, exact])
+        for place, (noise, stated, exact) in enumerate(_STATEMENTS)
+    ]
+
+
+def _stated_sums(seed: int, scene: sim.Scene) -> np.ndarray:
+    """The ``catalog_sums`` of one scene, in the order of ``_STATEMENTS``."""
+    kernel, weight = np.outer(_SLIGHT, _SLIGHT), float(scene.weight[0, 0])
+    correlated = scene.clean + ndimage.convolve(scene.image - scene.clean, kernel, mode="wrap")
+    power = abs(np.fft.fft2(kernel, (32, 32))) ** 2 / weight
+    calibrate = partial(egljax.calibrate_image, psf=scene.psf, seed=seed)
+    calls = (
+        partial(calibrate, scene.image, weight, exact_noise=True),
+        partial(calibrate, scene.image, weight),
+        partial(calibrate, scene.image, weight / 0.9**2),
+        partial(calibrate, correlated, weight, noise_power=power, exact_noise=True),
+        partial(calibrate, correlated, weight),
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # that the stated noise is wrong
+        return np.vstack([catalog_sums(call) for call in calls])
+
+
 def scatter_over_error(run: Run) -> list[Row]:
     """The scatter of each figure between scenes, over the root of its mean stated variance."""
     count, rows = run.count(2000, 4), []
@@ -107,9 +163,7 @@ def scatter_over_error(run: Run) -> list[Row]:
 def _values_and_errors(seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """One scene's measurements, in the order of ``_ERROR_FIGURES``."""
     scenes = (sim.scene(seed, _SIDE, shear=g) for g in ((0.013, -0.007), (0.24, 0.18), _lens))
-    weak, strong, lensed = (
-        egljax.calibrate_image(s.image, s.weight, psf=s.psf, seed=seed) for s in scenes
-    )
+    weak, strong, lensed = (with_true_noise(scene, seed) for scene in scenes)
     found = [weak.mean_shear(), egljax.mean_shear(weak, USUAL_CUTS), strong.mean_shear()]
     middle = (_MIDDLE, _MIDDLE)
     for rows, centers in ((weak, middle), (weak, _GROUP), (lensed, middle)):

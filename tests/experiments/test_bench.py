@@ -221,6 +221,14 @@ def check_shear_bias(run, *_):
     assert all(0 < abs(row["m"].value) < 0.037 for row in found)
 
 
+def check_wrong_noise(run, *_):
+    rows = run()
+    assert not any(column(rows, "failed runs"))
+    # Believed, the wrong σ would add 0.05 to m, and the white weights 0.04 or more.
+    changes = [row["m"].value for row in rows if row["against"] == "exact"]
+    assert changes == pytest.approx([0, 0, 0], abs=0.02)
+
+
 def check_field_shear(run, monkeypatch, _):
     # Galaxies this bright leave one small field an error of about 0.3% in m.
     monkeypatch.setattr(field_studies, "SNR", (600, 1200))

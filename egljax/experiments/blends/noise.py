@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from scipy import fft
 
-from egljax.batch.images.bands import read_bands
-from egljax.batch.images.psfs import read_psfs
+from egljax.batch.images.arguments import read_images
 from egljax.batch.images.setup import choose_setup, read_frame, with_side
 from egljax.calibration.image.cell import filters_of
 from egljax.calibration.image.filters import Filters
@@ -83,10 +82,16 @@ def _mixture(case: BlendCase) -> np.ndarray:
     """For each band and mode, the angle of the measured mixture from the data's noise."""
     sky, shape = case.sky, (SIDE, SIDE)
     images = np.array([sky.psf_image(band) for band in range(len(sky.fwhms))])
-    bands = read_bands(np.zeros((len(images), *shape)), NOISE**-2, None, case.noise_power, None)
-    psfs = read_psfs(images, sky.oversampling, len(images), shape)
-    typical = [psf.typical(shape) for psf in psfs]
-    setup = choose_setup(bands, psfs, typical, read_frame(sky.matrix, 1), None)
+    bands = read_images(
+        np.zeros((len(images), *shape)),
+        NOISE**-2,
+        psf=images,
+        psf_oversampling=sky.oversampling,
+        noise_image=None,
+        noise_power=case.noise_power,
+    )
+    typical = [band.typical_psf() for band in bands]
+    setup = choose_setup(bands, typical, read_frame(sky.matrix, 1), None)
     middles = np.full((len(images), 2), (images.shape[-1] - 1) / 2, np.float32)
     filters = jax.jit(filters_of)(images, middles, with_side(setup, SIDE))
     point = np.zeros((2, len(images), *shape), np.float32)

@@ -30,7 +30,7 @@ class Sample:
     snr: float
     size: float
     shape_noise: float
-    """With each row's own errors, it sets the weights. An infinite one weights all alike."""
+    """The shape noise in g that goes into the weights. An infinite one weights all alike."""
 
 
 def is_installed() -> bool:
@@ -64,7 +64,7 @@ def places(found: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def is_ok(found: dict[str, np.ndarray]) -> np.ndarray:
-    """For the rows of all five catalogues: false only for an unsheared row that failed."""
+    """Whether each row of the five catalogues is valid. Only unsheared rows can fail."""
     return np.concatenate([(c["wmom_flags"] == 0) | (k != "noshear") for k, c in found.items()])
 
 
