@@ -14,12 +14,12 @@ from egljax.data import screening
 from egljax.data.arguments import UsablePixels
 from egljax.data.foreign import as_array, within_float32
 from egljax.data.observations import Observations
+from egljax.data.settings import Rules
 from egljax.data.stacks import Ragged, Shape, Stack, is_shared, rows_of, shapes_of
 from egljax.noise.model import Noise
 from egljax.noise.stamp_covariance import STAMP_LAG
 from egljax.observe.psf import PsfImage
 from egljax.solver.observation import Observation, Pixels
-from egljax.solver.search import Rules
 
 #: Pixels or flux scales beyond this power of two are rescaled, so float32 holds a variance.
 _ORDINARY = 25

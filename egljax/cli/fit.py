@@ -15,6 +15,7 @@ from egljax.cli.options import (
     OutputOptions,
     ReadOptions,
     annotate,
+    finish,
     finite,
     positive,
 )
@@ -137,7 +138,6 @@ def fit(
         if calibration.calibrate and not source.has_psf:
             raise InputError("--calibrate needs a PSF: give --psf")
         from egljax.batch import enable_compilation_cache
-        from egljax.cli.finish import finish
         from egljax.cli.show import progress_bar
         from egljax.io.stamps.measuring import Preparation, measure_file
 

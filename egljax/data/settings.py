@@ -29,10 +29,6 @@ class Settings(NamedTuple):
     psf_order: int | None
     blur: bool
 
-    @classmethod
-    def checked(cls, *values: Any) -> "Settings":  # BRIDGE
-        return FitSettings(**dict(zip(cls._fields, values, strict=True))).static
-
 
 class Rules(NamedTuple):
     """The settings of a fit that are data, as scalar arrays: changing them compiles nothing."""
@@ -98,7 +94,7 @@ class FitSettings:
         return Settings(self.order, self.engine, radius, optimal, self.psf_order, blur)
 
     @property
-    def rules(self) -> Any:  # BRIDGE: Rules
+    def rules(self) -> Rules:
         """The settings that are data."""
         import numpy as np
 

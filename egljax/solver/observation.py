@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from egljax.basis.expansion import Expansion
 from egljax.data.screening import Problem
+from egljax.data.settings import Rules
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse
 from egljax.geometry.numerics import column_sums, contract, each, power_of_two_below, select, total
 from egljax.noise.model import Noise
 from egljax.noise.traced import estimate_variance
 from egljax.observe.exposures import Exposures
 from egljax.observe.psf import PsfExpansion, PsfImage
-from egljax.solver.search import Rules
 
 #: Shares of a PSF image's light.
 _LEAST_NET_FLUX, _MOST_MISSING_FLUX = 1e-3, 1e-4
@@ -35,10 +35,6 @@ class Pixels(NamedTuple):
     flux_scale: Float[Array, " exposures"]
     band: Float[Array, "exposures bands"] | None = None  # 1 for its own, if there are several
 
-    @property
-    def weight(self) -> None:  # BRIDGE
-        return None
-
 
 class Observation(NamedTuple):
     """All that is given for one object."""
@@ -52,10 +48,6 @@ class Observation(NamedTuple):
     #: Each pixel's variance × its weight, where shot noise was taken out of the weights.
     excess_variance: Float[Array, "exposures height width"] | None = None
 
-    @property
-    def loudness(self) -> Array | None:  # BRIDGE
-        return self.excess_variance
-
 
 class Units(NamedTuple):
     """The factors and the frame that take the solver's values back to the user's."""
@@ -64,13 +56,6 @@ class Units(NamedTuple):
     noise: Float[Array, ""]  # the σ of a scaled pixel whose scaled weight is one
     origin: Float[Array, "2"]  # the first exposure's offset, as the solver has it
     jacobian: Float[Array, "2 2"]  # the first exposure's
-
-
-NoiseLevel = Noise  # RENAMED
-
-
-def noise_model(noise: Noise) -> tuple[Array | None, Noise]:  # BRIDGE
-    return noise.correlation, noise
 
 
 def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[Array, " x"]]:
@@ -98,13 +83,10 @@ def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[
 
 
 def clean_pixels(
-    pixels: Pixels, bad_psf: Array | None, noise: Noise | None
+    pixels: Pixels, bad_psf: Array | None, noise: Noise
 ) -> tuple[Exposures, Units, Int[Array, ""]]:
     """Finite, sky-subtracted, scaled exposures; their units; and the object's problems."""
-    noise = noise or Noise(None, None, jnp.ones_like(pixels.sky))  # BRIDGE
     finite, weight = jnp.isfinite(pixels.image), noise.inverse_variance
-    if weight is not None and weight.shape[1:] not in ((1, 1), finite.shape[1:]):  # BRIDGE
-        weight = jnp.pad(weight, [(0, n) for n in np.subtract(finite.shape, weight.shape)])
     given = jnp.ones_like(pixels.image[:, :1, :1]) if weight is None else weight
     valid = finite & jnp.isfinite(given) & (given > 0)
     present = _any(valid)

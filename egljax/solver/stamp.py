@@ -28,7 +28,6 @@ from egljax.solver.linear import linear_fit
 from egljax.solver.observation import Observation, Pixels, clean_pixels, clean_psf
 from egljax.solver.pipeline import exact_stage, psfs_in_world
 from egljax.solver.result import FitResult
-from egljax.solver.search import Rules
 from egljax.solver.start import psf_start
 from egljax.solver.traced import fit_one
 
@@ -139,7 +138,7 @@ def as_observation(data: Observations, settings: FitSettings) -> Observation:
         flux_scale=each(data.flux_scale),
         band=band,
     )
-    rules = Rules(*map(jnp.asarray, replace(settings, dtype=dtype).rules))
+    rules = jax.tree.map(jnp.asarray, replace(settings, dtype=dtype).rules)
     return Observation(pixels, jnp.asarray(data.guess, dtype), psf, noise, rules)
 
 

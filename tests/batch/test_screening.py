@@ -9,8 +9,7 @@ from egljax import Flag
 from egljax.batch.source import ChunkSource
 from egljax.data import screening
 from egljax.data.settings import FitSettings
-from egljax.observe.exposures import Exposures
-from egljax.observe.sampling import is_aliased
+from egljax.observe.exposures import Exposures, is_aliased
 from tests.galaxies import at_snr, draw, noisy, psf_profile, typical
 
 IMAGE, PSF = typical()

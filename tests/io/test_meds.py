@@ -8,8 +8,7 @@ from astropy.io import fits
 
 from egljax import Flag, InputError, InputWarning
 from egljax.data.settings import StampSettings
-from egljax.io.fits_file import open_fits
-from egljax.io.long_vectors import read_span
+from egljax.io.fits_file import open_fits, read_span
 from egljax.io.settings import ReadSettings
 from egljax.io.stamps.meds import MedsFile
 from tests.io import meds_files

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from egljax.basis.generators import generators
 from egljax.basis.packing import size
+from egljax.basis.transforms import generators
 from egljax.calibration.stamps.copies import Copies, Variances
 from egljax.calibration.stamps.projection import TOP_ORDER
 from egljax.calibration.stamps.window import Window

@@ -25,8 +25,8 @@ from egljax.flags import Flag
 from egljax.geometry.ellipse import apply, inverse
 from egljax.geometry.numerics import contract, each, select
 from egljax.noise.model import Noise
+from egljax.observe.exposures import NARROWEST_SAMPLED, is_aliased
 from egljax.observe.psf import Psf, PsfImage
-from egljax.observe.sampling import NARROWEST_SAMPLED, is_aliased
 from egljax.solver.observation import Observation, Pixels, Units, clean_pixels, clean_psf
 from egljax.solver.runner import Runner
 from egljax.solver.search import bit

@@ -16,7 +16,7 @@ from egljax.calibration.stamps.projection import GRID, K_SQUARED
 from egljax.data.settings import NARROWEST_WINDOW
 from egljax.geometry.ellipse import Ellipse, apply, congruent, determinant, inverse
 from egljax.geometry.numerics import each
-from egljax.observe.exposures import Exposures, Footprint
+from egljax.observe.exposures import Exposures, PixelEllipse
 from egljax.observe.psf import Psf, PsfExpansion
 from egljax.solver.observation import stand_in_for_unused
 from egljax.solver.start import find_start, psf_start
@@ -41,12 +41,12 @@ class Window(NamedTuple):
     sigma: Float[Array, ""]
     psf_sigma: Float[Array, ""]
 
-    def footprint(self, exposure: Exposures) -> Footprint:
+    def footprint(self, exposure: Exposures) -> PixelEllipse:
         """The window in one exposure's pixels."""
         to_pixels = inverse(exposure.jacobian)
         moments = congruent(to_pixels, self.sigma**2 * jnp.eye(2, dtype=self.sigma.dtype))
         center = exposure.offset + apply(to_pixels, self.place)
-        return Footprint(center, moments[0, 0], moments[0, 1], moments[1, 1])
+        return PixelEllipse(center, moments[0, 0], moments[0, 1], moments[1, 1])
 
 
 class Core(NamedTuple):
@@ -65,7 +65,7 @@ class Core(NamedTuple):
             center = (core.center - psf.origin) / psf.oversampling
             core = Ellipse(center, core.mu - jnp.log(psf.oversampling), core.eta)
         moments = NARROWEST_WINDOW**2 * core.covariance
-        footprint = Footprint(0 * core.center, moments[0, 0], moments[0, 1], moments[1, 1])
+        footprint = PixelEllipse(0 * core.center, moments[0, 0], moments[0, 1], moments[1, 1])
         transfer = psf.transfer(GRID, footprint, jnp.eye(2, dtype=moments.dtype), GRID.reach)
         k = np.sqrt(K_SQUARED).astype(moments.dtype) / NARROWEST_WINDOW
         band_edge = jnp.where(transfer.power < _FAINT**2, k, jnp.inf).min(0).min()

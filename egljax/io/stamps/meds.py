@@ -17,9 +17,8 @@ from egljax.errors import InputError, InputWarning
 from egljax.flags import Flag
 from egljax.io.blank_pixels import blank_stamps
 from egljax.io.companions import NO_PSF, ImageFiles
-from egljax.io.fits_file import OpenFiles, split_hdu
+from egljax.io.fits_file import OpenFiles, read_span, split_hdu
 from egljax.io.hdus import Role
-from egljax.io.long_vectors import read_span
 from egljax.io.mask_bits import ANY_BIT, DES
 from egljax.io.pixel_maps import flagged, stamp_weights
 from egljax.io.settings import ReadSettings

@@ -15,9 +15,8 @@ import numpy as np
 from egljax.errors import InputError, InputWarning
 from egljax.io.blank_pixels import blank_stamps
 from egljax.io.cards import celestial_wcs_key, has_plate_solution
-from egljax.io.fits_file import read_pixels
+from egljax.io.fits_file import quantization_steps, read_pixels
 from egljax.io.hdus import HduInfo
-from egljax.io.quantization import quantization_steps
 from egljax.io.settings import ReadSettings, SipChoice
 from egljax.psf.model import with_pixel_response
 
