@@ -16,9 +16,9 @@ STAMP = np.random.default_rng(0).normal(size=(20, 24)).astype(np.float32)
 TWOS = np.full(STAMP.shape, 2.0)
 
 
-def read(*names, psf=None, weight=None, noise=None, **settings):
+def read(*names, psf=None, weight=None, noise=None, noise_image=None, **settings):
     settings = ReadSettings.of(**settings)
-    images = pair_files(names, settings, psf=psf, weight=weight)
+    images = pair_files(names, settings, psf=psf, weight=weight, noise=noise_image)
     with OpenFiles() as files:
         source = open_stamps(files, images, settings, StampSettings(noise_rms=noise))
         return source.read(0, len(source.ids))
@@ -106,6 +106,15 @@ def test_a_cube_of_bands(tmp_path):
     data = read(write(tmp_path / "a.fits", *cubes)).observations
     assert data.bands == ("g", "r") and [weight[0, 0] for weight in data.weight[0]] == [2, 6]
     np.testing.assert_array_equal(data.image[0], cubes[0][0])
+
+
+def test_each_band_keeps_the_level_of_its_noise_image(tmp_path):
+    cards = {"BANDS": "gr", "BAND0": "g", "BAND1": "r"}
+    pure = np.random.default_rng(0).normal(size=(2, 200, 200)) * [[[2]], [[5]]]
+    cube = write(tmp_path / "a.fits", (np.stack([STAMP, STAMP]), cards))
+    data = read(cube, noise_image=write(tmp_path / "b.fits", (pure,))).observations
+    assert data.weight_is_mask and data.correlation.shape == (1, 2, 17, 17)
+    np.testing.assert_allclose(data.noise.unit, [[2, 5]], rtol=0.02)
 
 
 def test_meds_files_of_several_bands(tmp_path):
