@@ -16,8 +16,8 @@ from egljax.data.foreign import as_array, within_float32
 from egljax.data.observations import Observations
 from egljax.data.settings import Rules
 from egljax.data.stacks import Ragged, Shape, Stack, is_shared, rows_of, shapes_of
+from egljax.noise.covariance import STAMP_LAG
 from egljax.noise.model import Noise
-from egljax.noise.stamp_covariance import STAMP_LAG
 from egljax.observe.psf import PsfImage
 from egljax.solver.observation import Observation, Pixels
 

@@ -23,14 +23,14 @@ from egljax.data.stacks import (
     shapes_of,
 )
 from egljax.errors import InputError
-from egljax.noise.model import Noise
-from egljax.noise.stamp_covariance import (
+from egljax.noise.covariance import (
     IMAGE_LAG,
     STAMP_LAG,
     covariance_of_image,
     covariance_of_power,
     faded,
 )
+from egljax.noise.model import Noise
 
 _Weights = TypeVar("_Weights", bound=Numbers)
 

@@ -5,24 +5,25 @@ verdict holds for all of them, unless they differ among themselves.
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from egljax.data.observations import Observations
+from egljax.data.observations import Observations, batch_of
 from egljax.data.stacks import Ragged, Stack, compact, plane_of
-from egljax.noise.correlations import measure_correlation, padded
-from egljax.noise.stamp_sky import StampSky, glance, read_sky
+from egljax.errors import InputError
+from egljax.noise.covariance import aperture_factor, to_lags
+from egljax.noise.measure import misstated
+from egljax.noise.stamp_sky import StampSky, mosaic, pooled_noise, read_sky, rim_noise
+from egljax.psf.model import PolynomialPsf
+from egljax.psf.size import TypicalPsf, typical_psf
 
-#: So many stamps of each band are judged.
+#: So many stamps of each band are judged: in full, and quickly.
 _SAMPLE, _FEW = 128, 8
-#: Weights whose σ is within this share of the sky's are believed.
-_TOLERANCE = 0.12
 #: Stamps whose adjacent pixels' correlations scatter by more than this do not share one.
 _ALIKE = 0.1
-#: Wider than the longest lag that is measured.
-_GAP = 12
 #: Only so many pixels of a stamp's side are looked at.
 _WIDEST = 128
 
@@ -30,8 +31,8 @@ _WIDEST = 128
 class BandNoise(NamedTuple):
     """What a band's sky shows. The defaults say that the weights are right and the noise white."""
 
-    power: float = 1.0  # the weights must be raised to this
-    excess: float = 1.0  # and then the noise is so many times what they say
+    power: float = 1.0  # the weights must be raised to this power
+    excess: float = 1.0  # the sky's σ over what those weights say
     own_levels: bool = False  # each stamp has its own excess
     correlation: np.ndarray | None = None
     own_correlations: bool = False
@@ -40,14 +41,14 @@ class BandNoise(NamedTuple):
 
 @dataclass(frozen=True)
 class StampNoise:
-    """What the sky shows, by each band's place."""
+    """What the sky between the objects shows of the noise, by each band's number."""
 
     bands: Mapping[int, BandNoise]
     names: tuple[str, ...]
 
     @classmethod
     def of(cls, data: Observations, *, quick: bool = False) -> "StampNoise":
-        """``quick`` looks at few stamps. A noise image or spectrum needs no check."""
+        """Judge a sample of stamps, or few if ``quick``. A noise image or spectrum is believed."""
         sample = _FEW if quick else _SAMPLE
         data = data[None] if data.single else data
         if data.weight_is_mask:
@@ -58,7 +59,8 @@ class StampNoise:
             places = np.argwhere(own)
             spaced = np.linspace(0, len(places) - 1, min(sample, len(places))).astype(int)
             planes = [_plane(data, *place) for place in places[spaced].tolist()]
-            bands[band] = _judged(planes, data.correlation is None, quick)
+            psf = None if quick else _typical_psf(data, places[spaced][:: _SAMPLE // _FEW])
+            bands[band] = _judged(planes, psf, data.correlation is None, quick)
         return cls(bands, data.bands)
 
     def faults(self) -> Iterator[str]:
@@ -71,7 +73,7 @@ class StampNoise:
         """How the noise is correlated."""
         for band, noise in self.bands.items():
             if noise.correlation is not None:
-                factor = np.sqrt(max(noise.correlation.sum(), 0))
+                factor = aperture_factor(noise.correlation, np.inf)
                 words = f"the noise is correlated, so a sum of many pixels is {factor:.2g} times"
                 yield f"{words} as noisy as if it were white{self._named(band)}"
 
@@ -86,7 +88,7 @@ class StampNoise:
         mend = weights and many.weight is not None and any(noise.fault for noise in found)
         power = np.array([noise.power for noise in found])[band]
         excess = np.array([noise.excess for noise in found])[band]
-        correlation = np.array([padded(noise.correlation) for noise in found], np.float32)[band]
+        correlation = np.array([to_lags(noise.correlation) for noise in found], np.float32)[band]
         own_levels = mend and any(noise.own_levels for noise in found)
         own_correlations = any(noise.own_correlations for noise in found)
         if own_levels:
@@ -101,7 +103,7 @@ class StampNoise:
             if own_levels and noise.own_levels:
                 excess[row, k] = sky.excess
             if noise.own_correlations:
-                correlation[row, k] = padded(_correlation([sky]))
+                correlation[row, k] = to_lags(pooled_noise([sky]).correlation)
         changes: dict[str, Stack] = {}
         if mend and many.weight is not None:
             changes["weight"] = _reweighted(many, many.weight, power, excess)
@@ -113,9 +115,7 @@ class StampNoise:
 
 def _exposures(data: Observations) -> np.ndarray:
     """Which exposures of each object exist."""
-    if not isinstance(data.image, Ragged):
-        return np.ones(data.sky.shape, bool)
-    return np.arange(data.sky.shape[1]) < np.array(list(map(len, data.image)))[:, None]
+    return np.arange(data.sky.shape[1]) < batch_of(data).exposures[:, None]
 
 
 def _plane(data: Observations, row: int, exposure: int) -> tuple[np.ndarray, np.ndarray | None]:
@@ -126,14 +126,30 @@ def _plane(data: Observations, row: int, exposure: int) -> tuple[np.ndarray, np.
     return image[:_WIDEST, :_WIDEST], weight[:_WIDEST, :_WIDEST]
 
 
+def _typical_psf(data: Observations, places: np.ndarray) -> TypicalPsf | None:
+    """The PSF image of median size among these (object, exposure); or None if none is usable."""
+    if (images := data.psf_model.images) is None:
+        return None
+    found = []
+    for row, k in places.tolist():
+        image = plane_of(images, row, k).astype(float)
+        with suppress(InputError):
+            model = PolynomialPsf.constant(image, float(data.psf_oversampling[row, k]))
+            found.append(typical_psf(model, image.shape))
+    return sorted(found, key=lambda psf: psf.sigma)[len(found) // 2] if found else None
+
+
 def _judged(
-    planes: list[tuple[np.ndarray, np.ndarray | None]], correlated: bool, quick: bool
+    planes: list[tuple[np.ndarray, np.ndarray | None]],
+    psf: TypicalPsf | None,
+    correlated: bool,
+    quick: bool,
 ) -> BandNoise:
     weights = [weight for _, weight in planes if weight is not None]
     power, fault = 1.0, None
     if quick and planes:
-        excess, adjacent = np.array([glance(*plane) for plane in planes[::2]]).T
-        believed = not weights or abs(np.log(excess)).max() < _TOLERANCE
+        excess, adjacent = np.array([rim_noise(*plane) for plane in planes[::2]]).T
+        believed = not weights or (np.isfinite(excess).all() and not any(map(misstated, excess)))
         if believed and (not correlated or abs(adjacent.mean()) < _ALIKE / 2):
             return BandNoise()
     if weights and np.mean([_is_peaked(weight) for weight in weights]) > 0.5:
@@ -149,25 +165,29 @@ def _judged(
     noise = BandNoise(power=power, fault=fault)
     if not found:
         return noise
+    pooled = pooled_noise(found, psf)
     if correlated:
         unlike = np.std([sky.adjacent for sky in found]) > _ALIKE
-        noise = noise._replace(correlation=_correlation(found), own_correlations=bool(unlike))
+        noise = noise._replace(correlation=pooled.correlation, own_correlations=bool(unlike))
     if not weights:
         return noise
-    logs, errors = np.log([sky.excess for sky in found]), np.array([sky.error for sky in found])
-    typical = float(np.median(logs))
-    odd = abs(logs - typical) > _TOLERANCE + 3 * errors
-    own_levels = bool(odd.sum() > 0.1 * len(found))
-    excess, allowed = np.exp(typical), _TOLERANCE + 3 * np.median(errors) / np.sqrt(len(found))
-    if not (fault or own_levels or abs(typical) > allowed):
+    ratios = np.array([sky.excess for sky in found])
+    typical = float(np.median(ratios))
+    own_levels = sum(misstated(sky.excess / typical, sky.error) for sky in found) > 0.1 * len(found)
+    excess, error = (
+        typical * pooled.rms,
+        np.median([sky.error for sky in found]) / len(found) ** 0.5,
+    )
+    if not (fault or own_levels or misstated(excess, error)):
         return noise
-    low, high = np.exp(np.percentile(logs, [5, 95]))
+    low, high = np.percentile(ratios, [5, 95])
     times = f"{low:.3g} to {high:.3g}" if own_levels else f"{excess:.3g}"
     fault = fault or f"the sky's noise is {times} times what the weights say"
     return noise._replace(excess=excess, own_levels=own_levels, fault=fault)
 
 
 def _is_peaked(weight: np.ndarray) -> bool:
+    """Whether a map looks like a PSF or a galaxy."""
     positive = weight[np.isfinite(weight) & (weight > 0)]
     if not len(positive) or positive.max() < 20 * positive.min():
         return False
@@ -179,46 +199,21 @@ def _is_peaked(weight: np.ndarray) -> bool:
 
 def _misreading(skies: list[StampSky]) -> tuple[float, str | None]:
     """The power that makes the weights follow the noise from place to place, and why."""
-    claimed = _mosaic([sky.claimed for sky in skies])
-    good = _mosaic([sky.free for sky in skies])
+    claimed = mosaic([sky.claimed for sky in skies])
+    good = mosaic([sky.free for sky in skies])
     low, middle, high = np.percentile(claimed[good], [2, 50, 98])
     if high < 1.1 * low:
         return 1.0, None
     from egljax.noise.weights import read_weights  # it needs scipy, which is slow to import
 
     unit = np.median([sky.rms for sky in skies])
-    light = _mosaic([sky.light * (sky.rms / unit) for sky in skies]).astype(np.float32)
+    light = mosaic([sky.light * (sky.rms / unit) for sky in skies]).astype(np.float32)
     reading, words = read_weights((claimed / middle).astype(np.float32), light, good, noisy=True)
     return reading.power, words and f"the weight map {words}"
 
 
-def _correlation(skies: list[StampSky]) -> np.ndarray | None:
-    pulls = _mosaic([sky.light * sky.claimed * (sky.rms / sky.excess) for sky in skies])
-    found = measure_correlation(pulls, np.ones(pulls.shape), _mosaic([sky.free for sky in skies]))
-    if found is None or len(found) < 13:
-        return found
-    # The wings of galaxies that fill their stamps leave a tail that falls far slower than noise's.
-    radius = np.hypot(*(np.indices(found.shape) - len(found) // 2))
-    inner, outer = (found[abs(radius - lag) < 0.5].mean() for lag in (4, 6))
-    if not outer > 0.3 * inner > 0:
-        return found
-    found = np.where(radius < 3.5, found - inner - (inner - outer) * (4 - radius) / 2, 0)
-    return found / found.max()
-
-
-def _mosaic(planes: list[np.ndarray]) -> np.ndarray:
-    """Side by side in a square, with zeros between."""
-    height, width = np.max([plane.shape for plane in planes], 0) + _GAP
-    across = int(np.ceil(np.sqrt(len(planes))))
-    whole = np.zeros((-(-len(planes) // across) * height, across * width), planes[0].dtype)
-    for number, plane in enumerate(planes):
-        y, x = number // across * height, number % across * width
-        whole[y : y + len(plane), x : x + plane.shape[1]] = plane
-    return whole
-
-
 def _raised(weight: np.ndarray | None, power: np.ndarray | float) -> np.ndarray | None:
-    """Weights that mark a pixel as unusable stay as they are."""
+    """The weights to a power. Those that mark a pixel as unusable stay as they are."""
     if weight is None or np.all(power == 1):
         return weight
     with np.errstate(all="ignore"):

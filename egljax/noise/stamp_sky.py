@@ -1,8 +1,18 @@
-"""The noise of one stamp, from the sky around its objects."""
+"""The sky around the objects of small stamps, made ready for ``measure_noise``.
 
+One stamp has too few pixels for that estimator, and its object's wings may fill it. So the wings
+are fitted and taken out, and each stamp is put on one scale by its second differences.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from egljax.noise.covariance import STAMP_LAG, covariance_of_image, significant_lags, to_lags
+from egljax.noise.measure import measure_noise
+from egljax.noise.spectrum import NoiseFit
+from egljax.psf.size import TypicalPsf
 
 #: Noise is taken to be independent this many pixels apart. Differences at that lag lose slopes.
 _LAG = 4
@@ -11,8 +21,13 @@ _BOX, _LIT, _MARGIN = 5, 4.0, 4
 _FEWEST_PIXELS = 150
 #: Scatter below this share of the peak may be the PSF's rings, or the rounding of a model.
 _FAINTEST_NOISE = 3e-4
-#: Noise is not so many times louder near the object than far from it.
+#: Noise does not have so many times the σ near the object that it has far from it.
 _FADING = 1.4
+#: With fewer pixels of sky, noise cannot be told from faint galaxies, and its lags are taken as
+#: they are. It is white unless adjacent pixels are correlated by this much, beyond their error.
+_FEWEST_POOLED, _LEAST_CORRELATION = 20_000, 0.02
+#: The pixels between the stamps of a mosaic, and the longest lag that is measured in one.
+_GAP = 12
 
 
 class StampSky(NamedTuple):
@@ -22,17 +37,17 @@ class StampSky(NamedTuple):
     claimed: np.ndarray  # 1/rms as the weights have it, and zero where there is no pixel
     free: np.ndarray  # usable, and far from any object
     rms: float  # the unit of ``light``
-    excess: float  # the noise over what the weights claim
+    excess: float  # the noise's σ over what the weights claim
     adjacent: float  # the correlation of adjacent pixels
 
     @property
     def error(self) -> float:
-        """That of ln ``excess``."""
+        """The standard error of ln ``excess``."""
         return 1.2 / np.sqrt(np.count_nonzero(self.free))
 
 
 def read_sky(image: np.ndarray, weight: np.ndarray | None) -> StampSky | None:
-    """None if the stamp shows too little sky, or has no noise."""
+    """A stamp's sky, given its inverse variances. None if it shows too little, or has no noise."""
     if min(image.shape) < 4 * _LAG:
         return None
     image = np.asarray(image, float)
@@ -73,8 +88,51 @@ def read_sky(image: np.ndarray, weight: np.ndarray | None) -> StampSky | None:
     return StampSky(light / rms, claimed, free, rms, excess, 1 - (near / far) ** 2)
 
 
-def glance(image: np.ndarray, weight: np.ndarray | None) -> tuple[float, float]:
-    """``excess`` and ``adjacent`` roughly, from the stamp's rim: at a tenth of the cost."""
+def pooled_noise(skies: Sequence[StampSky], psf: TypicalPsf | None = None) -> NoiseFit:
+    """The noise that stamps have in common, with its σ over each one's ``excess``.
+
+    The ``psf`` tells it more surely from the galaxies that are too faint to detect.
+    """
+    pulls = [np.where(s.free, s.light * s.claimed * (s.rms / s.excess), np.nan) for s in skies]
+    whole = mosaic(pulls, np.nan)
+    count = np.count_nonzero(np.isfinite(whole))
+    if count >= _FEWEST_POOLED and (fit := measure_noise(whole.__getitem__, whole.shape, psf)):
+        return fit
+    return NoiseFit(1.0, _few_stamps_correlation(whole, count), False)
+
+
+def _few_stamps_correlation(pulls: np.ndarray, count: int) -> np.ndarray | None:
+    """The correlation of so many pixels, less what the objects' wings add; or None if white."""
+    covariance = covariance_of_image(pulls, _GAP)
+    lags = abs(np.arange(-_GAP, _GAP + 1))
+    rings, radius = np.maximum(lags, lags[:, None]), np.hypot(lags, lags[:, None])
+    covariance -= np.median(covariance[rings > STAMP_LAG])
+    # Wings leave a tail that falls far slower than that of noise.
+    inner, outer = (covariance[abs(radius - lag) < 0.5].mean() for lag in (4, 6))
+    if outer > 0.3 * inner > 0.3 * _LEAST_CORRELATION * covariance.max():
+        covariance -= inner + (inner - outer) * (4 - radius) / 2
+        covariance[radius > 3.5] = 0
+    correlation = covariance / covariance.max()
+    # Light is as wide as the PSF, so it adds about as much at two pixels as at one.
+    light = np.clip(correlation[rings == 2].mean(), 0, 0.1)
+    if abs(correlation[rings == 1]).max() < _LEAST_CORRELATION + light + 3 / count**0.5:
+        return None
+    return significant_lags(to_lags(correlation), count)
+
+
+def mosaic(planes: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:
+    """Images side by side in a square, with ``fill`` between them."""
+    height, width = np.max([plane.shape for plane in planes], 0) + _GAP
+    across = int(np.ceil(np.sqrt(len(planes))))
+    whole = np.full((-(-len(planes) // across) * height, across * width), fill, planes[0].dtype)
+    for number, plane in enumerate(planes):
+        y, x = number // across * height, number % across * width
+        whole[y : y + len(plane), x : x + plane.shape[1]] = plane
+    return whole[:-_GAP, :-_GAP]
+
+
+def rim_noise(image: np.ndarray, weight: np.ndarray | None) -> tuple[float, float]:
+    """``excess`` and ``adjacent`` roughly, from the rim, in a tenth of ``read_sky``'s time."""
     weight = np.broadcast_to(np.asarray(1.0 if weight is None else weight, float), image.shape)
     good = np.isfinite(image) & np.isfinite(weight) & (weight > 0)
     good[tuple(slice(side // 4, side - side // 4) for side in image.shape)] = False
@@ -94,6 +152,7 @@ def _smooth_part(light: np.ndarray, lit: np.ndarray, free: np.ndarray) -> np.nda
 
 def box_sums(image: np.ndarray, reach: int) -> np.ndarray:
     """The sum of the square that reaches so far from each pixel, cut at the image's edges."""
+    # Importing scipy.ndimage takes 0.14 s, which is more than all of a command's box sums.
     for _ in range(2):
         sums, place = np.cumsum(image, 0), np.arange(len(image))
         before = np.where((place > reach)[:, None], sums[np.maximum(place - reach - 1, 0)], 0)
@@ -102,7 +161,7 @@ def box_sums(image: np.ndarray, reach: int) -> np.ndarray:
 
 
 def _differences(image: np.ndarray, usable: np.ndarray, lag: int, order: int) -> np.ndarray:
-    """First or second ones along both axes, scaled to keep the variance of independent pixels."""
+    """First or second differences along both axes, with the variance of independent pixels."""
     parts = []
     for values, kept in ((image, usable), (image.T, usable.T)):
         for _ in range(order):

@@ -7,7 +7,7 @@ from scipy import ndimage, signal
 
 from egljax import Observations
 from egljax.data.stamp_noise import StampNoise
-from egljax.noise.correlations import padded
+from egljax.noise.covariance import aperture_factor, to_lags
 from tests.galaxies import at_snr, draw, typical
 
 IMAGE, PSF = typical()
@@ -87,7 +87,7 @@ def test_correlations_are_measured(weight):
     data = Observations(MODELS + COLOURED, weight)
     assert "correlated" in said(data, quick=True) and "weights" not in said(data)
     found, true = data.with_measured_noise().correlation, signal.correlate2d(KERNEL, KERNEL)
-    np.testing.assert_allclose(found[5, 0], padded(true), atol=0.02)
+    np.testing.assert_allclose(found[5, 0], to_lags(true), atol=0.02)
     assert found[5, 0].sum() == pytest.approx(true.sum(), rel=0.06)
     assert said(data.replace(correlation=true)) == said(data.replace(noise_image=COLOURED[0])) == ""
 
@@ -95,6 +95,17 @@ def test_correlations_are_measured(weight):
 def test_galaxies_that_fill_their_stamps_are_not_taken_for_correlations():
     data = Observations(draw(galsim.Sersic(4, 6, flux=3e4)) + COLOURED, 1.0).with_measured_noise()
     assert data.correlation[0, 0].sum() == pytest.approx(KERNEL.sum() ** 2, rel=0.15)
+
+
+@pytest.mark.parametrize("sigma", [0.345, 1.2])
+def test_the_power_under_a_galaxy_is_found_for_faint_and_for_wide_correlations(sigma):
+    kernel = np.exp(-(np.arange(-5, 6) ** 2) / (2 * sigma**2))
+    kernel = np.outer(kernel, kernel) / (kernel @ kernel)
+    white = np.random.default_rng(2).normal(size=(128, 48, 48))
+    noise = ndimage.convolve(white, kernel, mode="wrap", axes=(1, 2))
+    data = Observations(MODELS[10] + 3 * noise, 1.0, psf=PSF).with_measured_noise()
+    found = aperture_factor(data.correlation[0, 0], 3) / data.weight[0, 0, 0, 0] ** 0.5
+    assert found == pytest.approx(3 * aperture_factor(signal.correlate2d(kernel, kernel), 3), 0.02)
 
 
 def test_each_band_has_its_own_verdict():
