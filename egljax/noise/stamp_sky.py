@@ -95,7 +95,7 @@ def pooled_noise(skies: Sequence[StampSky], psf: TypicalPsf | None = None) -> No
     """
     pulls = [np.where(s.free, s.light * s.claimed * (s.rms / s.excess), np.nan) for s in skies]
     whole = mosaic(pulls, np.nan)
-    count = np.count_nonzero(np.isfinite(whole))
+    count = int(np.isfinite(whole).sum())
     if count >= _FEWEST_POOLED and (fit := measure_noise(whole.__getitem__, whole.shape, psf)):
         return fit
     return NoiseFit(1.0, _few_stamps_correlation(whole, count), False)
