@@ -87,7 +87,7 @@ def _found_or_made(
             return jax.tree.leaves(exported.call(*leaves))
 
         flat.__name__ = unique
-        here = jax.sharding.SingleDeviceSharding(device)
+        here = jax.device_put(0, device).sharding
         placed = [jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=here) for like in shapes]
         return jax.jit(flat).lower(*placed), exported.out_tree
 

@@ -15,6 +15,7 @@ from egljax.backend import cache, programs
 VALUES = np.random.default_rng(0).normal(size=(4, 9)).astype("f")
 
 SCRIPT = """
+import jax
 import jax.numpy as jnp
 import numpy as np
 from egljax.backend.programs import program
@@ -26,19 +27,23 @@ enable_compilation_cache()
 def inverse(matrix):
     return jnp.linalg.inv(matrix)
 
-print(inverse(np.diag([2.0, 4.0]).astype(np.float32)).sum())
+second = jax.devices("cpu")[1]
+found = inverse(jax.device_put(np.diag([2.0, 4.0]).astype(np.float32), second))
+assert found.devices() == {second}
+print(found.sum())
 """
 
 
 def test_a_program_from_disk_can_call_lapack_and_is_not_spoilt_by_jaxs_cache(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
-    environment = os.environ | {"EGLJAX_CACHE": str(tmp_path / "cache")}
+    environment = os.environ | {"EGLJAX_CACHE": str(tmp_path / "cache"), "JAX_NUM_CPU_DEVICES": "2"}
     for how in ("compiled", "loaded", "compiled again", "loaded"):
         if how == "compiled again":
             (entry,) = (tmp_path / "cache").glob("v*-program-*")
             entry.unlink()
         printed = subprocess.check_output([sys.executable, tmp_path / "script.py"], env=environment)
         assert float(printed) == 0.75
+        assert len(list((tmp_path / "cache").glob("v*-program-*"))) == 1
 
 
 @partial(programs.program, static_argnames=("power",))
