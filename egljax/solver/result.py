@@ -18,8 +18,7 @@ from egljax.geometry.ellipse import Ellipse, apply, inverse
 from egljax.geometry.numerics import contract
 from egljax.geometry.shear import eta_to_e, eta_to_g
 from egljax.observe.psf import PsfShape
-from egljax.solver.ellipse_errors import EllipseErrors
-from egljax.solver.errors import Errors
+from egljax.solver.errors import EllipseErrors, Errors
 from egljax.solver.observation import Units
 from egljax.solver.rows import Rows
 from egljax.solver.search import ObservedEllipse, Search, bit

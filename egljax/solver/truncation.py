@@ -37,7 +37,7 @@ _HIDDEN = np.array([0.5, 1.0])
 #: A fit whose flux is over this many times as noisy as with even weights is an extrapolation, and
 #: each further factor of e adds so much to the error of η.
 _EXTRAPOLATING, _EXTRAPOLATED = 3.0, 0.05
-#: Those two errors, for b00, b10 and b20: the flux and the centroid suffer with the shape.
+#: The errors of b00, b10 and b20, over that of η: the flux and centroid suffer with the shape.
 _PER_ETA = np.array([1, 0.5, 0.5, 8**-0.5, 8**-0.5])
 #: Errors of η: one that is worth a flag, and one past which the root may be a false one.
 _SLIGHT_ERROR, _MOST_ERROR = 0.03, 0.3

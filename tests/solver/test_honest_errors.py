@@ -12,7 +12,7 @@ from astropy.table import Table
 import egljax
 from egljax import Flag
 from egljax.cli import main
-from egljax.solver.ellipse_errors import _flattening
+from egljax.solver.errors import _flattening
 from tests.galaxies import at_snr, draw, eta_of, exponential, noisy, psf_profile, typical
 
 PSF = typical()[1]
