@@ -60,7 +60,7 @@ class ShearSums:
     #: Whether the response holds only at zero shear, as the classical one does.
     linear: bool = False
     count: int = 0
-    #: Of each row's shape (2) and response (4), and of the products of those six.
+    #: The sums of each row's shape (2) and response (4), and of the products of those six.
     total: np.ndarray = field(default_factory=lambda: np.zeros(6))
     products: np.ndarray = field(default_factory=lambda: np.zeros((6, 6)))
     #: The products of each row's six with its nearest neighbour's, its second's and so on, and
@@ -70,7 +70,7 @@ class ShearSums:
 
     @classmethod
     def of_total(cls, total: np.ndarray, *, linear: bool = False) -> "ShearSums":
-        """From the six sums alone, which give a shear but no errors."""
+        """Sums of the shape (2) and the response (4) alone, which give a shear but no errors."""
         return cls(linear, 1, total, np.outer(total, total))
 
     def add(self, terms: Terms, places: np.ndarray | None = None) -> None:

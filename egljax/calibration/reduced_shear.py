@@ -79,7 +79,7 @@ class Secant(NamedTuple):
 
 
 def twist_variance(covariance: np.ndarray) -> float:
-    """That of the summed R₁₂ − R₂₁, from the covariance of the summed shape (2) and response (4).
+    """The variance of Σ w (R₁₂ − R₂₁), from the covariance of the summed shape and response.
 
     It is zero for bright galaxies of any shape. Pixel noise and blends scatter it as much as R_××.
     """

@@ -31,7 +31,7 @@ class Calibration(Rows):
     e: Numbers
     """The shape (e1, e2) in a round window. It is near the distortion for a bright galaxy."""
     weight: Numbers
-    """Near 1 for a bright galaxy. It allows for the shape noise as well as the pixel noise."""
+    """The weight: near 1 for a bright galaxy. It allows for shape noise and for pixel noise."""
     response: Numbers
     """R[i, j] = d(weight e_i)/dg_j / weight. It is noisy, and only its means are of use."""
     snr: Numbers
@@ -39,13 +39,13 @@ class Calibration(Rows):
     size: Numbers
     """σ² of the deconvolved object over σ² of the PSF. Stars scatter about zero."""
     flux: Numbers
-    """That of the Gaussian which has the object's flux and size in the window."""
+    """The flux of the Gaussian which has the object's flux and size in the window."""
     snr_dg: Numbers
     """The derivatives of ``snr`` by (g1, g2), which correct a cut on it."""
     size_dg: Numbers
-    """The same for ``size``."""
+    """The derivatives of ``size`` by (g1, g2)."""
     flux_dg: Numbers
-    """The same for ``flux``."""
+    """The derivatives of ``flux`` by (g1, g2)."""
     centroid: Numbers
     """(x, y) in pixels of the first exposure."""
     flags: Numbers
@@ -55,9 +55,9 @@ class Calibration(Rows):
     band_flux: Numbers | None = field(default=None, kw_only=True)
     """Each band's flux in one deconvolved window: their ratios are colours, whatever the seeing."""
     band_flux_err: Numbers | None = field(default=None, kw_only=True)
-    """Its standard errors."""
+    """The standard errors of ``band_flux``."""
     band_flux_dg: Numbers | None = field(default=None, kw_only=True)
-    """Its derivatives by (g1, g2), of shape (bands, 2)."""
+    """The derivatives of ``band_flux`` by (g1, g2), of shape (bands, 2)."""
     masked_fraction: Numbers | None = field(default=None, kw_only=True)
     """From ``calibrate_image``: the share of the window that is masked or off the image."""
     edge_distance: Numbers | None = field(default=None, kw_only=True)
@@ -72,7 +72,7 @@ class Calibration(Rows):
 
     @property
     def window_snr(self) -> Numbers:
-        """``snr``, likewise. A selection may use either name."""
+        """``snr``, under a name that a ``FitResult`` does not share. A selection may use either."""
         return self.snr
 
     def mean_shear(self, selection: Selection = None) -> tuple[np.ndarray, np.ndarray]:

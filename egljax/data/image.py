@@ -36,12 +36,12 @@ class Image:
     """One CCD or one band of a coadd, or a range of its rows. The arrays are (H, W)."""
 
     counts: np.ndarray
-    """Finite everywhere, if they are from a file. A user's may have NaN, and be a memory map."""
+    """The pixels. A file's are finite; a user's may have NaN, and be a memory map."""
     good: np.ndarray
     """False where a pixel is masked, saturated, blank or without weight."""
     saturated: np.ndarray
     noise: Noise = Noise()  # noqa: RUF009
-    """As its file or its user states it, until it is held to the pixels."""
+    """The noise as its file or its user states it, until it is held to the pixels."""
     _: KW_ONLY
     noise_image: np.ndarray | None = None
     """Pure noise that went through the same processing as the counts."""

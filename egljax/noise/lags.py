@@ -20,19 +20,21 @@ _FEATHER, _EDGE = 1.5, 5.0
 #: Lags are measured out to this many σ of the PSF, within this range of pixels.
 _REACH, _REACH_RANGE = 9.0, (14, 48)
 _FEWEST_PIXELS = 1500
+#: Objects that stand out skew the sky by up to this many times the share that they light.
+_SKEW_OF_OBJECTS = 20.0
 
 
 class SkyLags(NamedTuple):
     """The sky's covariance, in units of the rms that was stated for each pixel."""
 
     covariance: np.ndarray
-    """Square, with zero lag in the middle."""
+    """A square of lags, with zero lag in the middle."""
     pixels: float
     """The effective number of pixels that it was measured on."""
     sigma: float
     """The PSF's σ, in pixels."""
     lit: float
-    """The share of the image at which objects stand out of the noise."""
+    """The share of the image at which objects stand out of the noise, or would but for confusion."""
 
     @property
     def steps(self) -> np.ndarray:
@@ -52,7 +54,7 @@ class SkyLags(NamedTuple):
 
 
 def sky_lags(pixels: Whitened, shape: Sequence[int], sigma: float, most: int) -> SkyLags | None:
-    """From about ``most`` pixels, under a PSF of this σ. None if too few of them are sky."""
+    """The covariance under a PSF of this σ, on about ``most`` pixels; None if few are sky."""
     values, usable = _boxes(pixels, shape, most)
     if np.count_nonzero(usable) < _FEWEST_PIXELS:
         return None
@@ -108,8 +110,11 @@ def _between_objects(
     sample = smooth if usable.all() else smooth[down @ usable.astype(np.float32) @ across.T > 0.5]
     if not sample.size:
         return np.zeros_like(values), 1.0
-    middle = np.median(sample.ravel()[:: 1 + sample.size // 100_000])
-    lit = abs(smooth - middle) > _OBJECT * robust_scatter(sample)
+    some = sample.ravel()[:: 1 + sample.size // 100_000]
+    low, middle, high = np.percentile(some, [15.866, 50, 84.134])
+    lit = abs(smooth - middle) > _OBJECT * (middle - low)
+    # Where sources are confused, few stand out. But they skew the sky, as noise does not.
+    share, skew = lit.sum() / sample.size, (high - middle) / ((middle - low) or np.inf) - 1
     down, across = gaussians(_FEATHER * sigma)
     clear = np.maximum(1 - 4 * step**2 * (down.T @ lit.astype(np.float32) @ across), 0)
     # An object just beyond a box's edge cannot be seen, so the edges are feathered too.
@@ -118,4 +123,6 @@ def _between_objects(
     inner = np.s_[:, 1:-1, 1:-1]
     sharp = np.diff(values[:, 1:-1], 2, 2) + np.diff(values[..., 1:-1], 2, 1)
     clear[inner] *= sharp > -_HIT * robust_scatter(sharp[usable[inner]])
-    return clear * clear * (3 - 2 * clear) * usable, float(lit.sum() / sample.size)
+    return clear * clear * (3 - 2 * clear) * usable, float(
+        max(share, skew - _SKEW_OF_OBJECTS * share)
+    )

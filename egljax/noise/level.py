@@ -31,7 +31,7 @@ class Roughness(NamedTuple):
     levels: np.ndarray
     """For each pattern, the σ of white noise that has its power."""
     pixels: int
-    """How many were used."""
+    """The number of pixels that were used."""
     noisy: bool
     """False if the patterns are those of light and rounding, as in a model."""
 
@@ -52,7 +52,7 @@ class Roughness(NamedTuple):
 
 
 def roughness(pixels: Whitened, shape: Sequence[int], most: int = 300_000) -> Roughness | None:
-    """From the darker half of about ``most`` pixels. None if too few of them are usable."""
+    """The roughness of the darker half of about ``most`` pixels; None if too few are usable."""
     powers, count, peak, samples = np.zeros(3), 0, 0.0, []
     for region in _strips(shape, most):
         light, squares = _filtered(pixels(region))

@@ -27,11 +27,11 @@ class Noise(NamedTuple):
     """
 
     inverse_variance: Any = None
-    """(..., H, W), or what broadcasts to that. Zero masks a pixel. None if it is not known yet."""
+    """Weights (..., H, W), or what broadcasts to that. Zero masks a pixel. None if unknown."""
     correlation: Any = None
     """(..., lags, lags), with odd sides, and 1 at zero lag in the middle. None for white noise."""
     unit: Any = 1.0
-    """In the pixels' own unit. It keeps the inverse variance within the range of float32."""
+    """The σ of a pixel of unit weight, in counts. It keeps the weights within float32's range."""
 
     @classmethod
     def from_inverse_rms(cls, inverse_rms: np.ndarray) -> "Noise":

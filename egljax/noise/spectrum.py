@@ -40,6 +40,8 @@ _OF_GALAXIES = (_NONE, 0.5, 3.0, 30.0)
 _OF_LEVEL = (_NONE, 0.05)
 #: A stated correlation has errors of its own, so it is kept if its terms need no more than this.
 _OF_STATED = 0.03
+#: Where the galaxies' power ends, noise leaves at least this share of the sky's. Light leaves less.
+_LEAST_NOISE = 0.003
 #: White noise, and then its stated level, are given up where their probability falls below this.
 _UNLIKELY = 0.02
 _FIRST_STEPS, _LAST_STEPS = 5, 2
@@ -59,8 +61,10 @@ class NoiseFit(NamedTuple):
 def fit_spectrum(
     lags: SkyLags, psf: TypicalPsf | None, stated: np.ndarray | None = None
 ) -> NoiseFit | None:
-    """The noise in the sky's covariance; None if that refutes a ``stated`` correlation."""
+    """The noise in the sky's covariance; None if it has none, or refutes the ``stated``."""
     power, k = lags.spectrum(lags.covariance), lags.wavenumbers()
+    if psf is not None and not _has_noise(power, abs(k), lags.sigma):
+        return None
     limit = _limit(power, abs(k), lags.sigma)
     edge = np.maximum(np.maximum(abs(k.real), abs(k.imag)), abs(k) / _CORNER) / limit
     used = edge < 1
@@ -82,16 +86,16 @@ def fit_spectrum(
     solution[:3] = np.linalg.lstsq(terms[:3, outer].T, start)[0]
     priors = _priors(np.append(groups, [4] * len(galaxies)))
     # Coarse input pixels leave noise as wide as the PSF, which then looks like small galaxies. But
-    # many can hide only where many others are seen.
+    # many can hide only where many others are seen. Noise that is as stated needs no such help.
     small = priors[:, len(terms) :][:, : 3 * _SMALL_SIZES]
     typical = np.mean(power[abs(k) * lags.sigma < 1.5]) / level
-    np.minimum(small, max(_HIDDEN * lags.lit * typical, _NONE), out=small)
+    white = (priors[:, 1 : len(terms)] == _NONE).all(1)
+    small[~white] = np.minimum(small[~white], max(_HIDDEN * lags.lit * typical, _NONE))
     for _ in range(_FIRST_STEPS):
         solution = fit.step(solution, priors[-1:])[0]
     for _ in range(_LAST_STEPS):
         solution, evidence = fit.step(solution, priors)
 
-    white = (priors[:, 1 : len(terms)] == _NONE).all(1)
     near = white if stated is None else (priors[:, 1 : len(terms)] <= _OF_STATED).all(1)
     if evidence[near].sum() > _UNLIKELY:
         solution, evidence = fit.step(solution, priors[white & (priors[:, 0] > _OF_LEVEL[-1])])
@@ -111,6 +115,13 @@ def fit_spectrum(
     return NoiseFit(variance**0.5, correlation, False)
 
 
+def _has_noise(power: np.ndarray, k: np.ndarray, sigma: float) -> bool:
+    """Whether the sky has power that cannot have come through the PSF."""
+    end = min(_GALAXIES_END / sigma, _HIGHEST)
+    beyond = power[(k >= end) & (k < end + 2 * k[0, 1])]
+    return bool(beyond.mean() > _LEAST_NOISE * power[(k > 0) & (k < end / 2 + k[0, 1])].mean())
+
+
 class _Fit(NamedTuple):
     """power = exp(a · terms) + b · galaxies, where the solution holds a and then b."""
 
@@ -118,7 +129,7 @@ class _Fit(NamedTuple):
     terms: np.ndarray
     galaxies: np.ndarray
     scatter: float
-    """Of each mode's power, as a share of it."""
+    """The scatter of each mode's power, as a share of it."""
 
     def noise(self, solution: np.ndarray) -> np.ndarray:
         return np.exp(solution[: len(self.terms)] @ self.terms)

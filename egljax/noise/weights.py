@@ -40,11 +40,11 @@ class WeightReading:
     unit: float = 1.0
     """The map's typical 1/rms."""
     power: float = 1.0
-    """1 unless the map is not what it was said to be."""
+    """The power to which its 1/rms is raised: 1, unless it is not what it was said to be."""
     variance_per_count: float = 0.0
     """The objects' shot noise in the map, over its typical variance."""
     sky_variance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
-    """In square cells, over the typical variance, if the map has such shot noise."""
+    """The sky's variance in square cells, over the typical one, if the map has shot noise."""
 
     def relative(self, inverse_rms: np.ndarray, light: np.ndarray, first_row: int) -> np.ndarray:
         """Rows of 1/rms over its typical value, and 0 where the map is."""
@@ -56,7 +56,7 @@ class WeightReading:
         weight, shot = values**2, np.maximum(light, 0) * np.float32(self.variance_per_count)
         deficit = weight * (sky + shot)
         of_cell = np.where(deficit * _OWN_EXCESS < 1, deficit, 1) / sky
-        # A cell that straddles a change of depth has pixels far quieter than its median.
+        # A cell that straddles a change of depth has pixels of far less noise than its median.
         own = weight / np.maximum(1 - weight * shot, 1 / _OWN_EXCESS)
         return np.sqrt(np.where(weight * sky > _OWN_EXCESS, own, of_cell))
 
@@ -147,7 +147,7 @@ def as_depth(inverse_rms: np.ndarray, good: np.ndarray) -> None:
 
 
 def _power(claimed: np.ndarray, light: np.ndarray, missed: float) -> float | None:
-    """From the scatter of the pixels that the map calls noisiest and quietest, if it is wrong."""
+    """The power that mends a wrong map, from the scatter of its highest and lowest weights."""
     order = np.argsort(claimed, kind="stable")
     for share in (3, 10, 30):
         count = len(order) // share

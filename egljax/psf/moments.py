@@ -1,13 +1,12 @@
-"""Adaptive moments of many stars at once, in NumPy, so that a first pass compiles nothing.
+"""Second moments as (σ, e1, e2), and the adaptive moments of many stars at once.
 
-They are those of the elliptical Gaussian that fits best, as in a native fit of order 2.
+Those are of the elliptical Gaussian that fits best, as in a native fit of order 2. All is in NumPy,
+so that a first pass compiles nothing.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-
-from egljax.psf.ellipses import to_covariance, to_shape
 
 _MOST_STEPS = 30
 _CONVERGED = 2e-5
@@ -17,7 +16,7 @@ _CURVATURE, _FACTORS = [[3, 4], [4, 5]], np.array([[2, 1], [1, 2]])
 
 
 class AdaptiveMoments(NamedTuple):
-    """NaN where no Gaussian fits."""
+    """The Gaussian that fits each stamp, in pixels; NaN where none does."""
 
     centroid: np.ndarray
     shape: np.ndarray
@@ -29,7 +28,7 @@ class AdaptiveMoments(NamedTuple):
 def adaptive_moments(
     image: np.ndarray, weight: np.ndarray, center: np.ndarray, shape: np.ndarray
 ) -> AdaptiveMoments:
-    """Of stamps, from a guess of each one's (x, y) and of its (σ, e1, e2)."""
+    """Fit stamps, from a guess of each one's (x, y) and of its (σ, e1, e2)."""
     count, height, width = image.shape
     image, weight = (
         part.reshape(count, height * width).astype(np.float32) for part in (image, weight)
@@ -81,8 +80,27 @@ def adaptive_moments(
 
 
 def _exponents(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Of Gaussians with a peak of 1."""
+    """The coefficients of _POWERS in the exponents of Gaussians with a peak of 1."""
     inverse = np.linalg.inv(covariance)
     slope = np.einsum("nij,nj->ni", inverse, mean)
     curvature = inverse[:, [0, 0, 1], [0, 1, 1]] * [-0.5, -1, -0.5]
     return np.column_stack([-np.sum(slope * mean, -1) / 2, slope, curvature])
+
+
+def to_covariance(shape: np.ndarray) -> np.ndarray:
+    """(n, 3) rows of σ, e1, e2 as (n, 2, 2) second moments."""
+    sigma, e1, e2 = shape.T
+    with np.errstate(all="ignore"):
+        half_trace = sigma**2 / np.sqrt(1 - e1**2 - e2**2)
+        return np.moveaxis(half_trace * np.array([[1 + e1, e2], [e2, 1 - e1]]), -1, 0)
+
+
+def to_shape(covariance: np.ndarray) -> np.ndarray:
+    """(n, 2, 2) second moments as (n, 3) rows of σ, e1, e2."""
+    xx, xy, yy = covariance[:, 0, 0], covariance[:, 0, 1], covariance[:, 1, 1]
+    return np.stack([(xx * yy - xy**2) ** 0.25, (xx - yy) / (xx + yy), 2 * xy / (xx + yy)], -1)
+
+
+def transformed(covariance: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    """The second moments after a linear map."""
+    return linear @ covariance @ linear.swapaxes(-1, -2)

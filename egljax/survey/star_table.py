@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from egljax.data import schema
-from egljax.psf.ellipses import to_covariance, to_shape, transformed
+from egljax.psf.moments import to_covariance, to_shape, transformed
 from egljax.survey.inputs import Chip
 from egljax.survey.run import Run
 

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from scipy import fft
+from scipy.signal import fftconvolve
 
 from egljax import sim
+from egljax.noise.covariance import aperture_factor
 from egljax.noise.level import roughness
 from egljax.noise.measure import measure_noise
 from egljax.noise.model import Noise
@@ -69,6 +71,16 @@ def test_a_stated_level_is_kept_only_if_the_pixels_agree(deep, stated, kept):
     found = measured(image / stated, deep.psf)
     assert found.as_stated == kept
     assert stated * found.rms == pytest.approx(0.43, rel=0.004)
+
+
+@pytest.mark.parametrize("kind", ["white", "bilinear"])
+@pytest.mark.parametrize("density", [0.004, 0.011])
+def test_confused_stars_are_not_taken_for_noise(deep, kind, density):
+    points = 61 * (np.random.default_rng(1).random((SIDE, SIDE)) < density)
+    power = POWERS[kind] / POWERS[kind].mean()
+    found = measured(1.1 * (fftconvolve(points, deep.psf, "same") + noise_with(power)), deep.psf)
+    true = aperture_factor(Noise().with_power(power).correlation, 2)
+    assert found.rms * aperture_factor(found.correlation, 2) == pytest.approx(1.1 * true, rel=0.03)
 
 
 def test_too_little_sky_gives_no_answer(deep):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from egljax import InputError
-from egljax.psf.ellipses import to_covariance, to_shape
+from egljax.psf.moments import to_covariance, to_shape
 from egljax.survey.extraction import extract
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.stamps import Segmented, cut_stamps

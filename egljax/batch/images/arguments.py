@@ -134,7 +134,7 @@ def _psfs(psf: Given, oversampling: Given, count: int, shape: tuple[int, ...]) -
 
 
 def _is_model(psf: Given) -> bool:
-    return callable(psf) or hasattr(psf, "draw")
+    return (callable(psf) or hasattr(psf, "draw")) and not is_galsim_image(psf)
 
 
 def _stacked(parts: Given) -> Given:
@@ -146,9 +146,10 @@ def _stacked(parts: Given) -> Given:
 def _psf(psf: Given, band: int, count: int, factor: float, shape: tuple[int, ...]) -> PsfModel:
     if hasattr(psf, "draw") and hasattr(psf, "oversampling"):
         return psf  # type: ignore[return-value]
-    if callable(psf):
+    if _is_model(psf):
         return FunctionPsf(
-            lambda x, y: _psf_image(for_each_band("psf", psf(x, y), count)[band]), factor
+            lambda x, y: _psf_image(for_each_band("psf", psf(x, y), count)[band]),
+            factor,  # type: ignore
         )
     images = as_array(psf, "psf")
     if images.ndim == 2 or images.shape[:-2] == (1, 1):

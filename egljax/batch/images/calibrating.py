@@ -16,9 +16,9 @@ from jaxtyping import Array
 from egljax.backend.forks import refuse_if_forked
 from egljax.backend.programs import program
 from egljax.batch.images.arguments import galsim_jacobian, read_draws, read_images
+from egljax.batch.images.cells import TWINS, CellCore, agreed_places, cell_side, cores, each_once
 from egljax.batch.images.coverage import BandSets, at, blank_blocks, gap_distances, middles
 from egljax.batch.images.setup import choose_setup, nearest_axes, read_frame, read_window, with_side
-from egljax.batch.images.tiling import TWINS, CellCore, agreed_places, cell_side, cores, each_once
 from egljax.calibration.image import cell as core_of
 from egljax.calibration.image.cell import Cell, Setup
 from egljax.calibration.image.filters import Filters

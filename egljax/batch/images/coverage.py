@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from egljax.batch.images.tiling import CellCore
+from egljax.batch.images.cells import CellCore
 
 #: The side of a block, in pixels. The last block along each axis takes in the remainder.
 BLOCK = 8

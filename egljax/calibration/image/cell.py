@@ -25,7 +25,7 @@ from egljax.flags import Flag
 
 #: Seeds are sought down to this share of the floor, since a pixel is lower than its peak.
 _SEED_SHARE = 0.88
-#: Their floor is set in blocks of pixels with this side.
+#: The seeds' floor is set in blocks of pixels with this side.
 _BLOCK = 8
 _LEAST_WEIGHT = 1e-7
 _NOTICED_MASK = 1e-3
@@ -73,7 +73,7 @@ def measure(cell: Cell, filters: Filters, setup: Setup) -> tuple[Calibration, In
     windows, layout = setup.windows, setup.layout
     fields = Fields.of(*cell, filters, setup.shares)
     smoothers = smoothers_of(windows, setup.frame, layout)
-    rms = _quietest(cell.rms) * setup.shares[:, None, None]
+    rms = _least_rms(cell.rms) * setup.shares[:, None, None]
     floor = jnp.sqrt(jnp.sum(rms**2 * filters.variance[:, 1, DETECTING, None, None], 0))
     floor = jnp.repeat(jnp.repeat(_SEED_SHARE * FLOOR * floor, _BLOCK, 0), _BLOCK, 1)
     pixels, count = seeds(*jax.lax.stop_gradient((fields.combined[0], floor, smoothers[0])), layout)
@@ -98,13 +98,13 @@ def measure(cell: Cell, filters: Filters, setup: Setup) -> tuple[Calibration, In
 
 
 def in_unit(rows: Calibration, unit: float) -> Calibration:
-    """The same with its fluxes times the unit in which they were measured."""
+    """The rows, with their fluxes times the unit in which they were measured."""
     fluxes = ("flux", "flux_dg", "band_flux", "band_flux_err", "band_flux_dg")
     return replace(rows, **{name: getattr(rows, name) * unit for name in fluxes})
 
 
-def _quietest(rms: Array) -> Array:
-    """In blocks of pixels, a level that the noise about no peak there is far below."""
+def _least_rms(rms: Array) -> Array:
+    """The least rms in each block of pixels and the eight around it."""
     side = rms.shape[-1] // _BLOCK
     blocks = jnp.where(rms > 0, rms, jnp.inf).reshape(len(rms), side, _BLOCK, -1).min(2)
     blocks = blocks.reshape(len(rms), side, side, _BLOCK).min(-1)

@@ -39,7 +39,7 @@ class Smoother(NamedTuple):
 
     @classmethod
     def of(cls, sigma: Array, frame: Array, reach: int) -> "Smoother":
-        """With this σ in the world frame."""
+        """A smoother with this σ in the world frame."""
         steps = np.arange(-reach, reach + 1, dtype=frame.dtype)
         x, y = (grid.ravel() for grid in np.meshgrid(steps, steps))
         u, v = (frame[:, :1] * x + frame[:, 1:] * y) / sigma
@@ -50,7 +50,7 @@ class Smoother(NamedTuple):
     def derivatives(
         self, patches: Array, offset: Float[Array, "2 peaks"], terms: int = len(_POWERS)
     ) -> Float[Array, "terms peaks"]:
-        """Those of the smoothed field, at a world offset from each patch's middle.
+        """The derivatives of the smoothed field, at a world offset from each patch's middle.
 
         Moving a Gaussian multiplies it by an exponential, so one table serves every peak.
         """
@@ -111,13 +111,13 @@ def _maps() -> _Maps:
 
 
 def _raising(axis: int) -> np.ndarray:
-    """One more derivative along an axis."""
+    """The matrix that takes one more derivative along an axis."""
     raised = [(a + 1 - axis, b + axis) for a, b in _POWERS]
     return np.array([[float(row == column) for column in _POWERS] for row in raised])
 
 
 def _lowering(axis: int) -> np.ndarray:
-    """One fewer, times how many there were."""
+    """The matrix that takes one derivative fewer, times how many there were."""
     return _raising(axis).T * np.array(_POWERS)[:, axis, None]
 
 

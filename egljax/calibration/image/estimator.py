@@ -17,9 +17,10 @@ from egljax.calibration.stamps.estimator import Estimate, positive
 
 #: The S/N in the window that detects, with the added noise, at which the weight is 0 and full.
 FLOOR, _ABOVE_FLOOR = 4.5, 9.0
-#: The same for 4 det / trace² of the curvature. It is 0 where a maximum meets a saddle.
+#: The range of 4 det / trace² of the curvature in which the weight rises. It is 0
+#: where a maximum meets a saddle.
 _ROUNDNESS = (0.05, 0.9)
-#: The same for the curvature over its noise.
+#: The range of the curvature over its noise in which the weight rises.
 _SHARPNESS = (0.5, 3.5)
 #: The weight is halved where the main window would move the peak by this many σ.
 _DRIFT = 0.35
@@ -47,7 +48,7 @@ def estimate(
     windows: Windows,
     network: Network = TUNED,
 ) -> Estimate:
-    """For a bright Gaussian galaxy, its distortion, size and flux.
+    """Each peak's shape and weight. A bright Gaussian galaxy gets its distortion, size and flux.
 
     ``star`` holds F and −∇²F/2 of a point source of unit flux, in the main window.
     """
@@ -62,7 +63,7 @@ def estimate(
     each /= jnp.sqrt(1 + jnp.sum(each**2, 1, keepdims=True) / _LARGEST_SHAPE**2)
 
     faintness = noise.detection / peak
-    gain, inward, outward = network(
+    log_weight, inward, outward = network(
         [
             *(8 * faintness - 1, jnp.log(faintness + 0.02) + 2),
             *(5 * curvature - 3.5),
@@ -73,7 +74,7 @@ def estimate(
         ]
     )
     e = each[MAIN] + inward * (each[DETECTING] - each[MAIN]) + outward * (each[WIDE] - each[MAIN])
-    weight = jnp.exp(gain) / (1 + scatter[MAIN] / (_SHAPE_NOISE * sensitivity[MAIN]) ** 2)
+    weight = jnp.exp(log_weight) / (1 + scatter[MAIN] / (_SHAPE_NOISE * sensitivity[MAIN]) ** 2)
 
     first = jnp.maximum(curvature[DETECTING], 1e-4)
     weight *= _rise(1 / faintness, FLOOR, _ABOVE_FLOOR)

@@ -24,30 +24,30 @@ from egljax.geometry.ellipse import inverse
 
 #: The added noise's share of the data's variance. Less would make the response noisier.
 _ADDED = 0.1
-#: The window ends before the PSF passes less than this.
+#: The window ends before the PSF's transfer function falls below this.
 _FAINTEST = 2e-3
 #: It ends over a range of k of this, over the filters' reach, so that they die away within it.
 _TAPER = 4.4
 #: No mode is taken to have less than this share of the mean noise power.
-_QUIETEST = 1e-3
-#: Of the polynomial in κ that ln N is.
+_NOISE_FLOOR = 1e-3
+#: The degree of ln N, as a polynomial in κ.
 _DEGREE = 5
 
 
 class Filters(NamedTuple):
-    """One band's. Noise is in units of the pixels' rms."""
+    """One band's filters. Noise is in units of the pixels' rms."""
 
     modes: Complex[Array, "2 side side"]
-    """On the cell's own modes, to F + iQ from image + i draw and from its conjugate."""
+    """The filters on the cell's modes: to F + iQ from image + i draw and from its conjugate."""
     variance: Float[Array, "2 4"]
-    """Of F in each window, without the added noise and with it."""
+    """The variance of F in each window, without the added noise and with it."""
     shape_variance: Float[Array, "4"]
-    """Of σ² (F_xx − F_yy)/2."""
+    """The variance of σ² (F_xx − F_yy)/2."""
     star: Float[Array, "2 4"]
     """F and −∇²F/2 of a point source of unit flux."""
 
     def fields(self, image: Array, draw: Array) -> Float[Array, "2 side side"]:
-        """F and Q. One complex FFT each way is quicker than two real ones."""
+        """The fields F and Q. One complex FFT each way is quicker than two real ones."""
         modes = jnp.fft.fft2(jax.lax.complex(image, draw))
         conjugate = jnp.roll(modes[::-1, ::-1], 1, (0, 1)).conj()
         both = jnp.fft.ifft2(self.modes[0] * modes + self.modes[1] * conjugate)
@@ -75,25 +75,27 @@ def design(
     )
     near = (abs(x) < layout.reach + 0.5) & (abs(y) < layout.reach + 0.5)[:, None]
     transfer = _transform(psf * near / psf.sum(), k, k, (y, x))
-    passed = transfer.real**2 + transfer.imag**2
+    transfer_power = transfer.real**2 + transfer.imag**2
     power = _transform(covariance, k, k).real
-    noise = jnp.maximum(power, _QUIETEST * power.mean()) / jnp.maximum(passed, _FAINTEST**2 / 16)
-    undoing = transfer.conj() / jnp.maximum(passed, _FAINTEST**2 / 16)
+    noise = jnp.maximum(power, _NOISE_FLOOR * power.mean()) / jnp.maximum(
+        transfer_power, _FAINTEST**2 / 16
+    )
+    deconvolution = transfer.conj() / jnp.maximum(transfer_power, _FAINTEST**2 / 16)
 
-    guard, guard_slope = _guard(kappa, passed, frame, _TAPER / layout.reach)
+    cutoff, cutoff_slope = _cutoff(kappa, transfer_power, frame, _TAPER / layout.reach)
     gaussian = jnp.exp(-(windows.base**2) * kappa)
-    window = gaussian * guard
-    window_slope = gaussian * guard_slope - windows.base**2 * window
+    window = gaussian * cutoff
+    window_slope = gaussian * cutoff_slope - windows.base**2 * window
 
     first = windows.sigma[DETECTING] ** 2
-    rounded, slope = _round_envelope(noise, first * kappa, guard)
+    rounded, slope = _round_envelope(noise, first * kappa, cutoff)
     added = jnp.maximum(rounded - noise, _ADDED / 4 * noise)
     draw = jnp.sqrt(added)
     stand_in = window * first * slope / 2 * (noise + added) / draw
     modes = jnp.array(
         [
-            [window * undoing, window * draw],
-            [window_slope * undoing, window_slope * draw + stand_in],
+            [window * deconvolution, window * draw],
+            [window_slope * deconvolution, window_slope * draw + stand_in],
         ]
     )
     # Kernels of a fixed reach give each pixel the same F and Q, whichever cell it lies in.
@@ -105,7 +107,7 @@ def design(
     def mean(values: Array) -> Array:
         return jnp.mean(values, (-2, -1))
 
-    each = guard * jnp.exp(-(windows.sigma[:, None, None] ** 2) * kappa)
+    each = cutoff * jnp.exp(-(windows.sigma[:, None, None] ** 2) * kappa)
     return Filters(
         modes=_transform(kernels, own, own),
         variance=jnp.stack([mean(each**2 * noise), mean(each**2 * (noise + added))]),
@@ -124,22 +126,22 @@ def _transform(
     return jnp.matmul(rows, jnp.matmul(images, columns, precision="highest"), precision="highest")
 
 
-def _guard(kappa: Array, passed: Array, frame: Array, width: float) -> tuple[Array, Array]:
+def _cutoff(kappa: Array, transfer_power: Array, frame: Array, width: float) -> tuple[Array, Array]:
     """A round taper that ends before the PSF or the pixels do, and its derivative by κ."""
     k = jnp.sqrt(2 * kappa + 1e-12)
     nyquist = math.pi / jnp.sqrt(jnp.sum(frame**2, 0)).max()
-    blind = jnp.where(passed < _FAINTEST**2, k, nyquist).min()
+    blind = jnp.where(transfer_power < _FAINTEST**2, k, nyquist).min()
     end = jax.lax.stop_gradient(jnp.maximum(jnp.minimum(blind, nyquist) - 2.5 * width, 4 * width))
     past = (k - end) / width
     slope = -jnp.exp(-(past**2) / 2) / (math.sqrt(2 * math.pi) * width * jnp.maximum(k, width))
     return erfc(past / math.sqrt(2)) / 2, slope
 
 
-def _round_envelope(noise: Array, kappa: Array, guard: Array) -> tuple[Array, Array]:
+def _round_envelope(noise: Array, kappa: Array, cutoff: Array) -> tuple[Array, Array]:
     """A smooth function of κ a little above the noise at every angle, and its log's derivative."""
     # Beyond the window, x levels off, so the polynomial cannot run away.
     x, x_slope = 1 - 2 * jnp.exp(-kappa / 6), jnp.exp(-kappa / 6) / 3
-    weight = jnp.exp(-kappa) * guard**2
+    weight = jnp.exp(-kappa) * cutoff**2
 
     def recur(terms: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         """Stieltjes's rule for polynomials that are orthonormal under the weight, with slopes."""

@@ -18,7 +18,7 @@ DETECTING, MAIN, WIDE, PHOTOMETRIC = range(4)
 #: A peak this far outside a cell's core, in pixels, still has its row.
 RIM = 2
 
-#: In pixels. A narrower window would hold modes beyond the Nyquist frequency.
+#: The least σ in pixels. A narrower window would hold modes beyond the Nyquist frequency.
 _NARROWEST = 1.5
 #: Fluxes are measured in a window at least this much wider than the worst band's PSF.
 _PHOTOMETRIC = 1.4
@@ -39,14 +39,14 @@ class Windows(NamedTuple):
     """The round Gaussians that a whole image shares."""
 
     sigma: Float[Array, "4"]
-    """DETECTING, MAIN, WIDE and PHOTOMETRIC."""
+    """The σ of each: DETECTING, MAIN, WIDE and PHOTOMETRIC."""
     base: Float[Array, ""]
-    """That of the one field that is made by FFT. Sums over its pixels give the others."""
+    """The σ of the one field that is made by FFT. Sums over its pixels give the others."""
     psf_sigma: Float[Array, ""]
 
     @classmethod
     def of(cls, psf_sigma: float, worst: float, window: float, frame: np.ndarray) -> "Windows":
-        """For a typical PSF, and that of the worst band."""
+        """The windows for a typical PSF's σ and the worst band's, in pixels."""
         coarse = float(np.linalg.norm(frame, 2))
         first = max(window * psf_sigma, _NARROWEST * coarse)
         sigma = [first * ratio for ratio in RATIOS]
@@ -61,7 +61,7 @@ class CellLayout:
 
     side: int
     reach: int
-    """Of the filters."""
+    """How far the filters reach."""
     patches: tuple[int, ...]
     """The reach of the sums for each window."""
     capacity: int
@@ -79,7 +79,7 @@ class CellLayout:
 
     @classmethod
     def of(cls, windows: Windows, frame: np.ndarray, side: int) -> "CellLayout":
-        """That of a cell with this side."""
+        """The layout of a cell with this side."""
         fine = float(np.linalg.norm(np.linalg.inv(frame), 2))
         coarse = float(np.linalg.norm(frame, 2))
         first = _rung(float(windows.sigma[DETECTING]) * fine)

@@ -31,7 +31,7 @@ class Fields(NamedTuple):
 
     @classmethod
     def of(cls, image: Array, rms: Array, draw: Array, filters: Filters, shares: Array) -> "Fields":
-        """All but the shares have bands on their first axis."""
+        """Filter a cell. Every argument has the bands on its first axis."""
 
         def one(image: Array, rms: Array, draw: Array, filters: Filters) -> tuple[Array, Array]:
             pair, rms = filled(jnp.stack([jnp.where(rms > 0, image, 0), rms * draw]), rms)
@@ -47,7 +47,7 @@ class Fields(NamedTuple):
 
 
 class PeakSums(NamedTuple):
-    """What a shear changes."""
+    """The sums about each peak, which a shear changes."""
 
     shape: Float[Array, "windows low peaks"]
     """F and its derivatives, each times the window's σ to its order."""
@@ -71,12 +71,12 @@ class Maxima(NamedTuple):
     found: Bool[Array, " peaks"]
     sums: PeakSums
     by_shear: PeakSums
-    """With (g1, g2) on a new first axis."""
+    """The sums' derivatives, with (g1, g2) on a new first axis."""
     surroundings: Place
 
 
 def smoothers_of(windows: Windows, frame: Array, layout: CellLayout) -> list[Smoother]:
-    """What widens the base field to each window."""
+    """The Gaussians that widen the base field to each window."""
     widths = jnp.sqrt(windows.sigma**2 - windows.base**2)
     return [Smoother.of(widths[k], frame, reach) for k, reach in enumerate(layout.patches)]
 

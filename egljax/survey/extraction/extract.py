@@ -33,12 +33,12 @@ class Extraction:
 
     @property
     def correlation(self) -> np.ndarray | None:
-        """Of the noise of two pixels at each lag, with 1 in the middle; None if it is white."""
+        """The noise's correlation at each lag, with 1 in the middle; None if it is white."""
         return self.sky.correlation
 
     @property
     def psf_degree(self) -> int | None:
-        """That of the stars' PSF, which may be lower than was asked for."""
+        """The degree of the stars' PSF, which may be lower than was asked for."""
         return None if self.star_psf is None else int(self.star_psf.powers.max())
 
     def frame(self, pixels: Image) -> CleanImage:

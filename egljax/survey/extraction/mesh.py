@@ -1,11 +1,14 @@
-"""Values at the centres of equal cells of an image, interpolated linearly."""
+"""Values at the centres of equal cells of an image, interpolated linearly.
+
+A whole image is two small matrix products, where SciPy's interpolators visit each pixel.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 
 def cell_centers(cells: int, side: int) -> np.ndarray:
-    """Along one axis, in pixels."""
+    """The cells' centres along one axis, in pixels."""
     return (np.arange(cells) + 0.5) * side / cells - 0.5
 
 
@@ -22,6 +25,6 @@ def interpolation(cells: int, side: int) -> np.ndarray:
 
 
 def median_filter(mesh: np.ndarray) -> np.ndarray:
-    """3×3. The odd reflection keeps a gradient up to the edge."""
+    """The median of each 3×3 cells. The odd reflection keeps a gradient up to the edge."""
     padded = np.pad(mesh, 1, "reflect", reflect_type="odd")
     return np.median(sliding_window_view(padded, (3, 3)), (-2, -1))

@@ -199,7 +199,7 @@ def _normal_equations(found: MeasuredStars, basis: _Basis) -> _Normal:
 
 
 def _solve(normal: _Normal, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """(terms, functions)."""
+    """The coefficient (terms, functions) of each monomial in each basis function."""
     size = terms.shape[1] * normal.beta.shape[1]
     pairs = weight[:, None, None] * terms[:, :, None] * terms[:, None, :]
     alpha = np.tensordot(pairs, normal.alpha, (0, 0)).swapaxes(1, 2).reshape(size, size)

@@ -6,9 +6,8 @@ import numpy as np
 
 from egljax.noise.covariance import aperture_factor
 from egljax.noise.stamp_sky import box_sums
-from egljax.psf.ellipses import to_shape
 from egljax.psf.model import monomials, powers_up_to
-from egljax.psf.moments import adaptive_moments
+from egljax.psf.moments import adaptive_moments, to_shape
 from egljax.survey.extraction.sky import CleanImage
 from egljax.survey.extraction.stamps import CutStamps, Segmented, cut_stamps
 
@@ -64,10 +63,10 @@ class MeasuredStars(NamedTuple):
     stamps: CutStamps
     centroid: np.ndarray
     unit: float
-    """Of the stamps and the fluxes, in counts."""
+    """The unit of the stamps and the fluxes, in counts."""
 
     def take(self, which: np.ndarray | slice) -> "MeasuredStars":
-        """Some of them."""
+        """Some of the stars."""
         stamps = CutStamps(*(part[which] for part in self.stamps))
         return MeasuredStars(self.rows[which], stamps, self.centroid[which], self.unit)
 

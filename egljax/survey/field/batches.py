@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from egljax.errors import InputWarning
-from egljax.psf.ellipses import to_covariance
+from egljax.psf.moments import to_covariance
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.deblending import SAME_OBJECT_PIXELS
 from egljax.survey.extraction.stamps import stamp_sides

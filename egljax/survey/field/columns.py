@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from egljax.data import schema
 from egljax.flags import FATAL, Flag
-from egljax.psf.ellipses import to_covariance, transformed
+from egljax.psf.moments import to_covariance, transformed
 from egljax.survey.extraction.deblending import SAME_OBJECT_PIXELS
 from egljax.survey.pieces import Arrays
 

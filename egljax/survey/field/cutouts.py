@@ -7,8 +7,7 @@ import numpy as np
 
 from egljax.data.observations import Observations
 from egljax.noise.correlations import padded
-from egljax.psf.ellipses import to_covariance, to_shape, transformed
-from egljax.psf.moments import adaptive_moments
+from egljax.psf.moments import adaptive_moments, to_covariance, to_shape, transformed
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.deblending import split_shared
 from egljax.survey.extraction.overlap_models import model_overlaps

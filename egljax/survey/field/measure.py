@@ -10,7 +10,7 @@ from egljax.data.observations import Observations
 from egljax.data.screening import in_words
 from egljax.errors import InputWarning
 from egljax.flags import Flag
-from egljax.psf.ellipses import transformed
+from egljax.psf.moments import transformed
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.stamps import SIDES
 from egljax.survey.field.batches import FieldBatch, found_better

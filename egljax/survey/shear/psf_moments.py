@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from egljax.psf.ellipses import to_covariance, to_shape, transformed
 from egljax.psf.model import GridPsf, PsfModel
-from egljax.psf.moments import adaptive_moments
+from egljax.psf.moments import adaptive_moments, to_covariance, to_shape, transformed
 from egljax.psf.size import effective_sigma
 from egljax.survey.shear.local_frame import Columns, turn_and_shear
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from egljax.batch.images.cells import TWINS, agreed_places
 from egljax.batch.images.coverage import BLOCK, at
-from egljax.batch.images.tiling import TWINS, agreed_places
 from egljax.errors import import_extra
 from egljax.io.wcs import ARCSEC_PER_RADIAN, SkyMapping, unit_vectors
 from egljax.survey.pieces import Pieces, hashed_name

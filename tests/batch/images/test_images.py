@@ -9,7 +9,7 @@ from astropy.io import fits
 
 import egljax
 from egljax import Flag, InputError, InputWarning, calibrate_image
-from egljax.batch.images.tiling import each_once
+from egljax.batch.images.cells import each_once
 from egljax.calibration.image import layout
 from egljax.psf.size import psf_sigma
 from tests.batch.images.fields import (

@@ -61,7 +61,8 @@ def test_a_wrong_spectrum_is_put_right_unless_it_is_called_exact(deep):
         calibrate_image(image, psf=deep.psf, noise_power=one, exact_noise=True).snr.max()
         for one in (power, with_noise(deep, 0.16)[1])
     )
-    found = calibrate_image(image, psf=deep.psf, noise_power=with_noise(deep, 0.16)[1])
+    with pytest.warns(InputWarning, match="times what was stated"):
+        found = calibrate_image(image, psf=deep.psf, noise_power=with_noise(deep, 0.16)[1])
     assert found.snr.max() == pytest.approx(true, rel=0.02) != wrong
 
 

@@ -84,16 +84,16 @@ def test_faint_stars_in_noise_have_no_response_and_no_shape(correlated):
     kernel = np.outer(*[[0.25, 1.06, 0.25]] * 2) if correlated else np.ones((1, 1))
     noise = ndimage.convolve(random.standard_normal((2, side, side)), kernel[None])
 
-    def significance(level):
+    def significance(level, exact_noise=False):
         options = {"psf": PSF[8:-8, 8:-8], "noise_image": level * noise[1], "cell": 256}
-        rows = egljax.calibrate_image(stars + noise[0], **options)
+        rows = egljax.calibrate_image(stars + noise[0], exact_noise=exact_noise, **options)
         nearest = KDTree(np.argwhere(points)[:, ::-1]).query(rows.centroid, 2)[0]
         assert level < 1 or np.mean(nearest[:, 0] < 3) > 0.9
         terms = np.c_[np.trace(rows.response, axis1=1, axis2=2), rows.e] * rows.weight[:, None]
         return terms.sum(0) / np.sqrt(np.sum(terms**2, 0))
 
     assert np.all(abs(significance(1.0)) < 3.5)
-    assert abs(significance(0.4)[0]) > 5
+    assert abs(significance(0.4, exact_noise=True)[0]) > 5
 
 
 def test_the_peaks_are_those_of_a_search_on_a_finer_grid():
