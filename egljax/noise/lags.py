@@ -54,7 +54,7 @@ class SkyLags(NamedTuple):
 
 
 def sky_lags(pixels: Whitened, shape: Sequence[int], sigma: float, most: int) -> SkyLags | None:
-    """The covariance under a PSF of this σ, on about ``most`` pixels; None if few are sky."""
+    """The covariance under a PSF of this σ, on ``most`` pixels; None if few are sky."""
     values, usable = _boxes(pixels, shape, most)
     if np.count_nonzero(usable) < _FEWEST_PIXELS:
         return None

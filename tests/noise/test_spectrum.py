@@ -6,10 +6,12 @@ from scipy import fft
 from scipy.signal import fftconvolve
 
 from egljax import sim
+from egljax.data.image import Image
 from egljax.noise.covariance import aperture_factor
 from egljax.noise.level import roughness
 from egljax.noise.measure import measure_noise
 from egljax.noise.model import Noise
+from egljax.psf.model import PolynomialPsf
 from egljax.psf.size import TypicalPsf, psf_sigma
 
 SIDE = 1000
@@ -68,9 +70,10 @@ def test_the_power_at_the_scales_of_galaxies_is_the_noises_alone(deep, kind, wit
 @pytest.mark.parametrize(("stated", "kept"), [(0.43, True), (0.437, False)])
 def test_a_stated_level_is_kept_only_if_the_pixels_agree(deep, stated, kept):
     image = np.float32(deep.clean + 0.43 * noise_with(ONES))
-    found = measured(image / stated, deep.psf)
-    assert found.as_stated == kept
-    assert stated * found.rms == pytest.approx(0.43, rel=0.004)
+    given = Image.of(image, Noise(np.array(stated**-2)), PolynomialPsf.constant(deep.psf, 1.0))
+    found = given.with_measured_noise()
+    assert (found is given) == kept
+    assert found.typical_rms == pytest.approx(0.43, rel=0.004)
 
 
 @pytest.mark.parametrize("kind", ["white", "bilinear"])
