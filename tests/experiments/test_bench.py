@@ -181,6 +181,8 @@ def check_sampling(run, *_):
 
 
 def check_blends(run, monkeypatch, _):
+    # Fainter galaxies take most of the time to draw, and few are detected.
+    monkeypatch.setattr(blend_scenes, "DETECTABLE", (19.0, 26.3))
     plain = replace(blend_cases.CASES["plain"], scenes=range(2), rounds=8)
     monkeypatch.setitem(blend_cases.CASES, "plain", plain)
     row, _ = run("--cases", "plain", scale=1)

@@ -1,10 +1,13 @@
 """End to end: GalSim's exposures, SWarp's and drizzle's coadds, the command, and the truth."""
 
+from itertools import chain, repeat
+
 import numpy as np
 import pytest
 from astropy.io import fits
 from scipy import fft
 
+from egljax.cli import main
 from egljax.experiments.coadds import study
 from egljax.experiments.coadds.exposures import draw_sky, sky_side, visits
 from egljax.survey import measure_shear
@@ -14,6 +17,14 @@ pytestmark = pytest.mark.slow
 
 
 def test_the_command_gives_the_true_shear_with_no_option(bench, monkeypatch):
+    def here(files):
+        output = files[0].with_name("shear.fits")
+        assert main(["shear", *map(str, files), "-o", str(output)]) == 0
+        return output
+
+    # Only the first of the 16 runs starts a process, to save time.
+    ways = chain([study._shear], repeat(here))
+    monkeypatch.setattr(study, "_shear", lambda files: next(ways)(files))
     rows = bench("coadds")
     assert not any(row["failed runs"] for row in rows)
     figures = {(row["coadds of"], row["cuts"]): row for row in rows}
@@ -35,9 +46,11 @@ def test_each_bands_noise_is_that_of_a_coadd_of_blank_sky(program, tmp_path, mon
     blank = [(visit, 0 * light) for visit, light in seen]
     study.write_coadds(tmp_path / "blank", program, blank, side, [1])
 
-    def kept(name, exposure, frame, unit):
-        found[name] = exposure.found.correlation, np.median(frame.inverse_rms) ** -2
-        return band(name, exposure, frame, unit)
+    def kept(name, exposure, frame, unit, *others):
+        made = band(name, exposure, frame, unit, *others)
+        noise = made.image.noise
+        found[name] = noise.correlation, (unit * noise.unit) ** 2 / noise.typical_weight()
+        return made
 
     band = coadd._band
     monkeypatch.setattr(coadd, "_band", kept)
