@@ -61,7 +61,7 @@ def test_examples_run(page, tmp_path):
 
 
 def public_examples():
-    for module in (egljax, *(getattr(egljax, name) for name in egljax._PUBLIC_MODULES)):
+    for module in (egljax, *(getattr(egljax, name) for name in egljax._SUBPACKAGES.split())):
         for member in (getattr(module, name) for name in module.__all__):
             if callable(member) and (script := examples(inspect.getdoc(member) or "")):
                 yield member.__name__, script

@@ -34,7 +34,7 @@ class SkyLags(NamedTuple):
     sigma: float
     """The PSF's σ, in pixels."""
     lit: float
-    """The share of the image at which objects stand out of the noise, or would but for confusion."""
+    """The share of the image where objects stand out of the noise, or would if not confused."""
 
     @property
     def steps(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -147,10 +148,8 @@ def _psf(psf: Given, band: int, count: int, factor: float, shape: tuple[int, ...
     if hasattr(psf, "draw") and hasattr(psf, "oversampling"):
         return psf  # type: ignore[return-value]
     if _is_model(psf):
-        return FunctionPsf(
-            lambda x, y: _psf_image(for_each_band("psf", psf(x, y), count)[band]),
-            factor,  # type: ignore
-        )
+        own: Any = psf
+        return FunctionPsf(lambda *xy: _psf_image(for_each_band("psf", own(*xy), count)[band]), factor)
     images = as_array(psf, "psf")
     if images.ndim == 2 or images.shape[:-2] == (1, 1):
         return PolynomialPsf.constant(_psf_image(images.reshape(images.shape[-2:])), factor)
