@@ -20,7 +20,6 @@ from jaxtyping import PyTree
 
 from egljax.backend import cache
 from egljax.backend.forks import refuse_if_forked
-from egljax.backend.threads import cores as cores  # MOVED
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

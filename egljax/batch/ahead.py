@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from egljax.batch.catalog import measure
-from egljax.calibration.stamps.settings import CalibrationSettings
 from egljax.data.limits import MAX_EXPOSURES, MAX_STAMP_SIDE, whole_number
 from egljax.data.observations import Observations
-from egljax.data.settings import FitSettings
+from egljax.data.settings import CalibrationSettings, FitSettings
 
 
 @dataclass(frozen=True)

@@ -37,11 +37,6 @@ class Layout(NamedTuple):
         return self.minibatch is None
 
     @property
-    def tile(self) -> int | None:
-        """The minibatch."""
-        return self.minibatch
-
-    @property
     def mesh(self) -> Mesh:
         """The devices, along the axis of objects."""
         return Mesh(np.array(self.devices), (_AXIS,))
@@ -89,7 +84,7 @@ class Chunk(Serial):
             return super().solve(stage, data, search)
         if self.skips(stage, search):
             return search
-        solve = _compiled(self.layout, solve_in_rounds, stage._replace(seldom=False), ())
+        solve = _compiled(self.layout, solve_in_rounds, stage._replace(on_demand=False), ())
         return solve(self.count, (data, search))
 
 

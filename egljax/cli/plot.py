@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
+from egljax.cli.fit import StampOptions
 from egljax.cli.options import FitOptions, ReadOptions
-from egljax.cli.stamp_options import StampOptions
 from egljax.errors import InputError
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ def _one_object(
     import numpy as np
 
     from egljax.batch import enable_compilation_cache
-    from egljax.cli.preparation import Preparation
+    from egljax.io.stamps.measuring import Preparation
 
     enable_compilation_cache()
     with options.open(options.images([file], reading), reading, settings) as source:

@@ -55,7 +55,7 @@ class Image:
     """The row of the whole picture at which the arrays begin."""
 
     def __post_init__(self) -> None:
-        if self.counts.ndim != 2:
+        if len(self.counts.shape) != 2:
             raise InputError(f"{self.name} is not a 2-D image")
         for member in ("good", "saturated", "noise_image"):
             plane = getattr(self, member)

@@ -29,11 +29,6 @@ def contract(subscripts: str, *operands: Array | np.ndarray) -> Array:
     return jnp.einsum(subscripts, *cast, precision=jax.lax.Precision.HIGHEST)
 
 
-def column_sums(values: Array) -> Array:
-    """The sum down each column."""
-    return values.sum(0)
-
-
 def total(values: Array) -> Array:
     """The sum of an image, columns first. A boolean image gives its count, in float32."""
     return (values.astype(jnp.float32) if values.dtype == bool else values).sum(0).sum()

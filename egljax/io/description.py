@@ -97,10 +97,9 @@ def holds_stamps(spec: str, settings: ReadSettings) -> bool:
 def of_stamps(image: ImageFiles, settings: ReadSettings) -> tuple[int, list[Line]]:
     """The number of objects in a file of stamps, and how they are read, in words."""
     from egljax.io.stamps import open_stamps
-    from egljax.io.stamps.stamp_chunk import StampRequest
 
     with OpenFiles() as files:
-        source = open_stamps(files, [image], StampRequest(settings=settings))
+        source = open_stamps(files, [image], settings)
         zero_point = "unknown" if source.zero_point is None else f"{source.zero_point:.4f}"
         return len(source.ids), [
             *source.described(),

@@ -192,6 +192,3 @@ def is_aliased(frames: Exposures, center: Array, sigma: Array) -> Bool[Array, ""
     least = jnp.maximum(NARROWEST_SAMPLED + _E_FOLD * jnp.log(left) / 2, NARROWEST_SAMPLED / 2)
     area = jnp.where(frames.used, abs(determinant(frames.jacobian)), jnp.inf).min()
     return frames.used.any() & (sigma < least * jnp.sqrt(area))
-
-
-Footprint = PixelEllipse  # RENAMED

@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 
 from egljax.data.foreign import Given
 from egljax.errors import InputError
-from egljax.plot import model_image
 from egljax.plot.canvas import GREEN, ORANGE, RED, new_figure, say
-from egljax.plot.fitted import Stamp, headline
+from egljax.plot.fitted import Stamp, headline, observed
 from egljax.solver.result import FitResult
 
 _MOST_ROWS = 4
@@ -72,7 +71,7 @@ def _draw_model(
     axes: np.ndarray, stamp: Stamp, result: FitResult, exposure: int, radius: float, norm: Normalize
 ) -> None:
     _, model, residual, galaxy = axes
-    image, fitted = stamp.images[exposure], model_image.observed(stamp, result, exposure)
+    image, fitted = stamp.images[exposure], observed(stamp, result, exposure)
     basis, mask = (
         stamp.outline(exposure, result.centroid, sigmas * result.sigma, result.eta)
         for sigmas in (1, radius)
@@ -83,7 +82,7 @@ def _draw_model(
     typical = np.percentile(np.abs(left[np.isfinite(left)][inside]), 99.5) if inside.any() else 0
     reach = max(typical, 1e-4 * np.abs(fitted).max())
     _show(residual, left, "RdBu_r", Normalize(-reach, reach))
-    fine = model_image.galaxy(stamp, result, exposure, -(-_FINE_SAMPLES // max(image.shape)))
+    fine = galaxy(stamp, result, exposure, -(-_FINE_SAMPLES // max(image.shape)))
     _show(galaxy, fine, "gray_r", _stretch(fine, fine.max() / 10), image.shape)
     for ax in axes:
         ax.plot(*basis.T, color=RED, lw=1.2)
@@ -136,7 +135,7 @@ def basis(order: int = 4, e: ArrayLike = (0.0, 0.0)) -> Figure:
 
     from egljax.basis import evaluate
     from egljax.basis.packing import labels
-    from egljax.batch.limits import MAX_ORDER
+    from egljax.data.limits import MAX_ORDER
     from egljax.geometry import Ellipse, e_to_eta
 
     if not 0 <= order <= MAX_ORDER:

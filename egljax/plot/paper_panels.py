@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from egljax.experiments.paper.experiment import Experiment, Panel
-from egljax.experiments.paper.results import Row, quantity, select
-from egljax.experiments.paper.statistics import contour
+from egljax.experiments.paper.results import Row, contour, quantity, select
 from egljax.plot.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, new_figure, panel, say
 
 _MODES = {

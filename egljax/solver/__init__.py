@@ -1,5 +1,5 @@
 """The linear fit, the Newton step, recovery and errors, for one object."""
 
-from egljax.solver.fixed import LinearResult, fit_linear
+from egljax.solver.stamp import LinearResult, fit_linear
 
 __all__ = ["LinearResult", "fit_linear"]

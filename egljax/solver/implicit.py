@@ -59,7 +59,7 @@ class Replaying(OneObject):
         found = next(self.searches)
         if self.skips(stage, search):
             return search
-        static = (stage._replace(seldom=False), self.polish)
+        static = (stage._replace(on_demand=False), self.polish)
         return self.map(_revisit, None if stage.approximate else data, search, found, static=static)
 
 

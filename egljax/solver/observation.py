@@ -14,7 +14,7 @@ from egljax.basis.expansion import Expansion
 from egljax.data.screening import Problem
 from egljax.data.settings import Rules
 from egljax.geometry.ellipse import Ellipse, apply, determinant, inverse
-from egljax.geometry.numerics import column_sums, contract, each, power_of_two_below, select, total
+from egljax.geometry.numerics import contract, each, power_of_two_below, select, total
 from egljax.noise.model import Noise
 from egljax.noise.traced import estimate_variance
 from egljax.observe.exposures import Exposures
@@ -68,8 +68,8 @@ def clean_psf(psf: PsfImage | Expansion) -> tuple[PsfImage | PsfExpansion, Bool[
         values = jnp.where(usable, values * (1 / jnp.where(usable, flux, 1)), 0)
         # A NaN counts only if its row and column suggest that there would be light in it.
         rows = contract("yx,x->y", values, np.ones(values.shape[1]))
-        holes = column_sums(jnp.where(jnp.isfinite(psf.image), 0, rows[:, None]))
-        missing = jnp.sum(holes * column_sums(values))
+        holes = jnp.where(jnp.isfinite(psf.image), 0, rows[:, None]).sum(0)
+        missing = jnp.sum(holes * values.sum(0))
         return psf._replace(image=values), ~usable | (missing > _MOST_MISSING_FLUX)
 
     def expansion(psf: Expansion) -> tuple[PsfExpansion, Array]:

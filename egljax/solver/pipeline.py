@@ -125,7 +125,7 @@ def _fourier_engine(
     if excess_variance is not None:
         resumed = run.map(_reopen_if_shot_noise, resumed, excess_variance)
     stage, data = exact_stage(settings, scene._replace(noise=None))
-    exact = run.solve(stage._replace(seldom=True), data, resumed)
+    exact = run.solve(stage._replace(on_demand=True), data, resumed)
     rough_errors = exact_errors = None
     if scene.exposure.band is not None:
         static = (stages.over_modes(settings), settings.mask_sigma)

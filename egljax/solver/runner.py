@@ -80,9 +80,7 @@ class Serial:
 
     _dry_run = _gave_zeros = False
 
-    def __init__(
-        self, count: Array | int, rows: int = 0, *, device: jax.Device | None = None
-    ) -> None:
+    def __init__(self, count: Array | int, device: jax.Device | None = None) -> None:
         self.count, self._device = count, device
 
     def map(
@@ -105,11 +103,11 @@ class Serial:
         """Every object's search, run to its end."""
         if self.skips(stage, search):
             return search
-        return self.map(_solve, data, search, static=(stage._replace(seldom=False),))
+        return self.map(_solve, data, search, static=(stage._replace(on_demand=False),))
 
     def skips(self, stage: Stage, search: Search) -> bool:
         """Whether no object needs a stage that few ever do. It is then never compiled."""
-        if not stage.seldom or isinstance(search.done, jax.core.Tracer):
+        if not stage.on_demand or isinstance(search.done, jax.core.Tracer):
             return False
         done, count = jax.device_get((search.done, self.count))
         return self._gave_zeros or bool(done[:count].all())

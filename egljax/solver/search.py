@@ -55,7 +55,7 @@ class Stage(NamedTuple):
     approximate: bool = False  # its root only starts the next search
     retries_damped: bool = False  # before it gives the shape up, it tries again with damped steps
     hands_over: bool = False  # another search takes the objects whose noise is uneven
-    seldom: bool = False  # few batches need it, so it is compiled only for those
+    on_demand: bool = False  # few batches need it, so it is compiled only for those
 
     def prepare(self, data: PyTree, anchor: Ellipse) -> Operator:
         """The operator for ellipses near an anchor."""

@@ -21,9 +21,8 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from distributed import Client
 
-    from egljax.data.settings import CalibrationSettings
+    from egljax.data.settings import CalibrationSettings, FitSettings
     from egljax.io.companions import Files, ImageFiles
-    from egljax.solver.settings import FitSettings
     from egljax.survey.lists import GivenLists
 
 #: The headings under which ``--help`` lists the options.

@@ -6,7 +6,7 @@ import pytest
 
 import egljax
 from egljax import Flag, InputError, InputWarning
-from egljax.batch import limits
+from egljax.data import limits
 from egljax.experiments.bench.stamps import plain
 from tests.galaxies import at_snr, noisy, typical
 

@@ -5,7 +5,7 @@ import pytest
 from astropy.table import Table
 
 from egljax.experiments.mock_survey import MockSurvey
-from egljax.experiments.null_images import CASES, write_cases
+from egljax.experiments.null_rates import IMAGE_CASES, write_cases
 from egljax.io.tables.catalog_writer import write_catalog
 from egljax.lensing.advice import WORDS
 
@@ -73,7 +73,7 @@ def test_a_shear_catalogue_is_drawn(egljax, survey):
 def test_faults_in_images_are_caught_by_the_shear_command(egljax, tmp_path):
     write_cases(tmp_path, 0, side=1024)
     caught = ([], [], ["star_shape"], ["star_size"], ["wcs"])
-    for (image, psf), tests in zip(CASES.values(), caught, strict=True):
+    for (image, psf), tests in zip(IMAGE_CASES.values(), caught, strict=True):
         options = f"--psf {psf or 'stars'} --strict --numbers numbers.ecsv --overwrite"
         run = egljax(f"shear {image} -o shear.fits {options}")
         numbers = Table.read("numbers.ecsv")

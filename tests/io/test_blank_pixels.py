@@ -13,8 +13,8 @@ from egljax.io.blank_pixels import blank_stamps, find_blanks
 from egljax.io.companions import pair_files
 from egljax.io.fits_file import OpenFiles
 from egljax.io.images import list_ccds, pixels, read_image
+from egljax.io.settings import ReadSettings
 from egljax.io.stamps import open_stamps
-from egljax.io.stamps.stamp_chunk import StampRequest
 from tests.io.files import tan, write
 from tests.survey.pictures import disc, noise, on_grid, star
 
@@ -227,7 +227,7 @@ def test_stamps(tmp_path, how, sky, value):
         tmp_path / "w.fits", 1 + 0.02 * STAMPS.clip(-3, 3) * ~CUT[::-1] - CUT[::-1], how
     )
     with OpenFiles() as files:
-        source = open_stamps(files, pair_files(name, weight=weights), StampRequest())
+        source = open_stamps(files, pair_files(name, weight=weights), ReadSettings())
         data = source.read(0, len(CUT)).observations
     used = np.isfinite(np.asarray(data.image)) & (np.asarray(data.weight) != 0)
     np.testing.assert_array_equal(~used[:, 0], CUT | CUT[::-1])

@@ -11,8 +11,8 @@ from egljax import InputError, InputWarning
 from egljax.io.companions import pair_files
 from egljax.io.fits_file import OpenFiles
 from egljax.io.images import read_image
+from egljax.io.settings import ReadSettings
 from egljax.io.stamps import open_stamps
-from egljax.io.stamps.stamp_chunk import StampRequest
 from tests.io.files import gaussian, tan, width, write
 from tests.io.test_surveys import COUNTS, NOISE, ONES, bad, listed, mask_of, read, widths
 from tests.io.test_wcs import plate
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error::egljax.InputWarning")
 
 
 def stamp_source(files, *names):
-    return open_stamps(files, pair_files(names), StampRequest())
+    return open_stamps(files, pair_files(names), ReadSettings())
 
 
 def afw_file(path, own, **cards):

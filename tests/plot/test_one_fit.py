@@ -4,8 +4,7 @@ import pytest
 
 import egljax
 from egljax import plot
-from egljax.plot import model_image
-from egljax.plot.fitted import Stamp
+from egljax.plot.fitted import Stamp, observed
 from egljax.plot.solver_path import fit_in_steps
 
 WCS = galsim.JacobianWCS(0.22, 0.14, 0.13, -0.23)
@@ -50,14 +49,14 @@ def test_every_kind_of_psf_draws_the_same_model(data):
     with_pixel = galsim.Convolve(PSF, WCS.toWorld(galsim.Pixel(1)))
     halves = galsim.JacobianWCS(*WCS.getMatrix().ravel() / 2)
     fine = {"psf": draw(with_pixel, wcs=halves, method="no_pixel"), "psf_oversampling": 2}
-    expected = model_image.observed(stamp, result, 0)
-    drawn = model_image.observed(Stamp.of(**data | fine), result, 0)
+    expected = observed(stamp, result, 0)
+    drawn = observed(Stamp.of(**data | fine), result, 0)
     np.testing.assert_allclose(drawn, expected, atol=1e-4 * expected.max())
     sampled = Stamp.of(**data | {"psf": draw(PSF, method="no_pixel")})
     gaussian = egljax.Expansion(np.array([3.0]), 0.4, (np.arctanh(0.1), 0.0))
     np.testing.assert_allclose(
-        model_image.observed(Stamp.of(**data | {"psf": gaussian}), result, 0),
-        model_image.observed(sampled, result, 0),
+        observed(Stamp.of(**data | {"psf": gaussian}), result, 0),
+        observed(sampled, result, 0),
         atol=1e-4 * expected.max(),
     )
 

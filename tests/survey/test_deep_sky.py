@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from egljax import sim
 from egljax.data.image import Image
-from egljax.noise.correlations import noise_gain
+from egljax.noise.covariance import aperture_factor
 from egljax.psf.model import resample
 from egljax.survey.extraction import extract
 from egljax.survey.settings import SurveySettings
@@ -40,7 +40,7 @@ def test_the_noise_is_that_of_the_noise_alone(deep, kind, galaxies):
     assert (found.correlation is None) == (kind == "white")
     assert variance == pytest.approx(noise.var(), rel=0.015)
     # With the galaxies left in, this would be 1.8 times too large.
-    found_power = variance * noise_gain(found.correlation, WINDOW) ** 2
+    found_power = variance * aperture_factor(found.correlation, WINDOW) ** 2
     assert found_power == pytest.approx(power, rel=0.1 if galaxies else 0.04)
 
 

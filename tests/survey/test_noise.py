@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from egljax.noise.correlations import padded
+from egljax.noise.covariance import to_lags
 from tests.survey.pictures import disc, extracted, noise, on_grid, star
 
 LIGHT, XY = on_grid([disc(1500), star(20000), disc(30000)] * 27)
@@ -30,7 +30,7 @@ KERNELS = {
 def test_correlations_are_measured_between_the_objects(kernel):
     pixels, truth = filtered(WHITE, kernel)
     found, frame, _ = extracted(100 + LIGHT + 3 * pixels)
-    np.testing.assert_allclose(padded(found.correlation), padded(truth), atol=0.04)
+    np.testing.assert_allclose(to_lags(found.correlation), to_lags(truth), atol=0.04)
     assert np.median(frame.inverse_rms) == pytest.approx(1 / 3, rel=0.02)
     assert len(XY) <= len(found.objects) < 1.15 * len(XY)
 
@@ -42,7 +42,7 @@ def test_white_noise_under_galaxies_is_white():
 def test_a_noise_image_gives_the_correlations():
     other, truth = filtered(noise(LIGHT.shape, 4), KERNELS["oblique"])
     found, _, _ = extracted(LIGHT + WHITE, noise_image=other)
-    np.testing.assert_allclose(padded(found.correlation), padded(truth), atol=0.015)
+    np.testing.assert_allclose(to_lags(found.correlation), to_lags(truth), atol=0.015)
 
 
 @pytest.mark.parametrize(

@@ -149,7 +149,9 @@ def _psf(psf: Given, band: int, count: int, factor: float, shape: tuple[int, ...
         return psf  # type: ignore[return-value]
     if _is_model(psf):
         own: Any = psf
-        return FunctionPsf(lambda *xy: _psf_image(for_each_band("psf", own(*xy), count)[band]), factor)
+        return FunctionPsf(
+            lambda *xy: _psf_image(for_each_band("psf", own(*xy), count)[band]), factor
+        )
     images = as_array(psf, "psf")
     if images.ndim == 2 or images.shape[:-2] == (1, 1):
         return PolynomialPsf.constant(_psf_image(images.reshape(images.shape[-2:])), factor)

@@ -14,16 +14,16 @@ from jaxtyping import PyTree
 from egljax.backend.arrays import Tree
 from egljax.basis.packing import size
 from egljax.batch.chunk import Layout
+from egljax.batch.minibatches import Phase, phases
 from egljax.batch.schedule import accelerator_layout, accelerator_room
 from egljax.batch.source import ChunkSource
-from egljax.batch.tiles import Phase, phases
 from egljax.data.observations import Observations
 from egljax.data.settings import FitSettings
 from egljax.experiments.bench.stamps import plain
 from egljax.experiments.harness import Row, Run
 from egljax.solver.pipeline import measure
+from egljax.solver.runner import Serial
 from egljax.solver.search import Search, Stage
-from egljax.solver.serial import Serial
 
 _DRAWN, _MEMORY = 512, 30 << 30
 #: Each of these primitives is a launch, and the arithmetic between them is at least one more.
@@ -59,11 +59,11 @@ class _Progress(NamedTuple):
     launches: tuple[int, int]  # of a round, without and with preparing afresh
     left: np.ndarray  # [k, object]: the rounds afresh that it needs after k of the others
 
-    def rounds(self, objects: int, tile: int) -> Iterator[tuple[int, int, int]]:
+    def rounds(self, objects: int, width: int) -> Iterator[tuple[int, int, int]]:
         """The launches, width and busy lanes of each round, as ``solve_in_rounds`` fills them."""
         drawn, taken = np.arange(objects) % _DRAWN, np.zeros(objects, int)
         left = self.left[0, drawn]
-        for phase in phases(tile):
+        for phase in phases(width):
             while np.count_nonzero(left) > phase.leaves:
                 busy = np.flatnonzero(left)[: phase.width]
                 taken[busy] += 1
@@ -75,7 +75,7 @@ class _Tally(Serial):
     """Runs a fit in an accelerator's rounds, and notes how many each object needs."""
 
     def __init__(self, count: jax.Array) -> None:
-        super().__init__(count, _DRAWN)
+        super().__init__(count)
         self.maps: list[int] = []
         self.searches: list[_Progress] = []
         self.questions = 0
@@ -92,8 +92,8 @@ class _Tally(Serial):
         return steps(*static, self, *data)
 
     def solve(self, stage: Stage, data: PyTree, search: Search) -> Search:
-        self.questions += stage.seldom
-        stage, left = stage._replace(seldom=False), []
+        self.questions += stage.on_demand
+        stage, left = stage._replace(on_demand=False), []
         while True:
             left.append(np.asarray(super().map(_rounds_left, data, search, static=(stage,))))
             if not left[-1].any():
@@ -107,19 +107,19 @@ class _Tally(Serial):
 
     def totals(self, objects: int, layout: Layout) -> Row:
         """The counts for a chunk that repeats the drawn objects. A loop asks the host each turn."""
-        tile = layout.tile or 1
-        whole = math.ceil(objects / tile)
-        rounds = [each for search in self.searches for each in search.rounds(objects, tile)]
-        trips = 1 + self.questions + len(self.maps) * (whole + 1) * (layout.rows > tile)
-        trips += len(rounds) + len(self.searches) * len(phases(tile))
-        launches, width, busy = np.array(
-            [*rounds, (whole * sum(self.maps), tile, objects / whole)]
+        width = layout.minibatch or 1
+        whole = math.ceil(objects / width)
+        rounds = [each for search in self.searches for each in search.rounds(objects, width)]
+        trips = 1 + self.questions + len(self.maps) * (whole + 1) * (layout.rows > width)
+        trips += len(rounds) + len(self.searches) * len(phases(width))
+        launches, widths, busy = np.array(
+            [*rounds, (whole * sum(self.maps), width, objects / whole)]
         ).T
         return {
             "programs": len(self.maps) + len(self.searches),
             "launches": int(launches.sum()),
             "round trips": trips,
-            "% lanes": float(100 * (launches @ busy) / (launches @ width)),
+            "% lanes": float(100 * (launches @ busy) / (launches @ widths)),
         }
 
 

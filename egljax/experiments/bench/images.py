@@ -29,7 +29,7 @@ _CHILD = """
 import sys, time, numpy as np, egljax
 scene, psf, side = np.load(sys.argv[1]), np.load(sys.argv[2]), int(sys.argv[3])
 class Repeated:
-    shape, ndim, dtype = (side, side), 2, scene.dtype
+    shape, dtype = (side, side), scene.dtype
     def __getitem__(self, region):
         y, x = (np.arange(side)[part] % len(scene) for part in region)
         return scene.take(y, 0).take(x, 1)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from egljax.backend.programs import cores
+from egljax.backend.threads import cores
 from egljax.experiments.means import Mean, mean
 from egljax.experiments.paper import scene
 from egljax.experiments.paper.results import DELTA, Row

@@ -12,7 +12,6 @@ from egljax.data.observations import Observations, with_noise_level
 from egljax.data.stacks import OnDisk
 from egljax.errors import InputError
 from egljax.flags import Flag
-from egljax.io.settings import ReadSettings
 
 _PIXELS_AT_ONCE = 16_000_000
 _OBJECTS_AT_ONCE = 8192
@@ -179,7 +178,3 @@ class JoinedBands(StampSource):
         return StampChunk(
             chunks[0].ids, observations, np.bitwise_or.reduce(flags * used, 1), locate
         )
-
-
-def StampRequest(settings: ReadSettings | None = None) -> ReadSettings:  # BRIDGE
-    return settings or ReadSettings()

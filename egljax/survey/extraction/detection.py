@@ -6,7 +6,7 @@ import numpy as np
 import sep
 
 from egljax.errors import InputError
-from egljax.noise.correlations import noise_gain
+from egljax.noise.covariance import aperture_factor
 from egljax.survey.extraction.deblending import (
     correct_touching,
     merge_fragments,
@@ -74,7 +74,7 @@ def detect(
     )
     significance = _significance(frame._replace(good=trusted))
     if sky.correlation is not None:
-        significance /= np.float32(noise_gain(sky.correlation, _SMOOTHING_SIGMA))
+        significance /= np.float32(aperture_factor(sky.correlation, _SMOOTHING_SIGMA))
     smooth = _smoothed(significance)
     if given is None:
         segments = Segments.of(_segment(smooth, threshold, deblend), smooth)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from egljax.data.observations import Observations
-from egljax.noise.correlations import padded
+from egljax.noise.covariance import to_lags
 from egljax.psf.moments import adaptive_moments, to_covariance, to_shape, transformed
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.deblending import split_shared
@@ -183,7 +183,7 @@ class Cutouts:
         correlations = [exposure.found.correlation for exposure in exposures]
         white = all(correlation is None for correlation in correlations)
         # As lists, since an array of one object would count as shared, and be compiled apart.
-        lags = _each(np.array([*map(padded, correlations)], np.float32))
+        lags = _each(np.array([*map(to_lags, correlations)], np.float32))
         first = rows[:, 0]
         shapes = to_shape(transformed(first["covariance"], first["jacobian"]))
         return Observations(

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
-from egljax.data.settings import CalibrationSettings
+from egljax.data.settings import CalibrationSettings, FitSettings
 from egljax.errors import InputError
 from egljax.flags import Flag
 from egljax.io.companions import NO_PSF, Files, ImageFiles
 from egljax.io.settings import ReadSettings
-from egljax.solver.settings import FitSettings
 from egljax.survey.exposure import Exposure, first_pass, piece_name
 from egljax.survey.field import columns
 from egljax.survey.field.batches import FieldBatch, detected_targets, listed_targets, strips

@@ -5,7 +5,7 @@ import numpy as np
 from egljax.psf.model import GridPsf, PsfModel
 from egljax.psf.moments import adaptive_moments, to_covariance, to_shape, transformed
 from egljax.psf.size import effective_sigma
-from egljax.survey.shear.local_frame import Columns, turn_and_shear
+from egljax.survey.shear.columns import Columns, turn_and_shear
 
 #: A smooth model is measured at up to so many nodes along each axis, at least so far apart.
 _MOST_NODES, _NODE_SPACING = 13, 64

@@ -13,13 +13,12 @@ from egljax.batch.images.coverage import BandSets, gap_distances
 from egljax.batch.images.setup import nearest_axes, read_frame
 from egljax.errors import InputError, InputWarning
 from egljax.survey.pieces import Arrays, Pieces, file_stamp, hashed_name
+from egljax.survey.settings import ShearSettings
 from egljax.survey.shear.coadd import Coadd, read_coadd
-from egljax.survey.shear.local_frame import Columns, to_local_frame, turn_and_shear
-from egljax.survey.shear.photometry import by_band, magnitudes
+from egljax.survey.shear.columns import Columns, by_band, magnitudes, to_local_frame, turn_and_shear
 from egljax.survey.shear.preview import preview_arrays
 from egljax.survey.shear.psf_moments import psf_columns, psf_moments
 from egljax.survey.shear.seams import middle_jacobian
-from egljax.survey.shear.settings import ShearSettings
 from egljax.survey.shear.tiles import Tile
 from egljax.survey.star_table import star_table
 

@@ -7,7 +7,7 @@ from scipy import fft, ndimage
 from scipy.spatial import KDTree
 
 import egljax
-from egljax.batch.images.psfs import width
+from egljax.psf.size import psf_sigma
 from tests.batch.images.fields import (
     MIDDLE,
     PSF,
@@ -38,7 +38,7 @@ def test_a_gaussian_gives_its_own_shape_size_and_flux(jacobian):
     np.testing.assert_allclose(galaxy.centroid, place, atol=2e-3)
     np.testing.assert_allclose(galaxy.e, [0.08, -0.06], rtol=0.05)
     area = abs(np.linalg.det(jacobian))
-    assert galaxy.size == pytest.approx(2.5**2 / area / width(psf) ** 2, rel=0.01)
+    assert galaxy.size == pytest.approx(2.5**2 / area / psf_sigma(psf) ** 2, rel=0.01)
     assert galaxy.flux == pytest.approx(1e5, rel=0.005)
     assert star.flux == pytest.approx(1e5, rel=0.005) == star.band_flux[0]
     assert abs(star.size) < 0.003
@@ -103,7 +103,7 @@ def test_the_peaks_are_those_of_a_search_on_a_finer_grid():
     sky = ndimage.gaussian_filter(points, 1.3, mode="wrap", truncate=8)
     rows = quietly(ndimage.convolve(sky, psf, mode="wrap"), psf=psf, window=1.4)
 
-    modes = ndimage.fourier_gaussian(fft.fft2(sky), 1.4 * width(psf))
+    modes = ndimage.fourier_gaussian(fft.fft2(sky), 1.4 * psf_sigma(psf))
     smooth = fft.ifft2(fft.ifftshift(np.pad(fft.fftshift(modes), SIDE * (fine - 1) // 2))).real
     y, x = np.nonzero((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > 0.1 * smooth.max()))
     inner = (np.minimum(x, y) > 25 * fine) & (np.maximum(x, y) < (SIDE - 25) * fine)

@@ -1,1 +1,0 @@
-from egljax.basis.transforms import generators as generators  # MOVED

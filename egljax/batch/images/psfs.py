@@ -1,1 +1,0 @@
-from egljax.psf.size import psf_sigma as width  # noqa  # MOVED

@@ -1,1 +1,0 @@
-from egljax.data.settings import CalibrationSettings as CalibrationSettings  # MOVED

@@ -1,1 +1,0 @@
-from egljax.cli.options import finish as finish  # MOVED

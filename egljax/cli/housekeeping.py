@@ -1,1 +1,0 @@
-from egljax.cli.process import lasting_objects as lasting_objects  # MOVED

@@ -1,1 +1,0 @@
-from egljax.io.stamps.measuring import Preparation as Preparation  # MOVED

@@ -1,1 +1,0 @@
-from egljax.cli.fit import StampOptions as StampOptions  # MOVED

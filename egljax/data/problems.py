@@ -1,2 +1,0 @@
-from egljax.data.screening import Problem as Problem  # MOVED
-from egljax.data.screening import in_words as in_words  # MOVED

@@ -1,1 +1,0 @@
-from egljax.experiments.paper.results import contour as contour  # MOVED

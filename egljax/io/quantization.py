@@ -1,1 +1,0 @@
-from egljax.io.fits_file import quantization_steps as quantization_steps  # MOVED

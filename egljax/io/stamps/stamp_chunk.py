@@ -1,1 +1,0 @@
-from egljax.io.stamps.source import StampRequest as StampRequest  # MOVED

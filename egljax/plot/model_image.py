@@ -1,2 +1,0 @@
-from egljax.plot.fitted import galaxy as galaxy  # MOVED
-from egljax.plot.fitted import observed as observed  # MOVED

@@ -1,1 +1,0 @@
-from egljax.solver.runner import Serial as Serial  # MOVED

@@ -1,1 +1,0 @@
-from egljax.data.settings import FitSettings as FitSettings  # MOVED

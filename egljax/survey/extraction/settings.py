@@ -1,1 +1,0 @@
-from egljax.survey.settings import SurveySettings as ExtractionSettings  # noqa  # MOVED

@@ -1,1 +1,0 @@
-from egljax.survey.field.run import measure_field as measure_field  # MOVED

@@ -1,1 +1,0 @@
-from egljax.survey.field.run import FieldResult as FieldResult  # MOVED

@@ -1,1 +1,0 @@
-from egljax.survey.shear.run import measure_shear as measure_shear  # MOVED

@@ -1,1 +1,0 @@
-from egljax.survey.settings import ShearSettings as ShearSettings  # MOVED
