@@ -70,7 +70,7 @@ def draw_fit(figure: Figure | SubFigure, stamp: Stamp) -> None:
 def _draw_model(
     axes: np.ndarray, stamp: Stamp, result: FitResult, exposure: int, radius: float, norm: Normalize
 ) -> None:
-    _, model, residual, galaxy = axes
+    _, model, residual, deconvolved = axes
     image, fitted = stamp.images[exposure], observed(stamp, result, exposure)
     basis, mask = (
         stamp.outline(exposure, result.centroid, sigmas * result.sigma, result.eta)
@@ -83,7 +83,7 @@ def _draw_model(
     reach = max(typical, 1e-4 * np.abs(fitted).max())
     _show(residual, left, "RdBu_r", Normalize(-reach, reach))
     fine = galaxy(stamp, result, exposure, -(-_FINE_SAMPLES // max(image.shape)))
-    _show(galaxy, fine, "gray_r", _stretch(fine, fine.max() / 10), image.shape)
+    _show(deconvolved, fine, "gray_r", _stretch(fine, fine.max() / 10), image.shape)
     for ax in axes:
         ax.plot(*basis.T, color=RED, lw=1.2)
         ax.plot(*mask.T, color=GREEN, ls="--", lw=1)

@@ -18,7 +18,7 @@ from egljax.noise.covariance import to_lags
 from egljax.psf.size import TypicalPsf
 
 NARROWEST_WINDOW, WIDEST_WINDOW = 0.9, 10
-#: Of the window that detects, in pixels.
+#: The largest σ of the window that detects, in pixels.
 _WIDEST_SIGMA = 25
 _MOST_ELONGATED = 2.0
 #: Correlations are kept out to this many pixels.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table, vstack
 
-from egljax.batch.images.calibrating import band_sets, calibrate_bands, fading_reach
 from egljax.batch.images.coverage import BandSets, gap_distances
+from egljax.batch.images.measuring import band_sets, calibrate_bands, fading_reach
 from egljax.batch.images.setup import nearest_axes, read_frame
 from egljax.errors import InputError, InputWarning
 from egljax.survey.pieces import Arrays, Pieces, file_stamp, hashed_name
