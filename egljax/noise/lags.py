@@ -19,7 +19,7 @@ _OBJECT, _HIT = 4.5, 7.0
 _FEATHER, _EDGE = 1.5, 5.0
 #: Lags are measured out to this many σ of the PSF, within this range of pixels.
 _REACH, _REACH_RANGE = 9.0, (14, 48)
-_FEWEST_PIXELS = 1500
+_FEWEST_PIXELS = 400
 #: Objects that stand out skew the sky by up to this many times the share that they light.
 _SKEW_OF_OBJECTS = 20.0
 

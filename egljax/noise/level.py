@@ -72,10 +72,11 @@ def roughness(pixels: Whitened, shape: Sequence[int], most: int = 300_000) -> Ro
         powers, count = powers + squares @ kept, count + int(np.count_nonzero(kept))
     if count < 5 * _FEWEST:
         return None
-    middle, high = np.percentile(np.hstack(samples), [50, 90], 1)
     levels = np.sqrt(powers / count)
+    # Resampling can leave next to no noise in the weaker patterns.
+    middle, high = np.percentile(np.hstack(samples)[levels.argmax()], [50, 90])
     noisy = any(
-        all(high < tail**2 * middle) and peak < highest * levels.max()
+        high < tail**2 * middle and peak < highest * levels.max()
         for tail, highest in _TAILS_AND_PEAKS
     )
     return Roughness(levels, count, noisy)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from egljax.noise.covariance import significant_lags
 from egljax.noise.lags import sky_lags
-from egljax.noise.level import Roughness, Whitened, roughness
+from egljax.noise.level import Whitened, roughness
 from egljax.noise.spectrum import NoiseFit, fit_spectrum
 from egljax.psf.size import TypicalPsf
 
@@ -16,6 +17,10 @@ _TOLERANCE = 0.12
 _ROUGH, _CLOSE = 300_000, 1_600_000
 #: With no PSF, the galaxies' light is taken to be at least as smooth as a Gaussian of this σ.
 _SHARPEST_SIGMA = 1.55
+#: It is also so many times wider than the noise, and it takes so many pixels to tell the two apart.
+_WIDER, _FEWEST_FOR_GALAXIES = 2.0, 40_000
+#: A stated noise gives way to a measurement on no fewer pixels of sky.
+_FEWEST_FOR_A_SHEAR = 1500
 #: Undetected galaxies do not raise the sky's σ by this factor, but bright objects' wings do.
 _CROWDED = 1.25
 #: Unseen correlations leave the roughness this many of its errors from the level that matters.
@@ -39,13 +44,20 @@ def measure_noise(
         return None
     agrees = stated is None and abs(math.log(rough.rms)) < 3 * rough.error
     white = NoiseFit(rough.rms, None, agrees)
-    # These tests cost a fifth of the fit, which most images then do not need.
-    if rough.is_white() if psf is None else agrees and rough.is_white(0):
+    # These tests cost a fifth of a spectrum's fit, which most images then do not need.
+    if psf is None:
+        return white if rough.is_white() else _without_psf(pixels, shape)
+    if agrees and rough.is_white(0):
         return white
-    sigma = _SHARPEST_SIGMA if psf is None else psf.sigma
-    lags = sky_lags(pixels, shape, sigma, 2 * (_ROUGH if psf is None else _CLOSE))
-    if lags is None:
-        return _of_little_sky(rough)
+
+    lags = sky_lags(pixels, shape, psf.sigma, 2 * _CLOSE)
+    if lags is None or lags.pixels < _FEWEST_FOR_A_SHEAR:
+        if stated is not None:
+            return None
+        if rough.is_white():
+            return white._replace(as_stated=not misstated(rough.rms, _LEVER * rough.error))
+        # A wide PSF leaves a small image no sky, but a rough measure is better than white noise.
+        return _without_psf(pixels, shape, _FEWEST_FOR_A_SHEAR)
     if rough.is_white() and lags.covariance.max() > (_CROWDED * rough.rms) ** 2:
         return white
     fit = None if stated is None else fit_spectrum(lags, psf, stated)
@@ -57,8 +69,18 @@ def misstated(ratio: float, error: float = 0.0) -> bool:
     return bool(abs(np.log(ratio)) > _TOLERANCE + 3 * error)
 
 
-def _of_little_sky(rough: Roughness) -> NoiseFit | None:
-    """Too few pixels to show correlations can refute only a level that is far off."""
-    if not rough.is_white():
+def _without_psf(pixels: Whitened, shape: Sequence[int], fewest: int = 0) -> NoiseFit | None:
+    """The noise, taken to be all that is narrower than a galaxy could be."""
+    lags = sky_lags(pixels, shape, _SHARPEST_SIGMA, 2 * _ROUGH)
+    if lags is None or lags.pixels < fewest:
         return None
-    return NoiseFit(rough.rms, None, not misstated(rough.rms, _LEVER * rough.error))
+    reach = len(lags.covariance) // 2
+    if lags.pixels < _FEWEST_FOR_GALAXIES:
+        far = np.maximum(abs(lags.steps), abs(lags.steps[:, None])) > 2 * reach // 3
+        covariance = lags.covariance - np.median(lags.covariance[far])
+        correlation = significant_lags(covariance / covariance.max(), lags.pixels)
+        return NoiseFit(float(covariance.max()) ** 0.5, correlation, False)
+    # Noise that was smoothed by a Gaussian of σ correlates adjacent pixels by exp(−1 / 4σ²).
+    own, *adjacent = lags.covariance[[reach, reach, reach + 1], [reach, reach + 1, reach]]
+    smoothing = (-4 * np.log(np.clip(np.mean(adjacent) / own, 0.1, 0.95))) ** -0.5
+    return fit_spectrum(lags._replace(sigma=max(lags.sigma, _WIDER * smoothing)), None)

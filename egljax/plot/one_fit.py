@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from egljax.data.foreign import Given
 from egljax.errors import InputError
 from egljax.plot.canvas import GREEN, ORANGE, RED, new_figure, say
-from egljax.plot.fitted import Stamp, headline, observed
+from egljax.plot.fitted import Stamp, galaxy, headline, observed
 from egljax.solver.result import FitResult
 
 _MOST_ROWS = 4

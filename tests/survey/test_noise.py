@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from egljax.noise.covariance import to_lags
+from egljax.noise.covariance import aperture_factor, to_lags
 from tests.survey.pictures import disc, extracted, noise, on_grid, star
 
 LIGHT, XY = on_grid([disc(1500), star(20000), disc(30000)] * 27)
@@ -78,3 +78,14 @@ def test_noisy_columns_split_no_object(width):
     rms = np.where(np.arange(len(LIGHT)) % 8 < width, 6.0, 2.0) + 0 * LIGHT
     objects = extracted(LIGHT + rms * WHITE, inverse_rms=1 / rms)[0].objects
     assert np.count_nonzero(objects["snr"] > 10) == len(XY)
+
+
+@pytest.mark.parametrize("side", [110, 600])
+@pytest.mark.parametrize("order", [1, 3])
+def test_noise_on_far_finer_pixels_is_not_taken_for_light(side, order):
+    """As in a ground-based band on a space telescope's grid."""
+    pixels = ndimage.zoom(noise((round(side / 2.7),) * 2), 2.7, order=order)
+    found, frame, _ = extracted(1.37 * pixels)
+    true = 1.37 * ndimage.gaussian_filter(pixels, 2).std() * np.sqrt(16 * np.pi)
+    measured = aperture_factor(found.correlation, 2) / np.median(frame.inverse_rms)
+    assert measured == pytest.approx(true, rel=0.1)
