@@ -29,7 +29,7 @@ def test_the_command_gives_the_true_shear_with_no_option(bench, monkeypatch):
     assert not any(row["failed runs"] for row in rows)
     figures = {(row["coadds of"], row["cuts"]): row for row in rows}
     m, c1, c2 = (figures["both", "none"][name].value for name in ("m", "c1", "c2"))
-    # 3σ, by the scatter of the full study. One noise level for both bands gives an m of 0.2.
+    # 3σ, by the scatter of the full study. One noise level for both bands gives an m of −0.11.
     assert abs(m) < 0.055
     assert max(abs(c1), abs(c2)) < 0.012
     monkeypatch.setattr(study, "_scene", None)
