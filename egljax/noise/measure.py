@@ -58,10 +58,11 @@ def measure_noise(
             return white._replace(as_stated=not misstated(rough.rms, _LEVER * rough.error))
         # A wide PSF leaves a small image no sky, but a rough measure is better than white noise.
         return _without_psf(pixels, shape, _FEWEST_FOR_A_SHEAR)
+    if stated is not None and (fit := fit_spectrum(lags, psf, stated)):
+        return fit
     if rough.is_white() and lags.covariance.max() > (_CROWDED * rough.rms) ** 2:
         return white
-    fit = None if stated is None else fit_spectrum(lags, psf, stated)
-    return fit or fit_spectrum(lags, psf)
+    return fit_spectrum(lags, psf)
 
 
 def misstated(ratio: float, error: float = 0.0) -> bool:

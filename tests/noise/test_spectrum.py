@@ -86,6 +86,13 @@ def test_confused_stars_are_not_taken_for_noise(deep, kind, density):
     assert found.rms * aperture_factor(found.correlation, 2) == pytest.approx(1.1 * true, rel=0.03)
 
 
+def test_a_stated_noise_is_kept_though_its_smooth_part_could_be_light(deep):
+    power = 1 + 40 * np.exp(-4.3 * (KX**2 + KY**2))
+    stated = Noise().with_power(power)
+    found = measured(noise_with(power) / stated.unit, deep.psf, stated.correlation)
+    assert found.correlation is stated.correlation and found.rms == pytest.approx(1, abs=0.01)
+
+
 def test_too_little_sky_gives_no_answer(deep):
     image = np.float32(noise_with(ONES))
     assert measured(np.nan * image, deep.psf) is None
