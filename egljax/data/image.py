@@ -31,6 +31,16 @@ class WorldCoordinates(Protocol):
         """(n, 2, 2): arcseconds west and north per pixel."""
 
 
+class Correction(Protocol):
+    """Something on an image that is not the lensed sky. Regions lie within the whole picture."""
+
+    def subtract(self, counts: np.ndarray, region: Region, unit: float) -> None:
+        """Take its light, in multiples of ``unit``, from a region's float32 ``counts``."""
+
+    def mask(self, good: np.ndarray, region: Region) -> None:
+        """Clear a region's ``good`` where it hides the sky."""
+
+
 @dataclass(frozen=True, eq=False)
 class Image:
     """One CCD or one band of a coadd, or a range of its rows. The arrays are (H, W)."""
@@ -45,6 +55,8 @@ class Image:
     _: KW_ONLY
     noise_image: np.ndarray | None = None
     """Pure noise that went through the same processing as the counts."""
+    corrections: tuple[Correction, ...] = ()
+    """What ``pixels`` takes out of the counts, which are never changed."""
     psf: PsfModel | None = None
     wcs: WorldCoordinates | None = None
     band: str = ""
@@ -104,6 +116,12 @@ class Image:
             usable = abs(counts) < _MARKER * rms
             if any(self.good.strides):
                 usable &= self.good[region]
+            rows, columns = (
+                slice(*part.indices(n)[:2]) for part, n in zip(region, self.shape, strict=True)
+            )
+            for correction in self.corrections:
+                correction.subtract(counts, (rows, columns), unit)
+                correction.mask(usable, (rows, columns))
             if np.shape(weight) == self.shape:
                 weight = _scaled(np.asarray(weight[region]), 1 / self.typical_weight)
                 usable &= (weight > LEAST_WEIGHT) & (weight < np.inf)

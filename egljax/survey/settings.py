@@ -67,6 +67,8 @@ class SurveySettings:
     """Sky level in counts, in place of the one measured."""
     sky_box: int = _setting(64, IMAGES)
     """Side of the boxes in which the sky is measured, in pixels."""
+    clean: bool = _setting(True, IMAGES)
+    """Take out stripes, foreground light and offsets between images, and mask trails and spikes."""
     frame: Literal["pixel", "sky"] | None = _setting(None, IMAGES)
     """Axes of the shapes. By default the sky's (west, north), if there is a WCS."""
     separate: bool = _setting(False, IMAGES)

@@ -27,6 +27,7 @@ def calibrate_image(
     noise_image: Given = None,
     noise_power: Given = None,
     exact_noise: bool = False,
+    clean: bool = True,
     seed: int = 0,
     draws: Given = None,
     window: float | None = None,
@@ -67,6 +68,8 @@ def calibrate_image(
         noise_power: The noise's power spectrum, in the layout of ``numpy.fft.fft2``. Its mean is
             the variance of a pixel of median weight.
         exact_noise: For simulations: take the stated noise as it is, whatever the pixels show.
+        clean: Take out stripes, foreground light and offsets between bands, and mask trails and
+            spikes.
         seed: The added noise depends on this and on a pixel's place. Give each image of one
             mean shear its own seed or ``origin``.
         draws: For simulations, in place of ``seed``: unit white noise, (4, H, W) or

@@ -1,0 +1,1 @@
+"""What a whole image holds beside the lensed sky: found, and then subtracted or masked."""
