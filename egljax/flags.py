@@ -32,6 +32,7 @@ class Flag(enum.IntFlag):
     Strayed = 1 << 20
     Obscured = 1 << 21
     Damped = 1 << 22
+    Foreground = 1 << 23
 
     @property
     def meaning(self) -> str:
@@ -157,5 +158,9 @@ _WORDS = {
     Flag.Damped: (
         "Only shortened steps found the shape.",
         "The shape is valid but among the noisiest; weigh by its errors.",
+    ),
+    Flag.Foreground: (
+        "The object lies in the glare of a far brighter galaxy or star, where no model is exact.",
+        "Its weight allows for that, and is zero well inside; the footprint leaves the place out.",
     ),
 }

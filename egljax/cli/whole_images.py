@@ -43,6 +43,7 @@ def with_options(settings: type, omit: Sequence[str] = ()) -> Callable[[_Command
             group=_GROUPS[member.metadata["heading"]],
             consume_multiple=get_origin(kind) is list,
             show_default=member.default not in (None, ()),
+            negative=f"--no-{member.name}" if member.default is True else (),
         )
         return Annotated[kind, parameter]
 

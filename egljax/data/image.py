@@ -140,6 +140,12 @@ class Image:
             counts[flat[:, :-2] & flat[:, 1:-1] & flat[:, 2:]] = np.nan
         return counts
 
+    def with_correction(self, correction: Correction | None) -> "Image":
+        """A copy from whose pixels this is taken too."""
+        if correction is None:
+            return self
+        return replace(self, corrections=(*self.corrections, correction))
+
     def with_measured_noise(self, *, level_is_stated: bool = True) -> "Image":
         """A copy with the noise that its sky shows, unless that agrees with the stated noise.
 

@@ -1,17 +1,19 @@
 """The first pass over a CCD: its sky, its objects and its PSF."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from egljax.batch.images.foreground import detecting_sigma
+from egljax.cleaning.foreground import Foreground, find_foreground
 from egljax.data.image import Image
 from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
 from egljax.io.psf import read_psf
 from egljax.noise.weights import WeightReading
 from egljax.psf.model import PolynomialPsf, PsfModel
-from egljax.psf.size import effective_sigma
+from egljax.psf.size import effective_sigma, typical_psf
 from egljax.survey.extraction import CleanImage, Extraction, extract
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.sky import Sky
@@ -21,6 +23,8 @@ from egljax.survey.runners import noted
 from egljax.survey.settings import SurveySettings
 
 _SAVED_CLASSES = (Extraction, Sky, WeightReading, Segmentation, PolynomialPsf)
+#: In pixels. Where shapes are as observed, it sets only what counts as a halo.
+_UNKNOWN_PSF_SIGMA = 2.0
 
 
 class BlankImageError(InputError):
@@ -39,6 +43,8 @@ class Exposure:
     """The number of samples in one image of the PSF."""
     notes: list[str]
     """What was assumed or repaired, each with the CCD's name."""
+    foreground: Foreground | None = None
+    """It is still in the pixels that are read."""
 
     @cached_property
     def psf(self) -> PsfModel | None:
@@ -54,16 +60,19 @@ class Exposure:
     def save(self, pieces: Pieces) -> None:
         """Write it as the piece ``piece_name(chip)``."""
         arrays = {name: np.array(getattr(self, name)) for name in ("seeing", "psf_pixels", "notes")}
-        pieces.save(piece_name(self.chip), arrays | to_arrays(self.found, "found"))
+        arrays |= to_arrays(self.found, "found") | to_arrays(self.foreground, "foreground")
+        pieces.save(piece_name(self.chip), arrays)
 
     @classmethod
     def load(cls, chip: Chip, pieces: Pieces) -> "Exposure":
         """Read what ``save`` wrote."""
         saved = pieces.load(piece_name(chip))
         found = from_arrays(saved, "found", _SAVED_CLASSES)
+        foreground = from_arrays(saved, "foreground", [Foreground])
         assert isinstance(found, Extraction)
+        assert isinstance(foreground, Foreground | None)
         numbers = float(saved["seeing"]), int(saved["psf_pixels"])
-        return cls(chip, found, *numbers, saved["notes"].tolist())
+        return cls(chip, found, *numbers, saved["notes"].tolist(), foreground)
 
 
 def piece_name(chip: Chip) -> str:
@@ -117,6 +126,14 @@ def first_pass(
     if psf is not None:
         seeing, pixels = _seeing(psf, ccd.shape), psf.shape[0] * psf.shape[1]
         exposure = replace(exposure, seeing=seeing, psf_pixels=pixels)
+    if settings.clean and found.sky.noisy:
+        sigma = typical_psf(psf, ccd.shape).sigma if psf else _UNKNOWN_PSF_SIGMA
+        window = detecting_sigma(sigma, getattr(settings, "window", None))
+        sky = partial(found.sky.bumps, ccd.shape)
+        foreground = find_foreground(
+            frame.pixels, ccd.shape, frame.typical_rms, window, found.correlation, sky
+        )
+        exposure = replace(exposure, foreground=foreground)
     vars(exposure)["psf"] = psf
     return exposure, frame
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 
 from egljax.batch.images.arguments import galsim_jacobian, read_draws, read_images
+from egljax.batch.images.foreground import faded, foreground_of
 from egljax.batch.images.measuring import band_sets, calibrate_bands
 from egljax.batch.images.setup import read_frame
 from egljax.calibration.result import Calibration
@@ -96,7 +97,9 @@ def calibrate_image(
         raise InputError("exact_noise needs a weight, a noise_image or a noise_power")
     names = [f" of band {number}" * (len(stated) > 1) for number in range(len(stated))]
     bands = stated if exact_noise else list(map(_held_to_pixels, stated, names))
-    return calibrate_bands(
+    found = [foreground_of(band, window) if clean else None for band in bands]
+    bands = [band.with_correction(one) for band, one in zip(bands, found, strict=True)]
+    rows = calibrate_bands(
         bands,
         frame,
         band_sets(bands, frame, window),
@@ -107,6 +110,7 @@ def calibrate_image(
         cell=cell,
         progress=progress,
     )
+    return faded(rows, found)
 
 
 def _held_to_pixels(stated: Image, name: str) -> Image:

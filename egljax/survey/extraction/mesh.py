@@ -24,7 +24,7 @@ def interpolation(cells: int, side: int) -> np.ndarray:
     return matrix
 
 
-def median_filter(mesh: np.ndarray) -> np.ndarray:
-    """The median of each 3×3 cells. The odd reflection keeps a gradient up to the edge."""
-    padded = np.pad(mesh, 1, "reflect", reflect_type="odd")
-    return np.median(sliding_window_view(padded, (3, 3)), (-2, -1))
+def median_filter(mesh: np.ndarray, side: int = 3) -> np.ndarray:
+    """The median of each square of cells. The odd reflection keeps a gradient up to the edge."""
+    padded = np.pad(mesh, side // 2, "reflect", reflect_type="odd")
+    return np.median(sliding_window_view(padded, (side, side)), (-2, -1))

@@ -25,6 +25,8 @@ _LEAST_FREE_SHARE = 0.2
 _LIGHT_IN_SCATTER = 1.08
 #: Objects are kept out of the sky by whole blocks of this many pixels, and one block more.
 _BLOCK, _BLOCK_SIGMAS = 4, 3.5
+#: A halo takes up little of a square of so many cells.
+_HALO_CELLS = 9
 #: Whole-image arithmetic goes by so many rows at a time, which stay in the cache.
 _BAND = 32
 
@@ -42,6 +44,19 @@ class CleanImage(NamedTuple):
     def whitened(self, region: Region) -> np.ndarray:
         """A region over its σ, with NaN where it is masked."""
         return np.where(self.good[region], self.image[region] * self.inverse_rms[region], np.nan)
+
+    def pixels(self, region: Region, unit: float) -> tuple[np.ndarray, np.ndarray]:
+        """A region's counts and their σ, in multiples of ``unit``. σ is zero where it is masked."""
+        precision = self.inverse_rms[region] * np.float32(unit)
+        usable = self.good[region] & (precision > 0)
+        rms = np.divide(1, precision, out=np.zeros_like(precision), where=usable)
+        return self.image[region] / np.float32(unit), rms
+
+    @property
+    def typical_rms(self) -> float:
+        """The σ of a typical pixel, in counts."""
+        sample = self.inverse_rms[::7, ::7][self.good[::7, ::7]]
+        return 1 / float(np.median(sample) if sample.size else self.inverse_rms.max())
 
 
 @dataclass(frozen=True)
@@ -77,6 +92,13 @@ class Sky:
                     pixels.noise.inverse_rms(band), image[band], first_row + band.start
                 )
         return CleanImage(image, inverse_rms, pixels.good, pixels.saturated, first_row)
+
+    def bumps(self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The part of the level that may be bright objects' halos, at some pixels of an image."""
+        down, across = map(interpolation, self.level.shape, shape)
+        return (
+            down[rows] @ (self.level - median_filter(self.level, _HALO_CELLS)) @ across[columns].T
+        )
 
     @property
     def counts_per_electron(self) -> float:

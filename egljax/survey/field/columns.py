@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from astropy.table import Table
 
+from egljax.cleaning.foreground import RIVAL
 from egljax.data import schema
 from egljax.flags import FATAL, Flag
 from egljax.psf.moments import to_covariance, transformed
@@ -22,7 +23,7 @@ _RADII_SQUARED, _QUADRATURE = np.polynomial.laguerre.laggauss(40)
 
 _SHAPES = ("e1", "e2", "e1_err", "e2_err", "g1", "g2")
 _FIRST = ("id", "x", "y", "ra", "dec")
-_OF_THE_FIELD = Flag.NoPosition | Flag.Saturated | Flag.Blended
+_OF_THE_FIELD = Flag.NoPosition | Flag.Saturated | Flag.Blended | Flag.Foreground
 #: An object that looks less than this much larger than the PSF is a star, or a cosmic ray.
 _LEAST_RESOLVED = 1.1
 _UNKNOWN_PLACE = {"image": -1, "hdu": -1}
@@ -31,7 +32,7 @@ _UNKNOWN_PLACE = {"image": -1, "hdu": -1}
 def context_flags(
     table: Table, cutouts: np.ndarray, moved: np.ndarray, radius: float
 ) -> np.ndarray:
-    """The flags for the CCD's edges and for neighbours, which the fit cannot raise itself.
+    """The flags that a fit cannot raise itself: for the CCD's edges, neighbours and glare.
 
     The fits have masks of ``radius`` σ, and have ``moved`` in the world frame, by NaN if they
     found no shape. Cutouts are (objects, exposures).
@@ -44,7 +45,13 @@ def context_flags(
     reach = radius * np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     sigma = shape[:, :1] * np.sqrt(np.abs(np.linalg.det(to_pixels)))
     gap = cutouts["neighbour_distance"] - np.linalg.norm(shift, axis=-1)
+    # A piece of a smooth halo has a high S/N, and a size to match.
+    sharp = np.nan_to_num(table["psf_sigma"] / table["observed_sigma"], nan=1.0).clip(0, 1)
+    rivals = table["snr"] * np.where(sharp > 0, sharp, 1) ** 3 >= np.mean(RIVAL) * cutouts[
+        "glare"
+    ].max(1)
     found = {
+        Flag.Foreground: cutouts["glare"].any(1) & ~np.asarray(rivals),
         Flag.Edge: (room < reach).any((1, 2)),
         Flag.OutOfBounds: (room < 0).any(2).all(1),
         Flag.Blended: (gap < _NEIGHBOUR_RADIUS * sigma).any(1),
@@ -131,8 +138,10 @@ def finished(table: Table, frame: str, flux_unit: str | None) -> Table:
     for name in _SHAPES:
         table[name][~table["ok"]] = np.nan
     resolved = table["observed_sigma"] > _LEAST_RESOLVED * table["psf_sigma"]
-    table["weight"] = (table["ok"] & resolved & ~table["star"]).astype(np.float32)
+    clear = table["flags"] & int(Flag.Foreground) == 0
+    table["weight"] = (table["ok"] & resolved & clear & ~table["star"]).astype(np.float32)
     if "cal_ok" in table.colnames:
+        table["cal_ok"] &= clear
         table["cal_flags"] |= table["flags"] & int(_OF_THE_FIELD)
         table["cal_flags"][~table["cal_ok"]] |= Flag.Uncalibrated
         table["cal_weight"][~table["cal_ok"]] = 0

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from egljax.cleaning.foreground import Foreground
 from egljax.data.observations import Observations
 from egljax.noise.covariance import to_lags
 from egljax.psf.moments import adaptive_moments, to_covariance, to_shape, transformed
 from egljax.survey.exposure import Exposure
+from egljax.survey.extraction import CleanImage
 from egljax.survey.extraction.deblending import split_shared
 from egljax.survey.extraction.overlap_models import model_overlaps
 from egljax.survey.extraction.stamps import Segmented, cut_stamps, stamp_sides
@@ -21,12 +23,14 @@ CUTOUT = np.dtype(
     + [("target", int), ("view", int), ("center", float, 2), ("jacobian", float, (2, 2))]
     + [(name, float, 2) for name in ("room_below", "room_above")]  # to the CCD's edges, in x and y
     + [(name, float) for name in ("scale", "counts_per_electron", "sky_weight")]
-    + [("covariance", float, (2, 2)), ("neighbour_distance", float)]
+    + [("covariance", float, (2, 2)), ("neighbour_distance", float), ("glare", float)]
     + [(name, bool) for name in ("blended", "saturated", "usable")]
 )
 
 #: The share of an object's core that must be usable, for the fit and for the calibration.
 _LEAST_COVERAGE, _LEAST_CALIBRATED_COVERAGE = 0.3, 0.9
+#: An object whose place the foreground leaves less of a weight than this is in its glare.
+_LEAST_CLEAR = 0.5
 #: In units of the PSF's σ: how far the calibration's stamps reach, and the σ of its core.
 _CALIBRATED_REACH, _CALIBRATED_SIGMA = 8.0, 3.5
 #: So many rows are read beyond the stamps, for the neighbours whose light reaches in.
@@ -60,6 +64,8 @@ class ExposureTargets:
         y, half = targets["xy"][:, 1], np.maximum(sides, calibration_sides) / 2 + _NEIGHBOUR_ROWS
         frame, labels = exposure.read(int(np.min(y - half)), int(np.max(y + half)))
 
+        with_halos, frame = frame, _without_foreground(frame, exposure.foreground)
+
         objects, own = exposure.found.objects, self.targets["label"]
         if not self.as_detected:
             objects, own = split_shared(labels, frame.first_row, objects, self.targets, own)
@@ -78,14 +84,14 @@ class ExposureTargets:
         masked = np.append(False, objects["saturated"] | objects["cosmic_ray"])
         blank = self._blank(number, targets)
         scene = Segmented(frame, labels, models, masked)
-        fitted = self._filled(blank, scene, targets, sides, _LEAST_COVERAGE)
+        fitted = self._filled(blank, scene, with_halos, targets, sides, _LEAST_COVERAGE)
         if settings.calibration is None:
             return fitted, blank[:0]
         # Nothing here may depend on the objects' shapes, so the neighbours are left as they are.
         targets["covariance"] = np.eye(2) * (_CALIBRATED_SIGMA * exposure.seeing) ** 2
         scene = Segmented(frame, np.zeros_like(labels))
         return fitted, self._filled(
-            blank, scene, targets, calibration_sides, _LEAST_CALIBRATED_COVERAGE
+            blank, scene, with_halos, targets, calibration_sides, _LEAST_CALIBRATED_COVERAGE
         )
 
     def _psf_moments(self, targets: np.ndarray) -> np.ndarray:
@@ -110,6 +116,9 @@ class ExposureTargets:
         # A header's gain is rarely that of a coadd, which is what a weight map comes with.
         gain = chip.ccd.gain if chip.ccd.weight is None else chip.ccd.settings.electrons_per_count
         cutouts["counts_per_electron"] = 1 / gain if gain else sky.counts_per_electron
+        if self.exposure.foreground is not None:
+            clear, glare = self.exposure.foreground.at(targets["xy"])
+            cutouts["glare"] = glare * (clear < _LEAST_CLEAR)
         if psf is not None:
             cutouts["psf"] = _each(psf.draw(targets["xy"]))
         return cutouts
@@ -118,21 +127,35 @@ class ExposureTargets:
         self,
         blank: np.ndarray,
         scene: Segmented,
+        with_halos: CleanImage,
         targets: np.ndarray,
         sides: np.ndarray,
         least_coverage: float,
     ) -> np.ndarray:
         cutouts, uniform = blank.copy(), self.exposure.chip.ccd.weight is None
-        for side in np.unique(sides).tolist():
-            k = np.flatnonzero(sides == side)
+        # A bright object keeps its own halo.
+        bright = np.zeros(len(sides), bool)
+        if self.exposure.foreground is not None:
+            bright = self.exposure.foreground.at(targets["xy"])[0] < _LEAST_CLEAR
+        for side, own in np.unique([sides, bright], axis=1).T.tolist():
+            k = np.flatnonzero((sides == side) & (bright == own))
+            seen = scene._replace(frame=with_halos) if own else scene
             xy, covariance, label = (targets[name][k] for name in ("xy", "covariance", "label"))
-            stamps = cut_stamps(scene, xy, covariance, label, side, uniform=uniform)
+            stamps = cut_stamps(seen, xy, covariance, label, side, uniform=uniform)
             cutouts["image"][k], cutouts["weight"][k] = _each(stamps.image), _each(stamps.weight)
             cutouts["center"][k], cutouts["sky_weight"][k] = stamps.center, stamps.sky_weight
             cutouts["blended"][k], cutouts["saturated"][k] = stamps.blended, stamps.saturated
             cutouts["neighbour_distance"][k] = stamps.neighbour_distance
             cutouts["usable"][k] = ~stamps.saturated & (stamps.coverage > least_coverage)
         return cutouts
+
+
+def _without_foreground(frame: CleanImage, foreground: Foreground | None) -> CleanImage:
+    if foreground is None:
+        return frame
+    image, (rows, columns) = frame.image.copy(), frame.image.shape
+    foreground.subtract(image, np.s_[frame.first_row : frame.first_row + rows, 0:columns], 1.0)
+    return frame._replace(image=image)
 
 
 def _each(images: np.ndarray) -> np.ndarray:

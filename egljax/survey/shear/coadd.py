@@ -72,7 +72,7 @@ def read_coadd(
             circles = found_stars(exposure.found.objects, exposure.seeing, mask_snr)
         mask_circles(clear, with_radii(circles, frame, exposure.seeing))
         masked = max(masked, len(circles))
-        unit = unit or 2.0 ** -round(math.log2(chip.scale * _precision(frame)))
+        unit = unit or 2.0 ** -round(math.log2(chip.scale / frame.typical_rms))
         signs.append(noise_signs(frame.image, frame.good))
         bands.append(_band(name, exposure, frame, chip.scale * unit, settings))
         notes += exposure.notes
@@ -89,12 +89,6 @@ def read_coadd(
     return Coadd(bands, unit, masked, notes, failures)
 
 
-def _precision(frame: CleanImage) -> float:
-    """The inverse of a typical pixel's noise."""
-    sample = frame.inverse_rms[::7, ::7][frame.good[::7, ::7]]
-    return float(np.median(sample) if sample.size else frame.inverse_rms.max())
-
-
 def _band(
     name: str, exposure: Exposure, frame: CleanImage, unit: float, settings: SurveySettings
 ) -> CoaddBand:
@@ -103,6 +97,8 @@ def _band(
     if sky.correlation is not None and sky.weights is not None:
         as_depth(weight, frame.good)
     counts *= np.float32(1 / unit)
+    if exposure.foreground is not None:
+        exposure.foreground.subtract(counts, np.s_[0 : len(counts), 0 : counts.shape[1]], unit)
     weight *= np.float32(unit)
     weight *= weight
     weight *= frame.good

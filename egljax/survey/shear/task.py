@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from egljax.batch.images.coverage import BandSets, gap_distances
+from egljax.batch.images.foreground import faded
 from egljax.batch.images.measuring import band_sets, calibrate_bands, fading_reach
 from egljax.batch.images.setup import nearest_axes, read_frame
 from egljax.errors import InputError, InputWarning
@@ -95,6 +96,7 @@ def _measured(tile: Tile, coadd: Coadd, plan: Plan) -> Arrays:
     sets = band_sets(bands, frame, window)
     seed, origin = noise_source(tile, plan.settings.seed, frame, separate=plan.settings.separate)
     rows = calibrate_bands(bands, frame, sets, window=window, seed=seed, origin=origin)
+    rows = faded(rows, [band.exposure.foreground for band in coadd.bands])
 
     table, xy = rows.to_table(), np.asarray(rows.centroid, float)
     columns = {name: np.asarray(table[name]) for name in table.colnames if name != "id"}
@@ -157,12 +159,14 @@ def noise_source(
 
 
 def _good_pixels(coadd: Coadd, sets: BandSets) -> np.ndarray:
-    """The pixels that are unmasked in each of the bands that measure them."""
+    """The pixels that are unmasked in each of the bands that measure them, and in no glare."""
     good = np.ones(coadd.bands[0].image.shape, bool)
     for number, band in enumerate(coadd.bands):
         usable = band.image.noise.inverse_variance > 0
         usable |= ~sets.pixels_of(number, good.shape)
         good &= usable
+        if band.exposure.foreground is not None:
+            good &= ~band.exposure.foreground.hidden(np.s_[0 : len(good), 0 : good.shape[1]])
     return good
 
 

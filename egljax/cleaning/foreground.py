@@ -1,0 +1,262 @@
+"""``Foreground``: the light of bright galaxies, stars and clusters, which no shear has touched.
+
+Left in, it lifts noise over the threshold, and its curvature makes every peak point at it. So it is
+subtracted where a smooth model can be trusted, and elsewhere rows lose their weight.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from egljax.cleaning.binning import Binned
+from egljax.cleaning.diffuse import CELL, cell_levels, smooth_levels
+from egljax.cleaning.halos import RESOLVED, Halos, fit_halos, smoothed
+from egljax.cleaning.isophotes import (
+    Outlines,
+    outlines_of,
+    peaks,
+    sampled,
+    with_halos,
+    with_holes_filled,
+)
+from egljax.noise.covariance import aperture_factor
+from egljax.noise.level import Region
+
+#: Bins of 4 pixels suit a window of about this σ.
+_USUAL_WINDOW = 2.1
+#: In units of the σ of the window that detects: the least radius of a core, within which its own
+#: row is measured, and the distances from a core at which other rows have no weight and all of it.
+_LEAST_CORE, _FADE = 5.5, (3.0, 5.7)
+#: In units of that window's noise: diffuse light is left below the first level, and all taken
+#: above the second.
+_DIFFUSE = (1.2, 2.4)
+#: A cell that the models miss by so much has all of its weight, and none.
+_MISFIT = (5.0, 8.0)
+#: The least brightness to which a row's own is compared, in that unit.
+_LEAST_GLARE = 400.0
+#: A row in the glare has no weight of its own right, and all of it, at these shares of that.
+RIVAL = (0.1, 0.25)
+#: Another object's model is taken to be uncertain by this share.
+_MODEL_ERROR = 0.15
+#: Objects are fitted together in boxes of about so many bins in all.
+_BINS_AT_ONCE = 2**17
+#: So many pixels stay in the cache.
+_PIXELS_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True)
+class Foreground:
+    """Maps of an image's bins. It is a ``Correction``."""
+
+    light: np.ndarray
+    """What is subtracted, in multiples of ``unit`` counts. An object's core is left as it is."""
+    clear: np.ndarray
+    """The factor on the weight of an ordinary row."""
+    glare: np.ndarray
+    """Where that is under 1, the S/N of the object that lowers it; but 0 at its own peak."""
+    side: int
+    """The side of a bin, in pixels."""
+    unit: float
+
+    def subtract(self, counts: np.ndarray, region: Region, unit: float) -> None:
+        """Take the light, in multiples of ``unit``, from a region's ``counts``."""
+        (rows, columns), step = region, _PIXELS_AT_ONCE // max(counts.shape[1], 1) + 1
+        for start in range(0, len(counts), step):
+            strip = slice(rows.start + start, min(rows.start + start + step, rows.stop)), columns
+            counts[start : start + step] -= _enlarged(
+                self.light, strip, self.side, self.unit / unit
+            )
+
+    def mask(self, good: np.ndarray, region: Region) -> None:
+        """Nothing: a core keeps its pixels, for the object's own row."""
+
+    def hidden(self, region: Region) -> np.ndarray:
+        """The pixels of a region at which an ordinary row has no weight."""
+        rows, columns = (np.arange(part.start, part.stop) // self.side for part in region)
+        return ((self.clear == 0) & (self.glare > 0)).take(columns, 1).take(rows, 0)
+
+    def at(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``clear`` and ``glare`` at (n, 2) pixel positions."""
+        x, y = np.clip(
+            (np.nan_to_num(xy) + 0.5) / self.side - 0.5, 0, np.array(self.clear.shape[::-1]) - 1
+        ).T
+        nearest = np.rint(y).astype(int), np.rint(x).astype(int)
+        return sampled(self.clear, x, y) * (self.clear[nearest] > 0), self.glare[nearest]
+
+
+def find_foreground(
+    pixels: Callable[[Region, float], tuple[np.ndarray, np.ndarray]],
+    shape: tuple[int, int],
+    unit: float,
+    window: float,
+    correlation: np.ndarray | None,
+    sky: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+) -> Foreground | None:
+    """The foreground of an image, if it has any.
+
+    Args:
+        pixels: A region's counts and their σ, as ``Image.pixels`` gives them.
+        shape: The image's rows and columns.
+        unit: About the noise of a pixel, in counts.
+        window: The σ of the window that detects, in pixels.
+        correlation: That of the noise.
+        sky: The counts that were subtracted as sky but may be halos, at some rows and columns.
+    """
+    side = 4 * max(1, round(window / _USUAL_WINDOW))
+    binned = Binned.of(lambda region: pixels(region, unit), shape, side)
+    correlated = aperture_factor(correlation, window)
+    known, width = binned.weight > 0, window / binned.side
+    if min(known.shape) < 2 or not known.any():
+        return None
+    typical = float(np.median(binned.weight[known][:: 1 + known.size // 10_000]))
+    noise = correlated / np.sqrt(4 * np.pi * width**2 * typical)
+    variance = np.float32((correlated / noise) ** 2) / np.where(known, binned.weight, typical)
+    light = np.where(known, binned.mean / np.float32(noise), np.float32(np.nan))
+    under = np.zeros_like(light)
+    if sky is not None:
+        under += sky(
+            *(
+                np.minimum(side * np.arange(n) + side // 2, end - 1)
+                for n, end in zip(light.shape, shape, strict=True)
+            )
+        ) / (unit * noise)
+
+    left = light + under
+    maps = _Maps(light.shape, width)
+    for halos, peak in _halos(light, left, variance, _LEAST_CORE * width):
+        maps.add(halos, peak)
+    maps.add_diffuse(np.where(maps.clear > 0, left, np.nan), under, variance)
+    if not maps.light.any() and maps.clear.all():
+        return None
+    return Foreground(maps.light, maps.clear, maps.glare, binned.side, unit * float(noise))
+
+
+def _halos(
+    light: np.ndarray, left: np.ndarray, variance: np.ndarray, least: float
+) -> Iterator[tuple[Halos, np.ndarray]]:
+    """Groups of halos, and their peaks. They are fitted to ``left``, and taken from it."""
+    filled = with_holes_filled(light)
+    # Holes keep their filling for the rays, and have none in the fits.
+    rays, centers, large = filled + np.nan_to_num(left - light), peaks(filled), []
+    noise, variance = variance, variance.copy()
+
+    def taken(halos: Halos, sign: int = 1) -> Halos:
+        for box, model in zip(halos.boxes(), halos.light, strict=True):
+            left[box] -= sign * model
+            variance[box] = np.maximum(
+                variance[box] + sign * (_MODEL_ERROR * model) ** 2, noise[box]
+            )
+        return halos
+
+    while len(centers := with_halos(rays, centers, least)):
+        outlines = outlines_of(rays, centers, least)
+        first = _foremost(outlines, light.shape)
+        for group in _alike(outlines.take(first)):
+            halos = taken(fit_halos(left, variance, group))
+            for box, model in zip(halos.boxes(), halos.light, strict=True):
+                rays[box] -= model
+                rays[box][(model > 10) & (rays[box] < -0.1 * model)] = np.nan
+            x, y = np.rint(group.center).astype(int).clip(0, np.array(light.shape[::-1]) - 1).T
+            if group.core.max() > 2 * RESOLVED:
+                large.append((halos, filled[y, x]))
+            else:
+                yield halos, filled[y, x]
+        centers = centers[~first]
+    # A large halo was fitted with the smaller ones on it.
+    for halos, peak in large:
+        yield taken(fit_halos(left, variance, taken(halos, -1).outlines)), peak
+
+
+def _foremost(outlines: Outlines, shape: tuple[int, ...]) -> np.ndarray:
+    """Which objects lie clear of those before them. The others may be only peaks on a halo."""
+    covered, first = np.zeros(shape, bool), []
+    places = np.rint(outlines.center).astype(int).clip(0, np.array(shape[::-1]) - 1)
+    halves = np.maximum(1.5 * outlines.core * outlines.stretch, outlines.reach / 3).astype(int)
+    for (x, y), half in zip(places.tolist(), halves.tolist(), strict=True):
+        first.append(not covered[y, x])
+        if first[-1]:
+            covered[max(y - half, 0) : y + half + 1, max(x - half, 0) : x + half + 1] = True
+    return np.array(first)
+
+
+def _alike(outlines: Outlines) -> Iterator[Outlines]:
+    """Groups of about one size, the largest first."""
+    spans = outlines.reach * outlines.stretch
+    order, start = np.argsort(-spans, kind="stable"), 0
+    while start < len(order):
+        widest = spans[order[start]]
+        count = min(
+            np.sum(spans[order[start:]] > 0.7 * widest), 1 + int(_BINS_AT_ONCE / (2 * widest) ** 2)
+        )
+        yield outlines.take(order[start : start + count])
+        start += count
+
+
+class _Maps:
+    """A ``Foreground``'s maps as they are built. ``width`` is the window's σ in bins."""
+
+    def __init__(self, shape: tuple[int, ...], width: float) -> None:
+        self.light, self.glare = np.zeros((2, *shape), np.float32)
+        self.clear, self.width = np.ones(shape, np.float32), width
+
+    def add(self, halos: Halos, peaks: np.ndarray) -> None:
+        """Subtract halos beyond their cores, and fade the weights about those."""
+        least, distance = _LEAST_CORE * self.width, np.sqrt(halos.dx**2 + halos.dy**2)
+        core, rough, peak = (
+            one.astype(np.float32)[:, None, None]
+            for one in (halos.outlines.core, halos.rough, peaks)
+        )
+        begun = rise(halos.radius / core, 0.5, 1) * (distance > 0.8 * least)
+        # Binning and enlarging blur a map, by as much as `smoothed` does but for half.
+        light = halos.light + (halos.light - smoothed(halos.light)) / 2 * (halos.light > 0.1)
+        light = begun * np.clip(light, 0, halos.edge)
+        # The distance from an ellipse, to first order, is the radius over its gradient.
+        across, down = halos.outlines.pull(halos.dx, halos.dy)
+        beyond = (halos.radius - rough) * halos.radius / np.sqrt(across**2 + down**2 + 1e-6)
+        clear = rise(np.minimum(beyond, distance - least) / self.width, *_FADE)
+        glare = np.maximum(peak, _LEAST_GLARE) * ((clear < 1) & (distance > 0.5 * least))
+        for k, box in enumerate(halos.boxes()):
+            self.light[box] += light[k]
+            np.minimum(self.clear[box], clear[k], out=self.clear[box])
+            np.maximum(self.glare[box], glare[k], out=self.glare[box])
+
+    def add_diffuse(self, left: np.ndarray, under: np.ndarray, variance: np.ndarray) -> None:
+        """Subtract what is smooth in ``left``, but was not taken with ``under``; fade the rest."""
+        levels = cell_levels(left, variance)
+        if not np.isfinite(levels).any():
+            return
+        surface, whole = smooth_levels(levels, _DIFFUSE[1]), np.s_[0 : len(left), 0 : left.shape[1]]
+        excess = _enlarged(surface, whole, CELL) - under
+        # A level that is the same everywhere does no harm.
+        excess -= np.nanmedian((excess + 0 * left)[::3, ::3]) if left[::3, ::3].size else 0
+        self.light += excess * rise(abs(excess), *_DIFFUSE)
+        if (missed := np.nan_to_num(abs(levels - surface))).max() > _MISFIT[0]:
+            clear = rise(_enlarged(missed, whole, CELL), *_MISFIT[::-1])
+            self.glare[(clear < 1) & (self.clear == 1)] = _LEAST_GLARE
+            np.minimum(self.clear, clear, out=self.clear)
+
+
+def rise(value: np.ndarray, zero: float, full: float) -> np.ndarray:
+    """A smooth step from 0 to 1."""
+    part = np.clip((value - zero) / (full - zero), 0, 1)
+    return part * part * (3 - 2 * part)
+
+
+def _enlarged(bins: np.ndarray, region: Region, side: int, factor: float = 1.0) -> np.ndarray:
+    """A map of bins, times a factor, at a region's pixels: linear between the bins' centres."""
+    lows, shares = [], []
+    for part, count in zip(region, bins.shape, strict=True):
+        place = (np.arange(part.start, part.stop) + 0.5) / side - 0.5
+        lows.append(np.clip(np.floor(place), 0, max(count - 2, 0)).astype(int))
+        shares.append((place - lows[-1]).astype(np.float32))
+    if not all(map(len, lows)):
+        return np.zeros(tuple(map(len, lows)), np.float32)
+    values = bins[lows[0][0] : lows[0][-1] + 2, lows[1][0] : lows[1][-1] + 2].astype(np.float32)
+    values *= np.float32(factor)
+    for axis, share in ((1, shares[1]), (0, shares[0][:, None])):
+        low = lows[axis] - lows[axis][0]
+        steps = np.diff(values, axis=axis, append=values.take([-1], axis)).take(low, axis)
+        steps *= share
+        values = np.add(values.take(low, axis), steps, out=steps)
+    return values
