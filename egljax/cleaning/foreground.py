@@ -20,8 +20,7 @@ from egljax.cleaning.isophotes import (
     with_halos,
     with_holes_filled,
 )
-from egljax.noise.covariance import aperture_factor
-from egljax.noise.level import Region
+from egljax.noise.level import Region, robust_scatter
 
 #: Bins of 4 pixels suit a window of about this σ.
 _USUAL_WINDOW = 2.1
@@ -31,6 +30,8 @@ _LEAST_CORE, _FADE = 5.5, (3.0, 5.7)
 #: In units of that window's noise: diffuse light is left below the first level, and all taken
 #: above the second.
 _DIFFUSE = (1.2, 2.4)
+#: A model that is fainter at its core's edge is of a chance peak on another's halo.
+_LEAST_EDGE = 4.0
 #: A cell that the models miss by so much has all of its weight, and none.
 _MISFIT = (5.0, 8.0)
 #: The least brightness to which a row's own is compared, in that unit.
@@ -90,7 +91,6 @@ def find_foreground(
     shape: tuple[int, int],
     unit: float,
     window: float,
-    correlation: np.ndarray | None,
     sky: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> Foreground | None:
     """The foreground of an image, if it has any.
@@ -100,16 +100,15 @@ def find_foreground(
         shape: The image's rows and columns.
         unit: About the noise of a pixel, in counts.
         window: The σ of the window that detects, in pixels.
-        correlation: That of the noise.
         sky: The counts that were subtracted as sky but may be halos, at some rows and columns.
     """
     side = 4 * max(1, round(window / _USUAL_WINDOW))
     binned = Binned.of(lambda region: pixels(region, unit), shape, side)
-    correlated = aperture_factor(correlation, window)
     known, width = binned.weight > 0, window / binned.side
     if min(known.shape) < 2 or not known.any():
         return None
     typical = float(np.median(binned.weight[known][:: 1 + known.size // 10_000]))
+    correlated = _bin_noise(binned)
     noise = correlated / np.sqrt(4 * np.pi * width**2 * typical)
     variance = np.float32((correlated / noise) ** 2) / np.where(known, binned.weight, typical)
     light = np.where(known, binned.mean / np.float32(noise), np.float32(np.nan))
@@ -130,6 +129,16 @@ def find_foreground(
     if not maps.light.any() and maps.clear.all():
         return None
     return Foreground(maps.light, maps.clear, maps.glare, binned.side, unit * float(noise))
+
+
+def _bin_noise(binned: Binned) -> float:
+    """The bins' noise over that of white pixels, from a chequer pattern in the darker half."""
+    step = 1 + binned.mean.size // 10_000
+    mean, weight = (np.stack([one[:-1:step], one[1::step]]) for one in binned[:2])
+    least = np.minimum(weight[..., 1:], weight[..., :-1]).min(0)
+    chequer = (np.diff(mean[1] - mean[0]) * np.sqrt(least) / 2)[least > 0]
+    light = (mean[..., 1:] + mean[..., :-1]).sum(0)[least > 0]
+    return max(robust_scatter(chequer[light <= np.median(light)]), 1.0) if light.size else 1.0
 
 
 def _halos(
@@ -172,7 +181,8 @@ def _foremost(outlines: Outlines, shape: tuple[int, ...]) -> np.ndarray:
     """Which objects lie clear of those before them. The others may be only peaks on a halo."""
     covered, first = np.zeros(shape, bool), []
     places = np.rint(outlines.center).astype(int).clip(0, np.array(shape[::-1]) - 1)
-    halves = np.maximum(1.5 * outlines.core * outlines.stretch, outlines.reach / 3).astype(int)
+    halves = np.maximum(1.5 * outlines.core * outlines.stretch, outlines.reach / 3)
+    halves = (halves * np.where(outlines.core > RESOLVED, 1.6, 1)).astype(int)
     for (x, y), half in zip(places.tolist(), halves.tolist(), strict=True):
         first.append(not covered[y, x])
         if first[-1]:
@@ -187,7 +197,7 @@ def _alike(outlines: Outlines) -> Iterator[Outlines]:
     while start < len(order):
         widest = spans[order[start]]
         count = min(
-            np.sum(spans[order[start:]] > 0.7 * widest), 1 + int(_BINS_AT_ONCE / (2 * widest) ** 2)
+            np.sum(spans[order[start:]] > 0.62 * widest), 1 + int(_BINS_AT_ONCE / (2 * widest) ** 2)
         )
         yield outlines.take(order[start : start + count])
         start += count
@@ -217,6 +227,8 @@ class _Maps:
         clear = rise(np.minimum(beyond, distance - least) / self.width, *_FADE)
         glare = np.maximum(peak, _LEAST_GLARE) * ((clear < 1) & (distance > 0.5 * least))
         for k, box in enumerate(halos.boxes()):
+            if halos.edge[k] < _LEAST_EDGE:
+                continue
             self.light[box] += light[k]
             np.minimum(self.clear[box], clear[k], out=self.clear[box])
             np.maximum(self.glare[box], glare[k], out=self.glare[box])
@@ -228,8 +240,11 @@ class _Maps:
             return
         surface, whole = smooth_levels(levels, _DIFFUSE[1]), np.s_[0 : len(left), 0 : left.shape[1]]
         excess = _enlarged(surface, whole, CELL) - under
-        # A level that is the same everywhere does no harm.
-        excess -= np.nanmedian((excess + 0 * left)[::3, ::3]) if left[::3, ::3].size else 0
+        # Faint galaxies raise every cell a little, which does no harm.
+        sample = excess[np.isfinite(left)]
+        excess -= np.clip(
+            np.median(sample[:: 1 + len(sample) // 10_000]), -_DIFFUSE[1], _DIFFUSE[1]
+        )
         self.light += excess * rise(abs(excess), *_DIFFUSE)
         if (missed := np.nan_to_num(abs(levels - surface))).max() > _MISFIT[0]:
             clear = rise(_enlarged(missed, whole, CELL), *_MISFIT[::-1])

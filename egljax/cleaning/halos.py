@@ -21,7 +21,7 @@ _NEIGHBOUR, _LUMPY = 2.5, 0.12
 #: No ring is taken to be known better than this share of its light.
 _RING_ERROR = 0.01
 #: A core of this radius has bins enough to show its ellipse precisely, and its arms.
-RESOLVED = 4.5
+RESOLVED = 5.0
 #: Structure that the model does not follow, such as a spiral's arms, matters above this level.
 _STRUCTURE = 2.0
 
@@ -54,8 +54,8 @@ def fit_halos(light: np.ndarray, variance: np.ndarray, outlines: Outlines) -> Ha
     """Model objects on a map that is NaN where it has no data."""
     resolved = outlines.core > RESOLVED
     for _ in range(2 if resolved.any() else 0):
-        near = outlines._replace(reach=2.5 * outlines.core)
-        step = _Rings(light, variance, near).ellipse_step() * resolved[:, None]
+        near, step = outlines._replace(reach=2.5 * outlines.core), np.zeros((len(resolved), 4))
+        step[resolved] = _Rings(light, variance, near.take(resolved)).ellipse_step()
         outlines = outlines._replace(
             center=outlines.center + step[:, :2], e=limited(outlines.e + step[:, 2:])
         )
@@ -110,7 +110,7 @@ class _Rings:
         allowed = np.float32(_NEIGHBOUR * _SMOOTHED_NOISE) * np.sqrt(self.variance)
         outside = self.radius > 0.4 * core[:, None, None]
         # The first means hold the neighbours, which their falling envelope mostly cuts off.
-        for _ in range(2):
+        for _ in range(1 + (core.max() > RESOLVED)):
             self.profile = self.drawn(self.falling, self.radius)
             excess = smoothed((self.values - self.profile) * self.known)
             self.own = self.profile - self.falling[:, -1:, None].astype(np.float32)

@@ -125,7 +125,7 @@ def outlines_of(light: np.ndarray, centers: np.ndarray, least: float, far: float
     found = Outlines(centers, limited(-np.transpose(quadrupole / mean)), 0 * mean, 0 * mean)
     isophote = (mean * np.sqrt(1 - np.sum(found.e**2, 1))) ** -0.5
     found.core[:] = np.maximum(isophote * (level == _CORE), least / found.stretch)
-    found.reach[:] = np.maximum(4 * found.core, 2.5 * faded)
+    found.reach[:] = np.maximum(4 * found.core, 2.2 * faded)
     if (wide := 2 * faded > far).any() and far < max(light.shape):
         for part, wider in zip(
             found[1:], outlines_of(light, centers[wide], least, 2 * far)[1:], strict=True

@@ -130,9 +130,7 @@ def first_pass(
         sigma = typical_psf(psf, ccd.shape).sigma if psf else _UNKNOWN_PSF_SIGMA
         window = detecting_sigma(sigma, getattr(settings, "window", None))
         sky = partial(found.sky.bumps, ccd.shape)
-        foreground = find_foreground(
-            frame.pixels, ccd.shape, frame.typical_rms, window, found.correlation, sky
-        )
+        foreground = find_foreground(frame.pixels, ccd.shape, frame.typical_rms, window, sky)
         exposure = replace(exposure, foreground=foreground)
     vars(exposure)["psf"] = psf
     return exposure, frame

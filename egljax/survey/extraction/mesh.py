@@ -24,7 +24,15 @@ def interpolation(cells: int, side: int) -> np.ndarray:
     return matrix
 
 
-def median_filter(mesh: np.ndarray, side: int = 3) -> np.ndarray:
-    """The median of each square of cells. The odd reflection keeps a gradient up to the edge."""
-    padded = np.pad(mesh, side // 2, "reflect", reflect_type="odd")
-    return np.median(sliding_window_view(padded, (side, side)), (-2, -1))
+def median_filter(mesh: np.ndarray) -> np.ndarray:
+    """The median of each 3×3 cells. The odd reflection keeps a gradient up to the edge."""
+    padded = np.pad(mesh, 1, "reflect", reflect_type="odd")
+    return np.median(sliding_window_view(padded, (3, 3)), (-2, -1))
+
+
+def broad_part(mesh: np.ndarray, side: int) -> np.ndarray:
+    """A plane, and the median of the rest over each square of so many cells."""
+    design = np.column_stack([np.ones(mesh.size), *np.indices(mesh.shape).reshape(2, -1)])
+    plane = (design @ np.linalg.lstsq(design, mesh.ravel())[0]).reshape(mesh.shape)
+    padded = np.pad(mesh - plane, side // 2, "symmetric")
+    return plane + np.median(sliding_window_view(padded, (side, side)), (-2, -1))

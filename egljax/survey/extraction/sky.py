@@ -15,7 +15,7 @@ from egljax.noise.measure import measure_noise, misstated
 from egljax.noise.model import Noise
 from egljax.noise.spectrum import NoiseFit
 from egljax.noise.weights import WeightReading, read_weights
-from egljax.survey.extraction.mesh import cell_centers, interpolation, median_filter
+from egljax.survey.extraction.mesh import broad_part, cell_centers, interpolation, median_filter
 from egljax.survey.settings import SurveySettings
 
 #: Neighbouring pixels of a noisy image differ by more than this share of its scatter.
@@ -96,9 +96,7 @@ class Sky:
     def bumps(self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The part of the level that may be bright objects' halos, at some pixels of an image."""
         down, across = map(interpolation, self.level.shape, shape)
-        return (
-            down[rows] @ (self.level - median_filter(self.level, _HALO_CELLS)) @ across[columns].T
-        )
+        return down[rows] @ (self.level - broad_part(self.level, _HALO_CELLS)) @ across[columns].T
 
     @property
     def counts_per_electron(self) -> float:
