@@ -11,6 +11,7 @@ from egljax.errors import InputError
 from egljax.noise.level import Region
 from egljax.noise.measure import measure_noise
 from egljax.noise.model import LEAST_WEIGHT, Noise
+from egljax.noise.photons import photon_noise
 from egljax.psf.model import PsfModel
 from egljax.psf.size import TypicalPsf, typical_psf
 
@@ -55,6 +56,8 @@ class Image:
     _: KW_ONLY
     noise_image: np.ndarray | None = None
     """Pure noise that went through the same processing as the counts."""
+    photon_noise: float = 0.0
+    """The share by which each count above the sky raises a pixel's variance beyond ``noise``."""
     corrections: tuple[Correction, ...] = ()
     """What ``pixels`` takes out of the counts, which are never changed."""
     psf: PsfModel | None = None
@@ -139,6 +142,11 @@ class Image:
             flat = flat[:-2] & flat[1:-1] & flat[2:]
             counts[flat[:, :-2] & flat[:, 1:-1] & flat[:, 2:]] = np.nan
         return counts
+
+    def with_measured_photon_noise(self) -> "Image":
+        """A copy with the photon noise that its objects show. Its other noise must be known."""
+        share = photon_noise(self.whitened, self.shape)
+        return replace(self, photon_noise=share / self.typical_rms)
 
     def with_correction(self, correction: Correction | None) -> "Image":
         """A copy from whose pixels this is taken too."""

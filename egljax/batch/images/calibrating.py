@@ -131,4 +131,4 @@ def _held_to_pixels(stated: Image, name: str) -> Image:
             InputWarning,
             stacklevel=3,
         )
-    return image
+    return image.with_measured_photon_noise()

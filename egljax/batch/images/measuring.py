@@ -22,7 +22,7 @@ from egljax.calibration.image import cell as core_of
 from egljax.calibration.image.cell import Cell, Setup
 from egljax.calibration.image.filters import Filters
 from egljax.calibration.image.layout import PAGE, RIM, WIDE, Windows
-from egljax.calibration.image.pixels import white_noise
+from egljax.calibration.image.pixels import white_noise, with_photon_noise
 from egljax.calibration.result import Calibration, no_results
 from egljax.data.foreign import Sliceable
 from egljax.data.image import Image
@@ -152,8 +152,11 @@ def _filters(psfs: Array, middles: Array, setup: Setup) -> Filters:
 
 
 @program
-def _draw(words: Array, corner: Array, axes: Array, setup: Setup) -> Array:
-    return jax.vmap(lambda words: white_noise(words, corner, setup.layout.side, axes))(words)
+def _draw(
+    image: Array, photons: Array, words: Array, corner: Array, axes: Array, setup: Setup
+) -> Array:
+    draw = jax.vmap(lambda words: white_noise(words, corner, setup.layout.side, axes))(words)
+    return with_photon_noise(draw, image, photons)
 
 
 @program
@@ -248,15 +251,20 @@ class _Cells:
                 arrays[2, k][own] = self.draws[k][region]  # type: ignore[index]
         if not arrays[1].any((1, 2)).all():
             return None
+        photons = np.float32([band.photon_noise * self.unit for band in self.bands])
         if given:
             if not np.isfinite(arrays[2].sum()):
                 raise InputError("draws must be finite")
+            if photons.any():
+                arrays[2] = with_photon_noise(arrays[2], arrays[0], photons)
             return Cell(*jax.device_put(list(arrays), device))
         digest = hashlib.shake_128(str(self.seed).encode()).digest(8 * len(self.bands))
         words = np.frombuffer(digest, "<u4").reshape(-1, 2)
         axes = nearest_axes(np.asarray(self.setup.frame))
-        image, rms, *source = jax.device_put([*arrays, words, corner + self.origin, axes], device)
-        return Cell(image, rms, _draw(*source, setup))  # type: ignore[call-arg]
+        image, rms, *source = jax.device_put(
+            [*arrays, photons, words, corner + self.origin, axes], device
+        )
+        return Cell(image, rms, _draw(image, *source, setup))  # type: ignore[call-arg]
 
     def _filters(self, core: CellCore, setup: Setup, device: jax.Device) -> Filters | None:
         drawn = (image_at(band.psf_model, *core.middle) for band in self.bands)

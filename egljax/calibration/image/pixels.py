@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 #: A run of masked pixels up to this long, along a row or a column, is filled. Others are holes.
 _LONGEST_GAP = 3
@@ -33,6 +33,19 @@ def white_noise(
     bits = _mixed(_mixed(across[..., 0] + down[..., 0]) ^ across[..., 1] ^ down[..., 1])
     uniform = ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
     return math.sqrt(2) * jax.lax.erf_inv(uniform)
+
+
+def with_photon_noise(
+    draw: Float[ArrayLike, "bands side side"],
+    image: Float[ArrayLike, "bands side side"],
+    photon_noise: Float[ArrayLike, " bands"],
+) -> Float[Array, "bands side side"]:
+    """The noise to add, with a variance that grows with the light as the real noise's does.
+
+    It then stands in for the objects' photon noise too. The weights still follow the sky's alone.
+    """
+    excess = jnp.nan_to_num(jnp.asarray(image) * jnp.asarray(photon_noise)[:, None, None], posinf=0)
+    return jnp.sqrt(jnp.maximum(1 + excess, 0.1)) * draw
 
 
 def _mixed(bits: Array) -> Array:

@@ -110,7 +110,20 @@ def _band(
         image = image if measured is stated else measured
         if settings.noise_rms is not None:
             image = replace(image, noise=image.noise._replace(unit=1.0))
+        image = _with_photon_noise(image, exposure, unit)
     factor = aperture_factor(image.noise.correlation, exposure.seeing)
     depth = (image.typical_rms * factor * exposure.seeing) ** -2
     blank = blank_blocks(frame.good.__getitem__, image.shape)
     return CoaddBand(name, exposure, image, blank, depth)
+
+
+def _with_photon_noise(image: Image, exposure: Exposure, unit: float) -> Image:
+    """The band with the photon noise that the user or its weight map states, or its pixels show."""
+    weights, gain = exposure.found.sky.weights, exposure.chip.ccd.settings.electrons_per_count
+    if gain:
+        # Resampling lowers a pixel's variance, but not that of a large area.
+        sky = (image.typical_rms * aperture_factor(image.noise.correlation, np.inf)) ** 2
+        return replace(image, photon_noise=1 / (gain * unit * sky))
+    if weights is not None and weights.variance_per_count:
+        return replace(image, photon_noise=weights.variance_per_count * unit)
+    return image.with_measured_photon_noise()
