@@ -62,20 +62,18 @@ class Foreground:
 
     def subtract(self, counts: np.ndarray, region: Region, unit: float) -> None:
         """Take the light, in multiples of ``unit``, from a region's ``counts``."""
-        (rows, columns), step = region, _PIXELS_AT_ONCE // max(counts.shape[1], 1) + 1
-        for start in range(0, len(counts), step):
-            strip = slice(rows.start + start, min(rows.start + start + step, rows.stop)), columns
-            counts[start : start + step] -= _enlarged(
-                self.light, strip, self.side, self.unit / unit
-            )
+        rows, columns = (np.arange(part.start, part.stop, part.step) for part in region)
+        step, factor = _PIXELS_AT_ONCE // max(len(columns), 1) + 1, self.unit / unit
+        for strip in (slice(start, start + step) for start in range(0, len(rows), step)):
+            counts[strip] -= _enlarged(self.light, rows[strip], columns, self.side, factor)
 
     def mask(self, good: np.ndarray, region: Region) -> None:
         """Nothing: a core keeps its pixels, for the object's own row."""
 
-    def hidden(self, region: Region) -> np.ndarray:
-        """The pixels of a region at which an ordinary row has no weight."""
-        rows, columns = (np.arange(part.start, part.stop) // self.side for part in region)
-        return ((self.clear == 0) & (self.glare > 0)).take(columns, 1).take(rows, 0)
+    def hidden(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The pixels of the whole image at which an ordinary row has no weight."""
+        bins = (self.clear == 0) & (self.glare > 0)
+        return bins.repeat(self.side, 1)[:, : shape[1]].repeat(self.side, 0)[: shape[0]]
 
     def at(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``clear`` and ``glare`` at (n, 2) pixel positions."""
@@ -238,8 +236,8 @@ class _Maps:
         levels = cell_levels(left, variance)
         if not np.isfinite(levels).any():
             return
-        surface, whole = smooth_levels(levels, _DIFFUSE[1]), np.s_[0 : len(left), 0 : left.shape[1]]
-        excess = _enlarged(surface, whole, CELL) - under
+        surface, (rows, columns) = smooth_levels(levels, _DIFFUSE[1]), map(np.arange, left.shape)
+        excess = _enlarged(surface, rows, columns, CELL) - under
         # Faint galaxies raise every cell a little, which does no harm.
         sample = excess[np.isfinite(left)]
         excess -= np.clip(
@@ -247,7 +245,7 @@ class _Maps:
         )
         self.light += excess * rise(abs(excess), *_DIFFUSE)
         if (missed := np.nan_to_num(abs(levels - surface))).max() > _MISFIT[0]:
-            clear = rise(_enlarged(missed, whole, CELL), *_MISFIT[::-1])
+            clear = rise(_enlarged(missed, rows, columns, CELL), *_MISFIT[::-1])
             self.glare[(clear < 1) & (self.clear == 1)] = _LEAST_GLARE
             np.minimum(self.clear, clear, out=self.clear)
 
@@ -258,11 +256,13 @@ def rise(value: np.ndarray, zero: float, full: float) -> np.ndarray:
     return part * part * (3 - 2 * part)
 
 
-def _enlarged(bins: np.ndarray, region: Region, side: int, factor: float = 1.0) -> np.ndarray:
-    """A map of bins, times a factor, at a region's pixels: linear between the bins' centres."""
+def _enlarged(
+    bins: np.ndarray, rows: np.ndarray, columns: np.ndarray, side: int, factor: float = 1.0
+) -> np.ndarray:
+    """A map of bins, times a factor, at rising rows and columns of pixels. It is bilinear."""
     lows, shares = [], []
-    for part, count in zip(region, bins.shape, strict=True):
-        place = (np.arange(part.start, part.stop) + 0.5) / side - 0.5
+    for pixels, count in zip((rows, columns), bins.shape, strict=True):
+        place = (pixels + 0.5) / side - 0.5
         lows.append(np.clip(np.floor(place), 0, max(count - 2, 0)).astype(int))
         shares.append((place - lows[-1]).astype(np.float32))
     if not all(map(len, lows)):

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from egljax.errors import InputError
-from egljax.noise.level import Region
+from egljax.noise.level import Region, roughness
 from egljax.noise.measure import measure_noise
 from egljax.noise.model import LEAST_WEIGHT, Noise
 from egljax.noise.photons import photon_noise
@@ -17,6 +17,8 @@ from egljax.psf.size import TypicalPsf, typical_psf
 
 #: A pixel this many times its noise is a marker, and would swamp its cell in rounding errors.
 _MARKER = 1e11
+#: So many pixels tell whether an image has noise.
+_TELLING_PIXELS = 40_000
 
 
 class WorldCoordinates(Protocol):
@@ -143,9 +145,14 @@ class Image:
             counts[flat[:, :-2] & flat[:, 1:-1] & flat[:, 2:]] = np.nan
         return counts
 
+    def is_noisy(self) -> bool:
+        """False for an image that shows no noise of its own, such as a model."""
+        rough = roughness(self.whitened, self.shape, _TELLING_PIXELS)
+        return rough is not None and rough.noisy
+
     def with_measured_photon_noise(self) -> "Image":
         """A copy with the photon noise that its objects show. Its other noise must be known."""
-        share = photon_noise(self.whitened, self.shape)
+        share = photon_noise(self.whitened, self.shape) if self.is_noisy() else 0.0
         return replace(self, photon_noise=share / self.typical_rms)
 
     def with_correction(self, correction: Correction | None) -> "Image":

@@ -11,7 +11,7 @@ from egljax.noise.level import Region, Whitened
 #: The side of a patch, the margin that its filters need, and the side of a block within it.
 _PATCH, _MARGIN, _BLOCK = 32, 4, 4
 #: Patches are chosen by every so many pixels. There is one for so many of all, within these limits.
-_STRIDE, _PIXELS_FOR_A_PATCH, _PATCHES = 4, 12_000, (60, 500)
+_STRIDE, _PIXELS_FOR_A_PATCH, _PATCHES = 4, 12_000, (60, 1000)
 #: Patches are ranked by their pixels between these levels, in σ.
 _LIT = (4.0, 200.0)
 _FEWEST_BLOCKS = 200
@@ -20,15 +20,13 @@ _OUTLIER = 7.0
 #: So does one with so many times the noise's power at lower wavenumbers, or else a sharp core.
 _SHARP = 3.0
 #: Photon noise is taken to be there if it is so many times its error.
-_SIGNIFICANT = 2.3
-#: Otherwise it is shrunk as if its size were about this, as in a deep coadd from the ground.
-_USUAL = 3e-3
+_SIGNIFICANT = 2.2
 #: Neighbouring blocks share pixels, which raises the error by this factor.
 _SHARED = 1.4
 
 
 def photon_noise(pixels: Whitened, shape: tuple[int, int]) -> float:
-    """The share by which light of 1σ raises a pixel's variance; near 0 if none can be seen.
+    """The share by which light of 1σ raises a pixel's variance, or 0 if none can be seen.
 
     For white noise that is the inverse of the sky's σ in electrons.
     """
@@ -51,11 +49,7 @@ def photon_noise(pixels: Whitened, shape: tuple[int, int]) -> float:
         if not fit[2] > _SIGNIFICANT * error[2]:
             fit, error = _least_squares(design * [1, 1, 0], roughness, weight)
         expected, share = np.maximum(design @ fit, level / 2), max(fit[1] / level, 0)
-    if not fit[0] > 0:
-        return 0.0
-    share, doubt = fit[1] / fit[0], error[1] / fit[0]
-    # A doubtful share keeps its sign, so that the mean over many images is right.
-    return float(share if share > _SIGNIFICANT * doubt else share / (1 + (doubt / _USUAL) ** 2))
+    return float(fit[1] / fit[0]) if fit[0] > 0 and fit[1] > _SIGNIFICANT * error[1] else 0.0
 
 
 def _least_squares(

@@ -23,6 +23,8 @@ def detecting_sigma(psf_sigma: float, window: float | None) -> float:
 
 def foreground_of(image: Image, window: float | None) -> Foreground | None:
     """The foreground of an image whose noise and PSF are known, if it has any."""
+    if not image.is_noisy():
+        return None
     sigma = detecting_sigma(image.typical_psf().sigma, window)
     return find_foreground(image.pixels, image.shape, image.typical_rms, sigma)
 

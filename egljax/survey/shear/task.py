@@ -166,7 +166,7 @@ def _good_pixels(coadd: Coadd, sets: BandSets) -> np.ndarray:
         usable |= ~sets.pixels_of(number, good.shape)
         good &= usable
         if band.exposure.foreground is not None:
-            good &= ~band.exposure.foreground.hidden(np.s_[0 : len(good), 0 : good.shape[1]])
+            good &= ~band.exposure.foreground.hidden(good.shape)
     return good
 
 
