@@ -46,4 +46,5 @@ def smooth_levels(levels: np.ndarray, outlier: float) -> np.ndarray:
     surface = fitted(levels)
     for _ in range(2):
         surface += fitted(np.clip(levels - surface, -3 * outlier, outlier))
-    return surface
+    # A plane from a large hole's rim must not run on across it.
+    return np.clip(surface, np.nanmin(levels) - outlier, np.nanmax(levels) + outlier)

@@ -30,8 +30,6 @@ _LEAST_CORE, _FADE = 5.5, (3.0, 5.7)
 #: In units of that window's noise: diffuse light is left below the first level, and all taken
 #: above the second.
 _DIFFUSE = (1.2, 2.4)
-#: A model that is fainter at its core's edge is of a chance peak on another's halo.
-_LEAST_EDGE = 4.0
 #: A cell that the models miss by so much has all of its weight, and none.
 _MISFIT = (5.0, 8.0)
 #: The least brightness to which a row's own is compared, in that unit.
@@ -136,7 +134,9 @@ def _bin_noise(binned: Binned) -> float:
     least = np.minimum(weight[..., 1:], weight[..., :-1]).min(0)
     chequer = (np.diff(mean[1] - mean[0]) * np.sqrt(least) / 2)[least > 0]
     light = (mean[..., 1:] + mean[..., :-1]).sum(0)[least > 0]
-    return max(robust_scatter(chequer[light <= np.median(light)]), 1.0) if light.size else 1.0
+    scatter = robust_scatter(chequer[light <= np.median(light)]) if light.size else 1.0
+    # It only sets thresholds. In steps, it is the same for a tile, or for the image turned.
+    return float(1.25 ** np.rint(np.log(max(scatter, 1)) / np.log(1.25)))
 
 
 def _halos(
@@ -225,7 +225,7 @@ class _Maps:
         clear = rise(np.minimum(beyond, distance - least) / self.width, *_FADE)
         glare = np.maximum(peak, _LEAST_GLARE) * ((clear < 1) & (distance > 0.5 * least))
         for k, box in enumerate(halos.boxes()):
-            if halos.edge[k] < _LEAST_EDGE:
+            if not halos.edge[k]:
                 continue
             self.light[box] += light[k]
             np.minimum(self.clear[box], clear[k], out=self.clear[box])

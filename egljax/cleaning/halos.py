@@ -18,6 +18,10 @@ _GAUSSIANS = 7
 _RINGS, _INNERMOST = 12, 0.75
 #: A neighbour is light above the model by so many times its noise, and by this share of the model.
 _NEIGHBOUR, _LUMPY = 2.5, 0.12
+#: A model is at most so many times as bright at its core's edge as the rays showed.
+_MOST_EDGE = 2.0
+#: One that is fainter than this there is of a chance peak on another's halo.
+_LEAST_EDGE = 4.0
 #: No ring is taken to be known better than this share of its light.
 _RING_ERROR = 0.01
 #: A core of this radius has bins enough to show its ellipse precisely, and its arms.
@@ -40,7 +44,7 @@ class Halos(NamedTuple):
     light: np.ndarray
     """The model. Within the core it follows each ring's own mean."""
     edge: np.ndarray
-    """The model at the core's radius."""
+    """The model at the core's radius. It is 0 if the object turns out to have no halo."""
     rough: np.ndarray
     """The radius within which an object is too lumpy for a model; at least the core's."""
 
@@ -59,7 +63,7 @@ def fit_halos(light: np.ndarray, variance: np.ndarray, outlines: Outlines) -> Ha
         outlines = outlines._replace(
             center=outlines.center + step[:, :2], e=limited(outlines.e + step[:, 2:])
         )
-    rings, core, reach = _Rings(light, variance, outlines), *(one[:, None] for one in outlines[2:])
+    rings, core, reach = _Rings(light, variance, outlines), *(one[:, None] for one in outlines[2:4])
     sigmas = core / 3.5 * (3.5 / 2.6 * reach / core) ** np.linspace(0, 1, _GAUSSIANS)
     taper = np.clip(2 - 2 * (rings.radii / reach) ** 2, 0, 1)[..., None]
     exponent = np.minimum(0.5 * (rings.radii[..., None] / sigmas[:, None]) ** 2, 50)
@@ -71,6 +75,11 @@ def fit_halos(light: np.ndarray, variance: np.ndarray, outlines: Outlines) -> Ha
         basis, rings.means, outer * rings.weights / (1 + rings.weights * inexact)
     )
     profile = np.where(outer, np.sum(basis * amplitudes[:, None], -1), rings.means - level[:, None])
+    # In a crowd the inner rings may all be hidden, and the narrowest Gaussian then runs wild.
+    most = _MOST_EDGE * outlines.level[:, None]
+    profile = np.minimum(
+        profile, np.where(rings.radii > core, most, np.maximum(rings.means - level[:, None], most))
+    )
     model = rings.drawn(profile, rings.radius)
 
     rough = outlines.core.copy()
@@ -80,15 +89,18 @@ def fit_halos(light: np.ndarray, variance: np.ndarray, outlines: Outlines) -> Ha
             rough[k] = max(
                 rough[k], np.interp(-_STRUCTURE, -structure[outer[k]], rings.radii[k, outer[k]])
             )
-    edge = rings.drawn(profile, core[..., None])
-    return Halos(outlines, rings.corners, rings.dx, rings.dy, rings.radius, model, edge, rough)
+    edge = np.minimum(rings.drawn(profile, core[..., None]), most[..., None].astype(np.float32))
+    real = edge >= _LEAST_EDGE
+    return Halos(
+        outlines, rings.corners, rings.dx, rings.dy, rings.radius, model * real, edge * real, rough
+    )
 
 
 class _Rings:
     """The mean light in rings about objects, without their neighbours."""
 
     def __init__(self, light: np.ndarray, variance: np.ndarray, outlines: Outlines) -> None:
-        self.outlines, (center, e, core, reach) = outlines, outlines
+        self.outlines, (center, e, core, reach, _) = outlines, outlines
         axes = np.sqrt((1 + e[:, :1] * [1, -1]) / np.sqrt(1 - np.sum(e**2, 1, keepdims=True)))
         size = np.minimum((2 * reach[:, None] * axes + 2).max(0).astype(int), light.shape[::-1])
         self.corners = np.clip(

@@ -35,6 +35,8 @@ class Outlines(NamedTuple):
     """The radius within which the light is too bright, too steep or too hidden to subtract."""
     reach: np.ndarray
     """The radius by which it has faded far into the noise."""
+    level: np.ndarray
+    """About the light at the core's radius."""
 
     def take(self, which: np.ndarray | slice) -> "Outlines":
         """Some of the objects."""
@@ -96,7 +98,8 @@ def peaks(light: np.ndarray) -> np.ndarray:
 
 def with_halos(light: np.ndarray, centers: np.ndarray, least: float) -> np.ndarray:
     """Those of (n, 2) peaks that stand out at a radius of ``least`` or beyond, brightest first."""
-    first = _ring(_opposed(light, centers, np.array([least])))[:, 0]
+    # Light that rises again on the way out is a neighbour's.
+    first = _ring(np.fmin.reduce(_opposed(light, centers, least * np.array([0.5, 0.72, 1])), 1))
     found, left, inner = np.zeros(len(centers), bool), np.arange(len(centers)), first
     for step in range(6):
         needed = max(_HALO / 2**step, 2 * _FAINTEST)
@@ -118,11 +121,15 @@ def outlines_of(light: np.ndarray, centers: np.ndarray, least: float, far: float
     floor = np.nan_to_num(_ring(rings[:, -4:], 0.3))
     profile = np.fmin.accumulate(rings, 1) - floor[:, None]
     faded = _crossing(radii, profile[..., None], np.array(_FAINTEST))[:, 0]
-    level = np.clip(np.nan_to_num(profile[:, 6], nan=_CORE), 2 * _FAINTEST, _CORE)
-    edges = _crossing(radii, np.fmin.accumulate(rays, 1), (floor + level)[:, None, None])
+    level = np.clip(np.nan_to_num(profile[:, 6], nan=_CORE), 0.5, _CORE)
+    edges = _crossing(
+        radii,
+        np.fmin.accumulate(rays, 1),
+        (floor + np.maximum(level, 2 * _FAINTEST))[:, None, None],
+    )
     middle = np.median(edges, 1, keepdims=True)
     mean, *quadrupole = _HARMONICS @ np.clip(edges, middle / 2, 4 * middle).T ** -2.0
-    found = Outlines(centers, limited(-np.transpose(quadrupole / mean)), 0 * mean, 0 * mean)
+    found = Outlines(centers, limited(-np.transpose(quadrupole / mean)), 0 * mean, 0 * mean, level)
     isophote = (mean * np.sqrt(1 - np.sum(found.e**2, 1))) ** -0.5
     found.core[:] = np.maximum(isophote * (level == _CORE), least / found.stretch)
     found.reach[:] = np.maximum(4 * found.core, 2.2 * faded)

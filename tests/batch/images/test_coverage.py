@@ -19,7 +19,7 @@ def field():
 def measured(field, bands=slice(None), blank=(False, False), **keywords):
     weight = np.where(np.array([np.broadcast_to(b, SHAPE) for b in blank]), 0, field.weight)
     return egljax.calibrate_image(
-        field.image[bands], weight[bands], psf=field.psf[bands], **keywords
+        field.image[bands], weight[bands], psf=field.psf[bands], clean=False, **keywords
     )
 
 

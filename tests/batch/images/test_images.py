@@ -52,12 +52,13 @@ def test_so_does_any_size_of_cell_and_an_overfull_one(image, rows):
     assert not np.any(tight.flags & Flag.Overfull)
 
 
-def test_a_tile_agrees_with_the_whole_given_its_origin(image, rows):
-    part = calibrate_image(image[20:, 11:], 1.0, psf=PSF, origin=(11, 20))
+def test_a_tile_agrees_with_the_whole_given_its_origin(image):
+    rows = calibrate_image(image, 1.0, psf=PSF, clean=False)
+    part = calibrate_image(image[20:, 11:], 1.0, psf=PSF, origin=(11, 20), clean=False)
     inner, whole = matched(part[part.edge_distance > 35], rows, rows.centroid - [11, 20], 0.01)
     assert len(inner) == np.sum(part.edge_distance > 35) > 10
     np.testing.assert_allclose(inner.e, whole.e, atol=2e-3)
-    other = matched(rows, calibrate_image(image, 1.0, psf=PSF, seed=1))
+    other = matched(rows, calibrate_image(image, 1.0, psf=PSF, seed=1, clean=False))
     assert np.std(other[0].snr - other[1].snr) > 0.1
 
 
@@ -207,7 +208,7 @@ def test_turning_or_mirroring_a_real_image_does_the_same_to_its_shapes(data_dir,
 
     def measured(move):
         return calibrate_image(
-            move(image), move(weight), psf=move(psf), draws=move(draws), cell=256
+            move(image), move(weight), psf=move(psf), draws=move(draws), cell=256, clean=False
         )
 
     rows = measured(lambda values: values)

@@ -101,7 +101,7 @@ def test_the_peaks_are_those_of_a_search_on_a_finer_grid():
     random = np.random.default_rng(3)
     points = (random.random((SIDE, SIDE)) < 0.03) * random.uniform(1e3, 3e3, (SIDE, SIDE))
     sky = ndimage.gaussian_filter(points, 1.3, mode="wrap", truncate=8)
-    rows = quietly(ndimage.convolve(sky, psf, mode="wrap"), psf=psf, window=1.4)
+    rows = quietly(ndimage.convolve(sky, psf, mode="wrap"), psf=psf, window=1.4, clean=False)
 
     modes = ndimage.fourier_gaussian(fft.fft2(sky), 1.4 * psf_sigma(psf))
     smooth = fft.ifft2(fft.ifftshift(np.pad(fft.fftshift(modes), SIDE * (fine - 1) // 2))).real
