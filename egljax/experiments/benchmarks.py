@@ -57,7 +57,9 @@ BENCHMARKS = {
     "wrong-noise": Benchmark(
         "shear_studies:cost_of_wrong_noise", "bias of `calibrate_image` given a wrong noise"
     ),
-    "coadds": Benchmark("coadds.study:biases", "bias of `egljax shear` on others' coadds"),
+    "foreground": Benchmark("sky_studies:about_foregrounds", "false shear about unlensed objects"),
+    "photon-noise": Benchmark("sky_studies:with_photon_noise", "bias from objects' photon noise"),
+    "coadds": Benchmark("coadds.study:biases costs", "bias of `egljax shear` on others' coadds"),
     "field-shear": Benchmark("field_studies:shear_biases", "bias of `egljax field` on dithers"),
     "field-blends": Benchmark("field_studies:crowding", "failures and shapes among neighbours"),
     "null-tests": Benchmark(

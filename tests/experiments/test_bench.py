@@ -11,7 +11,7 @@ import pytest
 from astropy.table import Table
 
 from egljax.cli import main
-from egljax.experiments import field_studies, large_shear
+from egljax.experiments import field_studies, large_shear, sky_studies
 from egljax.experiments.bench import speed
 from egljax.experiments.benchmarks import BENCHMARKS
 from egljax.experiments.blends import cases as blend_cases
@@ -229,6 +229,21 @@ def check_wrong_noise(run, *_):
     # Believed, the wrong σ would add 0.05 to m, and the white weights 0.04 or more.
     changes = [row["m"].value for row in rows if row["against"] == "exact"]
     assert changes == pytest.approx([0, 0, 0], abs=0.02)
+
+
+def check_foreground(run, monkeypatch, _):
+    monkeypatch.setattr(sky_studies, "_FOREGROUNDS", [("elliptical", 19, 128)])
+    every, _ = run()
+    assert every["g_t as it is"].value < -0.012
+    assert abs(every["g_t"].value) < 0.008
+    assert every["weight kept"].value > 0.7
+
+
+def check_photon_noise(run, monkeypatch, _):
+    monkeypatch.setattr(sky_studies, "_SKY_ELECTRONS", (2.3,))
+    ignored, measured = run()
+    assert ignored["m"].value > 0.12
+    assert abs(measured["m"].value) < ignored["m"].value / 2
 
 
 def check_field_shear(run, monkeypatch, _):

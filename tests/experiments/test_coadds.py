@@ -22,10 +22,12 @@ def test_the_command_gives_the_true_shear_with_no_option(bench, monkeypatch):
         assert main(["shear", *map(str, files), "-o", str(output)]) == 0
         return output
 
-    # Only the first of the 16 runs starts a process, to save time.
+    # Only the first of the 18 runs starts a process, to save time.
     ways = chain([study._shear], repeat(here))
     monkeypatch.setattr(study, "_shear", lambda files: next(ways)(files))
-    rows = bench("coadds")
+    tables = rows, (clean, blemished) = bench("coadds")
+    assert 0.5 < blemished["unmasked"].value < clean["unmasked"].value < 1
+    assert 0.4 < blemished["n_eff"].value / clean["n_eff"].value < 1
     assert not any(row["failed runs"] for row in rows)
     figures = {(row["coadds of"], row["cuts"]): row for row in rows}
     m, c1, c2 = (figures["both", "none"][name].value for name in ("m", "c1", "c2"))
@@ -33,7 +35,7 @@ def test_the_command_gives_the_true_shear_with_no_option(bench, monkeypatch):
     assert abs(m) < 0.055
     assert max(abs(c1), abs(c2)) < 0.012
     monkeypatch.setattr(study, "_scene", None)
-    assert bench("coadds") == rows
+    assert bench("coadds") == tables
 
 
 @pytest.mark.parametrize("program", ["SWarp", "drizzle"])
@@ -41,7 +43,7 @@ def test_each_bands_noise_is_that_of_a_coadd_of_blank_sky(program, tmp_path, mon
     """To 3% in power at the scales of galaxies, which is 0.006 in m."""
     side, found = 1024, {}
     sky = draw_sky(3, sky_side(side), 2, 0.13 - 0.04j)
-    seen = [(visit, visit.light(sky)) for visit in visits(3, side)]
+    seen = study._exposed(visits(3, side), sky)
     (tmp_path / "blank").mkdir()
     blank = [(visit, 0 * light) for visit, light in seen]
     study.write_coadds(tmp_path / "blank", program, blank, side, [1])

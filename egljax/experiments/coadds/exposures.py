@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from astropy.io import fits
-from scipy.signal import oaconvolve
+from scipy import fft
 
 from egljax.errors import import_extra
 from egljax.experiments import deep_sky
+from egljax.experiments.coadds.blemishes import Blemishes
 
 if TYPE_CHECKING:
     from galsim import GSObject
@@ -26,6 +27,13 @@ _STARS_PER_ARCMIN2 = 2.5
 _UNDETECTABLE = (deep_sky.DETECTABLE[1], 30.0)
 #: The undetected galaxies are so many that they share this many profiles.
 _SHARED_PROFILES = 200
+#: The faintest that may be detected share a profile among so many, to save time.
+_FAINT, _ALIKE = 25.5, 4
+#: With a colour term, the PSF's variance in square arcseconds grows by this for each magnitude of
+#: r − i, which is about 2% of it. Stars are redder than galaxies by so much.
+_COLOUR_TERM, _REDDER = 0.0024, 0.35
+#: The rms of each component of the offset between the bands, in arcseconds.
+_MISPLACED = 0.06
 
 
 class _Copies(NamedTuple):
@@ -38,18 +46,22 @@ class _Copies(NamedTuple):
     """(objects, bands), at a zero point of 30."""
 
 
-def draw_sky(number: int, side: int, bands: int, shear: complex) -> np.ndarray:
+def draw_sky(
+    number: int, side: int, bands: int, shear: complex, *, chromatic: bool = False
+) -> np.ndarray:
     """The light in each pixel (bands, side, side) of scene ``number``, at a reduced shear.
 
     Each galaxy is sheared in its place. A shear leaves random places random, so that is a fair
-    sample of a sheared sky, and it has the same blends at +g and at −g.
+    sample of a sheared sky, and it has the same blends at +g and at −g. The PSF of a
+    ``chromatic`` sky follows each object's colour.
     """
     galsim = import_extra("galsim", "bench")
     sky = np.zeros((bands, side, side), np.float32)
     for profile, xy, fluxes in _objects(side, bands, np.random.default_rng([number, 5])):
+        colour = 2.5 * np.log10(fluxes[:, -1] / fluxes[:, 0]).mean()
         seen = galsim.Convolve(
             profile.shear(g1=shear.real, g2=shear.imag),
-            galsim.Gaussian(sigma=BLUR),
+            galsim.Gaussian(sigma=math.sqrt(BLUR**2 + chromatic * _COLOUR_TERM * colour)),
             gsparams=deep_sky.accuracy(fluxes.max()),
         )
         stamp = seen.drawImage(center=galsim.PositionD(*xy[0] % 1), scale=STEP, method="no_pixel")
@@ -69,14 +81,41 @@ def _objects(side: int, bands: int, random: np.random.Generator) -> Iterator[_Co
         xy = random.uniform(0, side - 1, (len(magnitudes), 2))
         return _Copies(profile, xy, deep_sky.band_fluxes(magnitudes, bands, random))
 
-    for limits, most in ((deep_sky.DETECTABLE, None), (_UNDETECTABLE, _SHARED_PROFILES)):
+    brightest, faintest = deep_sky.DETECTABLE
+    for limits, sharing in (
+        ((brightest, _FAINT), 1),
+        ((_FAINT, faintest), _ALIKE),
+        (_UNDETECTABLE, 0),
+    ):
         count = random.poisson(deep_sky.galaxies_per_arcmin2(*limits) * area)
         magnitudes = np.sort(deep_sky.galaxy_magnitudes(count, *limits, random))
-        for alike in np.array_split(magnitudes, min(count, most or count)):
+        for alike in np.array_split(magnitudes, count // sharing if sharing else _SHARED_PROFILES):
             (radius,) = deep_sky.half_light_radii(alike[:1], random)
             yield placed(deep_sky.galaxy(radius, random), alike)
     for magnitude in deep_sky.star_magnitudes(random.poisson(_STARS_PER_ARCMIN2 * area), random):
-        yield placed(galsim.DeltaFunction(), np.array([magnitude]))
+        star = placed(galsim.DeltaFunction(), np.array([magnitude]))
+        yield star._replace(fluxes=star.fluxes * 10 ** (-0.4 * _REDDER * np.arange(bands)[::-1]))
+
+
+class SkyModes(NamedTuple):
+    """A sky's Fourier transform, which all its exposures share."""
+
+    modes: np.ndarray
+    side: int
+    padded: int
+
+    @classmethod
+    def of(cls, sky: np.ndarray) -> "SkyModes":
+        """The transform of (bands, side, side), with room for the PSF's wings."""
+        padded = fft.next_fast_len(sky.shape[-1] + round(_WINGS / STEP) + 1, real=True)
+        return cls(fft.rfft2(sky, (padded, padded)), sky.shape[-1], padded)
+
+    def through(self, band: int, psf: np.ndarray) -> np.ndarray:
+        """One band, convolved with an image of odd side."""
+        transfer = fft.fft(fft.rfft(psf, self.padded), self.padded, 0)
+        transfer *= self.modes[band]
+        inside = slice(len(psf) // 2, len(psf) // 2 + self.side)
+        return fft.irfft2(transfer, (self.padded,) * 2, overwrite_x=True)[inside, inside]
 
 
 #: The coadd's pixel, in arcseconds.
@@ -145,11 +184,12 @@ class Visit:
     shape: tuple[complex, complex]
     """The PSF's distortion at those two edges."""
     beta: float
+    blemishes: Blemishes
 
-    def light(self, sky: np.ndarray) -> np.ndarray:
-        """What each of its pixels receives of a (bands, side, side) sky, with no noise."""
+    def light(self, sky: SkyModes) -> np.ndarray:
+        """What each of its pixels receives of a sky, with no noise."""
         galsim = import_extra("galsim", "bench")
-        left, right = (oaconvolve(sky[self.band], self._psf(k), "same") for k in (0, 1))
+        left, right = (sky.through(self.band, self._psf(k)) for k in (0, 1))
         seen = left + (right - left) * np.linspace(0, 1, len(left), dtype=np.float32)
         smooth = galsim.InterpolatedImage(
             galsim.Image(seen, scale=STEP),
@@ -162,7 +202,9 @@ class Visit:
             *[self.grid.side] * 2, wcs=galsim.JacobianWCS(*self.grid.jacobian.flat)
         )
         return (
-            smooth.shift(*np.negative(self.grid.offset)).drawImage(image, method="no_pixel").array
+            smooth.shift(*np.subtract(self.blemishes.misplaced, self.grid.offset))
+            .drawImage(image, method="no_pixel")
+            .array
         )
 
     def _psf(self, edge: int) -> np.ndarray:
@@ -182,7 +224,8 @@ class Visit:
         band, area = FILTERS[self.band], (self.grid.pixel / PIXEL) ** 2
         gain = band.sky / (_EXPOSURES * band.noise**2)
         # So many electrons are Gaussian, and then one seed gives the same noise at +g and at −g.
-        mean = gain * (light + area * band.sky)
+        light = self.blemishes.recorded(light, math.sqrt(area * band.sky / gain))
+        mean = gain * np.maximum(light + area * band.sky, 0)
         electrons = mean + np.sqrt(mean) * np.random.default_rng(seed).standard_normal(mean.shape)
         cards = {"FILTER": band.name, "MAGZERO": deep_sky.ZERO_POINT + 2.5 * math.log10(_UNIT)}
         counts = np.float32(electrons * (_UNIT / gain))
@@ -199,15 +242,26 @@ def _width(inner: float) -> float:
     return inner * (1 + math.radians(_TURN)) + 2 * _DITHER + 8 * PIXEL
 
 
-def visits(number: int, side: int) -> list[Visit]:
-    """The exposures of scene ``number``. Each covers the whole coadd."""
+def visits(number: int, side: int, *, blemished: bool = False) -> list[Visit]:
+    """The exposures of scene ``number``. Each covers the whole coadd, unless ``blemished``.
+
+    Then r is striped and misplaced, and one exposure in i ends within the coadd, whose PSF jumps.
+    """
     random, planned = np.random.default_rng([number, 6]), []
+    amiss = np.random.default_rng([number, 10])
+    west, north, covered = *amiss.normal(0, _MISPLACED, 2).tolist(), amiss.uniform(0.5, 0.9)
     pixel, turn = (_OTHER_PIXEL, _TURN) if number % 2 else (PIXEL, 0.0)
-    for band in np.repeat(np.arange(len(FILTERS)), _EXPOSURES).tolist():
+    for place, band in enumerate(np.repeat(np.arange(len(FILTERS)), _EXPOSURES).tolist()):
         x, y = random.uniform(-_DITHER, _DITHER, 2).tolist()
         angle = math.radians(random.uniform(-turn, turn))
         grid = Grid(math.ceil(_width(side * PIXEL) / pixel), pixel, angle, (x, y))
         fwhm = FILTERS[band].fwhm * random.lognormal(0, 0.1) * random.lognormal(0, 0.02, 2)
         shape = (0.031 - 0.022j) + random.normal(0, 0.025, (2, 2)) @ [1, 1j]
-        planned.append(Visit(band, grid, tuple(fwhm), tuple(shape), random.uniform(2.5, 4)))
+        blemishes = Blemishes(seed=(number, 11, place) if blemished else None)
+        if blemished and band == 0:
+            blemishes = replace(blemishes, misplaced=(west, north), striped=True)
+        elif blemished and place == _EXPOSURES:
+            blemishes = replace(blemishes, covered=covered)
+        beta = random.uniform(2.5, 4)
+        planned.append(Visit(band, grid, tuple(fwhm), tuple(shape), beta, blemishes))
     return planned

@@ -10,16 +10,37 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS
 
 from egljax.errors import InputError, import_extra
-from egljax.experiments.coadds.exposures import FILTERS, Grid, Visit, draw_sky, sky_side, visits
+from egljax.experiments.coadds.blemishes import add_foreground
+from egljax.experiments.coadds.exposures import (
+    FILTERS,
+    PIXEL,
+    STEP,
+    Grid,
+    SkyModes,
+    Visit,
+    draw_sky,
+    sky_side,
+    visits,
+)
 from egljax.experiments.harness import CUTS, DEEP_SHEAR, Row, Run, bias_row, catalog_sums
+from egljax.experiments.means import mean
 from egljax.experiments.peers.sep import subtract_sky
+from egljax.lensing import mean_shear
 
 #: From one band's exposures and the coadd's WCS, side and path, to the files that are written.
 Coadder = Callable[[list[Path], fits.Header, int, Path], list[Path]]
 
+_Seen = list[tuple[Visit, np.ndarray]]
+
+#: So many scenes give m an error of 10⁻³.
+_SCENES = 160
+#: A row within so many pixels of a foreground galaxy's centre is that galaxy's.
+_OWN_ROW = 4.0
+_SHAPE_NOISE = 0.26
 _COPIED = ("FILTER", "MAGZERO")
 _PIXFRAC = 0.8
 
@@ -61,7 +82,7 @@ def with_drizzle(exposures: list[Path], wcs: fits.Header, side: int, path: Path)
         counts, header = fits.getdata(exposure, header=True)
         counts = counts.astype(np.float32)
         noise = subtract_sky(counts, mesh=128)
-        pixmap = _pixmap(WCS(header), WCS(wcs), len(counts))
+        pixmap = _pixmap(WCS(header), WCS(wcs), counts.shape[1])[: len(counts)]
         area = abs(np.linalg.det(pixmap[[0, 1], [1, 0]] - pixmap[0, 0]))
         weight = np.full(counts.shape, (area / noise) ** 2, np.float32)
         light = counts / np.float32(area)
@@ -85,12 +106,11 @@ COADDERS: dict[str, Coadder] = {"SWarp": with_swarp, "drizzle": with_drizzle}
 
 
 def biases(run: Run) -> list[Row]:
-    """m and c for each program and cut."""
+    """m and c for each program and cut, on a sky with all its blemishes."""
     # A missing program is named before any scene is drawn.
     swarp_program()
     import_extra("drizzle", "bench")
-    count, side = run.scenes_and_side(32, 2048, 896)
-    (sums,) = run.scenes("coadds", count, lambda n: [_scene(n, side)], side, DEEP_SHEAR, FILTERS)
+    sums = _scenes(run)[0]
     programs = dict(zip(COADDERS, sums.swapaxes(0, 1), strict=True)) | {"both": sums.sum(1)}
     return [
         {"coadds of": program, "cuts": cut} | bias_row(each[:, :, place])
@@ -99,29 +119,77 @@ def biases(run: Run) -> list[Row]:
     ]
 
 
-def _scene(number: int, side: int) -> np.ndarray:
-    """The ``catalog_sums`` of one scene, by (program, sign of g, cut).
+def costs(run: Run) -> list[Row]:
+    """The unmasked share of SWarp's coadds and their n_eff, with the blemishes and without."""
+    rows = []
+    for sky, each in zip(("clean", "blemished"), _scenes(run)[1].swapaxes(0, 1), strict=True):
+        done = each[np.isfinite(each).all(1)]
+        area, n_eff = mean(done[:, None]).estimates()
+        rows.append(
+            {"sky": sky, "unmasked": area, "n_eff": n_eff, "failed runs": len(each) - len(done)}
+        )
+    return rows
+
+
+def _scenes(run: Run) -> list[np.ndarray]:
+    count, side = run.scenes_and_side(_SCENES, 2048, 896)
+    return run.scenes(
+        "coadds", count, lambda n: _scene(n, side), side, DEEP_SHEAR, FILTERS, "blemished"
+    )
+
+
+def _scene(number: int, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """One scene's ``catalog_sums`` by (program, sign of g, cut); and its ``_yield``, clean or not.
 
     The galaxies at +g and at −g cancel their shape noise in m. A quarter turn of each sky reverses
     its shear and its shapes, which cancels that in c. The two signs share their pixel noise.
     """
-    planned, sums = visits(number, side), np.zeros((len(COADDERS), 2, len(CUTS), 9))
+    sums, yields = np.zeros((len(COADDERS), 2, len(CUTS), 9)), np.full((2, 2), np.nan)
+
+    def measured(
+        program: str, seen: _Seen, seed: list[int], unlensed: np.ndarray, note: int | None
+    ) -> Table:
+        with tempfile.TemporaryDirectory() as folder:
+            files = write_coadds(Path(folder), program, seen, side, [number, *seed])
+            rows = _behind(Table.read(_shear(files), mask_invalid=False), unlensed)
+        if note is not None:
+            yields[note] = _yield(rows, side)
+        return rows
+
     for sign, g in enumerate((DEEP_SHEAR, -DEEP_SHEAR)):
-        sky = draw_sky(number, sky_side(side), len(FILTERS), g)
+        sky = draw_sky(number, sky_side(side), len(FILTERS), g, chromatic=True)
+        if sign == 0:
+            clean = _exposed(visits(number, side), sky)
+            catalog_sums(partial(measured, "SWarp", clean, [0, 0], np.zeros(0), 0))
+        places = (add_foreground(sky, STEP, number) - (sky.shape[-1] - 1) / 2) @ [1, 1j]
         for turn in (0, 1):
-            seen = [(visit, visit.light(np.rot90(sky, turn, (1, 2)))) for visit in planned]
+            seen = _exposed(visits(number, side, blemished=True), np.rot90(sky, turn, (1, 2)))
+            unlensed = places * (-1j) ** turn * STEP / PIXEL + (side - 1) / 2 * (1 + 1j)
             for place, program in enumerate(COADDERS):
-                with tempfile.TemporaryDirectory() as folder:
-                    files = write_coadds(Path(folder), program, seen, side, [number, turn, place])
-                    sums[place, sign ^ turn] += catalog_sums(
-                        partial(_shear, files), [*CUTS.values()]
-                    )
-    return sums
+                note = None if sign or turn or place else 1
+                measure = partial(measured, program, seen, [turn, place], unlensed, note)
+                sums[place, sign ^ turn] += catalog_sums(measure, [*CUTS.values()])
+    return sums, yields
 
 
-def write_coadds(
-    folder: Path, program: str, seen: list[tuple[Visit, np.ndarray]], side: int, seed: list[int]
-) -> list[Path]:
+def _exposed(planned: list[Visit], sky: np.ndarray) -> _Seen:
+    modes = SkyModes.of(sky)
+    return [(visit, visit.light(modes)) for visit in planned]
+
+
+def _behind(rows: Table, unlensed: np.ndarray) -> Table:
+    """Without the foreground's own rows, at x + iy, as a cut on the redshift would leave it."""
+    apart = abs(np.asarray(rows["x"] + 1j * rows["y"])[:, None] - unlensed)
+    return rows[apart.min(1, initial=np.inf) > _OWN_ROW]
+
+
+def _yield(rows: Table, side: int) -> tuple[float, float]:
+    """The share of the coadd that is unmasked, and n_eff over the whole of it."""
+    area, error = (side * PIXEL / 60) ** 2, mean_shear(rows)[1]
+    return rows.meta["AREA"] / area, _SHAPE_NOISE**2 / (np.mean(error**2) * area)
+
+
+def write_coadds(folder: Path, program: str, seen: _Seen, side: int, seed: list[int]) -> list[Path]:
     """Each band's coadd, from the light of each visit. The seed sets the noise and the pointing."""
     # The noise that egljax adds follows the pointing, so each seed must have its own.
     ra, dec = np.random.default_rng([*seed, 7]).uniform((0, -60), (360, 60)).tolist()
