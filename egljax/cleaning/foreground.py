@@ -4,21 +4,17 @@ Left in, it lifts noise over the threshold, and its curvature makes every peak p
 subtracted where a smooth model can be trusted, and elsewhere rows lose their weight.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from egljax.cleaning.binning import Binned
 from egljax.cleaning.diffuse import CELL, cell_levels, smooth_levels
-from egljax.cleaning.halos import RESOLVED, Halos, fit_halos, smoothed
+from egljax.cleaning.halo_search import find_halos
+from egljax.cleaning.halos import Halos, smoothed
 from egljax.cleaning.isophotes import (
-    Outlines,
-    outlines_of,
-    peaks,
     sampled,
-    with_halos,
-    with_holes_filled,
 )
 from egljax.noise.level import Region, robust_scatter
 
@@ -32,14 +28,12 @@ _LEAST_CORE, _FADE = 5.5, (3.0, 5.7)
 _DIFFUSE = (1.2, 2.4)
 #: A cell that the models miss by so much has all of its weight, and none.
 _MISFIT = (5.0, 8.0)
+#: So has a place that is left so far below the sky, beyond this share of a bin's noise.
+_HOLLOW, _HOLLOW_NOISE = (2.5, 4.0), 1.0
 #: The least brightness to which a row's own is compared, in that unit.
 _LEAST_GLARE = 400.0
 #: A row in the glare has no weight of its own right, and all of it, at these shares of that.
 RIVAL = (0.1, 0.25)
-#: Another object's model is taken to be uncertain by this share.
-_MODEL_ERROR = 0.15
-#: Objects are fitted together in boxes of about so many bins in all.
-_BINS_AT_ONCE = 2**17
 #: So many pixels stay in the cache.
 _PIXELS_AT_ONCE = 2**17
 
@@ -119,9 +113,10 @@ def find_foreground(
 
     left = light + under
     maps = _Maps(light.shape, width)
-    for halos, peak in _halos(light, left, variance, _LEAST_CORE * width):
+    for halos, peak in find_halos(light, left, variance, _LEAST_CORE * width):
         maps.add(halos, peak)
     maps.add_diffuse(np.where(maps.clear > 0, left, np.nan), under, variance)
+    maps.fade_hollows(light - maps.light, variance)
     if not maps.light.any() and maps.clear.all():
         return None
     return Foreground(maps.light, maps.clear, maps.glare, binned.side, unit * float(noise))
@@ -137,68 +132,6 @@ def _bin_noise(binned: Binned) -> float:
     scatter = robust_scatter(chequer[light <= np.median(light)]) if light.size else 1.0
     # It only sets thresholds. In steps, it is the same for a tile, or for the image turned.
     return float(1.25 ** np.rint(np.log(max(scatter, 1)) / np.log(1.25)))
-
-
-def _halos(
-    light: np.ndarray, left: np.ndarray, variance: np.ndarray, least: float
-) -> Iterator[tuple[Halos, np.ndarray]]:
-    """Groups of halos, and their peaks. They are fitted to ``left``, and taken from it."""
-    filled = with_holes_filled(light)
-    # Holes keep their filling for the rays, and have none in the fits.
-    rays, centers, large = filled + np.nan_to_num(left - light), peaks(filled), []
-    noise, variance = variance, variance.copy()
-
-    def taken(halos: Halos, sign: int = 1) -> Halos:
-        for box, model in zip(halos.boxes(), halos.light, strict=True):
-            left[box] -= sign * model
-            variance[box] = np.maximum(
-                variance[box] + sign * (_MODEL_ERROR * model) ** 2, noise[box]
-            )
-        return halos
-
-    while len(centers := with_halos(rays, centers, least)):
-        outlines = outlines_of(rays, centers, least)
-        first = _foremost(outlines, light.shape)
-        for group in _alike(outlines.take(first)):
-            halos = taken(fit_halos(left, variance, group))
-            for box, model in zip(halos.boxes(), halos.light, strict=True):
-                rays[box] -= model
-                rays[box][(model > 10) & (rays[box] < -0.1 * model)] = np.nan
-            x, y = np.rint(group.center).astype(int).clip(0, np.array(light.shape[::-1]) - 1).T
-            if group.core.max() > 2 * RESOLVED:
-                large.append((halos, filled[y, x]))
-            else:
-                yield halos, filled[y, x]
-        centers = centers[~first]
-    # A large halo was fitted with the smaller ones on it.
-    for halos, peak in large:
-        yield taken(fit_halos(left, variance, taken(halos, -1).outlines)), peak
-
-
-def _foremost(outlines: Outlines, shape: tuple[int, ...]) -> np.ndarray:
-    """Which objects lie clear of those before them. The others may be only peaks on a halo."""
-    covered, first = np.zeros(shape, bool), []
-    places = np.rint(outlines.center).astype(int).clip(0, np.array(shape[::-1]) - 1)
-    halves = np.maximum(1.5 * outlines.core * outlines.stretch, outlines.reach / 3)
-    halves = (halves * np.where(outlines.core > RESOLVED, 1.6, 1)).astype(int)
-    for (x, y), half in zip(places.tolist(), halves.tolist(), strict=True):
-        first.append(not covered[y, x])
-        if first[-1]:
-            covered[max(y - half, 0) : y + half + 1, max(x - half, 0) : x + half + 1] = True
-    return np.array(first)
-
-
-def _alike(outlines: Outlines) -> Iterator[Outlines]:
-    """Groups of about one size, the largest first."""
-    spans = outlines.reach * outlines.stretch
-    order, start = np.argsort(-spans, kind="stable"), 0
-    while start < len(order):
-        widest = spans[order[start]]
-        count = min(
-            np.sum(spans[order[start:]] > 0.62 * widest), 1 + int(_BINS_AT_ONCE / (2 * widest) ** 2)
-        )
-        yield outlines.take(order[start : start + count])
-        start += count
 
 
 class _Maps:
@@ -245,9 +178,18 @@ class _Maps:
         )
         self.light += excess * rise(abs(excess), *_DIFFUSE)
         if (missed := np.nan_to_num(abs(levels - surface))).max() > _MISFIT[0]:
-            clear = rise(_enlarged(missed, rows, columns, CELL), *_MISFIT[::-1])
-            self.glare[(clear < 1) & (self.clear == 1)] = _LEAST_GLARE
-            np.minimum(self.clear, clear, out=self.clear)
+            self._fade(rise(_enlarged(missed, rows, columns, CELL), *_MISFIT[::-1]))
+
+    def fade_hollows(self, left: np.ndarray, variance: np.ndarray) -> None:
+        """Fade the weights where too much was taken. No galaxy can make the sky darker."""
+        left = np.where(self.clear > 0, np.nan_to_num(left), 0)
+        depth = -smoothed(smoothed(left[None]))[0] - np.sqrt(variance) * _HOLLOW_NOISE
+        if depth.max() > _HOLLOW[0]:
+            self._fade(1 - smoothed(rise(2 * smoothed(rise(depth, *_HOLLOW)[None]), 0, 1))[0])
+
+    def _fade(self, clear: np.ndarray) -> None:
+        self.glare[(clear < 0.98) & (self.clear == 1)] = _LEAST_GLARE
+        np.minimum(self.clear, rise(clear, 0.02, 0.98), out=self.clear)
 
 
 def rise(value: np.ndarray, zero: float, full: float) -> np.ndarray:

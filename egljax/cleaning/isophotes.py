@@ -129,7 +129,9 @@ def outlines_of(light: np.ndarray, centers: np.ndarray, least: float, far: float
     )
     middle = np.median(edges, 1, keepdims=True)
     mean, *quadrupole = _HARMONICS @ np.clip(edges, middle / 2, 4 * middle).T ** -2.0
-    found = Outlines(centers, limited(-np.transpose(quadrupole / mean)), 0 * mean, 0 * mean, level)
+    # A faint isophote is mostly its neighbours', and says little of the shape.
+    e = limited(-np.transpose(quadrupole / mean)) * np.minimum(level / _HALO, 1)[:, None] ** 2
+    found = Outlines(centers, e, 0 * mean, 0 * mean, level)
     isophote = (mean * np.sqrt(1 - np.sum(found.e**2, 1))) ** -0.5
     found.core[:] = np.maximum(isophote * (level == _CORE), least / found.stretch)
     found.reach[:] = np.maximum(4 * found.core, 2.2 * faded)

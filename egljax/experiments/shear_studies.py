@@ -21,6 +21,9 @@ from egljax.lensing.cuts import USUAL_CUTS
 from egljax.survey import measure_shear
 
 _SKY = 113.7
+#: The mean light of the undetected galaxies, which a measured sky includes. A level is the same
+#: under any shear, so it is given as sky too: the runs then share their faint rows, and are quieter.
+_UNRESOLVED = 0.05
 #: The noise is smoothed by a Gaussian of this σ, in pixels: neighbours then correlate by 0.29.
 _RESAMPLING = 0.52
 #: The keywords that each run leaves out.
@@ -78,12 +81,12 @@ def cost_of_finding(run: Run) -> list[Row]:
     The runs share their galaxies and their noise, so their differences need few scenes. Those show
     only what differs, so the first row holds the run with all three given against the truth.
     """
-    count, side = run.scenes_and_side(48, 2048, 896)
+    count, side = run.scenes_and_side(96, 2048, 896)
 
     def measure(seed: int) -> list[list[np.ndarray]]:
         return [[_found_sums(seed, scene) for scene in deep_pair(1000 + seed, side)]]
 
-    (sums,) = run.scenes("shear-bias", count, measure, side)
+    (sums,) = run.scenes("shear-bias", count, measure, side, _UNRESOLVED)
     given = sums[:, :, 0]
     return [
         {"found": found, "against": "nothing found" if place else "the truth"}
@@ -102,7 +105,12 @@ def _found_sums(seed: int, scene: sim.Scene) -> np.ndarray:
         hdu.writeto(image)
         fits.writeto(psf, scene.psf)
         fits.writeto(blank, noise[::-1, ::-1])
-        known = {"psf": psf, "sky": _SKY, "noise_rms": float(noise.std()), "noise_image": blank}
+        known = {
+            "psf": psf,
+            "sky": _SKY + _UNRESOLVED,
+            "noise_rms": float(noise.std()),
+            "noise_image": blank,
+        }
 
         def catalog(found: list[str]) -> Table:
             given: dict[str, Any] = {key: known[key] for key in known if key not in found}
