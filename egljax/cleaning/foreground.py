@@ -26,6 +26,8 @@ _LEAST_CORE, _FADE = 5.5, (3.0, 5.7)
 #: In units of that window's noise: diffuse light is left below the first level, and all taken
 #: above the second.
 _DIFFUSE = (1.2, 2.4)
+#: An object is so many times brighter at its peak than at its core's edge.
+_PEAKED = 2.0
 #: A cell that the models miss by so much has all of its weight, and none.
 _MISFIT = (5.0, 8.0)
 #: So has a place that is left so far below the sky, beyond this share of a bin's noise.
@@ -148,7 +150,9 @@ class _Maps:
             one.astype(np.float32)[:, None, None]
             for one in (halos.outlines.core, halos.rough, peaks)
         )
-        begun = rise(halos.radius / core, 0.5, 1) * (distance > 0.8 * least)
+        # Diffuse light has no peak of its own, and so no row to keep.
+        peaked = peak > _PEAKED * halos.edge
+        begun = np.where(peaked, rise(halos.radius / core, 0.5, 1) * (distance > 0.92 * least), 1)
         # Binning and enlarging blur a map, by as much as `smoothed` does but for half.
         light = halos.light + (halos.light - smoothed(halos.light)) / 2 * (halos.light > 0.1)
         light = begun * np.clip(light, 0, halos.edge)
@@ -156,7 +160,9 @@ class _Maps:
         across, down = halos.outlines.pull(halos.dx, halos.dy)
         beyond = (halos.radius - rough) * halos.radius / np.sqrt(across**2 + down**2 + 1e-6)
         clear = rise(np.minimum(beyond, distance - least) / self.width, *_FADE)
-        glare = np.maximum(peak, _LEAST_GLARE) * ((clear < 1) & (distance > 0.5 * least))
+        glare = np.maximum(peak, _LEAST_GLARE) * (
+            (clear < 1) & ~(peaked & (distance < 0.5 * least))
+        )
         for k, box in enumerate(halos.boxes()):
             if not halos.edge[k]:
                 continue

@@ -23,6 +23,7 @@ def find_halos(
     filled = with_holes_filled(light)
     # Holes keep their filling for the rays, and have none in the fits.
     rays, centers, large = filled + np.nan_to_num(left - light), peaks(filled), []
+    whole = rays.copy()
     noise, variance = variance, variance.copy()
 
     def taken(halos: Halos, sign: int = 1) -> Halos:
@@ -42,21 +43,28 @@ def find_halos(
                 rays[box] -= model
                 # What a core's model misses is no guide to the level about it.
                 rays[box][(model > 10) & (rays[box] < -0.1 * model)] = np.nan
-            x, y = np.rint(group.center).astype(int).clip(0, np.array(light.shape[::-1]) - 1).T
+            x, y = _bins(group.center, light.shape)
             if group.core.max() > 2 * RESOLVED:
                 large.append((halos, filled[y, x]))
             else:
                 yield halos, filled[y, x]
-        centers = centers[~first]
+        # A spiral's arms and knots are its own, but a companion outshines the halo under it.
+        x, y = _bins(centers[~first], light.shape)
+        centers = centers[~first][2 * rays[y, x] > whole[y, x]]
     # A large halo was fitted with the smaller ones on it.
     for halos, peak in large:
         yield taken(fit_halos(left, variance, taken(halos, -1).outlines)), peak
 
 
+def _bins(centers: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(2, n): the x and y of the bin that is nearest to each centre."""
+    return np.rint(centers).astype(int).clip(0, np.array(shape[::-1]) - 1).T
+
+
 def _foremost(outlines: Outlines, shape: tuple[int, ...]) -> np.ndarray:
     """Which objects lie clear of those before them. The others may be only peaks on a halo."""
     covered, first = np.zeros(shape, bool), []
-    places = np.rint(outlines.center).astype(int).clip(0, np.array(shape[::-1]) - 1)
+    places = _bins(outlines.center, shape).T
     halves = np.maximum(1.5 * outlines.core * outlines.stretch, outlines.reach / 3)
     halves = (halves * np.where(outlines.core > RESOLVED, 1.6, 1)).astype(int)
     for (x, y), half in zip(places.tolist(), halves.tolist(), strict=True):

@@ -18,7 +18,7 @@ _GAUSSIANS = 7
 _RINGS, _INNERMOST = 12, 0.75
 #: A neighbour is light above the model by so many times its noise, and by this share of the model.
 _NEIGHBOUR, _LUMPY = 2.5, 0.12
-#: A model is at most so many times as bright at its core's edge as the rays showed.
+#: A model is at most so many times as bright as the rays and the rings showed.
 _MOST_EDGE = 2.0
 #: One that is fainter than this there is of a chance peak on another's halo.
 _LEAST_EDGE = 4.0
@@ -27,7 +27,7 @@ _RING_ERROR = 0.01
 #: A core of this radius has bins enough to show its ellipse precisely, and its arms.
 RESOLVED = 5.0
 #: Structure that the model does not follow, such as a spiral's arms, matters above this level.
-_STRUCTURE = 2.0
+_STRUCTURE = 1.4
 
 
 class Halos(NamedTuple):
@@ -75,11 +75,10 @@ def fit_halos(light: np.ndarray, variance: np.ndarray, outlines: Outlines) -> Ha
         basis, rings.means, outer * rings.weights / (1 + rings.weights * inexact)
     )
     profile = np.where(outer, np.sum(basis * amplitudes[:, None], -1), rings.means - level[:, None])
-    # In a crowd the inner rings may all be hidden, and the narrowest Gaussian then runs wild.
+    # Where rings are hidden or uneven, a fit may run wild: it is held to the light that was seen.
     most = _MOST_EDGE * outlines.level[:, None]
-    profile = np.minimum(
-        profile, np.where(rings.radii > core, most, np.maximum(rings.means - level[:, None], most))
-    )
+    seen = _MOST_EDGE * (rings.falling - rings.falling[:, -1:]) + _LEAST_EDGE
+    profile = np.minimum(profile, np.where(rings.radii > core, np.minimum(seen, most), seen))
     model = rings.drawn(profile, rings.radius)
 
     rough = outlines.core.copy()

@@ -122,10 +122,12 @@ def outlines_of(light: np.ndarray, centers: np.ndarray, least: float, far: float
     profile = np.fmin.accumulate(rings, 1) - floor[:, None]
     faded = _crossing(radii, profile[..., None], np.array(_FAINTEST))[:, 0]
     level = np.clip(np.nan_to_num(profile[:, 6], nan=_CORE), 0.5, _CORE)
+    # Diffuse light is too flat near its peak to have an outline there.
+    outline = np.maximum(np.fmin(level, 0.6 * profile[:, 0]), 2 * _FAINTEST)
     edges = _crossing(
         radii,
         np.fmin.accumulate(rays, 1),
-        (floor + np.maximum(level, 2 * _FAINTEST))[:, None, None],
+        (floor + outline)[:, None, None],
     )
     middle = np.median(edges, 1, keepdims=True)
     mean, *quadrupole = _HARMONICS @ np.clip(edges, middle / 2, 4 * middle).T ** -2.0
@@ -133,7 +135,7 @@ def outlines_of(light: np.ndarray, centers: np.ndarray, least: float, far: float
     e = limited(-np.transpose(quadrupole / mean)) * np.minimum(level / _HALO, 1)[:, None] ** 2
     found = Outlines(centers, e, 0 * mean, 0 * mean, level)
     isophote = (mean * np.sqrt(1 - np.sum(found.e**2, 1))) ** -0.5
-    found.core[:] = np.maximum(isophote * (level == _CORE), least / found.stretch)
+    found.core[:] = np.maximum(isophote * (outline == _CORE), least / found.stretch)
     found.reach[:] = np.maximum(4 * found.core, 2.2 * faded)
     if (wide := 2 * faded > far).any() and far < max(light.shape):
         for part, wider in zip(

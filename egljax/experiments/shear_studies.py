@@ -22,7 +22,7 @@ from egljax.survey import measure_shear
 
 _SKY = 113.7
 #: The mean light of the undetected galaxies, which a measured sky includes. A level is the same
-#: under any shear, so it is given as sky too: the runs then share their faint rows, and are quieter.
+#: under any shear, so it is given as sky too: the runs then share their faintest rows.
 _UNRESOLVED = 0.05
 #: The noise is smoothed by a Gaussian of this σ, in pixels: neighbours then correlate by 0.29.
 _RESAMPLING = 0.52

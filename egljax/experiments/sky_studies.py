@@ -59,7 +59,7 @@ def _unlensed(seed: int) -> sim.Scene:
 
 
 def _ring_sums(kind: Kind, magnitude: float, apart: int, seed: int) -> list[np.ndarray]:
-    """(3, cuts, 2): tangential shapes and responses; with no foreground, it left in, and taken out."""
+    """(3, cuts, 2): tangential shapes and responses, with none, with it left in, and without."""
     random, scene = np.random.default_rng([seed, 4]), _unlensed(seed % 8)
     assert isinstance(scene.psf, np.ndarray)
     grid = np.arange(apart / 2, _SIDE, apart)

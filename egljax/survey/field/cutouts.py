@@ -30,7 +30,7 @@ CUTOUT = np.dtype(
 #: The share of an object's core that must be usable, for the fit and for the calibration.
 _LEAST_COVERAGE, _LEAST_CALIBRATED_COVERAGE = 0.3, 0.9
 #: An object whose place the foreground leaves less of a weight than this is in its glare.
-_LEAST_CLEAR = 0.5
+_LEAST_CLEAR = 0.8
 #: In units of the PSF's σ: how far the calibration's stamps reach, and the σ of its core.
 _CALIBRATED_REACH, _CALIBRATED_SIGMA = 8.0, 3.5
 #: So many rows are read beyond the stamps, for the neighbours whose light reaches in.
