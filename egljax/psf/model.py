@@ -1,6 +1,6 @@
 """``PsfModel``: a PSF that can be drawn anywhere on an image, in each of its forms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
@@ -56,6 +56,49 @@ class PolynomialPsf:
     def draw(self, xy: np.ndarray) -> np.ndarray:
         terms = monomials((xy - self.zero) / self.scale, self.powers)
         return np.tensordot(terms.astype(np.float32), self.images.astype(np.float32), 1)
+
+
+@dataclass(frozen=True)
+class RegionalPsf:
+    """A polynomial for each region of an image. A region is made of whole square cells."""
+
+    images: np.ndarray
+    """(regions, terms, H, W). These and the next four are as in ``PolynomialPsf``."""
+    powers: np.ndarray
+    zero: np.ndarray
+    scale: np.ndarray
+    oversampling: float
+    cells: np.ndarray
+    """(rows, columns): each cell's region."""
+    side: int
+    """A cell's side, in pixels."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.images.shape[2], self.images.shape[3]
+
+    @property
+    def seams(self) -> Seams:
+        """Where it jumps."""
+        across, down = (
+            tuple((self.side * (1 + np.flatnonzero(np.diff(cells).any(0)))).tolist())
+            for cells in (self.cells, self.cells.T)
+        )
+        return across, down
+
+    def by_region(self, xy: np.ndarray) -> Iterator[tuple[np.ndarray, PolynomialPsf]]:
+        """For each region that holds any of these positions: which it holds, and its model."""
+        last = np.array(self.cells.shape[::-1]) - 1
+        x, y = np.clip(np.nan_to_num(xy + 0.5) // self.side, 0, last).astype(int).T
+        for region in np.unique(regions := self.cells[y, x]):
+            rest = self.powers, self.zero, self.scale, self.oversampling
+            yield regions == region, PolynomialPsf(self.images[region], *rest)
+
+    def draw(self, xy: np.ndarray) -> np.ndarray:
+        drawn = np.zeros((len(xy), *self.shape), np.float32)
+        for inside, model in self.by_region(xy):
+            drawn[inside] = model.draw(xy[inside])
+        return drawn
 
 
 @dataclass(frozen=True)
@@ -140,7 +183,7 @@ def varies(model: PsfModel) -> bool:
 def seams_of(model: PsfModel, shape: Sequence[int]) -> Seams:
     """Where a model that is made of cells jumps, on an image of this shape."""
     if not isinstance(model, GridPsf):
-        return model.seams if isinstance(model, FunctionPsf) else ((), ())
+        return model.seams if isinstance(model, FunctionPsf | RegionalPsf) else ((), ())
     axes = [np.unique(np.round(values)) for values in model.xy.T]
     closest = min(np.diff(axis).min(initial=_SMALLEST_CELL) for axis in axes)
     if len(axes[0]) * len(axes[1]) > 2 * len(model.xy) or closest < _SMALLEST_CELL:

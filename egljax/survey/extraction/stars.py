@@ -20,9 +20,11 @@ STAR = np.dtype(
 )
 
 STARS_PER_TERM = 4
+#: The rms of the stars' fluxes over their mean, below which no growth with flux is fitted.
+LEAST_FLUX_SPREAD = 0.25
 
-_SIDES = (32, 48, 96)
-_REACH = 6.0
+_SIDES = (32, 40, 48, 64, 96)
+_REACH = 7.5
 _MOST_CANDIDATES = 600
 #: Stars and small galaxies part best at high S/N; fainter ones serve only where those are few.
 #: Each limit comes with the number of stars that is enough.
@@ -41,6 +43,7 @@ _LOCUS_WIDTH, _LOCUS_RANGE = 0.05, 0.3
 _LEAST_SCATTER, _MOST_SCATTER = 0.004, 0.025
 _CLIP = 3.5
 _ROUNDS = 12
+_FEWEST_FOR_GROWTH = 8
 #: Faint light is measured in about so many boxes, outside squares of this side around segments.
 _EMPTY_STAMPS, _FEWEST_EMPTY, _CLEARANCE = 200, 16, 5
 
@@ -159,13 +162,26 @@ def supported_degree(stars: np.ndarray, everywhere: np.ndarray, wanted: int) -> 
     """The highest degree for which stars at these points are many and spread enough."""
     for degree in range(wanted, 0, -1):
         powers = powers_up_to(degree)
-        if len(stars) >= STARS_PER_TERM * len(powers):
+        if len(everywhere) and len(stars) >= STARS_PER_TERM * len(powers):
             terms, needed = monomials(stars, powers), monomials(everywhere, powers)
             spread = np.linalg.inv(terms.T @ terms + 1e-9 * np.eye(len(powers)))
             # On average the polynomial must be known as well as one star is.
             if np.mean(np.sum(needed @ spread * needed, -1)) < 1:
                 return degree
     return 0
+
+
+def flux_term(stars: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """(n, 1): each one's brightness, over the mean of the ``known`` stars'.
+
+    It is (n, 0) if those are too few or too alike to say what a star of zero flux would be.
+    """
+    # Unlike the flux itself, this shares none of the noise of the size.
+    brightness = stars["flux"] / stars["sigma"]
+    own = brightness[known]
+    if len(own) < _FEWEST_FOR_GROWTH or not own.std() > LEAST_FLUX_SPREAD * own.mean():
+        return np.zeros((len(stars), 0))
+    return brightness[:, None] / own.mean()
 
 
 def consistent(stars: np.ndarray, points: np.ndarray, degree: int, *, listed: bool) -> np.ndarray:
@@ -231,7 +247,7 @@ def _on_surface(
     residual = values - (np.median(values[kept], 0) if kept.any() else 0)
     for _ in range(_ROUNDS if kept.sum() >= 3 else 0):
         usable = supported_degree(points[kept], points[kept], max(degree, 2))
-        terms = monomials(points, powers_up_to(usable))
+        terms = np.hstack([monomials(points, powers_up_to(usable)), flux_term(stars, kept)])
         residual = values - _robust_surface(terms, values, np.hypot(noise, scatter), kept)
         spread = np.median(np.abs(residual[kept]), 0)
         spread[0] = max(-np.quantile(residual[kept, 0], 0.25), 0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from egljax.psf.model import GridPsf, PsfModel
+from egljax.psf.model import GridPsf, PsfModel, RegionalPsf
 from egljax.psf.moments import adaptive_moments, to_covariance, to_shape, transformed
 from egljax.psf.size import effective_sigma
 from egljax.survey.shear.columns import Columns, turn_and_shear
@@ -18,6 +18,11 @@ def psf_moments(
     model: PsfModel, shape: tuple[int, int], jacobian: np.ndarray, xy: np.ndarray
 ) -> np.ndarray:
     """(n, 6), as ``image_moments`` gives them, at each position of an image of this shape."""
+    if isinstance(model, RegionalPsf):
+        moments = np.zeros((len(xy), 6))
+        for inside, smooth in model.by_region(xy):
+            moments[inside] = psf_moments(smooth, shape, jacobian, xy[inside])
+        return moments
     to_world = jacobian / model.oversampling
     if isinstance(model, GridPsf):
         cells, which = np.unique(model.nearest(xy), return_inverse=True)
