@@ -32,6 +32,7 @@ class Flag(enum.IntFlag):
     Strayed = 1 << 20
     Obscured = 1 << 21
     Damped = 1 << 22
+    UnknownPsf = 1 << 23
 
     @property
     def meaning(self) -> str:
@@ -63,6 +64,7 @@ FATAL = (
     | Flag.Saturated
     | Flag.Strayed
     | Flag.Obscured
+    | Flag.UnknownPsf
 )
 
 _WORDS = {
@@ -157,5 +159,9 @@ _WORDS = {
     Flag.Damped: (
         "Only shortened steps found the shape.",
         "The shape is valid but among the noisiest; weigh by its errors.",
+    ),
+    Flag.UnknownPsf: (
+        "The PSF jumps near the object, or its region has too few stars for a model.",
+        "Give a PSF that has the jump, or measure the exposures in place of their coadd.",
     ),
 }

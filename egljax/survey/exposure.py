@@ -10,9 +10,10 @@ from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
 from egljax.io.psf import read_psf
 from egljax.noise.weights import WeightReading
-from egljax.psf.model import PolynomialPsf, PsfModel
+from egljax.psf.model import PolynomialPsf, PsfModel, RegionalPsf
 from egljax.psf.size import effective_sigma
 from egljax.survey.extraction import CleanImage, Extraction, extract
+from egljax.survey.extraction.borders import RegionMap
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.sky import Sky
 from egljax.survey.inputs import Chip
@@ -20,7 +21,15 @@ from egljax.survey.pieces import Pieces, from_arrays, to_arrays
 from egljax.survey.runners import noted
 from egljax.survey.settings import SurveySettings
 
-_SAVED_CLASSES = (Extraction, Sky, WeightReading, Segmentation, PolynomialPsf)
+_SAVED_CLASSES = (
+    Extraction,
+    Sky,
+    WeightReading,
+    Segmentation,
+    PolynomialPsf,
+    RegionalPsf,
+    RegionMap,
+)
 
 
 class BlankImageError(InputError):
@@ -83,7 +92,7 @@ def first_pass(
 
     ``star_xy`` lists its stars, if the user did. A ``lean`` pass is for a shear from the whole
     image: it finds only the brighter objects.
-    ``check_psf`` measures the stars beside a PSF that comes from a file.
+    ``check_psf`` keeps the stars with which a PSF that comes from a file is tested.
     """
     ccd = chip.ccd
     with noted() as warned:
@@ -105,8 +114,11 @@ def first_pass(
             if chip.psf_source == "stars":
                 found, more = found.with_star_psf(frame, settings, star_xy, strict=lean)
                 psf, notes = found.star_psf, notes + more
-            elif psf is not None and check_psf:
+            elif psf is not None:
                 found = found.with_stars_beside(frame, psf, star_xy)
+                found = found if check_psf else replace(found, stars=found.stars[:0])
+            if found.psf_regions is not None:
+                notes.append(found.psf_regions.note())
         except InputError as error:
             cause = str(error)
             if settings.needs_psf:

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from egljax.data.image import Image
-from egljax.psf.model import PolynomialPsf, PsfModel
+from egljax.psf.model import PolynomialPsf, PsfModel, RegionalPsf
+from egljax.survey.extraction.borders import RegionMap
 from egljax.survey.extraction.detection import detect
+from egljax.survey.extraction.given_psf import stars_beside
 from egljax.survey.extraction.segments import Segmentation
 from egljax.survey.extraction.sky import CleanImage, Sky, measure_sky
-from egljax.survey.extraction.star_psf import psf_from_stars, stars_beside
+from egljax.survey.extraction.star_psf import psf_from_stars
 from egljax.survey.extraction.stars import STAR, StarField
 from egljax.survey.settings import SurveySettings
 
@@ -29,7 +31,9 @@ class Extraction:
     """The flat places of the saturated pixels that the header did not tell of."""
     stars: np.ndarray
     """STAR rows."""
-    star_psf: PolynomialPsf | None
+    star_psf: PolynomialPsf | RegionalPsf | None
+    psf_regions: RegionMap | None = None
+    """Where the PSF is known, if it jumps."""
 
     @property
     def correlation(self) -> np.ndarray | None:
@@ -55,16 +59,17 @@ class Extraction:
         strict: bool = False,
     ) -> tuple["Extraction", list[str]]:
         """Add the stars, which ``star_xy`` may list, and their PSF; with notes on them."""
-        model, stars, notes = psf_from_stars(
+        model, stars, regions, notes = psf_from_stars(
             self._star_field(frame, star_xy), settings, strict=strict
         )
-        return replace(self, stars=stars, star_psf=model), notes
+        return replace(self, stars=stars, star_psf=model, psf_regions=regions), notes
 
     def with_stars_beside(
         self, frame: CleanImage, psf: PsfModel, star_xy: np.ndarray | None
     ) -> "Extraction":
         """Add the stars, beside a PSF that was made without them."""
-        return replace(self, stars=stars_beside(self._star_field(frame, star_xy), psf))
+        stars, regions = stars_beside(self._star_field(frame, star_xy), psf)
+        return replace(self, stars=stars, psf_regions=regions)
 
     def _star_field(self, frame: CleanImage, star_xy: np.ndarray | None) -> StarField:
         labels = self.segmentation.rows(0, len(frame.image))

@@ -22,7 +22,7 @@ _RADII_SQUARED, _QUADRATURE = np.polynomial.laguerre.laggauss(40)
 
 _SHAPES = ("e1", "e2", "e1_err", "e2_err", "g1", "g2")
 _FIRST = ("id", "x", "y", "ra", "dec")
-_OF_THE_FIELD = Flag.NoPosition | Flag.Saturated | Flag.Blended
+_OF_THE_FIELD = Flag.NoPosition | Flag.Saturated | Flag.Blended | Flag.UnknownPsf
 #: An object that looks less than this much larger than the PSF is a star, or a cosmic ray.
 _LEAST_RESOLVED = 1.1
 _UNKNOWN_PLACE = {"image": -1, "hdu": -1}

@@ -22,7 +22,7 @@ CUTOUT = np.dtype(
     + [(name, float, 2) for name in ("room_below", "room_above")]  # to the CCD's edges, in x and y
     + [(name, float) for name in ("scale", "counts_per_electron", "sky_weight")]
     + [("covariance", float, (2, 2)), ("neighbour_distance", float)]
-    + [(name, bool) for name in ("blended", "saturated", "usable")]
+    + [(name, bool) for name in ("blended", "saturated", "psf_unknown", "usable")]
 )
 
 #: The share of an object's core that must be usable, for the fit and for the calibration.
@@ -112,6 +112,8 @@ class ExposureTargets:
         cutouts["counts_per_electron"] = 1 / gain if gain else sky.counts_per_electron
         if psf is not None:
             cutouts["psf"] = _each(psf.draw(targets["xy"]))
+        if (regions := self.exposure.found.psf_regions) is not None:
+            cutouts["psf_unknown"] = regions.is_unknown(targets["xy"])
         return cutouts
 
     def _filled(
@@ -132,6 +134,7 @@ class ExposureTargets:
             cutouts["blended"][k], cutouts["saturated"][k] = stamps.blended, stamps.saturated
             cutouts["neighbour_distance"][k] = stamps.neighbour_distance
             cutouts["usable"][k] = ~stamps.saturated & (stamps.coverage > least_coverage)
+        cutouts["usable"] &= ~cutouts["psf_unknown"]
         return cutouts
 
 

@@ -61,6 +61,11 @@ def measure_batch(batch: FieldBatch, settings: FieldSettings, pieces: Pieces) ->
     _identify(table, targets["row"], xy, wcs.to_sky(xy) if wcs else xy * np.nan, owner.chip.key)
     table["flags"][cutouts.rows["blended"].any(1)] |= Flag.Blended
     table["flags"][saturated] |= Flag.Saturated
+    unknown = cutouts.rows["psf_unknown"].any(1)
+    if settings.calibration is not None:
+        unknown |= for_calibration.rows["psf_unknown"].any(1)
+        table["cal_ok"][unknown] = False
+    table["flags"][unknown] |= Flag.UnknownPsf
     table["exposures"][:] = cutouts.depth * ~saturated
     if owner.found.star_psf is not None:
         table["star"][:] = np.isin(targets["label"], owner.found.stars["label"])

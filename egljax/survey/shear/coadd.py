@@ -72,6 +72,9 @@ def read_coadd(
             circles = found_stars(exposure.found.objects, exposure.seeing, mask_snr)
         mask_circles(clear, with_radii(circles, frame, exposure.seeing))
         masked = max(masked, len(circles))
+        if (regions := exposure.found.psf_regions) is not None:
+            frame = frame._replace(good=frame.good.copy())
+            regions.mask(frame.good, np.s_[0 : tile.shape[0], 0 : tile.shape[1]])
         unit = unit or 2.0 ** -round(math.log2(chip.scale * _precision(frame)))
         signs.append(noise_signs(frame.image, frame.good))
         bands.append(_band(name, exposure, frame, chip.scale * unit, settings))
