@@ -3,11 +3,14 @@ import numpy as np
 import pytest
 
 from egljax import InputError, sim
+from egljax.experiments.psf_models.optics import TELESCOPES
+from egljax.experiments.psf_models.study import figures
 from egljax.psf.model import PolynomialPsf
 from egljax.survey.extraction import extract
+from egljax.survey.extraction.star_terms import grows_with_flux
 from egljax.survey.extraction.stars import STAR, consistent, supported_degree
 from egljax.survey.settings import SurveySettings
-from tests.survey.pictures import disc, extracted, image_of, noise, on_grid, star
+from tests.survey.pictures import PSF, disc, extracted, image_of, nearest, noise, on_grid, star
 
 
 def population(seed, stars, galaxies):
@@ -104,3 +107,68 @@ def test_a_shear_takes_no_galaxies_for_stars(seed):
     _, found, frame = deep_field(seed, 800, stars=0)
     with pytest.raises(InputError, match=r"galax.*--psf FILE"):
         found.with_star_psf(frame, SurveySettings(), None, strict=True)
+
+
+def fattened(growth, stretch):
+    """The model of stars that are wider by ``growth`` and longer by ``stretch`` at the brightest."""
+    fluxes = np.random.default_rng(4).permutation(np.geomspace(1700, 31000, 100))
+    shares = fluxes / fluxes.max()
+    seen = [
+        PSF.dilate(1 + growth * s).shear(e2=stretch * s) * f
+        for s, f in zip(shares, fluxes, strict=True)
+    ]
+    light, _ = on_grid(seen, galsim.DeltaFunction(), cell=40)
+    found, frame, _ = extracted(light + noise(light.shape))
+    return found.with_star_psf(frame, SurveySettings(psf_degree=1), None)[0]
+
+
+@pytest.mark.parametrize(("growth", "stretch"), [(0.013, 0), (0.071, 0.023), (0, -0.031)])
+def test_the_model_is_that_of_a_star_of_zero_flux(growth, stretch):
+    found = fattened(growth, stretch)
+    ours = galsim.Image(found.star_psf.draw(np.full((1, 2), 220.0))[0]).FindAdaptiveMom()
+    true = PSF.drawImage(scale=1).FindAdaptiveMom()
+    assert ours.moments_sigma == pytest.approx(true.moments_sigma, rel=1.2e-3)
+    assert abs(ours.observed_e2) < 2e-3
+    bright = found.stars[found.stars["snr"] > 1500]
+    assert len(bright) > 20
+    np.testing.assert_allclose(bright["model_sigma"], bright["sigma"], 3e-3)
+
+
+def test_stars_of_one_flux_make_no_trend():
+    """The noise in a star's flux goes with that in its size."""
+    light, _ = on_grid([star(530)] * 64)
+    found, frame, _ = extracted(light + noise(light.shape))
+    model = found.with_star_psf(frame, SurveySettings(psf_degree=0), None)[0].star_psf
+    ours = galsim.Image(model.draw(np.zeros((1, 2)))[0]).FindAdaptiveMom().moments_sigma
+    assert ours == pytest.approx(PSF.drawImage(scale=1).FindAdaptiveMom().moments_sigma, rel=5e-3)
+
+
+@pytest.mark.parametrize("galaxies", [0, 0.3])
+def test_neither_noise_nor_small_sheared_galaxies_make_a_trend(galaxies):
+    random, rows, fitted = np.random.default_rng(0), np.zeros(90, STAR), 0
+    snr = np.geomspace(60, 1900, 90)
+    for _ in range(300):
+        size, e1, rows["e2"] = random.normal(size=(3, 90)) * [[1], [2], [2]] / snr
+        larger = 0.023 * (snr < 150) * (random.random(90) < galaxies)
+        rows["sigma"], rows["e1"] = 1.9 * np.exp(size + larger), e1 + 0.6 * larger
+        fitted += grows_with_flux(rows, np.column_stack([np.ones(90), snr / 500]), snr**2)
+    assert fitted < 20
+
+
+def test_stars_that_the_model_misses_are_reserved_like_any_others():
+    odd = np.random.default_rng(5).random(144) < 0.17
+    light, xy = on_grid([PSF.shear(e2=0.061 * one) * 9100 for one in odd], galsim.DeltaFunction())
+    found, frame, _ = extracted(light + noise(light.shape))
+    stars = found.with_star_psf(frame, SurveySettings(reserve=0.5), None)[0].stars
+    own = stars[nearest(np.column_stack([stars["x"], stars["y"]]), xy[odd])[0]]
+    assert len(stars) == 144 and not own["used"].any()
+    assert 0.2 < own["reserved"].mean() < 0.8
+
+
+def test_the_model_has_the_wings_that_a_shear_needs():
+    telescope, middle = TELESCOPES["space"], np.full(2, 0.5)
+    found, frame, _ = extracted(telescope.stars(11, 1100, 81)[0])
+    model = found.with_star_psf(frame, SurveySettings(psf_degree=1), None)[0].star_psf
+    m, *c = figures(telescope, middle, model.draw(1100 * middle[None])[0], model.oversampling)[-3:]
+    # The core alone gives m = 0.011.
+    assert abs(m) < 2e-3 and np.hypot(*c) < 1e-3

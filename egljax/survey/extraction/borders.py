@@ -11,8 +11,8 @@ from egljax.survey.extraction.jumps import Regions
 #: The side in pixels of the blocks of the mask, and that in blocks of a cell with one region's PSF.
 _BLOCK, _CELL = 16, 10
 #: A place belongs to a region if so many of its nearest stars all do. Even on a straight border,
-#: that is then wrong once in 32 times.
-_WITNESSES = 5
+#: that is then wrong once in 128 times. Faint stars cannot tell a small step, so a few must be clear.
+_WITNESSES, _CLEAR_WITNESSES = 7, 3
 _UNKNOWN = -1
 
 
@@ -31,13 +31,20 @@ class RegionMap:
 
         rows, columns = (-(-side // _BLOCK) for side in shape)
         places = (np.indices((rows, columns))[::-1].reshape(2, -1).T + 0.5) * _BLOCK - 0.5
-        count = min(_WITNESSES, regions.is_star.sum())
-        near = KDTree(xy[regions.is_star]).query(places, np.arange(count) + 1)[1]
-        votes = regions.labels[regions.is_star][near]
+
+        def labels_near(stars: np.ndarray, count: int) -> np.ndarray:
+            ranks = 1 + np.arange(min(count, stars.sum()))
+            return regions.labels[stars][KDTree(xy[stars]).query(places, ranks)[1]]
+
+        votes = labels_near(regions.is_star, _WITNESSES)
+        if regions.is_clear.any():
+            votes = np.hstack([votes, labels_near(regions.is_clear, _CLEAR_WITNESSES)])
         known = np.all(votes == votes[:, :1], 1) & usable[votes[:, 0]]
-        for label, strip in regions.strips:
-            inside = strip.holds(places / (np.array(shape[::-1]) / 2) - 1)
-            known &= ~inside | (votes[:, 0] == label) | (votes[:, 0] > 0)
+        half = np.array(shape[::-1]) / 2
+        for strip in regions.strips:
+            within = np.unique(regions.labels[regions.is_clear & strip.holds(xy / half - 1)])
+            if len(within) == 1:
+                known &= ~strip.holds(places / half - 1) | (votes[:, 0] == within[0])
         return cls(np.where(known, votes[:, 0], _UNKNOWN).astype(np.int8).reshape(rows, columns))
 
     def in_cells(self) -> tuple["RegionMap", np.ndarray, int]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from egljax.psf.model import monomials, powers_up_to
 from egljax.survey.extraction.outlines import Outline, Outlines, Strip
-from egljax.survey.extraction.star_surface import SmoothRival, StarSurface, nearest
+from egljax.survey.extraction.star_surface import LEAST_SCATTER, SmoothRival, StarSurface, nearest
 from egljax.survey.extraction.stars import flux_term, supported_degree
 
 _FEWEST_CANDIDATES, _FEWEST_IN_A_REGION, _MOST_REGIONS = 8, 2, 12
@@ -21,7 +21,7 @@ _FEWEST_CANDIDATES, _FEWEST_IN_A_REGION, _MOST_REGIONS = 8, 2, 12
 _MOST_MERGED = 3
 _LEAST_SNR = 60.0
 #: In ln L: what a first guess must gain, what a region must, and what it must over a smooth field.
-_PROMISING, _LEAST_GAIN, _LEAST_SHARPNESS = 8.0, 10.0, 6.0
+_PROMISING, _LEAST_GAIN, _LEAST_SHARPNESS = 8.0, 10.0, 9.0
 #: In units of the stars' roughness, which is 0.003 or more in ln σ and in shear.
 _LEAST_STEP = 2.5
 #: A star joins the region of one of its neighbours if that gains this much in ln L.
@@ -39,8 +39,10 @@ class Regions(NamedTuple):
     """Each candidate's region. The first has the most stars."""
     residual: np.ndarray
     """Each candidate's ln σ and shear, less those of the stars about it."""
-    strips: tuple[tuple[int, Strip], ...] = ()
-    """The regions that may run across the image between their stars, each with its label."""
+    is_clear: np.ndarray
+    """Which are stars that would fit no other region."""
+    strips: tuple[Strip, ...] = ()
+    """Straight outlines that were found, which go on where there are no stars."""
 
     @property
     def count(self) -> int:
@@ -49,7 +51,13 @@ class Regions(NamedTuple):
 
     def take(self, which: np.ndarray) -> "Regions":
         """Some of the candidates."""
-        return Regions(self.is_star[which], self.labels[which], self.residual[which], self.strips)
+        return Regions(
+            self.is_star[which],
+            self.labels[which],
+            self.residual[which],
+            self.is_clear[which],
+            self.strips,
+        )
 
 
 def find_regions(
@@ -62,7 +70,7 @@ def find_regions(
     """
     labels = np.zeros(len(stars), int)
     if agreeing.sum() < _FEWEST_IN_A_REGION or len(stars) < _FEWEST_CANDIDATES:
-        return Regions(agreeing, labels, values - np.median(values[agreeing], 0))
+        return Regions(agreeing, labels, values - np.median(values[agreeing], 0), agreeing)
     # Fainter objects are too often galaxies, and are given no weight.
     bright = stars["snr"] >= min(np.min(stars["snr"][agreeing]), _LEAST_SNR)
     snr = np.where(bright, stars["snr"], 1.0)
@@ -73,30 +81,35 @@ def find_regions(
         surface = StarSurface(points, values, snr, smooth, labels).fitted(labels, known)
         return surface.with_scatter(known).fitted(labels, known)
 
-    surface, outlines, strips, known = fitted(labels, agreeing), Outlines(points), [], agreeing
+    surface, outlines, known = fitted(labels, agreeing), Outlines(points), agreeing
+    strips: tuple[Strip, ...] = ()
+    # Among more candidates, more galaxies and blends are alike by chance.
+    least = _LEAST_GAIN + 1.5 * np.log(len(stars) / _FEWEST_CANDIDATES)
     for _ in range(_MOST_REGIONS):
         trials = [_refined(surface, outlines, *one) for one in _guesses(surface, outlines, known)]
-        trials = [trial for trial in trials if trial[1].gain > _LEAST_GAIN]
+        trials = [trial for trial in trials if trial[1].gain > least]
         if not trials:
             break
         surface, outline = max(trials, key=lambda trial: trial[1].gain)
-        if outline.strip is not None:
-            strips.append((outline.inside & surface.is_star & bright, outline.strip))
+        strips += outline.strips
         surface = _relabelled(surface, bright)
         surface = _relabelled(fitted(surface.labels, surface.is_star & bright), bright)
         known, labels = surface.is_star & bright, _merged(surface)
         if len(surface.steps) - len(np.unique(labels)) >= _MOST_MERGED:
             break
     if known is agreeing:
-        return Regions(agreeing, labels, surface.residual)
+        return Regions(agreeing, labels, surface.residual, agreeing)
 
     # While the surface fits loosely, it lets galaxies in.
     known &= agreeing | replace(surface, scatter=surface.roughness).is_star
     counts = np.bincount(labels, known)
     labels = np.argsort(np.argsort(-counts, kind="stable"))[labels]
     labels[labels >= np.count_nonzero(counts)] = 0
-    named = ((int(np.bincount(labels[own]).argmax()), strip) for own, strip in strips if own.any())
-    return Regions(known, labels, surface.residual, tuple(pair for pair in named if pair[0]))
+    others = [surface.log_likelihood_of(surface.offsets - step) for step in surface.steps]
+    merged_into = labels[[np.argmax(surface.labels == k) for k in range(len(others))]]
+    best_other = np.max(others, 0, where=merged_into[:, None] != labels, initial=-np.inf)
+    clear = known & (surface.log_likelihood > best_other + _DECISIVE)
+    return Regions(known, labels, surface.residual, clear, strips)
 
 
 def _guesses(
@@ -150,7 +163,7 @@ def _refined(
     # The step is free, so it would fit any one object.
     gains = new.log_likelihood - before
     gain = float(gains.sum() - gains[members].max()) - better.penalty
-    return new, outline._replace(gain=gain, strip=better.strip, penalty=better.penalty)
+    return new, outline._replace(gain=gain, strips=better.strips, penalty=better.penalty)
 
 
 def _share_of_twins(surface: StarSurface, outside: np.ndarray) -> float:
@@ -188,12 +201,13 @@ def _relabelled(surface: StarSurface, bright: np.ndarray) -> StarSurface:
 def _merged(surface: StarSurface) -> np.ndarray:
     """The labels, with any two regions made one unless there is a sharp step between them."""
     rival, labels = SmoothRival(surface), surface.labels
-    # Among more stars, there are more borders that may look sharp by chance.
-    least = _LEAST_SHARPNESS + surface.is_star.sum() / 25
+    # Among more stars, and in a rougher PSF, there are more borders that may look sharp by chance.
+    least = (_LEAST_SHARPNESS + surface.is_star.sum() / 25) * surface.roughness / LEAST_SCATTER
     while len(names := np.unique(labels)) > 1:
         options = [np.where(labels == b, a, labels) for a, b in itertools.combinations(names, 2)]
         scores = [*map(rival.log_evidence, options)]
         if rival.log_evidence(labels) - max(scores) > least:
             break
-        labels = options[np.argmax(scores)]
+        # The more outlines a region is made of, the better it can be cut to fit a smooth field.
+        labels, least = options[np.argmax(scores)], least + _LEAST_SHARPNESS
     return labels

@@ -37,8 +37,8 @@ class Outline(NamedTuple):
 
     inside: np.ndarray
     gain: float
-    strip: Strip | None = None
-    """If it is a strip: the widest that holds no star which speaks against it."""
+    strips: tuple[Strip, ...] = ()
+    """If it is straight: the most that it may cover, and so the far side of a single edge."""
     penalty: float = 0.0
     """What was taken from the gain, since its kind has so many."""
 
@@ -62,20 +62,27 @@ class Outlines:
         sums = np.cumsum(gains[orders], 1)
         sides = np.stack([sums, sums[:, -1:] - sums])[..., :-1]
         side, row, last = np.unravel_index(sides.argmax(), sides.shape)
-        found = Outline(self._first(orders[row], last) ^ bool(side), float(sides.max()))
+        inside, gain = self._first(orders[row], last) ^ bool(side), float(sides.max())
 
         sums = sums[: len(_DIRECTIONS)]
         rises = sums - np.minimum.accumulate(sums, 1) - _STRIP_PENALTY
-        if rises.max() <= max(found.gain, 0):
-            return found
-        row, last = np.unravel_index(rises.argmax(), rises.shape)
-        inside = self._first(orders[row], last)
-        inside &= ~self._first(orders[row], sums[row, : last + 1].argmin())
-        along, against = self._points @ _DIRECTIONS[row], ~inside & (gains < -1)
+        if rises.max() > max(gain, 0):
+            row, last = np.unravel_index(rises.argmax(), rises.shape)
+            inside = self._first(orders[row], last)
+            inside &= ~self._first(orders[row], sums[row, : last + 1].argmin())
+            strip = self._widest(_DIRECTIONS[row], inside, gains < -1)
+            return Outline(inside, float(rises.max()), (strip,), _STRIP_PENALTY)
+        if row >= len(_DIRECTIONS):
+            return Outline(inside, gain)
+        both = (inside, gains < -1), (~inside, gains > 1)
+        return Outline(inside, gain, tuple(self._widest(_DIRECTIONS[row], *one) for one in both))
+
+    def _widest(self, direction: np.ndarray, inside: np.ndarray, against: np.ndarray) -> Strip:
+        """The widest strip about the stars ``inside`` that takes in none ``against`` it."""
+        along, against = self._points @ direction, against & ~inside
         low = along[against & (along <= along[inside].min())].max(initial=-np.inf)
         high = along[against & (along >= along[inside].max())].min(initial=np.inf)
-        strip = Strip(_DIRECTIONS[row], low, high)
-        return Outline(inside, float(rises.max()), strip, _STRIP_PENALTY)
+        return Strip(direction, low, high)
 
     def best_step(self, terms: np.ndarray, values: np.ndarray, root_weight: np.ndarray) -> Outline:
         """The outline in which a step best improves the least-squares fit of (n, k) ``terms``.

@@ -19,7 +19,7 @@ from egljax.survey.extraction.star_basis import (
     solve,
 )
 from egljax.survey.extraction.star_sample import StarSample
-from egljax.survey.extraction.star_terms import StarTerms, modelled_regions, star_weights
+from egljax.survey.extraction.star_terms import StarTerms, modelled_regions
 from egljax.survey.extraction.star_wings import Wings
 from egljax.survey.extraction.stars import STARS_PER_TERM, StarField, shape_scatter
 from egljax.survey.settings import SurveySettings
@@ -65,7 +65,7 @@ def psf_from_stars(field: StarField, settings: SurveySettings, *, strict: bool =
     for _ in range(3):
         stars["used"] = used
         terms = StarTerms.of(sample, used, [xy / scale - 1 for xy in places], settings.psf_degree)
-        coefficients = solve(normal, terms.at_stars, used * star_weights(stars))
+        coefficients = solve(normal, terms.at_stars, terms.weights)
         used = used & ~misfits(normal, terms.at_stars @ coefficients, stars["snr"], used)
         if np.array_equal(used, stars["used"]):
             break
@@ -73,7 +73,7 @@ def psf_from_stars(field: StarField, settings: SurveySettings, *, strict: bool =
     at_stars = terms.at_stars @ coefficients * stars["flux"][:, None]
     cores = basis.drawn(at_stars, found.centroid, found.stamps.image.shape[-1])
     sample.measure_model(cores)
-    wings = Wings.fit(found, cores, basis, stars["used"] * star_weights(stars))
+    wings = Wings.fit(found, cores, basis, terms.weights)
 
     # A model from too few stars stays on the image's pixels, where the fit flags its aliasing.
     narrow = np.median(stars["sigma"]) < _UNDERSAMPLED_SIGMA

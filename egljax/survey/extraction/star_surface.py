@@ -11,7 +11,10 @@ import numpy as np
 #: For each star on the surface: the density above it of galaxies, which falls beyond this S/N,
 #: and that all about it of double stars and defects.
 _GALAXIES, _GALAXY_SNR, _DEFECTS = 250.0, 150.0, 10.0
-_SCATTERS = np.geomspace(0.003, 0.02, 16)
+#: The share of the stars that a faint neighbour widens, and the rms of what it adds to each value.
+_BLENDS, _BLENDED = 0.15, 0.015
+LEAST_SCATTER = 0.003
+_SCATTERS = np.geomspace(LEAST_SCATTER, 0.02, 16)
 #: The upper quartile of χ² with three degrees of freedom, and the most that a star may have.
 _UPPER_QUARTILE, _MOST_CHI2 = 4.11, 16.0
 #: The lengths, in half widths of the image, and the amplitudes of the smooth fields that are tried.
@@ -51,9 +54,9 @@ class StarSurface:
     """(n, k): the terms that all regions share."""
     labels: np.ndarray
     """Each one's region, from 0."""
-    scatter: float = _SCATTERS[0]
+    scatter: float = LEAST_SCATTER
     """Of true stars about the surface, beyond their noise."""
-    roughness: float = _SCATTERS[0]
+    roughness: float = LEAST_SCATTER
     """The part of the scatter that neighbours do not share, to which a step adds little."""
     offsets: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
     """The values less the shared terms."""
@@ -100,7 +103,9 @@ class StarSurface:
         """Of these candidates' residuals (..., 3), whether they are stars or not."""
         smaller = residual[..., 0] < -3 * np.sqrt(self.variance[rows])
         galaxies = _GALAXIES / (1 + (self.snr[rows] / _GALAXY_SNR) ** 2)
-        others = np.where(smaller, np.log(_DEFECTS), np.log(_DEFECTS + galaxies))
+        blends = np.exp(-np.sum(residual**2, -1) / (2 * _BLENDED**2))
+        blends *= _BLENDS / (2 * np.pi * _BLENDED**2) ** 1.5
+        others = np.log(_DEFECTS + ~smaller * (galaxies + blends))
         return np.logaddexp(self.log_density(residual, rows), others)
 
     def fitted(self, labels: np.ndarray, start: np.ndarray) -> "StarSurface":

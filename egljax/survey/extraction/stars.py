@@ -24,7 +24,7 @@ STARS_PER_TERM = 4
 LEAST_FLUX_SPREAD = 0.25
 
 _SIDES = (32, 40, 48, 64, 96)
-_REACH = 7.5
+_REACH = 6.8
 _MOST_CANDIDATES = 600
 #: Stars and small galaxies part best at high S/N; fainter ones serve only where those are few.
 #: Each limit comes with the number of stars that is enough.
@@ -123,6 +123,11 @@ def measure_stars(field: StarField, rows: np.ndarray) -> MeasuredStars:
     # Weights that follow a star's own light would make the PSF depend on its brightness.
     scene = Segmented(field.frame, field.labels)
     stamps = cut_stamps(scene, xy, covariance, rows + 1, int(side), uniform=True)
+    if _have_rings(stamps, field.objects["snr"][rows], guess[:, 0]):
+        apart = np.append(False, ~field.objects["companion"])
+        whole = scene._replace(labels=field.labels * apart[field.labels])
+        stamps = cut_stamps(whole, xy, covariance, rows + 1, int(side), uniform=True)
+        stamps.coverage[~apart[rows + 1]] = 0
     # In units of the noise that a star's flux has, whatever the image's unit and correlations.
     factor = aperture_factor(field.correlation, float(np.median(guess[:, 0])))
     unit = float(np.median(stamps.sky_weight) or 1) ** -0.5 * factor
@@ -139,6 +144,13 @@ def measure_stars(field: StarField, rows: np.ndarray) -> MeasuredStars:
     good &= ~stamps.saturated & (stamps.coverage > _LEAST_COVERAGE)
     good &= stamps.neighbour_distance > _CLEAR_RADIUS * guess[:, 0]
     return MeasuredStars(stars, stamps, fit.centroid, unit).take(good)
+
+
+def _have_rings(stamps: CutStamps, snr: np.ndarray, sigma: np.ndarray) -> bool:
+    """Whether most bright stars have a companion, which is then a knot in a diffraction ring."""
+    brightest = np.argsort(-snr)[: len(snr) // 4]
+    crowded = stamps.neighbour_distance[brightest] < _CLEAR_RADIUS * sigma[brightest]
+    return len(brightest) > 2 and bool(crowded.mean() > 2 / 3)
 
 
 def _faint_light(scene: Segmented) -> np.float32:
