@@ -33,6 +33,8 @@ class MockSurvey:
     #: The model's distortion less the true PSF's, and its σ over the true one.
     psf_shape_error: complex = 0.0
     psf_size_ratio: float = 1.0
+    #: How much wider a star is for ten times the flux, which the model knows nothing of.
+    star_growth: float = 0.0
     #: The share of the PSF's shape that is left in the galaxies'.
     leakage: float = 0.0
     #: Tiles whose WCS is mirrored about their middle.
@@ -113,7 +115,9 @@ class MockSurvey:
         stars, _, true = self._scatter(random, self.star_density, psf)
         stars["snr"] = snr = 60 * (1 + random.pareto(1.0, len(stars)))
         noise = random.normal(size=(3, len(stars))) / snr
-        stars["sigma"] = stars["psf_sigma"] * (1 + noise[0])
+        stars["flux"] = 9 * snr
+        growth = self.star_growth * np.log10(snr / 150)
+        stars["sigma"] = stars["psf_sigma"] * (1 + growth + noise[0])
         stars["model_sigma"] = stars["psf_sigma"] * self.psf_size_ratio
         shapes = {
             "e": true + 2 * (noise[1] + 1j * noise[2]),

@@ -29,6 +29,7 @@ CLEAN = MockSurvey()
 FAULTS = {
     "PSF e1 wrong by 0.01": replace(CLEAN, psf_shape_error=0.01),
     "PSF σ wrong by 1%": replace(CLEAN, psf_size_ratio=1.01),
+    "stars grow by 1.5% a decade": replace(CLEAN, star_growth=0.015),
     "one WCS mirrored": replace(CLEAN, mirrored=(2,)),
 }
 _DEEP = replace(CLEAN, density=60.0)

@@ -83,6 +83,15 @@ WORDS = {
         "Check that the model is not turned, mirrored or transposed. " + _BETTER_MODEL,
         "star − model",
     ),
+    "star_flux": VerdictText(
+        "PSF residuals against star flux",
+        "Bright and faint stars agree with the PSF model alike.",
+        "The stars' sizes or shapes depend on their flux, and the PSF model's do not follow.",
+        "Galaxies see the PSF of the faintest stars. A model made from fattened ones is too wide: "
+        "try --psf stars, which fits the growth, or lower --saturation. If the faint ones are "
+        "larger, they include galaxies: give a cleaner list of --stars.",
+        "star − model",
+    ),
     "rho": VerdictText(
         "ρ statistics",
         "The PSF model's errors are not correlated enough to matter.",

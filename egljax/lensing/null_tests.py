@@ -18,6 +18,7 @@ from egljax.lensing.pair_tests import BModes, PointCorrelations, add_galaxies
 from egljax.lensing.pairs import PairBins
 from egljax.lensing.parts import Catalog, Part, Parts
 from egljax.lensing.sphere import ARCMIN
+from egljax.lensing.star_flux import flux_test
 from egljax.lensing.star_residuals import (
     FEWEST_FOR_PAIRS,
     StarResiduals,
@@ -221,7 +222,7 @@ class _Suite:
 
     def tests(self) -> list[NullTest]:
         overview, stars = self._overview, self._stars
-        tests = [*trend_tests(self._trends), *mean_residual_tests(stars)]
+        tests = [*trend_tests(self._trends), *mean_residual_tests(stars), flux_test(stars)]
         for name, sums in self._around.items():
             if name == "around_tiles" and len(overview.tiles) < FEWEST_TILES:
                 note = (

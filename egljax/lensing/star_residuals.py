@@ -54,6 +54,8 @@ class StarResiduals:
     shape: np.ndarray
     model: np.ndarray
     snr: np.ndarray
+    #: In any unit that the stars of one model share.
+    flux: np.ndarray
     #: Each star's index in ``model_names``: there is a model for each tile and band.
     model_index: np.ndarray
     model_names: list[str]
@@ -97,6 +99,7 @@ class StarResiduals:
                 "model": e[2] + 1j * e[3],
                 "snr": part.numbers("snr") if part.has("snr") else np.full(len(part), np.nan),
             }
+            columns["flux"] = part.numbers("flux") if part.has("flux") else columns["snr"]
             placed = np.isfinite(columns["directions"]).all(1)
             held = placed & part.true("reserved") & np.isfinite(size + sum(e))
             reserved.add(held, columns)
@@ -154,7 +157,7 @@ def mean_residual_tests(stars: StarResiduals | None) -> list[NullTest]:
     error = stars.shape - stars.model
     residuals = np.array([stars.size, error.real, error.imag, np.ones(len(stars))]) * weight
     sums = np.array([np.bincount(patch, column) for column in residuals]).T
-    mean, scatter = jackknife(_means, sums)
+    mean, scatter = jackknife(ratios, sums)
     # The noise of the stars behind the model is common to all residuals, so no jackknife sees it.
     scatter = scatter * np.sqrt(1 + stars.reserved_per_used)
     tolerance = np.array([_SIZE_TOLERANCE, _SHAPE_TOLERANCE, _SHAPE_TOLERANCE])
@@ -162,7 +165,7 @@ def mean_residual_tests(stars: StarResiduals | None) -> list[NullTest]:
     found = t_tests(labels, mean, scatter, degrees_of_freedom(sums[:, -1]), tolerance)
     sizes, shapes = list(found[:1]), list(found[1:])
     for model_index, own in groups(stars.model_index) if len(stars.model_names) > 1 else ():
-        mean, scatter = jackknife(_means, residuals.T[own])
+        mean, scatter = jackknife(ratios, residuals.T[own])
         named = [f"{label} in {stars.model_names[model_index]}" for label in labels]
         scatter *= np.sqrt(1 + stars.reserved_per_used)
         one = t_tests(
@@ -173,7 +176,7 @@ def mean_residual_tests(stars: StarResiduals | None) -> list[NullTest]:
     by_snr = bool((stars.snr > 0).all())
     x = np.log10(stars.snr) if by_snr else np.arange(len(stars))
     bins = np.array_split(np.argsort(x, kind="stable"), np.clip(len(stars) // 10, 1, 6))
-    binned = np.array([jackknife(_means, residuals.T[own]) for own in bins])
+    binned = np.array([jackknife(ratios, residuals.T[own]) for own in bins])
     middles = np.array([np.median(x[own]) for own in bins])
     curves = [Curve(label, middles, *binned[:, :, i].T) for i, label in enumerate(labels)]
     x_label = "log₁₀ S/N of the stars" if by_snr else "stars, in random groups"
@@ -218,5 +221,6 @@ def rho_test(
     return NullTest("rho", found, curves, f"separation ({frame.unit})", note)
 
 
-def _means(sums: np.ndarray) -> np.ndarray:
+def ratios(sums: np.ndarray) -> np.ndarray:
+    """Sums over the last of them, which is that of their weights."""
     return sums[..., :-1] / sums[..., -1:]

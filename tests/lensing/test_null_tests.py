@@ -41,14 +41,15 @@ def test_clean_surveys_fail_at_the_stated_rate():
     runs = [checked(CLEAN, seed) for seed in range(60)]
     assert sum(not replace(run, rate=0.1).passed for run in runs) <= binom.ppf(0.999, 60, 0.1)
     # These allow some error in the PSF, or have no noise, so a clean survey never comes near.
-    lenient = ("star_size", "star_shape", "rho", "wcs")
+    lenient = ("star_size", "star_shape", "star_flux", "rho", "wcs")
     for name in WORDS.keys() - lenient:
         low = sum(run[name].p_value < 0.3 for run in runs)
         assert binom.ppf(0.0005, 60, 0.25) <= low <= binom.ppf(0.9995, 60, 0.3), name
 
 
 @pytest.mark.parametrize(
-    ("fault", "test"), list(zip(FAULTS, ("star_shape", "star_size", "wcs"), strict=True))
+    ("fault", "test"),
+    list(zip(FAULTS, ("star_shape", "star_size", "star_flux", "wcs"), strict=True)),
 )
 def test_a_wrong_psf_and_a_mirrored_wcs_are_caught(fault, test):
     checks = checked(FAULTS[fault], 0)
@@ -148,6 +149,19 @@ def test_one_wrong_model_among_many_is_named():
     stars["model_sigma"][(stars["tile"] == 7) & (stars["band"] == "r")] *= 1.03
     test = lensing.check(catalog, stars=stars)["star_size"]
     assert test.verdict == "failed" and test.worst.label == "Δσ/σ in tile 7, band r"
+
+
+def test_the_growth_with_flux_is_measured_whatever_each_bands_unit_and_error():
+    catalog, stars = MockSurvey(density=1, star_density=9, star_growth=0.0113).draw(0)
+    stars["band"] = np.where(np.arange(len(stars)) % 2, "r", "i")
+    stars["flux"][stars["band"] == "r"] *= 37.0
+    stars["model_sigma"][stars["band"] == "r"] *= 1.013
+    stars["e2"] -= 0.0171 * np.log10(stars["snr"])
+    found = lensing.check(catalog, stars=stars)["star_flux"].statistics
+    for statistic, true in zip(found, (0.0113, 0, -0.0171), strict=True):
+        assert abs(statistic.value - true) < 3.5 * statistic.error < 0.006
+    stars["flux"] = 4100.0
+    assert "hardly differ" in lensing.check(catalog, stars=stars)["star_flux"].explain()
 
 
 def test_known_stars_show_a_mirror_that_keeps_the_handedness():
