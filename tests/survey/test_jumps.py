@@ -57,16 +57,28 @@ def test_each_place_gets_its_own_region_or_none(outline, size, e1):
         )
         assert regions.is_star[~is_galaxy].mean() > 0.97
         assert regions.is_star[is_galaxy].mean() < 0.06
-        usable = np.ones(regions.count, bool)
+        usable = np.ones(regions.total, bool)
         found = RegionMap.of(regions, 800 * (points + 1), (1600, 1600), usable)
-        truth = [inside(*(found.places(k) / 800 - 1).T) for k in range(regions.count)]
+        truth = [inside(*(found.places(k) / 800 - 1).T) for k in range(regions.total)]
         wrong = sum(min(own.sum(), (~own).sum()) for own in truth)
         assert wrong < 0.01 * found.blocks.size
         # No border is over 2.1 sides long, and its mask is about two stars' spacings wide.
         assert found.lost < 2.1 * 2.2 / np.sqrt(130)
 
 
+@pytest.mark.parametrize("size", [0.17, -0.12])
+def test_several_large_steps_are_told_apart(size):
+    def level(x, y):
+        return 1.0 * ((x > 0.3) & (y > 0.2)) - 0.7 * (x < -0.55) + 0.5 * ((y < -0.5) & (x > 0))
+
+    for seed in range(4):
+        regions, points, is_galaxy = regions_of(seed, 110, lambda x, y: (size * level(x, y), 0 * x))
+        stars = regions.is_star & ~is_galaxy
+        pairs = set(zip(regions.labels[stars], level(*points[stars].T), strict=True))
+        assert regions.total == len(pairs) == 4 and stars.sum() > 100
+
+
 @pytest.mark.parametrize("kind", SMOOTH)
 @pytest.mark.parametrize("count", [13, 70, 200])
 def test_a_smooth_psf_has_one_region(kind, count):
-    assert [regions_of(seed, count, SMOOTH[kind])[0].count for seed in range(4)] == [1] * 4
+    assert [regions_of(seed, count, SMOOTH[kind])[0].total for seed in range(4)] == [1] * 4

@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import galsim
 import numpy as np
 import pytest
 from astropy.io import fits

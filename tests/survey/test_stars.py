@@ -110,7 +110,7 @@ def test_a_shear_takes_no_galaxies_for_stars(seed):
 
 
 def fattened(growth, stretch):
-    """The model of stars that are wider by ``growth`` and longer by ``stretch`` at the brightest."""
+    """The model of stars whose brightest is wider by ``growth``, and longer by ``stretch``."""
     fluxes = np.random.default_rng(4).permutation(np.geomspace(1700, 31000, 100))
     shares = fluxes / fluxes.max()
     seen = [

@@ -11,7 +11,8 @@ from egljax.survey.extraction.jumps import Regions
 #: The side in pixels of the blocks of the mask, and that in blocks of a cell with one region's PSF.
 _BLOCK, _CELL = 16, 10
 #: A place belongs to a region if so many of its nearest stars all do. Even on a straight border,
-#: that is then wrong once in 128 times. Faint stars cannot tell a small step, so a few must be clear.
+#: that is then wrong once in 128 times. Faint stars cannot tell a small step, so the nearest few
+#: that can must agree too.
 _WITNESSES, _CLEAR_WITNESSES = 7, 3
 _UNKNOWN = -1
 

@@ -32,7 +32,7 @@ def stars_beside(field: StarField, psf: PsfModel) -> tuple[np.ndarray, RegionMap
     stars["reserved"] = True
     # In a field without stars the smallest galaxies pile up instead, well above the PSF's size.
     is_stellar = 2 * np.sum(stars["sigma"] < _MOST_STELLAR_SIZE * stars["model_sigma"]) > len(stars)
-    if sample.regions.count == 1 and not is_stellar and field.listed is None:
+    if sample.regions.total == 1 and not is_stellar and field.listed is None:
         return stars[:0], None
 
     residual, regions = size_and_shear(stars) - size_and_shear(stars, "model_"), sample.regions
@@ -43,9 +43,9 @@ def stars_beside(field: StarField, psf: PsfModel) -> tuple[np.ndarray, RegionMap
         # An object at which the model has no PSF is an outlier.
         values = np.nan_to_num(residual, nan=1)
         regions = find_regions(stars, values, sample.points, known, _DEGREE)
-    if regions.count == 1:
+    if regions.total == 1:
         return stars, None
-    each = [regions.is_star & known & (regions.labels == k) for k in range(regions.count)]
+    each = [regions.is_star & known & (regions.labels == k) for k in range(regions.total)]
     misses = np.array([_miss(residual[own], stars["snr"][own]) for own in each])
     holds = (misses < _TOLERANCE) | (misses == min(misses.min(), _TOLERANCE_OF_THE_BEST))
     if not holds.any():

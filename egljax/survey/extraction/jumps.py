@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from egljax.psf.model import monomials, powers_up_to
+from egljax.survey.extraction.friends import groups_of_friends
 from egljax.survey.extraction.outlines import Outline, Outlines, Strip
 from egljax.survey.extraction.star_surface import LEAST_SCATTER, SmoothRival, StarSurface, nearest
 from egljax.survey.extraction.stars import flux_term, supported_degree
@@ -20,8 +21,11 @@ _FEWEST_CANDIDATES, _FEWEST_IN_A_REGION, _MOST_REGIONS = 8, 2, 12
 #: The search ends once so many of its regions have turned out to have no edge.
 _MOST_MERGED = 3
 _LEAST_SNR = 60.0
+#: A polynomial about which the stars scatter by more than this may lie across large steps.
+_POOR_FIT = 0.008
 #: In ln L: what a first guess must gain, what a region must, and what it must over a smooth field.
-_PROMISING, _LEAST_GAIN, _LEAST_SHARPNESS = 8.0, 10.0, 9.0
+_PROMISING, _LEAST_GAIN, _LEAST_SHARPNESS = 8.0, 10.0, 5.5
+_FURTHER_SHARPNESS = 3.0
 #: In units of the stars' roughness, which is 0.003 or more in ln σ and in shear.
 _LEAST_STEP = 2.5
 #: A star joins the region of one of its neighbours if that gains this much in ln L.
@@ -45,7 +49,7 @@ class Regions(NamedTuple):
     """Straight outlines that were found, which go on where there are no stars."""
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         """How many regions there are."""
         return int(self.labels.max()) + 1
 
@@ -85,6 +89,10 @@ def find_regions(
     strips: tuple[Strip, ...] = ()
     # Among more candidates, more galaxies and blends are alike by chance.
     least = _LEAST_GAIN + 1.5 * np.log(len(stars) / _FEWEST_CANDIDATES)
+    if surface.scatter > _POOR_FIT and (groups := groups_of_friends(surface)):
+        trial = _relabelled(fitted(*groups), bright)
+        if np.sum(trial.log_likelihood - surface.log_likelihood) > least * (len(trial.steps) - 1):
+            surface, known, labels = trial, trial.is_star & bright, _merged(trial)
     for _ in range(_MOST_REGIONS):
         trials = [_refined(surface, outlines, *one) for one in _guesses(surface, outlines, known)]
         trials = [trial for trial in trials if trial[1].gain > least]
@@ -199,15 +207,16 @@ def _relabelled(surface: StarSurface, bright: np.ndarray) -> StarSurface:
 
 
 def _merged(surface: StarSurface) -> np.ndarray:
-    """The labels, with any two regions made one unless there is a sharp step between them."""
+    """The labels, with regions made one where there is no sharp step between them."""
     rival, labels = SmoothRival(surface), surface.labels
-    # Among more stars, and in a rougher PSF, there are more borders that may look sharp by chance.
-    least = (_LEAST_SHARPNESS + surface.is_star.sum() / 25) * surface.roughness / LEAST_SCATTER
+    # More stars, more outlines and a rougher PSF all give more borders that look sharp by chance.
+    least = _LEAST_SHARPNESS * (1 + (len(surface.steps) > 2)) + surface.is_star.sum() / 25
+    least *= surface.roughness / LEAST_SCATTER
+    best, most = labels, -np.inf
     while len(names := np.unique(labels)) > 1:
-        options = [np.where(labels == b, a, labels) for a, b in itertools.combinations(names, 2)]
-        scores = [*map(rival.log_evidence, options)]
-        if rival.log_evidence(labels) - max(scores) > least:
-            break
-        # The more outlines a region is made of, the better it can be cut to fit a smooth field.
-        labels, least = options[np.argmax(scores)], least + _LEAST_SHARPNESS
-    return labels
+        # Where the PSF has one jump, it is likely to have more.
+        score = rival.log_evidence(labels) - least - _FURTHER_SHARPNESS * (len(names) - 2)
+        best, most = (labels, score) if score > most else (best, most)
+        pairs = itertools.combinations(names, 2)
+        labels = max((np.where(labels == b, a, labels) for a, b in pairs), key=rival.log_evidence)
+    return best if most > rival.log_evidence(labels) else labels

@@ -56,9 +56,9 @@ def psf_from_stars(field: StarField, settings: SurveySettings, *, strict: bool =
     used = regions.is_star & ~reserved & modelled[regions.labels]
     zero = scale = np.array(shape[::-1]) / 2
     places, region_map = [field.objects["xy"]], None
-    if regions.count > 1:
+    if regions.total > 1:
         region_map, cells, cell = RegionMap.of(regions, sample.xy, shape, modelled).in_cells()
-        places = [region_map.places(label) for label in range(regions.count)]
+        places = [region_map.places(label) for label in range(regions.total)]
 
     basis = choose_basis(stars[used])
     normal = normal_equations(found, basis)
@@ -82,7 +82,7 @@ def psf_from_stars(field: StarField, settings: SurveySettings, *, strict: bool =
     side = int(np.take(_SIDES, np.searchsorted(_SIDES, round(2 * reach)), mode="clip"))
     images = terms.to_regions @ coefficients @ basis.on_grid(side, oversampling)
     images[:, 0] += wings.image(side, oversampling)
-    images = images.reshape(regions.count, -1, side, side)
+    images = images.reshape(regions.total, -1, side, side)
     notes += _note_scatter(
         stars[regions.is_star & (stars["used"] | stars["reserved"])],
         refuse=strict and field.listed is None,

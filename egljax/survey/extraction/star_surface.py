@@ -135,7 +135,7 @@ class StarSurface:
 def _scatter(residual: np.ndarray, noise: np.ndarray) -> float:
     """The least that explains (n, 3) residuals, beside the variance of their ``noise``."""
     chi2 = np.sum(residual**2, 1) / (noise + _SCATTERS[:-1, None] ** 2)
-    return _SCATTERS[np.sum(np.quantile(chi2, 0.75, axis=1) > _UPPER_QUARTILE)]
+    return float(_SCATTERS[np.sum(np.quantile(chi2, 0.75, axis=1) > _UPPER_QUARTILE)])
 
 
 class SmoothRival:
@@ -162,6 +162,8 @@ class SmoothRival:
     def log_evidence(self, labels: np.ndarray) -> float:
         """With a step for each of these regions, and the field that suits each value best."""
         terms = replace(self._surface, labels=labels).terms[self._rows] * _TERM_PRIOR
+        largest = np.ptp(self._surface.steps, axis=0).max()
+        terms[:, self._surface.smooth.shape[1] :] *= max(largest / 2 / _TERM_PRIOR, 1)
         values = self._surface.values[self._rows]
         columns = self._whitening @ np.hstack([terms, values - values.mean(0)])
         sums = (columns / self._variance[..., None]).swapaxes(-1, -2) @ columns

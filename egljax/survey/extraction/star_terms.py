@@ -22,7 +22,7 @@ _LEAST_T, _LEAST_CHI2 = 2.0, 9.0
 
 def modelled_regions(sample: StarSample, used: np.ndarray) -> np.ndarray:
     """Whether each region has stars enough for a model. The first, which has the most, does."""
-    labels, count = sample.regions.labels, sample.regions.count
+    labels, count = sample.regions.labels, sample.regions.total
     stars = np.bincount(labels, used, count)
     weight = np.bincount(
         labels, used / (sample.found.rows["snr"] ** -2 + _SNR_CAPS[0] ** -2), count

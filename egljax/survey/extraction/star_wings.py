@@ -30,7 +30,7 @@ class Wings(NamedTuple):
     def fit(
         cls, found: MeasuredStars, cores: np.ndarray, core: Basis, weights: np.ndarray
     ) -> "Wings":
-        """From the stars less their fitted ``cores``, with the weights that those were fitted with."""
+        """From the stars less their fitted ``cores``, each with its weight in that fit."""
         stars, stamps, centroid, _ = found
         side = stamps.image.shape[-1]
         wide = Basis(min(core.order - 2, _MOST_ORDER), side / 2 / math.sqrt(2 * _MOST_ORDER + 2))
