@@ -4,6 +4,7 @@ A benchmark whose rows each compile their own kernels is cut down to a row or tw
 ``coadds`` is run by test_coadds.py.
 """
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,8 @@ from egljax.experiments.blends import cases as blend_cases
 from egljax.experiments.blends import scenes as blend_scenes
 from egljax.experiments.blends import study as blend_study
 from egljax.experiments.calibration import cases as stamp_cases
+from egljax.experiments.peers import piff, psfex
+from egljax.experiments.psf_models import study as psf_study
 
 
 @pytest.mark.slow
@@ -231,6 +234,22 @@ def check_wrong_noise(run, *_):
     assert changes == pytest.approx([0, 0, 0], abs=0.02)
 
 
+def check_psf_models(run, monkeypatch, _):
+    if not shutil.which("psfex"):
+        pytest.skip("PSFEx is not installed")
+    monkeypatch.setattr(psf_study, "TELESCOPES", {"ground": psf_study.TELESCOPES["ground"]})
+    monkeypatch.setattr(psf_study, "_POINTS", np.array([[0.43, 0.61]]))
+    monkeypatch.setattr(psf_study, "_STARS", 25)
+    monkeypatch.setattr(psf_study, "_SIDE", 700)
+    monkeypatch.setattr(psf_study, "_DEGREE", 0)
+    monkeypatch.setattr(piff, "_SIDE", 17)
+    monkeypatch.setattr(psfex, "_SIDE", 25)
+    rows = run()
+    assert column(rows, "model") == ["egljax", "PSFEx", "Piff"] and not any(column(rows, "failed"))
+    # In units of 10⁻³. A model that was transposed, or half a pixel too wide, would miss by 50.
+    assert all(row["rms Δσ/σ"].value < 8 and row["rms Δe"].value < 12 for row in rows)
+
+
 def check_field_shear(run, monkeypatch, _):
     # Galaxies this bright leave one small field an error of about 0.3% in m.
     monkeypatch.setattr(field_studies, "SNR", (600, 1200))
@@ -256,7 +275,7 @@ def check_null_tests(run, *_):
     recovered, rates = run()
     # One survey gives an amplitude to 5% and to 8%.
     assert [row["over the truth"].value for row in recovered] == pytest.approx([1, 1], abs=0.17)
-    assert rates[0]["failed"] == 0 and column(rates[-3:], "failed") == [2, 2, 2]
+    assert rates[0]["failed"] == 0 and column(rates[-4:], "failed") == [2, 2, 2, 2]
 
 
 def check_null_images(run, *_):
