@@ -58,6 +58,7 @@ BENCHMARKS = {
         "shear_studies:cost_of_wrong_noise", "bias of `calibrate_image` given a wrong noise"
     ),
     "coadds": Benchmark("coadds.study:biases", "bias of `egljax shear` on others' coadds"),
+    "psf-models": Benchmark("psf_models.study:errors", "the stars' PSF beside PSFEx's and Piff's"),
     "field-shear": Benchmark("field_studies:shear_biases", "bias of `egljax field` on dithers"),
     "field-blends": Benchmark("field_studies:crowding", "failures and shapes among neighbours"),
     "null-tests": Benchmark(
