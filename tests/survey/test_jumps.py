@@ -66,6 +66,12 @@ def test_each_place_gets_its_own_region_or_none(outline, size, e1):
         assert found.lost < 2.1 * 2.2 / np.sqrt(130)
 
 
+def test_galaxies_of_a_regions_size_do_not_hide_it():
+    inside = OUTLINES["strip"]
+    found = [regions_of(n, 70, lambda x, y: (0.103 * inside(x, y), 0 * x))[0] for n in range(12)]
+    assert [regions.total for regions in found] == [2] * 12
+
+
 @pytest.mark.parametrize("size", [0.17, -0.12])
 def test_several_large_steps_are_told_apart(size):
     def level(x, y):

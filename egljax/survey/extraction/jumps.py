@@ -31,8 +31,8 @@ _LEAST_STEP = 2.5
 #: A star joins the region of one of its neighbours if that gains this much in ln L.
 _NEIGHBOURS, _DECISIVE = 6, 3.0
 _SEEDS = 3
-#: Among ordinary galaxies, up to this share have any one size and shape, within their noise.
-_CHANCE_TWINS = 0.1
+#: Ordinary galaxies have any one size and shape up to this often: within 4σ, and within 2σ.
+_CHANCE_TWINS, _CHANCE_CLOSE_TWINS = 0.25, 0.1
 
 
 class Regions(NamedTuple):
@@ -182,7 +182,10 @@ def _share_of_twins(surface: StarSurface, outside: np.ndarray) -> float:
     stars = outside & surface.is_star & (surface.snr > 1)
     twins = outside & ~surface.is_star & surface.agree(surface.offsets - surface.steps[-1])
     share = twins.sum() / max(twins.sum() + stars.sum(), 1)
-    if not _CHANCE_TWINS < share < 1:
+    close = twins & surface.agree(2 * (surface.offsets - surface.steps[-1]))
+    if share in (0, 1) or (
+        share < _CHANCE_TWINS and close.sum() < _CHANCE_CLOSE_TWINS * stars.sum()
+    ):
         return float(share == 1)
     together = twins[nearest(surface.points, stars | twins, 3)[twins]]
     error = np.sqrt(2 * share * (1 - share) / together.size)
