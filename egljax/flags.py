@@ -33,6 +33,7 @@ class Flag(enum.IntFlag):
     Obscured = 1 << 21
     Damped = 1 << 22
     Foreground = 1 << 23
+    UnknownPsf = 1 << 24
 
     @property
     def meaning(self) -> str:
@@ -64,6 +65,7 @@ FATAL = (
     | Flag.Saturated
     | Flag.Strayed
     | Flag.Obscured
+    | Flag.UnknownPsf
 )
 
 _WORDS = {
@@ -162,5 +164,9 @@ _WORDS = {
     Flag.Foreground: (
         "The object lies in the glare of a far brighter galaxy or star, where no model is exact.",
         "Its weight allows for that, and is zero well inside; the footprint leaves the place out.",
+    ),
+    Flag.UnknownPsf: (
+        "The PSF jumps near the object, or its region has too few stars for a model.",
+        "Give a PSF that has the jump, or measure the exposures in place of their coadd.",
     ),
 }

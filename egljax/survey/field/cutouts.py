@@ -24,7 +24,7 @@ CUTOUT = np.dtype(
     + [(name, float, 2) for name in ("room_below", "room_above")]  # to the CCD's edges, in x and y
     + [(name, float) for name in ("scale", "counts_per_electron", "sky_weight")]
     + [("covariance", float, (2, 2)), ("neighbour_distance", float), ("glare", float)]
-    + [(name, bool) for name in ("blended", "saturated", "usable")]
+    + [(name, bool) for name in ("blended", "saturated", "psf_unknown", "usable")]
 )
 
 #: The share of an object's core that must be usable, for the fit and for the calibration.
@@ -121,6 +121,8 @@ class ExposureTargets:
             cutouts["glare"] = glare * (clear < _LEAST_CLEAR)
         if psf is not None:
             cutouts["psf"] = _each(psf.draw(targets["xy"]))
+        if (regions := self.exposure.found.psf_regions) is not None:
+            cutouts["psf_unknown"] = regions.is_unknown(targets["xy"])
         return cutouts
 
     def _filled(
@@ -147,6 +149,7 @@ class ExposureTargets:
             cutouts["blended"][k], cutouts["saturated"][k] = stamps.blended, stamps.saturated
             cutouts["neighbour_distance"][k] = stamps.neighbour_distance
             cutouts["usable"][k] = ~stamps.saturated & (stamps.coverage > least_coverage)
+        cutouts["usable"] &= ~cutouts["psf_unknown"]
         return cutouts
 
 
