@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from egljax.cleaning.artefacts import Artefacts, find_artefacts
+from egljax.cleaning.streaks import Kind
 from egljax.data.image import Image
+from egljax.noise.model import Noise
 from egljax.psf.model import PolynomialPsf, PsfModel
 from egljax.survey.extraction.detection import detect
 from egljax.survey.extraction.segments import Segmentation
@@ -30,6 +33,7 @@ class Extraction:
     stars: np.ndarray
     """STAR rows."""
     star_psf: PolynomialPsf | None
+    artefacts: Artefacts = Artefacts()  # noqa: RUF009
 
     @property
     def correlation(self) -> np.ndarray | None:
@@ -43,7 +47,7 @@ class Extraction:
 
     def frame(self, pixels: Image) -> CleanImage:
         """Rows of the image, ready to be measured."""
-        frame = self.sky.subtract(pixels, self.segmentation.shape[0])
+        frame = self.sky.subtract(self.artefacts.applied_to(pixels), self.segmentation.shape[0])
         return _with_saturated(frame, self.clipped)
 
     def with_star_psf(
@@ -86,6 +90,15 @@ def extract(
     """
     sky, notes = measure_sky(pixels, settings)
     frame = sky.subtract(pixels, len(pixels.counts))
+    artefacts = _artefacts(frame) if settings.clean and sky.noisy else Artefacts()
+    if artefacts.corrections:
+        # They are in the first sky and its noise.
+        del frame
+        # A saturated star is known by its bleed trail, so that is masked after the detection.
+        pixels = artefacts.without(Kind.BLEED_TRAIL).applied_to(pixels)
+        sky, notes = measure_sky(pixels, settings)
+        frame = sky.subtract(pixels, len(pixels.counts))
+        notes.append(artefacts.note)
     threshold = settings.threshold * (_LEAN_THRESHOLD if lean else 1)
     labels, objects, clipped = detect(
         frame, sky, threshold, segmentation, deblend=not lean, find_saturation=find_saturation
@@ -97,8 +110,15 @@ def extract(
             "are flagged; --saturation sets the level"
         )
     no_stars = np.zeros(0, STAR)
-    found = Extraction(sky, Segmentation.of(labels), objects, clipped, no_stars, None)
+    found = Extraction(sky, Segmentation.of(labels), objects, clipped, no_stars, None, artefacts)
+    if artefacts.streaks is not None:
+        frame = frame._replace(good=frame.good & artefacts.streaks.clear(frame.good.shape))
     return found, _with_saturated(frame, clipped), notes
+
+
+def _artefacts(frame: CleanImage) -> Artefacts:
+    noise = Noise.from_inverse_rms(frame.inverse_rms)
+    return find_artefacts(Image(frame.image, frame.good, frame.saturated, noise))[0]
 
 
 def _with_saturated(frame: CleanImage, places: np.ndarray) -> CleanImage:

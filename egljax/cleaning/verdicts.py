@@ -1,0 +1,203 @@
+"""Telling a trail from a galaxy, an arc and a chance alignment.
+
+A trail is taken only for light that no lensed object has: long, narrow, straight, and as bright at
+its ends as in its middle. Galaxies that merely line up give none, so the masks do not follow the
+shear.
+"""
+
+from enum import Enum, auto
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from egljax.cleaning.contrast import Contrast
+from egljax.cleaning.ridges import (
+    Path,
+    Profile,
+    centred,
+    light_at,
+    median,
+    offsets,
+    run_above,
+    sample,
+)
+from egljax.cleaning.tracing import Evidence, Ridge, scores_along
+
+#: A trail has this S/N in the light between the objects, on a map of so many bins.
+_CERTAIN, _CERTAIN_BINS = 6.0, 16_000
+#: Or else so many bins of it, and this share, are so many σ bright and level along it.
+_FEWEST_LEVEL, _LEVEL_SHARE, _BRIGHT = 8, 0.15, 1.5
+#: Or it has dashes over this share of its length: so many, or one fewer if they are long.
+_LEAST_DUTY, _FEWEST_DASHES = 0.16, 4
+#: A trail's least length, in bins and in its widths. One that leaves the image needs less.
+_SHORTEST, _NARROWEST = 36, 14
+#: A galaxy's ends have less than this share of its middle's light, and it is no longer than so
+#: many widths.
+_TAPER, _LONGEST_GALAXY = 0.55, 100
+#: An arc bends with a radius of under so many bins: the larger if it is bright, and seen whole.
+#: Its middle lies at least so many bins off the line between its ends.
+_ARC_RADII, _LEAST_BOW = (150, 400), 0.6
+#: Beside a step in the sky, one side is lower by less than this share of the other's fall.
+_LEAST_BALANCE = 0.35
+
+
+class Verdict(Enum):
+    """What a ridge is."""
+
+    TRAIL = auto()
+    TAPERED = auto()
+    """An edge-on galaxy, or two opposite spikes."""
+    OTHER = auto()
+
+
+def judge(contrast: Contrast, ridge: Ridge) -> tuple[Verdict, Ridge, Profile | None]:
+    """What a ridge is; the ridge, more exactly; and its profile, unless it is too short for one."""
+    path, span = ridge.path, ridge.span
+    if len(span) >= _SHORTEST:
+        profile = Profile.of(contrast, path, _brighter(contrast, path, span))
+        if _is_dashed(_heights(contrast, path, span, profile), profile.width):
+            # The last dashes may have been missed.
+            near = abs(ridge.chord - span.mean()) < 0.8 * len(span)
+            return Verdict.TRAIL, ridge._replace(lit=span, possible=ridge.chord[near]), profile
+    ridge = _through_objects(contrast, ridge)
+    lit = ridge.lit
+    leaves = int(np.sum(abs(ridge.possible[[0, -1]] - ridge.chord[[0, -1]]) <= 2))
+    if len(lit) * (1 + leaves) < _SHORTEST:
+        return Verdict.OTHER, ridge, None
+    bright = bool(np.mean(scores_along(contrast.free, path, lit)) < 0.15)
+    profile = Profile.of(contrast, path, lit)
+    if bright:
+        path = centred(contrast, path, lit, profile.width)
+        profile = Profile.of(contrast, path, _brighter(contrast, path, lit))
+        ridge = ridge._replace(path=path)
+    width, curvature = profile.width, 2 * abs(path.bend[0])
+    bowed = curvature * len(lit) ** 2 / 8 > _LEAST_BOW and (leaves < 2 or len(lit) < 2 * _SHORTEST)
+    is_arc = bowed and curvature * _ARC_RADII[bright and not leaves] > 1
+    if is_arc or len(lit) * (1 + leaves) < _NARROWEST * width or profile.balance < _LEAST_BALANCE:
+        return Verdict.OTHER, ridge, profile
+
+    whole, within = _heights(contrast, path, ridge.chord, profile), np.isin(ridge.chord, lit)
+    # A larger map has more lines, and so stronger ones by chance.
+    certain = _CERTAIN + 0.25 * np.log(contrast.free.size / _CERTAIN_BINS)
+    if not (_is_level(whole[within], width) or _faint_snr(contrast, ridge) > certain):
+        return Verdict.OTHER, ridge, profile
+    tapered = _has_core(whole, within, width) or _fades(whole[within], width, crosses=leaves == 2)
+    return Verdict.TAPERED if tapered else Verdict.TRAIL, ridge, profile
+
+
+def _brighter(contrast: Contrast, path: Path, along: np.ndarray) -> np.ndarray:
+    """The third of these places that is most like a ridge."""
+    smooth = np.convolve(scores_along(contrast.bright, path, along), np.ones(5))[2:-2]
+    return along[smooth >= np.sort(smooth)[2 * len(smooth) // 3]]
+
+
+def _through_objects(contrast: Contrast, ridge: Ridge) -> Ridge:
+    """A ridge that goes on as far as its light does, so that a galaxy's is whole."""
+    chord = ridge.chord
+    hidden = scores_along(contrast.known & ~contrast.free, ridge.path, chord) > 0.5
+    light = scores_along(contrast.light, ridge.path, chord)
+
+    def more(beyond: slice) -> int:
+        # Where the light rises again, it is another object's.
+        falling = light[beyond] < 1.5 * np.minimum.accumulate(light[beyond]) + 2 * _BRIGHT
+        return max(int(np.append(hidden[beyond] & falling, False).argmin()) - 1, 0)
+
+    first, last = np.searchsorted(chord, ridge.lit[[0, -1]])
+    lit = chord[first - more(np.s_[first::-1]) : last + more(np.s_[last:]) + 1]
+    return ridge._replace(lit=lit, possible=np.union1d(ridge.possible, lit))
+
+
+def _heights(contrast: Contrast, path: Path, along: np.ndarray, profile: Profile) -> np.ndarray:
+    """A ridge's light above its sides. It is NaN under masks, and under wider objects."""
+    side = max(1.2 * profile.width, 2) + np.array([0, 0.5, 1])
+    across = profile.middle + np.array([-side, profile.width * np.array([-0.25, 0, 0.25]), side])
+    light = light_at(contrast, path.points(along, across.ravel()))
+    right, core, left = light.reshape(-1, 3, 3).mean(2).T
+    low, high = np.fmin(right, left), np.fmax(right, left)
+    height, allowed = core - (low + high) / 2, np.maximum(core - high, 2 * _BRIGHT)
+    return np.where(high - median(low) < allowed, height, np.nan)
+
+
+def _is_dashed(height: np.ndarray, width: float) -> bool:
+    """Whether much of a ridge is in several dashes of one brightness, each longer than wide."""
+    known = height[np.isfinite(height)]
+    if not len(known) or (typical := np.quantile(known, 1 - 0.7 * _LEAST_DUTY)) < 2 * _BRIGHT:
+        return False
+    starts, stops = (
+        np.flatnonzero(np.diff(known > typical / 2, prepend=0, append=0)).reshape(-1, 2).T
+    )
+    alike = abs(np.log(np.maximum.reduceat(known, starts) / typical)) < 0.5
+    # Noise can part a steady ridge too, but only a dark gap ends a dash.
+    apart = np.minimum.reduceat(known, starts) < typical / 4
+    dashes = (stops - starts)[(stops - starts > 1.5 * width) & alike]
+    count = min(len(dashes), apart[:-1].sum() + 1) + int(np.sum(dashes > 3.5 * width) > 2)
+    return bool(count >= _FEWEST_DASHES and dashes.sum() > _LEAST_DUTY * len(known))
+
+
+def _is_level(height: np.ndarray, width: float) -> bool:
+    """Whether enough of a ridge is bright, and changes less along it than any round object does."""
+    step = max(2, round(width))
+    three = np.array([height[: -2 * step], height[step:-step], height[2 * step :]])
+    low, high = three.min(0), three.max(0)
+    level = (low > _BRIGHT) & (low > high / 2)
+    return bool(level.sum() >= max(_FEWEST_LEVEL, _LEVEL_SHARE * np.isfinite(low).sum()))
+
+
+def _faint_snr(contrast: Contrast, ridge: Ridge) -> float:
+    """The S/N of a ridge between the objects, in the noise of the lines alongside it."""
+    across = offsets(12)
+    points = ridge.path.points(ridge.lit, across)
+    values, free = (sample(one, points) for one in (contrast.faint, contrast.free))
+    scores, free = (values[:, :-2] + values[:, 1:-1] + values[:, 2:]) / 3, free[:, 1:-1]
+    middle, aside = scores.shape[1] // 2, abs(across[1:-1]) > 5
+    sums = np.add.reduceat(scores[:, aside], np.arange(0, len(scores), 8))
+    # The lines alongside are few, so the whole image's noise is the least that is believed.
+    overall = Evidence.of(contrast.faint, contrast.free, contrast.free).sigma ** 2
+    variance = max(np.sum(sums**2) / max(free[:, aside].sum(), 1), overall) * free[:, middle].sum()
+    return float(scores[:, middle].sum() / np.sqrt(variance)) if variance > 0 else 0.0
+
+
+def _running(height: np.ndarray) -> np.ndarray:
+    """The running median, bridged where there is none."""
+    running = median(sliding_window_view(np.pad(height, 4, "edge"), 9).T)
+    known = np.flatnonzero(np.isfinite(running))
+    return np.interp(np.arange(len(height)), known, running[known]) if len(known) else 0 * running
+
+
+def _has_core(height: np.ndarray, lit: np.ndarray, width: float) -> bool:
+    """Whether a chord has a long bright core where it is ``lit``, and fades by degrees from it."""
+    running = _running(height)
+    peak = int((running * lit).argmax())
+    (first, last), wider = (run_above(running, peak, running[peak] / n) for n in (2, 4))
+    length, quarter = last - first, wider[1] - wider[0]
+    rest = np.delete(np.where(lit, height, np.nan), slice(*wider))
+    return bool(
+        running[peak] > 3 * _BRIGHT
+        and 0 < first < last < len(height)
+        and 2.5 * width < length < _LONGEST_GALAXY * width / 5
+        and max(1.3 * length, lit.sum() / 7) < quarter < 3 * length
+        and not median(rest) > running[peak] / 4
+    )
+
+
+def _fades(height: np.ndarray, width: float, *, crosses: bool) -> bool:
+    """Whether a ridge fades from its middle to both its ends. This serves a faint galaxy too."""
+    peak = int(_running(height).argmax())
+    reach = min(peak, len(height) - 1 - peak)
+    # Objects that happen to lie beyond one end have lengthened it.
+    beyond = np.delete(height, np.s_[peak - reach : peak + reach + 1])
+    if reach > max(3 * width, len(height) / 5) and median(beyond) < _BRIGHT / 2:
+        height = height[peak - reach : peak + reach + 1]
+    if len(height) > _LONGEST_GALAXY * width:
+        return False
+    fifths = np.array_split(height, 5)
+    error = 1.6 / np.sqrt(len(height) / 5) * (2 if crosses or len(height) > 40 * width else 1)
+    # The brighter half of each fifth must fade too, so that a trail's gaps do not count.
+    for parts in (fifths, [part[part >= median(part)] for part in fifths]):
+        levels = np.array([median(part) for part in parts])
+        top, ends = 1 + int(np.nan_to_num(levels[1:-1]).argmax()), np.fmax(levels[0], levels[-1])
+        # A galaxy that lies on a trail lifts only one fifth.
+        beside = np.fmax(levels[top - 1], levels[top + 1])
+        if not ends < min(_TAPER * levels[top], np.sqrt(_TAPER) * beside, levels[top] - 2 * error):
+            return False
+    return True
