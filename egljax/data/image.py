@@ -117,7 +117,7 @@ class Image:
             if any(self.good.strides):
                 usable &= self.good[region]
             rows, columns = (
-                slice(*part.indices(n)[:2]) for part, n in zip(region, self.shape, strict=True)
+                slice(*part.indices(n)) for part, n in zip(region, self.shape, strict=True)
             )
             for correction in self.corrections:
                 correction.subtract(counts, (rows, columns), unit)
