@@ -5,6 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from egljax.cleaning.artefacts import Artefacts
+from egljax.cleaning.streaks import Streaks
+from egljax.cleaning.stripes import Stripes
 from egljax.data.image import Image
 from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
@@ -20,7 +23,16 @@ from egljax.survey.pieces import Pieces, from_arrays, to_arrays
 from egljax.survey.runners import noted
 from egljax.survey.settings import SurveySettings
 
-_SAVED_CLASSES = (Extraction, Sky, WeightReading, Segmentation, PolynomialPsf)
+_SAVED_CLASSES = (
+    Extraction,
+    Sky,
+    WeightReading,
+    Segmentation,
+    PolynomialPsf,
+    Artefacts,
+    Stripes,
+    Streaks,
+)
 
 
 class BlankImageError(InputError):

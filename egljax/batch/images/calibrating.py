@@ -7,6 +7,7 @@ from egljax.batch.images.arguments import galsim_jacobian, read_draws, read_imag
 from egljax.batch.images.measuring import band_sets, calibrate_bands
 from egljax.batch.images.setup import read_frame
 from egljax.calibration.result import Calibration
+from egljax.cleaning.artefacts import find_artefacts
 from egljax.data.foreign import Given
 from egljax.data.image import Image
 from egljax.errors import InputError, InputWarning
@@ -95,6 +96,8 @@ def calibrate_image(
     if exact_noise and any(band.noise.inverse_variance is None for band in stated):
         raise InputError("exact_noise needs a weight, a noise_image or a noise_power")
     names = [f" of band {number}" * (len(stated) > 1) for number in range(len(stated))]
+    if clean:
+        stated = list(map(_without_artefacts, stated, names))
     bands = stated if exact_noise else list(map(_held_to_pixels, stated, names))
     return calibrate_bands(
         bands,
@@ -107,6 +110,14 @@ def calibrate_image(
         cell=cell,
         progress=progress,
     )
+
+
+def _without_artefacts(image: Image, name: str) -> Image:
+    """A band with its stripes taken out and its streaks masked. The user is told of any."""
+    found = find_artefacts(image)[0]
+    if found.note:
+        warnings.warn(f"the image{name}: {found.note}", InputWarning, stacklevel=3)
+    return found.removed_from(image)
 
 
 def _held_to_pixels(stated: Image, name: str) -> Image:
