@@ -19,7 +19,9 @@ from egljax.noise.level import roughness
 BIN = 4
 #: An image with a side of fewer pixels has too little sky to tell these from objects.
 _SMALLEST = 96
-_MOST_DIRECTIONS, _MOST_SEARCHES = 3, 5
+_MOST_DIRECTIONS, _MOST_SEARCHES, _MOST_FITS = 3, 5, 4
+#: Stripes are fitted again while that brings the scatter of the bins below this share.
+_SETTLED = 0.9
 _ROWS = 64
 
 
@@ -112,11 +114,11 @@ class _Search:
         self.found, self.binned = found, Binned.of(pixels, self.image.shape, BIN)
         self.contrast = Contrast.of(self.binned, fill=found.streaks is None)
 
-    def _sky(self, less: Artefacts, *, striped: bool) -> SkyPixels:
+    def _sky(self, less: Artefacts) -> SkyPixels:
         """The pixels without some of the artefacts, between the objects that now show."""
         assert self.contrast is not None
         pixels = partial(less.removed_from(self.image).pixels, unit=self.unit)
-        return SkyPixels.of(pixels, self.image.shape, self.binned, self.contrast, striped=striped)
+        return SkyPixels.of(pixels, self.image.shape, self.binned, self.contrast)
 
     def next_angle(self) -> float | None:
         """The angle of any stripes that the bins still show, unless it has been fitted."""
@@ -124,23 +126,26 @@ class _Search:
             return None
         if any(abs(np.sin(2 * (rough[0] - known))) < 4 * rough[1] for known in self.angles):
             return None
-        return refined_angle(self._sky(self.found, striped=True), *rough)
+        return refined_angle(self._sky(self.found), *rough)
 
     def add_stripes(self, angle: float) -> None:
         """Take out those of one more direction. Some may have passed for trails."""
         self.angles.append(angle)
         self.streaks, self.found = [], replace(self.found, streaks=None)
-        # Stripes hide some objects and pass for others, so the first fit serves to find those.
-        self.fit_stripes(striped=True)
-        self.fit_stripes()
+        # Strong stripes hide some objects and pass for others, so the first fits serve to find those.
+        for _ in range(_MOST_FITS):
+            before = self.contrast
+            self.fit_stripes()
+            if not (before and self.contrast and self.contrast.scatter < _SETTLED * before.scatter):
+                break
 
-    def fit_stripes(self, *, striped: bool = False) -> None:
-        """Fit each direction in turn. The bins may still be ``striped``."""
+    def fit_stripes(self) -> None:
+        """Fit each direction in turn."""
         if self.contrast is None:
             return
         found = replace(self.found, stripes=None)
         for angle in self.angles:
-            stripes = fit_stripes(self._sky(found, striped=striped), angle, self.unit)
+            stripes = fit_stripes(self._sky(found), angle, self.unit)
             found = replace(found, stripes=replace(stripes, others=found.stripes))
         self._take(found)
 

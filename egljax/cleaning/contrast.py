@@ -13,8 +13,8 @@ _FAINT_CLIP = 1.8
 #: A bin so many σ above its surroundings holds an object, and one so far below lies beside one.
 _OBJECT, _BESIDE = 2.6, -3.5
 #: A ridge has so many σ. Some steps away it keeps this share along it, and under this one across.
-_LEAST_RIDGE, _LEVEL, _NARROW = 1.5, 0.5, 0.5
-_DIRECTIONS = np.array([(3, 0), (3, 1), (2, 2), (1, 3), (0, 3), (-1, 3), (-2, 2), (-3, 1)])
+_LEAST_RIDGE, _LEVEL, _NARROW = 1.9, 0.6, 0.6
+_DIRECTIONS = np.array([(2, 0), (2, 1), (2, 2), (1, 2), (0, 2), (-1, 2), (-2, 2), (-2, 1)])
 #: A hole is filled, so many bins deep, where its rim is so many σ bright.
 _FILLED_DEPTH, _BRIGHT_RIM = 8, 20.0
 
@@ -31,6 +31,8 @@ class Contrast(NamedTuple):
     """The light above its surroundings between the objects, clipped; and zero on them."""
     free: np.ndarray
     """The bins between the objects."""
+    scatter: float
+    """The maps' unit, over the σ that the bins' weights state."""
 
     @classmethod
     def of(cls, binned: Binned, *, fill: bool = True) -> "Contrast | None":
@@ -56,12 +58,20 @@ class Contrast(NamedTuple):
         if not (squares := np.einsum("yx,yx", *[faint.clip(-CLIP, CLIP)] * 2)) > 0:
             return None
         # Objects widened the first scatter.
+        narrower = np.float32(np.sqrt(squares / np.count_nonzero(free)))
         for one in (light, bright, above, faint):
-            one *= np.float32(np.sqrt(np.count_nonzero(free) / squares))
-        bright = bright.clip(-CLIP / 2, CLIP) / 2
+            one /= narrower
+        bright = bright.clip(-CLIP / 5, CLIP) * np.float32(0.35)
         bright[_ridges(above) & known] = 1.6 * CLIP
         bright -= known * np.float32(bright.sum() / np.count_nonzero(known))
-        return cls(light, known, bright, faint.clip(-_FAINT_CLIP, _FAINT_CLIP), free)
+        return cls(
+            light,
+            known,
+            bright,
+            faint.clip(-_FAINT_CLIP, _FAINT_CLIP),
+            free,
+            float(scatter * narrower),
+        )
 
 
 def box_sum(values: np.ndarray, levels: int) -> np.ndarray:
@@ -88,13 +98,13 @@ def grown(chosen: np.ndarray) -> np.ndarray:
 
 def _ridges(light: np.ndarray) -> np.ndarray:
     """Where the light falls off to both sides, but not along."""
-    smooth = np.pad(light, 4, "edge")
+    smooth = np.pad(light, 3, "edge")
     for _ in range(2):
         smooth = (smooth[:-2] + 2 * smooth[1:-1] + smooth[2:]).T / 4
     smooth, ridges = np.ascontiguousarray(smooth), np.zeros(light.shape, bool)
-    y, x = np.nonzero(smooth[3:-3, 3:-3] > _LEAST_RIDGE)
+    y, x = np.nonzero(smooth[2:-2, 2:-2] > _LEAST_RIDGE)
     width = smooth.shape[1]
-    at, (dx, dy) = (y + 3) * width + x + 3, _DIRECTIONS.T[..., None]
+    at, (dx, dy) = (y + 2) * width + x + 2, _DIRECTIONS.T[..., None]
     middle = smooth.take(at)
     ahead, behind = (smooth.take(at + sign * (dy * width + dx)) for sign in (1, -1))
     low, high = np.minimum(ahead, behind), np.maximum(ahead, behind)

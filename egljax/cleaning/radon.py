@@ -8,7 +8,6 @@ import itertools
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 #: The ends (x, y) of a line in bins, and its sum over the scatter of such sums.
 LINE = np.dtype([("start", float, 2), ("end", float, 2), ("snr", float)])
@@ -88,10 +87,11 @@ def line_sums(rows: np.ndarray) -> Iterator[np.ndarray]:
     # A line that leaves on the right reads on into the next margin, where that is still zero.
     old, new = np.zeros((2, count + 1, width), rows.dtype)
     old[: len(rows), count:] = rows
-    for n in 2 ** np.arange(count.bit_length() - 1):
-        shape = (count // (2 * n), n, 2, width)
+    for n in (1 << level for level in range(count.bit_length() - 1)):
+        shape, first = (count // (2 * n), n, 2, width), count - 2 * n
         upper = old[:count].reshape(-1, 2, n, 1, width)[:, 0]
         strides = (2 * n * width * item, (width + 1) * item, item, item)
-        np.add(upper, as_strided(old[n:], shape, strides), out=new[:count].reshape(shape))
-        yield new[:count].reshape(-1, 2 * n, width)
+        lower = np.ndarray(shape, old.dtype, old, n * width * item, strides)
+        np.add(upper[..., first:], lower[..., first:], out=new[:count].reshape(shape)[..., first:])
+        yield new[:count].reshape(-1, 2 * n, width)[..., first:]
         old, new = new, old

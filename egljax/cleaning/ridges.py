@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from egljax.cleaning.contrast import Contrast
 
@@ -37,6 +38,11 @@ class Path(NamedTuple):
         return along[on[0] : on[-1] + 1] if len(on) else along[:0]
 
 
+def to_edge(xy: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """How far (..., 2) places lie inside a map's edge."""
+    return np.minimum(xy, np.array(shape[::-1]) - 1 - xy).min(-1)
+
+
 def offsets(reach: float) -> np.ndarray:
     """The places across a path, out to ``reach`` bins on each side."""
     return np.arange(-reach, reach + STEP / 2, STEP)
@@ -67,6 +73,17 @@ def median(values: np.ndarray) -> np.ndarray:
     ordered, count = np.sort(values, 0), np.isfinite(values).sum(0)
     middle = np.take_along_axis(ordered, np.array([(count - 1) // 2, count // 2]), 0)
     return middle.mean(0)
+
+
+def running_median(values: np.ndarray) -> np.ndarray:
+    """The median of each nine values, bridged where there is none."""
+    running = median(sliding_window_view(np.pad(values, 4, "edge"), 9).T)
+    known = np.flatnonzero(np.isfinite(running))
+    return (
+        np.interp(np.arange(len(values)), known, running[known])
+        if len(known)
+        else np.zeros(len(values))
+    )
 
 
 def fading_end(gains: np.ndarray, doubt: float) -> int:

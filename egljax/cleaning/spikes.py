@@ -13,7 +13,7 @@ from egljax.cleaning.streaks import Kind, Streak
 #: A star's brightest bin has at least so many σ, which is about a hundred times a pixel's noise.
 _LEAST_PEAK = 400.0
 #: Three bins out it has under this share of that; or, if saturated, over this share one bin out.
-_COMPACT, _FLAT = 0.08, 0.75
+_COMPACT, _FLAT = 0.1, 0.7
 #: Spikes are sought at so many angles, over two ranges of radii in bins.
 _ANGLES = 120
 _RADII = np.array([[5.0, 6, 7, 8, 9, 10], [10, 12, 14, 16, 18, 20]])
@@ -57,7 +57,10 @@ def _bright_peaks(light: np.ndarray) -> np.ndarray:
         top = smooth[near].argmax(0) == len(dy) // 2
         y, x = y[top], x[top]
     around, radius = light[near][:, top], np.hypot(dx, dy)
-    peak, rim, wings = (median(around[abs(radius[:, 0] - r) < 0.5]) for r in (0, 1, 3))
+    # A neighbour lies on one side only, and a galaxy's major axis on both.
+    both = np.minimum(around, around[::-1])
+    peak, rim, wings = (both[abs(radius[:, 0] - r) < 0.5] for r in (0, 1, 3))
+    peak, rim, wings = peak[0], median(rim), wings.max(0)
     star = (wings < _COMPACT * peak) | (rim > _FLAT * peak) | (peak > 10 * _LEAST_PEAK)
     weight, y, x = around[:, star].clip(0) * (radius < 3), y[star], x[star]
     return np.stack(
@@ -139,6 +142,9 @@ def _bleed_trails(contrast: Contrast, stars: np.ndarray) -> list[Streak]:
     """The bright bars that run from stars along a column or a row, and end abruptly."""
     streaks = {}
     for x, y in np.rint(stars).astype(int).tolist():
+        near = contrast.light[max(y - 3, 0) : y + 4, max(x - 3, 0) : x + 4]
+        if max(near[[0, -1]].max(), near[:, [0, -1]].max()) < _BLEED_LEVEL * near.max() / 2:
+            continue
         for turned in (False, True):
             light, (column, row) = (
                 (contrast.light.T, (y, x)) if turned else (contrast.light, (x, y))

@@ -1,5 +1,6 @@
 """``Streaks``: the masks over an image's satellite trails, diffraction spikes and bleed trails."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -51,7 +52,7 @@ class Streaks:
             ends = np.vstack([points[:-1:_SEGMENT_BINS], points[-1]])
             if binned is not None:
                 ends, radius = binned.to_pixels(ends), radius * binned.side
-            rows += [(*pair, radius, kind, number) for pair in zip(ends, ends[1:], strict=False)]
+            rows += [(*pair, radius, kind, number) for pair in itertools.pairwise(ends)]
         return cls(np.array(rows, SEGMENT))
 
     def without(self, kind: Kind) -> "Streaks":

@@ -77,7 +77,7 @@ def _products(lines: np.ndarray) -> np.ndarray:
 
 
 def stripe_angle(contrast: Contrast) -> tuple[float, float] | None:
-    """The angle of any stripes that the bins show, and its error. They are a ray in the spectrum."""
+    """The angle of any stripes in the bins, and its error. They are a ray in the spectrum."""
     power = _whitened_power(contrast.faint)
     size = len(power)
     radii = np.arange(_LONGEST_WAVES, size // 2)
@@ -127,7 +127,7 @@ def refined_angle(sky: SkyPixels, angle: float, error: float) -> float:
     while True:
         lines = Lines(angle, sky.shape)
         block = -(-lines.size[1] // 32)
-        total = sky.sums(lines, block)[0]
+        total = sky.sums([lines], block)[0][0]
         # Turning the lines shifts each block across them, which is a phase in its spectrum.
         spectra = np.fft.rfft(total, 2 * len(total), 0)[1:]
         waves = np.pi * np.arange(1, len(spectra) + 1) / len(total) * (1 + lines.is_slanted)

@@ -7,7 +7,7 @@ away at right angles, where there may be no stripes, and the two effects cancel.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,8 +23,11 @@ _NARROWEST, _MOST_BLOCKS = 48, 256
 _SPLIT, _SPLIT_ERRORS = 1.1, 5.0
 #: An offset that rests on few pixels is drawn to zero, as if by so many more.
 _PRIOR_PIXELS = 2.0
-#: Light that is so many σ above the sky in nine bins is an object's wing. No stripe has so many.
-_WING, _BRIGHT = 1.7, 6.0
+#: A bin so many σ bright is left out, with its neighbours. An object that is left out gains the
+#: offset's noise, and one that is kept loses some of its own light. Here their biases balance.
+_OBJECT = 5.0
+#: So is light of so many σ all over 9 × 9 bins, which is a large galaxy's.
+_WING = 1.5
 _STRIP = 65_000
 
 
@@ -106,33 +109,34 @@ class SkyPixels(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        pixels: Pixels,
-        shape: tuple[int, int],
-        binned: Binned,
-        contrast: Contrast,
-        *,
-        striped: bool,
+        cls, pixels: Pixels, shape: tuple[int, int], binned: Binned, contrast: Contrast
     ) -> "SkyPixels":
-        """With the objects that these bins show. If they are ``striped``, only the bright ones."""
-        above = contrast.light - local_mean(contrast.light, contrast.free, 3)
-        free = contrast.known & ~grown(above > _BRIGHT)
-        if not striped:
-            free = contrast.free & ~grown(box_sum(above, 1) > 9 * _WING)
+        """With the objects that these bins show, which may have had stripes taken out."""
+        above = (contrast.light - local_mean(contrast.light, contrast.free, 3)) * contrast.known
+        wings = box_sum(np.minimum(above, 2 * _WING), 2) > 81 * _WING
+        free = contrast.known & ~grown(above > _OBJECT) & ~wings
         return cls(pixels, shape, local_mean(binned.mean, free, 3), free, binned.side)
 
-    def sums(self, lines: Lines, block: int, less: Stripes | None = None) -> np.ndarray:
-        """(2, lines, blocks of so many pixels along them): Σ weight × counts, and Σ weight."""
-        count, length = lines.size
-        table = np.zeros((2, count * -(-length // block)), np.float32)
+    def sums(self, directions: Sequence[Lines], block: int) -> list[np.ndarray]:
+        """For each direction, (2, lines, blocks of pixels along them): Σ w × counts, and Σ w."""
+        sizes = (lines.size for lines in directions)
+        tables = [np.zeros((2, -(-length // block), count), np.float32) for count, length in sizes]
         for region, counts, weight in self._strips():
-            if less is not None:
-                less.subtract(counts, region, less.unit)
-            line, place = lines.places(region)
-            index = (line + place // block * count).ravel()
-            for total, values in zip(table, (counts * weight, weight), strict=True):
-                np.add.at(total, index, values.ravel())
-        return table.reshape(2, -1, count).swapaxes(1, 2)
+            for lines, table in zip(directions, tables, strict=True):
+                line, place = lines.places(region)
+                if lines.is_slanted:
+                    index = (line + place // block * table.shape[2]).ravel()
+                    for total, values in zip(table, (counts * weight, weight), strict=True):
+                        np.add.at(total.ravel(), index, values.ravel())
+                    continue
+                blocks, starts = np.unique(place // block, return_index=True)
+                member = np.float32(place.reshape(1, -1) // block == blocks[:, None])
+                for total, values in zip(table, (counts * weight, weight), strict=True):
+                    sums = (
+                        member @ values if line.ndim == 1 else np.add.reduceat(values, starts, 1).T
+                    )
+                    total[blocks[0] : blocks[-1] + 1, line.min() : line.max() + 1] += sums
+        return [table.swapaxes(1, 2) for table in tables]
 
     def _strips(self) -> Iterator[tuple[Region, np.ndarray, np.ndarray]]:
         (height, width), side = self.shape, self.side
@@ -153,7 +157,7 @@ def fit_stripes(sky: SkyPixels, angle: float, unit: float) -> Stripes:
     """The stripes along an angle and at right angles to it. The pixels' σ is about one ``unit``."""
     both = Lines(angle, sky.shape), Lines(angle + np.pi / 2, sky.shape)
     block = sky.side * -(-max(lines.size[1] for lines in both) // (sky.side * _MOST_BLOCKS))
-    tables = [sky.sums(lines, block) for lines in both]
+    tables = sky.sums(both, block)
     edges = [_amplifiers(table, block) for table in tables]
     # The direction that has the shorter parts sets the length of the other's.
     length = min(own[-1] / (len(own) - 1) for own in edges)

@@ -90,7 +90,7 @@ def trace(evidence: Evidence, start: np.ndarray, end: np.ndarray) -> Ridge | Non
 
 
 def _fitted(values: np.ndarray, sigma: float, path: Path, along: np.ndarray) -> Path:
-    """The path near this one that has the most light over these places. It is straight if it can."""
+    """The nearby path with the most light over these places: straight, unless a bend gains much."""
     across = offsets(2 * _MOVE)
     starts = np.linspace(0, len(along), min(_PIECES, len(along)), endpoint=False).astype(int)
     sums = np.add.reduceat(sample(values, path.points(along, across)), starts)

@@ -7,17 +7,19 @@ import numpy as np
 
 from egljax.cleaning.contrast import Contrast
 from egljax.cleaning.radon import strong_lines
-from egljax.cleaning.ridges import Profile, sample
+from egljax.cleaning.ridges import Profile, light_at, running_median, sample, to_edge
 from egljax.cleaning.streaks import Kind, Streak, Streaks
 from egljax.cleaning.tracing import Evidence, Ridge, trace
 from egljax.cleaning.verdicts import Verdict, judge
 
 #: The S/N from which a line of each length in bins is followed: in all the light, where a galaxy
 #: makes short lines strong, and between the objects.
-_BRIGHT = {16: 7.5, 32: 8.0, 64: 7.0, 128: 6.0, 256: 6.0}
+_BRIGHT = {16: 7.5, 32: 9.0, 64: 7.5, 128: 5.9, 256: 6.2}
 _FAINT = {64: 5.3, 128: 5.0, 256: 4.9}
 #: A line of under so many bins can be a trail's only if it ends within so many of the edge.
 _SHORT, _NEAR_EDGE = 24, 2
+#: Tapered light is a star's spikes if a mask hides much of so many bins beside its brightest.
+_CORE = 8
 #: The search gives up after so many false lines, and one more for so many bins.
 _MOST_FALSE, _BINS_FOR_ONE = 24, 8000
 
@@ -46,10 +48,13 @@ def find_trails(contrast: Contrast) -> list[Streak]:
                 if verdict is not Verdict.OTHER and profile:
                     streak = _streak(ridge, profile, verdict)
                     followed.append(streak._replace(radius=streak.radius + 1))
-                    if verdict is Verdict.TRAIL:
+                    top = int(running_median(light_at(contrast, streak.points.T)).argmax())
+                    near = streak.points[max(top - _CORE, 0) : top + _CORE]
+                    hidden = np.sum(sample(contrast.known, near.T) < 0.1) >= _CORE / 2
+                    if verdict is Verdict.TRAIL or hidden:
                         trails.append(streak)
                     else:
-                        peak = streak.points[sample(contrast.light, streak.points.T).argmax()]
+                        peak = streak.points[top]
                         tapered.append(_Tapered(streak, peak, ridge.path.direction))
             tries -= verdict is not Verdict.TRAIL
             # A star's spikes cross, and a trail may only have been too faint for the first search.
@@ -64,7 +69,7 @@ def find_trails(contrast: Contrast) -> list[Streak]:
 def _long_or_cut(lines: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The LINE rows that are long, or reach the map's edge."""
     ends = np.array([lines["start"], lines["end"]])
-    inside = np.minimum(ends, np.array(shape[::-1]) - 1 - ends).min((0, 2), initial=np.inf)
+    inside = to_edge(ends, shape).min(0)
     return lines[(np.hypot(*(ends[1] - ends[0]).T) > _SHORT) | (inside < _NEAR_EDGE)]
 
 

@@ -8,7 +8,6 @@ shear.
 from enum import Enum, auto
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from egljax.cleaning.contrast import Contrast
 from egljax.cleaning.ridges import (
@@ -19,18 +18,24 @@ from egljax.cleaning.ridges import (
     median,
     offsets,
     run_above,
+    running_median,
     sample,
+    to_edge,
 )
 from egljax.cleaning.tracing import Evidence, Ridge, scores_along
 
 #: A trail has this S/N in the light between the objects, on a map of so many bins.
 _CERTAIN, _CERTAIN_BINS = 6.0, 16_000
+#: Without its brightest fifth, it keeps this share of that.
+_FOUR_FIFTHS = 0.6
 #: Or else so many bins of it, and this share, are so many σ bright and level along it.
 _FEWEST_LEVEL, _LEVEL_SHARE, _BRIGHT = 8, 0.15, 1.5
-#: Or it has dashes over this share of its length: so many, or one fewer if they are long.
+#: Or it has dashes over this share of its length: so many, or fewer if they are long.
 _LEAST_DUTY, _FEWEST_DASHES = 0.16, 4
 #: A trail's least length, in bins and in its widths. One that leaves the image needs less.
-_SHORTEST, _NARROWEST = 36, 14
+_SHORTEST, _NARROWEST = 36, 20
+#: It leaves the image if it ends within so many bins of the edge.
+_AT_EDGE = 3
 #: A galaxy's ends have less than this share of its middle's light, and it is no longer than so
 #: many widths.
 _TAPER, _LONGEST_GALAXY = 0.55, 100
@@ -61,7 +66,8 @@ def judge(contrast: Contrast, ridge: Ridge) -> tuple[Verdict, Ridge, Profile | N
             return Verdict.TRAIL, ridge._replace(lit=span, possible=ridge.chord[near]), profile
     ridge = _through_objects(contrast, ridge)
     lit = ridge.lit
-    leaves = int(np.sum(abs(ridge.possible[[0, -1]] - ridge.chord[[0, -1]]) <= 2))
+    ends = path.points(ridge.possible[[0, -1]])[..., 0].T
+    leaves = int(np.sum(to_edge(ends, contrast.light.shape) < _AT_EDGE))
     if len(lit) * (1 + leaves) < _SHORTEST:
         return Verdict.OTHER, ridge, None
     bright = bool(np.mean(scores_along(contrast.free, path, lit)) < 0.15)
@@ -71,7 +77,7 @@ def judge(contrast: Contrast, ridge: Ridge) -> tuple[Verdict, Ridge, Profile | N
         profile = Profile.of(contrast, path, _brighter(contrast, path, lit))
         ridge = ridge._replace(path=path)
     width, curvature = profile.width, 2 * abs(path.bend[0])
-    bowed = curvature * len(lit) ** 2 / 8 > _LEAST_BOW and (leaves < 2 or len(lit) < 2 * _SHORTEST)
+    bowed = curvature * len(lit) ** 2 / 8 > _LEAST_BOW and leaves < 2
     is_arc = bowed and curvature * _ARC_RADII[bright and not leaves] > 1
     if is_arc or len(lit) * (1 + leaves) < _NARROWEST * width or profile.balance < _LEAST_BALANCE:
         return Verdict.OTHER, ridge, profile
@@ -130,7 +136,9 @@ def _is_dashed(height: np.ndarray, width: float) -> bool:
     # Noise can part a steady ridge too, but only a dark gap ends a dash.
     apart = np.minimum.reduceat(known, starts) < typical / 4
     dashes = (stops - starts)[(stops - starts > 1.5 * width) & alike]
-    count = min(len(dashes), apart[:-1].sum() + 1) + int(np.sum(dashes > 3.5 * width) > 2)
+    # A longer dash is less like a galaxy, and counts for more.
+    worth = np.sort(np.clip(dashes / (3 * width), 1, 2))[::-1]
+    count = worth[: apart[:-1].sum() + 1].sum()
     return bool(count >= _FEWEST_DASHES and dashes.sum() > _LEAST_DUTY * len(known))
 
 
@@ -154,19 +162,15 @@ def _faint_snr(contrast: Contrast, ridge: Ridge) -> float:
     # The lines alongside are few, so the whole image's noise is the least that is believed.
     overall = Evidence.of(contrast.faint, contrast.free, contrast.free).sigma ** 2
     variance = max(np.sum(sums**2) / max(free[:, aside].sum(), 1), overall) * free[:, middle].sum()
-    return float(scores[:, middle].sum() / np.sqrt(variance)) if variance > 0 else 0.0
-
-
-def _running(height: np.ndarray) -> np.ndarray:
-    """The running median, bridged where there is none."""
-    running = median(sliding_window_view(np.pad(height, 4, "edge"), 9).T)
-    known = np.flatnonzero(np.isfinite(running))
-    return np.interp(np.arange(len(height)), known, running[known]) if len(known) else 0 * running
+    fifths = np.sort([part.sum() for part in np.array_split(scores[:, middle], 5)])
+    # A large galaxy's wing can make much of the sum, but only in one place.
+    total = min(fifths.sum(), fifths[:-1].sum() / _FOUR_FIFTHS)
+    return float(total / np.sqrt(variance)) if variance > 0 else 0.0
 
 
 def _has_core(height: np.ndarray, lit: np.ndarray, width: float) -> bool:
     """Whether a chord has a long bright core where it is ``lit``, and fades by degrees from it."""
-    running = _running(height)
+    running = running_median(height)
     peak = int((running * lit).argmax())
     (first, last), wider = (run_above(running, peak, running[peak] / n) for n in (2, 4))
     length, quarter = last - first, wider[1] - wider[0]
@@ -182,7 +186,10 @@ def _has_core(height: np.ndarray, lit: np.ndarray, width: float) -> bool:
 
 def _fades(height: np.ndarray, width: float, *, crosses: bool) -> bool:
     """Whether a ridge fades from its middle to both its ends. This serves a faint galaxy too."""
-    peak = int(_running(height).argmax())
+    running = running_median(height)
+    peak = int(running.argmax())
+    if np.ptp(run_above(running, peak, running[peak] / 2)) > _LONGEST_GALAXY * width / 4:
+        return False
     reach = min(peak, len(height) - 1 - peak)
     # Objects that happen to lie beyond one end have lengthened it.
     beyond = np.delete(height, np.s_[peak - reach : peak + reach + 1])
