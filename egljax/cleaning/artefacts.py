@@ -7,6 +7,7 @@ import numpy as np
 
 from egljax.cleaning.binning import Binned
 from egljax.cleaning.contrast import Contrast
+from egljax.cleaning.lattice import in_rows, peaks
 from egljax.cleaning.spikes import find_spikes
 from egljax.cleaning.streaks import Kind, Streak, Streaks
 from egljax.cleaning.stripe_search import has_fine_stripes, refined_angle, stripe_angle
@@ -94,7 +95,7 @@ def find_artefacts(image: Image) -> tuple[Artefacts, Binned]:
         search.fit_stripes()
     if search.found.corrections:
         # In a model with no noise, any light is significant.
-        rough_pixels = roughness(search.found.removed_from(image).whitened, image.shape, 50_000)
+        rough_pixels = roughness(image.whitened, image.shape, 50_000)
         if rough_pixels is None or not rough_pixels.noisy:
             return Artefacts(), binned
     return search.found, search.binned
@@ -126,13 +127,15 @@ class _Search:
             return None
         if any(abs(np.sin(2 * (rough[0] - known))) < 4 * rough[1] for known in self.angles):
             return None
+        if in_rows(peaks(self.contrast), rough[0]):
+            return None
         return refined_angle(self._sky(self.found), *rough)
 
     def add_stripes(self, angle: float) -> None:
         """Take out those of one more direction. Some may have passed for trails."""
         self.angles.append(angle)
         self.streaks, self.found = [], replace(self.found, streaks=None)
-        # Strong stripes hide some objects and pass for others, so the first fits serve to find those.
+        # Strong stripes hide some objects and pass for others, so early fits serve to find those.
         for _ in range(_MOST_FITS):
             before = self.contrast
             self.fit_stripes()

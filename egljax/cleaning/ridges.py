@@ -12,6 +12,8 @@ STEP = 0.5
 #: A mask ends where the light falls by less than this many σ of a bin over so many bins more.
 #: That is about a twentieth of a pixel's noise.
 _EDGE_LEVEL, _EDGE_BASE = 0.2, 3
+#: The profile's noise adds this to that, over the root of its number of samples.
+_EDGE_ERROR = 3.0
 #: A mask's least radius in bins, and the reaches of the search for its edges.
 _LEAST_RADIUS, _REACHES = 1.25, (14, 48, 160)
 
@@ -133,11 +135,12 @@ class Profile(NamedTuple):
 
     @classmethod
     def of(cls, contrast: Contrast, path: Path, along: np.ndarray) -> "Profile":
-        """From the median over these places, which the objects on the ridge do not move."""
+        """From the darker of these places at each distance, since objects only add light."""
         for reach in _REACHES:
             across = offsets(reach)
             some = along[:: 1 + len(along) // 256]
-            light = median(light_at(contrast, path.points(some, across)))
+            light = np.sort(light_at(contrast, path.points(some, across)), 0)
+            light = light[np.isfinite(light).sum(0) // 3, np.arange(len(across))]
             known = np.isfinite(light)
             if not known.any():
                 return cls(0.0, 1.0, (-_LEAST_RADIUS, _LEAST_RADIUS))
@@ -146,7 +149,8 @@ class Profile(NamedTuple):
             sides = light[peak::-1], light[peak:]
             base = max(side.min() for side in sides)
             halves = [_falls_to(side, (light[peak] + base) / 2) for side in sides]
-            right, left = map(_edge, sides, halves)
+            level = _EDGE_LEVEL + _EDGE_ERROR / np.sqrt(max(len(some), 1))
+            right, left = map(_edge, sides, halves, (level, level))
             if max(right, left) < reach - _EDGE_BASE - 3:
                 break
         middle = across[peak] + (halves[1] - halves[0]) / 2
@@ -166,9 +170,9 @@ def _falls_to(side: np.ndarray, level: float) -> float:
     return STEP * (k - (level - side[k]) / (side[k - 1] - side[k])) if k else 0.0
 
 
-def _edge(side: np.ndarray, half: float) -> float:
+def _edge(side: np.ndarray, half: float, least_fall: float) -> float:
     """The distance from the peak at which one side of a profile has levelled off."""
     base = round(_EDGE_BASE / STEP)
     distance = STEP * np.arange(len(side) - base)
-    level = (side[:-base] - side[base:] < _EDGE_LEVEL) & (distance >= 1.5 * half)
+    level = (side[:-base] - side[base:] < least_fall) & (distance >= 1.5 * half)
     return max(float(distance[level.argmax() if level.any() else -1]), _LEAST_RADIUS)

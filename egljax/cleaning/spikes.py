@@ -38,9 +38,12 @@ def find_spikes(contrast: Contrast) -> list[Streak]:
         some = stars[first : first + _STARS_AT_ONCE]
         heights = _pairs(light, some)
         for k in np.flatnonzero((heights > _LEAST_HEIGHT).sum(1) > 1):
-            angles = _spike_angles(heights[k])
-            arms = (_spike(contrast, some[k], a) for a in np.append(angles, angles + np.pi))
-            streaks += [arm for arm in arms if arm is not None]
+            for angle in _spike_angles(heights[k]):
+                arms = [_arm(contrast, some[k], angle + turn) for turn in (0, np.pi)]
+                # The two are alike, but a neighbour may hide the end of one.
+                length = max(length for _, length in arms)
+                masks = (_spike(contrast, path, length) for path, _ in arms)
+                streaks += [mask for mask in masks if mask is not None]
     return streaks + _bleed_trails(contrast, stars)
 
 
@@ -71,8 +74,8 @@ def _bright_peaks(light: np.ndarray) -> np.ndarray:
 def _heights(light: np.ndarray, stars: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """(stars, 2, angles below π): how far each ray, and its opposite, is above its sides."""
     rays = radii[:, None, None] * np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)
-    x, y = places = np.float32(stars.T[:, None, :, None]) + np.float32([rays.real, rays.imag])
-    rings = sample(light, places)
+    places = np.add(stars.T[:, None, :, None], [rays.real, rays.imag], dtype=np.float32)
+    rings, (x, y) = sample(light, places), places
     rings[(x < 0) | (y < 0) | (x > light.shape[1] - 1) | (y > len(light) - 1)] = np.nan
     rings -= median(np.moveaxis(rings[..., ::4], -1, 0))[..., None]
     # Neighbours only add light, so a ray's is that at its fainter radii.
@@ -103,13 +106,12 @@ def _spike_angles(heights: np.ndarray) -> np.ndarray:
     ordered = np.sort(heights[k])
     alike = ordered[:-1][ordered[1:] < _ALIKE * ordered[:-1]]
     # What is far fainter than those is a neighbour.
-    return (
-        2 * np.pi * k[heights[k] > (alike[-1] / (2 * _ALIKE) if len(alike) else np.inf)] / _ANGLES
-    )
+    least = alike[-1] / (2 * _ALIKE) if len(alike) else np.inf
+    return k[heights[k] > least] * (2 * np.pi / _ANGLES)
 
 
-def _spike(contrast: Contrast, star: np.ndarray, angle: float) -> Streak | None:
-    """The mask of the spike that leaves a star at about this angle; None if it has no length."""
+def _arm(contrast: Contrast, star: np.ndarray, angle: float) -> tuple[Path, int]:
+    """The path and the length of the spike that leaves a star at about this angle."""
     reach, spread = 24, 2 * np.pi / _ANGLES
     while True:
         # A longer spike gives a better angle, with which it can be followed further.
@@ -117,19 +119,20 @@ def _spike(contrast: Contrast, star: np.ndarray, angle: float) -> Streak | None:
         paths = [Path(star, np.array([np.cos(a), np.sin(a)])) for a in angles]
         points = np.stack([path.points(along, np.array([-2.5, 0, 2.5])) for path in paths], 1)
         right, core, left = np.moveaxis(light_at(contrast, points), -1, 0)
-        heights = (
-            core
-            - (np.where(np.isnan(right), left, right) + np.where(np.isnan(left), right, left)) / 2
-        )
+        heights = core - (np.fmin(right, left) + np.fmax(right, left)) / 2
         best = int(np.nansum(np.arcsinh(heights / CLIP), 1).argmax())
         path, angle = paths[best], angles[best]
         # Masks count for nothing, and objects for little, so that neither ends or lengthens it.
         scores = np.nan_to_num(heights[best].clip(-_FAINTEST, 2 * _FAINTEST), nan=0.4 * _FAINTEST)
         count = fading_end(scores - _FAINTEST / 2, _DOUBT)
-        if count < len(along) - 8 or len(path.inside(along, contrast.light.shape)) < len(along):
-            break
+        if count < 0.6 * len(along) or len(path.inside(along, contrast.light.shape)) < len(along):
+            return path, _INNER + count + 2
         reach, spread = 2 * reach, spread / 2
-    along = path.inside(along[: count + 2], contrast.light.shape)
+
+
+def _spike(contrast: Contrast, path: Path, length: int) -> Streak | None:
+    """The mask of a spike; None if next to none of it is on the image."""
+    along = path.inside(np.arange(_INNER, length, dtype=float), contrast.light.shape)
     if len(along) < 3:
         return None
     # Nearer the star, the profile would be that of its wings.

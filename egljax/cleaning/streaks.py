@@ -29,7 +29,7 @@ class Streak(NamedTuple):
     radius: float
 
 
-#: A straight piece of a mask, which holds all within ``radius`` pixels of the line between its ends.
+#: A straight piece of a mask: all within ``radius`` pixels of the line between its ends.
 SEGMENT = np.dtype(
     [("start", float, 2), ("end", float, 2), ("radius", float), ("kind", int), ("streak", int)]
 )
@@ -68,7 +68,7 @@ class Streaks:
 
     def mask(self, good: np.ndarray, region: Region) -> None:
         """Clear a region's ``good`` under the streaks."""
-        y, x = (np.arange(part.start, part.stop, part.step, np.float32) for part in region)
+        y, x = (np.arange(part.start, part.stop, part.step, dtype=np.float32) for part in region)
         start, end, radius = (self.segments[name] for name in ("start", "end", "radius"))
         low, high = np.minimum(start, end).T - radius, np.maximum(start, end).T + radius
         left, right = np.searchsorted(x, low[0]), np.searchsorted(x, high[0], "right")

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from egljax.cleaning.binning import Pixels
-from egljax.cleaning.contrast import Contrast
+from egljax.cleaning.contrast import Contrast, box_sum, grown
 from egljax.cleaning.stripes import Lines, SkyPixels
 
 #: Stripes are taken out from this significance. From the lower, more pixels are read.
@@ -64,12 +64,15 @@ def _starts(side: int, size: int, every: int) -> list[int]:
 def _products(lines: np.ndarray) -> np.ndarray:
     """(lines, 2): the sums of products of blocks, over the near pairs and over all pairs."""
     count = lines.shape[1] // _BLOCK
-    sums = lines[:, : count * _BLOCK].reshape(len(lines), count, _BLOCK)
-    steps = np.diff(np.einsum("lbp->lb", sums), 2, 0)
-    if not (sizes := abs(steps[np.isfinite(steps)])).size:
+    sums = np.einsum("lbp->lb", lines[:, : count * _BLOCK].reshape(len(lines), count, _BLOCK))
+    steps, light = np.diff(sums, 2, 0), sums[:-2] + sums[1:-1] + sums[2:]
+    some = np.flatnonzero(np.isfinite(steps))
+    if not len(some := some[:: (len(some) // 2000) | 1]):
         return np.zeros((0, 2))
-    typical = np.median(sizes[:: 1 + sizes.size // 2000]) or np.inf
-    steps = np.where(abs(steps) < 5 * typical, steps / typical, 0)
+    typical = np.median(abs(steps.take(some))) or np.inf
+    # Objects that stand in rows would give the same pattern, so only the darker blocks count.
+    dark = light < np.median(light.take(some)) + 2 * typical
+    steps = np.where(dark & (abs(steps) < 5 * typical), steps / typical, 0)
     # Adjacent blocks share objects and correlated noise.
     apart = np.arange(count) - np.arange(count)[:, None]
     pairs = ((apart > 1) & (apart <= _NEAR), apart > 1)
@@ -78,7 +81,10 @@ def _products(lines: np.ndarray) -> np.ndarray:
 
 def stripe_angle(contrast: Contrast) -> tuple[float, float] | None:
     """The angle of any stripes in the bins, and its error. They are a ray in the spectrum."""
-    power = _whitened_power(contrast.faint)
+    wide = ~grown(contrast.known)
+    # The wings of a masked trail would make a ray too. Bad columns are too narrow to count.
+    beside = box_sum(grown(wide), 2) if wide.any() else wide
+    power = _whitened_power(contrast.faint * ~beside)
     size = len(power)
     radii = np.arange(_LONGEST_WAVES, size // 2)
     if len(radii) < 16:

@@ -28,6 +28,8 @@ _PRIOR_PIXELS = 2.0
 _OBJECT = 5.0
 #: So is light of so many σ all over 9 × 9 bins, which is a large galaxy's.
 _WING = 1.5
+#: Offsets are taken from their mean over about so many pixels to each side.
+_BROAD = 24
 _STRIP = 65_000
 
 
@@ -60,7 +62,7 @@ class Lines(NamedTuple):
 
         def projected(cos: float, sin: float) -> np.ndarray:
             least = min(cos * (self.shape[1] - 1), 0) + min(sin * (self.shape[0] - 1), 0)
-            return (np.float32(cos * x - least + 0.5) + np.float32(sin * y)[:, None]).astype(int)
+            return np.add(cos * x - least + 0.5, sin * y[:, None], dtype=np.float32).astype(int)
 
         cos, sin = math.cos(self.angle), math.sin(self.angle)
         return projected(-2 * sin, 2 * cos), projected(cos, sin)
@@ -170,9 +172,19 @@ def fit_stripes(sky: SkyPixels, angle: float, unit: float) -> Stripes:
         starts = np.concatenate([*cuts]).round().astype(int)
         total, weight = np.add.reduceat(table, starts, 2)
         parts = np.searchsorted(starts, np.arange(lines.size[1]) // block, "right") - 1
+        total = total - weight * _broad(total, weight, 1 + lines.is_slanted)
         offsets = np.ascontiguousarray(total / (weight + _PRIOR_PIXELS), np.float32)
         found.append(Stripes(lines.angle, np.array(sky.shape), parts, offsets, unit))
     return replace(found[0], crossing=found[1])
+
+
+def _broad(total: np.ndarray, weight: np.ndarray, per_pixel: int) -> np.ndarray:
+    """The offsets' mean over many lines. It may be a galaxy's light, and is left to the sky."""
+    sums, reach = np.array([total, weight], float), _BROAD * per_pixel
+    for _ in range(2):
+        running = np.cumsum(np.pad(sums, ((0, 0), (reach + 1, reach), (0, 0))), 1)
+        sums = running[:, 2 * reach + 1 :] - running[:, : -2 * reach - 1]
+    return sums[0] / (sums[1] + _PRIOR_PIXELS)
 
 
 def _amplifiers(table: np.ndarray, block: int) -> list[int]:

@@ -32,7 +32,7 @@ class _Tapered(NamedTuple):
 
 def find_trails(contrast: Contrast) -> list[Streak]:
     """The trails that stand out. With those masked, a second search may find more."""
-    shape, trails, tapered = contrast.light.shape, [], []
+    shape, trails, tapered = contrast.light.shape, list[Streak](), list[_Tapered]()
     unseen, tries = np.ones(shape, bool), _MOST_FALSE + contrast.light.size // _BINS_FOR_ONE
     searches = (contrast.bright, contrast.known, _BRIGHT), (contrast.faint, contrast.free, _FAINT)
     for values, used, least_snr in searches:
@@ -52,7 +52,7 @@ def find_trails(contrast: Contrast) -> list[Streak]:
                     near = streak.points[max(top - _CORE, 0) : top + _CORE]
                     hidden = np.sum(sample(contrast.known, near.T) < 0.1) >= _CORE / 2
                     if verdict is Verdict.TRAIL or hidden:
-                        trails.append(streak)
+                        trails += [] if _is_covered(streak, trails) else [streak]
                     else:
                         peak = streak.points[top]
                         tapered.append(_Tapered(streak, peak, ridge.path.direction))
@@ -88,6 +88,13 @@ def _streak(ridge: Ridge, profile: Profile, verdict: Verdict) -> Streak:
         ends = np.where(abs(ends - edges) < len(ridge.lit) / 3, edges, ends)
     kind = Kind.TRAIL if verdict is Verdict.TRAIL else Kind.DIFFRACTION_SPIKE
     return Streak(kind, *profile.outline(ridge.path, np.arange(ends[0] - 2, ends[1] + 3)))
+
+
+def _is_covered(streak: Streak, others: list[Streak]) -> bool:
+    """Whether a streak is one of these again, reached from another line."""
+    some = streak.points[:: 1 + len(streak.points) // 16, None]
+    gaps = (np.linalg.norm(some - one.points, axis=-1).min(1) - one.radius for one in others)
+    return any(gap.max() < 0 for gap in gaps)
 
 
 def _crossed(tapered: list[_Tapered]) -> list[Streak]:

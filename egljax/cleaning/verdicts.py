@@ -10,10 +10,12 @@ from enum import Enum, auto
 import numpy as np
 
 from egljax.cleaning.contrast import Contrast
+from egljax.cleaning.lattice import in_rows, peaks
 from egljax.cleaning.ridges import (
     Path,
     Profile,
     centred,
+    fading_end,
     light_at,
     median,
     offsets,
@@ -30,6 +32,8 @@ _CERTAIN, _CERTAIN_BINS = 6.0, 16_000
 _FOUR_FIFTHS = 0.6
 #: Or else so many bins of it, and this share, are so many σ bright and level along it.
 _FEWEST_LEVEL, _LEVEL_SHARE, _BRIGHT = 8, 0.15, 1.5
+#: With under this share, or light that falls to its square, it may be a lattice's row.
+_STEADY = 0.7
 #: Or it has dashes over this share of its length: so many, or fewer if they are long.
 _LEAST_DUTY, _FEWEST_DASHES = 0.16, 4
 #: A trail's least length, in bins and in its widths. One that leaves the image needs less.
@@ -42,6 +46,8 @@ _TAPER, _LONGEST_GALAXY = 0.55, 100
 #: An arc bends with a radius of under so many bins: the larger if it is bright, and seen whole.
 #: Its middle lies at least so many bins off the line between its ends.
 _ARC_RADII, _LEAST_BOW = (150, 400), 0.6
+#: An end is ruled out where the log of its likelihood has fallen by this much.
+_DOUBT = 4.0
 #: Beside a step in the sky, one side is lower by less than this share of the other's fall.
 _LEAST_BALANCE = 0.35
 
@@ -61,6 +67,8 @@ def judge(contrast: Contrast, ridge: Ridge) -> tuple[Verdict, Ridge, Profile | N
     if len(span) >= _SHORTEST:
         profile = Profile.of(contrast, path, _brighter(contrast, path, span))
         if _is_dashed(_heights(contrast, path, span, profile), profile.width):
+            if _among_rows(contrast, path):
+                return Verdict.OTHER, ridge, profile
             # The last dashes may have been missed.
             near = abs(ridge.chord - span.mean()) < 0.8 * len(span)
             return Verdict.TRAIL, ridge._replace(lit=span, possible=ridge.chord[near]), profile
@@ -85,10 +93,35 @@ def judge(contrast: Contrast, ridge: Ridge) -> tuple[Verdict, Ridge, Profile | N
     whole, within = _heights(contrast, path, ridge.chord, profile), np.isin(ridge.chord, lit)
     # A larger map has more lines, and so stronger ones by chance.
     certain = _CERTAIN + 0.25 * np.log(contrast.free.size / _CERTAIN_BINS)
-    if not (_is_level(whole[within], width) or _faint_snr(contrast, ridge) > certain):
+    level = _level_share(whole[within], width)
+    if level < _LEVEL_SHARE and _faint_snr(contrast, ridge) < certain:
+        return Verdict.OTHER, ridge, profile
+    dim, high = np.nanquantile(np.append(whole[within], 0), [0.2, 0.8])
+    if (level < _STEADY or dim < _STEADY**2 * high) and _among_rows(contrast, path):
         return Verdict.OTHER, ridge, profile
     tapered = _has_core(whole, within, width) or _fades(whole[within], width, crosses=leaves == 2)
-    return Verdict.TAPERED if tapered else Verdict.TRAIL, ridge, profile
+    return Verdict.TAPERED if tapered else Verdict.TRAIL, _to_its_ends(ridge, whole), profile
+
+
+def _to_its_ends(ridge: Ridge, height: np.ndarray) -> Ridge:
+    """A ridge that goes on wherever the heights on its chord show a faint copy of its profile."""
+    first, last = np.searchsorted(ridge.chord, ridge.lit[[0, -1]])
+    level = np.clip(np.nan_to_num(median(height[first : last + 1])), _BRIGHT / 2, _BRIGHT)
+    gains = np.nan_to_num(height.clip(-_BRIGHT, level + _BRIGHT) - level / 2)
+    before, after = (
+        fading_end(part, _DOUBT / level) for part in (gains[:first][::-1], gains[last:])
+    )
+    return ridge._replace(
+        possible=np.union1d(ridge.possible, ridge.chord[first - before : last + after])
+    )
+
+
+def _among_rows(contrast: Contrast, path: Path) -> bool:
+    """Whether the objects away from a path stand in rows along it."""
+    xy, (cos, sin) = peaks(contrast), path.direction
+    along, across = ((xy - path.origin) @ np.array([[cos, -sin], [sin, cos]])).T
+    away = abs(across - np.polyval(path.bend, along)) > 3
+    return in_rows(xy[away], np.arctan2(sin + cos * path.bend[1], cos - sin * path.bend[1]))
 
 
 def _brighter(contrast: Contrast, path: Path, along: np.ndarray) -> np.ndarray:
@@ -142,13 +175,13 @@ def _is_dashed(height: np.ndarray, width: float) -> bool:
     return bool(count >= _FEWEST_DASHES and dashes.sum() > _LEAST_DUTY * len(known))
 
 
-def _is_level(height: np.ndarray, width: float) -> bool:
-    """Whether enough of a ridge is bright, and changes less along it than any round object does."""
+def _level_share(height: np.ndarray, width: float) -> float:
+    """The share of a ridge that is bright, and changes less along it than a round object does."""
     step = max(2, round(width))
     three = np.array([height[: -2 * step], height[step:-step], height[2 * step :]])
     low, high = three.min(0), three.max(0)
     level = (low > _BRIGHT) & (low > high / 2)
-    return bool(level.sum() >= max(_FEWEST_LEVEL, _LEVEL_SHARE * np.isfinite(low).sum()))
+    return float(level.sum() / np.isfinite(low).sum()) if level.sum() >= _FEWEST_LEVEL else 0.0
 
 
 def _faint_snr(contrast: Contrast, ridge: Ridge) -> float:
@@ -197,7 +230,8 @@ def _fades(height: np.ndarray, width: float, *, crosses: bool) -> bool:
         height = height[peak - reach : peak + reach + 1]
     if len(height) > _LONGEST_GALAXY * width:
         return False
-    fifths = np.array_split(height, 5)
+    # A galaxy that spans the whole image has faded far more by its edges.
+    fifths, taper = np.array_split(height, 5), _TAPER / 2.5 if crosses else _TAPER
     error = 1.6 / np.sqrt(len(height) / 5) * (2 if crosses or len(height) > 40 * width else 1)
     # The brighter half of each fifth must fade too, so that a trail's gaps do not count.
     for parts in (fifths, [part[part >= median(part)] for part in fifths]):
@@ -205,6 +239,6 @@ def _fades(height: np.ndarray, width: float, *, crosses: bool) -> bool:
         top, ends = 1 + int(np.nan_to_num(levels[1:-1]).argmax()), np.fmax(levels[0], levels[-1])
         # A galaxy that lies on a trail lifts only one fifth.
         beside = np.fmax(levels[top - 1], levels[top + 1])
-        if not ends < min(_TAPER * levels[top], np.sqrt(_TAPER) * beside, levels[top] - 2 * error):
+        if not ends < min(taper * levels[top], np.sqrt(taper) * beside, levels[top] - 2 * error):
             return False
     return True

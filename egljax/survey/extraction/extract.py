@@ -98,7 +98,6 @@ def extract(
         pixels = artefacts.without(Kind.BLEED_TRAIL).applied_to(pixels)
         sky, notes = measure_sky(pixels, settings)
         frame = sky.subtract(pixels, len(pixels.counts))
-        notes.append(artefacts.note)
     threshold = settings.threshold * (_LEAN_THRESHOLD if lean else 1)
     labels, objects, clipped = detect(
         frame, sky, threshold, segmentation, deblend=not lean, find_saturation=find_saturation
@@ -109,6 +108,8 @@ def extract(
             f"{count} of its objects look saturated, though the header gives no such level, and "
             "are flagged; --saturation sets the level"
         )
+    if artefacts.note:
+        notes.append(artefacts.note)
     no_stars = np.zeros(0, STAR)
     found = Extraction(sky, Segmentation.of(labels), objects, clipped, no_stars, None, artefacts)
     if artefacts.streaks is not None:
