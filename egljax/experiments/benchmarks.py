@@ -57,6 +57,9 @@ BENCHMARKS = {
     "wrong-noise": Benchmark(
         "shear_studies:cost_of_wrong_noise", "bias of `calibrate_image` given a wrong noise"
     ),
+    "artefacts": Benchmark(
+        "artefacts:cost_of_artefacts", "how often trails and stripes are found, and their bias"
+    ),
     "coadds": Benchmark("coadds.study:biases", "bias of `egljax shear` on others' coadds"),
     "field-shear": Benchmark("field_studies:shear_biases", "bias of `egljax field` on dithers"),
     "field-blends": Benchmark("field_studies:crowding", "failures and shapes among neighbours"),

@@ -223,6 +223,11 @@ def check_shear_bias(run, *_):
     assert all(0 < abs(row["m"].value) < 0.037 for row in found)
 
 
+def check_artefacts(run, *_):
+    rows = {row["added"].strip(): row for row in run()}
+    assert column([rows["nothing"], rows["trail of 10σ"]], "found") == ["0 of 2", "2 of 2"]
+
+
 def check_wrong_noise(run, *_):
     rows = run()
     assert not any(column(rows, "failed runs"))
