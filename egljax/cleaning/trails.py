@@ -20,6 +20,8 @@ _FAINT = {64: 5.3, 128: 5.0, 256: 4.9}
 _SHORT, _NEAR_EDGE = 24, 2
 #: Tapered light is a star's spikes if a mask hides much of so many bins beside its brightest.
 _CORE = 8
+#: Two streaks that share this much of their length may be one.
+_OVERLAP = 0.12
 #: The search gives up after so many false lines, and one more for so many bins.
 _MOST_FALSE, _BINS_FOR_ONE = 24, 8000
 
@@ -52,7 +54,7 @@ def find_trails(contrast: Contrast) -> list[Streak]:
                     near = streak.points[max(top - _CORE, 0) : top + _CORE]
                     hidden = np.sum(sample(contrast.known, near.T) < 0.1) >= _CORE / 2
                     if verdict is Verdict.TRAIL or hidden:
-                        trails += [] if _is_covered(streak, trails) else [streak]
+                        trails += [] if _overlaps(streak, trails) else [streak]
                     else:
                         peak = streak.points[top]
                         tapered.append(_Tapered(streak, peak, ridge.path.direction))
@@ -90,11 +92,11 @@ def _streak(ridge: Ridge, profile: Profile, verdict: Verdict) -> Streak:
     return Streak(kind, *profile.outline(ridge.path, np.arange(ends[0] - 2, ends[1] + 3)))
 
 
-def _is_covered(streak: Streak, others: list[Streak]) -> bool:
-    """Whether a streak is one of these again, reached from another line."""
-    some = streak.points[:: 1 + len(streak.points) // 16, None]
+def _overlaps(streak: Streak, others: list[Streak]) -> bool:
+    """Whether a streak may owe its light to one of these. If not, the next search finds it."""
+    some = streak.points[:: 1 + len(streak.points) // 64, None]
     gaps = (np.linalg.norm(some - one.points, axis=-1).min(1) - one.radius for one in others)
-    return any(gap.max() < 0 for gap in gaps)
+    return any(np.mean(gap < 1) > _OVERLAP for gap in gaps)
 
 
 def _crossed(tapered: list[_Tapered]) -> list[Streak]:
