@@ -23,6 +23,8 @@ _SMALLEST = 96
 _MOST_DIRECTIONS, _MOST_SEARCHES, _MOST_FITS = 3, 5, 4
 #: Stripes are fitted again while that brings the scatter of the bins below this share.
 _SETTLED = 0.9
+#: Bins that scatter so many times more than white noise would may show only light.
+_ALL_LIGHT = 3.0
 _ROWS = 64
 
 
@@ -83,7 +85,7 @@ def find_artefacts(image: Image) -> tuple[Artefacts, Binned]:
     search = _Search(image)
     if min(image.shape) < _SMALLEST or search.contrast is None:
         return Artefacts(), search.binned
-    binned = search.binned
+    binned, first = search.binned, search.contrast
     if has_fine_stripes(partial(image.pixels, unit=search.unit), image.shape):
         search.add_stripes(search.next_angle() or 0.0)
     search.find_streaks()
@@ -93,12 +95,17 @@ def find_artefacts(image: Image) -> tuple[Artefacts, Binned]:
         search.find_streaks()
     if search.angles and search.streaks:
         search.fit_stripes()
-    if search.found.corrections:
-        # In a model with no noise, any light is significant.
-        rough_pixels = roughness(image.whitened, image.shape, 50_000)
-        if rough_pixels is None or not rough_pixels.noisy:
-            return Artefacts(), binned
+    if search.found.corrections and not _shows_noise(image, first):
+        return Artefacts(), binned
     return search.found, search.binned
+
+
+def _shows_noise(image: Image, contrast: Contrast) -> bool:
+    """False for a model, or a lattice whose wings leave no sky. There any light is significant."""
+    rough = roughness(image.whitened, image.shape, 50_000)
+    if rough is None or not rough.noisy:
+        return False
+    return contrast.scatter < _ALL_LIGHT * rough.rms or not in_rows(peaks(contrast), 0.0)
 
 
 class _Search:
