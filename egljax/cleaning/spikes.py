@@ -7,6 +7,7 @@ so a star must show two. The spikes of a star that is off the image are found as
 import numpy as np
 
 from egljax.cleaning.contrast import CLIP, Contrast, box_sum
+from egljax.cleaning.lattice import in_rows
 from egljax.cleaning.ridges import Path, Profile, fading_end, light_at, median, run_above, sample
 from egljax.cleaning.streaks import Kind, Streak
 
@@ -39,6 +40,9 @@ def find_spikes(contrast: Contrast) -> list[Streak]:
         heights = _pairs(light, some)
         for k in np.flatnonzero((heights > _LEAST_HEIGHT).sum(1) > 1):
             for angle in _spike_angles(heights[k]):
+                # Stars that stand in rows join up by their wings.
+                if any(in_rows(stars, angle + k * np.pi / _ANGLES) for k in range(-2, 3)):
+                    continue
                 arms = [_arm(contrast, some[k], angle + turn) for turn in (0, np.pi)]
                 # The two are alike, but a neighbour may hide the end of one.
                 length = max(length for _, length in arms)

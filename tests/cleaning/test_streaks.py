@@ -136,6 +136,11 @@ def test_galaxies_that_line_up_are_left(profile):
     assert not find_artefacts(Image.of(light + noise(light.shape), Noise()))[0].corrections
 
 
+def test_bright_objects_whose_wings_join_in_rows_have_no_spikes():
+    light = np.tile(on_grid([disc(9.7e5, radius=2.4)] * 9)[0][48:144, 48:144], (5, 5))
+    assert not find_artefacts(Image.of(light + noise(light.shape), Noise()))[0].corrections
+
+
 def test_a_step_in_the_sky_is_no_trail():
     assert found_on(0.8 * (axes(33)[1] > 12)).streaks is None
 
