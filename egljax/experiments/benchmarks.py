@@ -61,6 +61,9 @@ BENCHMARKS = {
     "photon-noise": Benchmark("sky_studies:with_photon_noise", "bias from objects' photon noise"),
     "coadds": Benchmark("coadds.study:biases costs", "bias of `egljax shear` on others' coadds"),
     "psf-models": Benchmark("psf_models.study:errors", "the stars' PSF beside PSFEx's and Piff's"),
+    "artefacts": Benchmark(
+        "artefacts:cost_of_artefacts", "how often trails and stripes are found, and their bias"
+    ),
     "field-shear": Benchmark("field_studies:shear_biases", "bias of `egljax field` on dithers"),
     "field-blends": Benchmark("field_studies:crowding", "failures and shapes among neighbours"),
     "null-tests": Benchmark(

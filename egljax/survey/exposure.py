@@ -6,7 +6,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from egljax.batch.images.foreground import detecting_sigma
+from egljax.cleaning.artefacts import Artefacts
 from egljax.cleaning.foreground import Foreground, find_foreground
+from egljax.cleaning.streaks import Streaks
+from egljax.cleaning.stripes import Stripes
 from egljax.data.image import Image
 from egljax.errors import InputError
 from egljax.io.images import read_image, read_segmentation
@@ -33,6 +36,9 @@ _SAVED_CLASSES = (
     PolynomialPsf,
     RegionalPsf,
     RegionMap,
+    Artefacts,
+    Stripes,
+    Streaks,
 )
 
 
