@@ -40,6 +40,13 @@ class Binned(NamedTuple):
             total[row : row + step], weight[row : row + step] = sums
         return cls(np.divide(total, weight, out=total, where=weight > 0), weight, side)
 
+    def coarser(self, factor: int) -> "Binned":
+        """In bins that are so many times as wide."""
+        if factor < 2:
+            return self
+        total, weight = (_sums(one, factor) for one in (self.mean * self.weight, self.weight))
+        return Binned(np.divide(total, weight, out=total, where=weight > 0), weight, factor * self.side)
+
     def to_pixels(self, places: np.ndarray) -> np.ndarray:
         """Positions that are counted in bins, as positions in pixels."""
         return (places + 0.5) * self.side - 0.5

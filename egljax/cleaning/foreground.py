@@ -18,8 +18,8 @@ from egljax.cleaning.isophotes import (
 )
 from egljax.noise.level import Region, robust_scatter
 
-#: Bins of 4 pixels suit a window of about this σ.
-_USUAL_WINDOW = 2.1
+#: Bins suit a window whose σ is about this share of their side.
+_WIDTH = 0.53
 #: In units of the σ of the window that detects: the least radius of a core, within which its own
 #: row is measured, and the distances from a core at which other rows have no weight and all of it.
 _LEAST_CORE, _FADE = 5.5, (3.0, 5.7)
@@ -79,39 +79,26 @@ class Foreground:
 
 
 def find_foreground(
-    pixels: Callable[[Region, float], tuple[np.ndarray, np.ndarray]],
-    shape: tuple[int, int],
-    unit: float,
-    window: float,
-    sky: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+    binned: Binned, unit: float, window: float, sky: Callable[[Binned], np.ndarray] | None = None
 ) -> Foreground | None:
     """The foreground of an image, if it has any.
 
     Args:
-        pixels: A region's counts and their σ, as ``Image.pixels`` gives them.
-        shape: The image's rows and columns.
-        unit: About the noise of a pixel, in counts.
+        binned: The image, in multiples of ``unit`` counts.
+        unit: About the noise of a pixel.
         window: The σ of the window that detects, in pixels.
-        sky: The counts that were subtracted as sky but may be halos, at some rows and columns.
+        sky: The counts in each bin that were subtracted as sky, but may be halos.
     """
-    side = 4 * max(1, round(window / _USUAL_WINDOW))
-    binned = Binned.of(lambda region: pixels(region, unit), shape, side)
+    binned = binned.coarser(round(window / (_WIDTH * binned.side)))
     known, width = binned.weight > 0, window / binned.side
-    if min(known.shape) < 2 or not known.any():
+    if min(known.shape) < 3 or not known.any():
         return None
     typical = float(np.median(binned.weight[known][:: 1 + known.size // 10_000]))
     correlated = _bin_noise(binned)
     noise = correlated / np.sqrt(4 * np.pi * width**2 * typical)
     variance = np.float32((correlated / noise) ** 2) / np.where(known, binned.weight, typical)
     light = np.where(known, binned.mean / np.float32(noise), np.float32(np.nan))
-    under = np.zeros_like(light)
-    if sky is not None:
-        under += sky(
-            *(
-                np.minimum(side * np.arange(n) + side // 2, end - 1)
-                for n, end in zip(light.shape, shape, strict=True)
-            )
-        ) / (unit * noise)
+    under = np.zeros_like(light) if sky is None else (sky(binned) / (unit * noise)).astype("f4")
 
     left = light + under
     maps = _Maps(light.shape, width)
@@ -133,7 +120,7 @@ def _bin_noise(binned: Binned) -> float:
     light = (mean[..., 1:] + mean[..., :-1]).sum(0)[least > 0]
     scatter = robust_scatter(chequer[light <= np.median(light)]) if light.size else 1.0
     # It only sets thresholds. In steps, it is the same for a tile, or for the image turned.
-    return float(1.25 ** np.rint(np.log(max(scatter, 1)) / np.log(1.25)))
+    return float(1.25 ** np.rint(np.log(max(scatter, 1e-6)) / np.log(1.25)))
 
 
 class _Maps:

@@ -6,7 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from egljax.batch.images.foreground import detecting_sigma
-from egljax.cleaning.artefacts import Artefacts
+from egljax.cleaning.artefacts import BIN, Artefacts
+from egljax.cleaning.binning import Binned
 from egljax.cleaning.foreground import Foreground, find_foreground
 from egljax.cleaning.streaks import Streaks
 from egljax.cleaning.stripes import Stripes
@@ -24,7 +25,7 @@ from egljax.survey.extraction.sky import Sky
 from egljax.survey.inputs import Chip
 from egljax.survey.pieces import Pieces, from_arrays, to_arrays
 from egljax.survey.runners import noted
-from egljax.survey.settings import SurveySettings
+from egljax.survey.settings import ShearSettings, SurveySettings
 
 #: In pixels. Where shapes are as observed, it sets only what counts as a halo.
 _UNKNOWN_PSF_SIGMA = 2.0
@@ -145,13 +146,19 @@ def first_pass(
         seeing, pixels = _seeing(psf, ccd.shape), psf.shape[0] * psf.shape[1]
         exposure = replace(exposure, seeing=seeing, psf_pixels=pixels)
     if settings.clean and found.sky.noisy:
-        sigma = typical_psf(psf, ccd.shape).sigma if psf else _UNKNOWN_PSF_SIGMA
-        window = detecting_sigma(sigma, getattr(settings, "window", None))
-        sky = partial(found.sky.bumps, ccd.shape)
-        foreground = find_foreground(frame.pixels, ccd.shape, frame.typical_rms, window, sky)
-        exposure = replace(exposure, foreground=foreground)
+        exposure = replace(exposure, foreground=_foreground(frame, found.sky, psf, settings))
     vars(exposure)["psf"] = psf
     return exposure, frame
+
+
+def _foreground(
+    frame: CleanImage, sky: Sky, psf: PsfModel | None, settings: SurveySettings
+) -> Foreground | None:
+    (height, width), unit = frame.image.shape, frame.typical_rms
+    sigma = _UNKNOWN_PSF_SIGMA if psf is None else typical_psf(psf, (height, width)).sigma
+    window = detecting_sigma(sigma, settings.window if isinstance(settings, ShearSettings) else None)
+    binned = Binned.of(partial(frame.pixels, unit=unit), (height, width), BIN)
+    return find_foreground(binned, unit, window, partial(sky.bumps, (height, width)))
 
 
 def _is_blank(image: Image) -> bool:

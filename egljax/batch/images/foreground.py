@@ -1,4 +1,4 @@
-"""The foreground of an ``Image``, and the weights of the rows in its glare."""
+"""The weights of the rows in the glare of the foreground."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,14 +19,6 @@ _PSF_SHARE = 0.5
 def detecting_sigma(psf_sigma: float, window: float | None) -> float:
     """The σ of the window that detects, in pixels, for a PSF's σ and the user's ``window``."""
     return float(Windows.of(psf_sigma, 0, read_window(window), np.eye(2)).sigma[DETECTING])
-
-
-def foreground_of(image: Image, window: float | None) -> Foreground | None:
-    """The foreground of an image whose noise and PSF are known, if it has any."""
-    if not image.is_noisy():
-        return None
-    sigma = detecting_sigma(image.typical_psf().sigma, window)
-    return find_foreground(image.pixels, image.shape, image.typical_rms, sigma)
 
 
 def faded(rows: Calibration, foregrounds: Sequence[Foreground | None]) -> Calibration:

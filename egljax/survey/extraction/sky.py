@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import sep
 
+from egljax.cleaning.binning import Binned
 from egljax.data.image import Image
 from egljax.errors import InputError
 from egljax.noise.covariance import aperture_factor
@@ -93,10 +94,13 @@ class Sky:
                 )
         return CleanImage(image, inverse_rms, pixels.good, pixels.saturated, first_row)
 
-    def bumps(self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The part of the level that may be bright objects' halos, at some pixels of an image."""
-        down, across = map(interpolation, self.level.shape, shape)
-        return down[rows] @ (self.level - broad_part(self.level, _HALO_CELLS)) @ across[columns].T
+    def bumps(self, shape: tuple[int, int], bins: Binned) -> np.ndarray:
+        """The part of the level that may be bright objects' halos, in the bins of an image."""
+        down, across = (
+            interpolation(cells, side).take(bins.to_pixels(np.arange(count)).astype(int), 0, mode="clip")
+            for cells, side, count in zip(self.level.shape, shape, bins.mean.shape, strict=True)
+        )
+        return down @ (self.level - broad_part(self.level, _HALO_CELLS)).astype("f4") @ across.T
 
     @property
     def counts_per_electron(self) -> float:
