@@ -61,6 +61,18 @@ def read_draws(draws: Given, count: int, shape: tuple[int, int]) -> list[Sliceab
     return [draws[0]] if len(draws.shape) == 3 else [draws[k][0] for k in range(count)]  # type: ignore
 
 
+def read_stars(stars: Given, bands: int) -> np.ndarray:
+    """(n, 2): the positions of the stars that are to show the PSF's trend with colour."""
+    if stars is None:
+        return np.zeros((0, 2))
+    xy = np.asarray(as_array(stars, "stars"), float)
+    if xy.size and (xy.ndim != 2 or xy.shape[1] != 2 or not np.isfinite(xy).all()):
+        raise InputError(f"stars must be finite rows of (x, y), not of shape {xy.shape}")
+    if bands < 2:
+        raise InputError("stars show the PSF's trend with colour, which needs two bands or more")
+    return xy.reshape(-1, 2)
+
+
 def galsim_jacobian(image: Given) -> np.ndarray | None:
     """The Jacobian at the middle of a ``galsim.Image``, or of the first in a list."""
     image = image[0] if isinstance(image, list | tuple) and image else image

@@ -16,7 +16,9 @@ from jaxtyping import Array
 from egljax.backend.forks import refuse_if_forked
 from egljax.backend.programs import program
 from egljax.batch.images.cells import TWINS, CellCore, agreed_places, cell_side, cores, each_once
-from egljax.batch.images.coverage import BandSets, at, blank_blocks, gap_distances, middles
+from egljax.batch.images.coverage import BLOCK, BandSets, at, blank_blocks, gap_distances, middles
+from egljax.batch.images.placing import Placement, is_uneven, longest_core
+from egljax.batch.images.recolouring import at_own_colours
 from egljax.batch.images.setup import choose_setup, nearest_axes, read_window, with_side
 from egljax.calibration.image import cell as core_of
 from egljax.calibration.image.cell import Cell, Setup
@@ -24,6 +26,7 @@ from egljax.calibration.image.filters import Filters
 from egljax.calibration.image.layout import PAGE, RIM, WIDE, Windows
 from egljax.calibration.image.pixels import white_noise
 from egljax.calibration.result import Calibration, no_results
+from egljax.cleaning.colour_trends import ChromaticPsfs, Trend
 from egljax.data.foreign import Sliceable
 from egljax.data.image import Image
 from egljax.data.limits import whole_number
@@ -46,6 +49,10 @@ def band_sets(bands: list[Image], frame: np.ndarray, window: float | None) -> Ba
     if len(bands) == 1:
         return BandSets.whole(1)
     blanks = [blank_blocks(partial(_usable, band), band.shape) for band in bands]
+    blanks = [
+        band.offset.moved_back(blank, BLOCK) if band.offset else blank
+        for band, blank in zip(bands, blanks, strict=True)
+    ]
     covered = ~np.all(blanks, 0)
     distances = gap_distances([blank if blank.all() else blank & covered for blank in blanks])
     if np.isinf(distances).all() or not covered.any():
@@ -75,6 +82,7 @@ def calibrate_bands(
     seed: int,
     origin: tuple[int, int],
     draws: list[Sliceable] | None = None,
+    chromatic: ChromaticPsfs | None = None,
     cell: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Calibration:
@@ -91,10 +99,23 @@ def calibrate_bands(
         wanted = [core for core in every if sets.is_near(number, core)]
         aliased = _warn_if_undersampled(np.array([psf.sigma for psf in psfs]), setup)
         unit, given = min(band.typical_rms for band in own), draws and [draws[k] for k in members]
-        runs.append(_Cells(own, given, setup, unit, *source, wanted, aliased))
+        trends = [chromatic.trends[k] for k in members] if chromatic else []
+        runs.append(_Cells(own, given, setup, unit, *source, wanted, aliased, trends))
 
-    done, total = itertools.count(1), sum(len(run.cores) for run in runs)
-    parts = [run.rows(lambda: progress(next(done), total) if progress else None) for run in runs]
+    done, total = itertools.count(1), sum(len(run.cores) for run in runs) * (1 + bool(chromatic))
+
+    def advance() -> None:
+        if progress:
+            progress(next(done), total)
+
+    def measure(colour: float) -> Calibration:
+        return _joined([replace(run, colour=colour).rows(advance) for run in runs], sets)
+
+    return at_own_colours(measure, chromatic.locus) if chromatic else measure(0.0)
+
+
+def _joined(parts: list[Calibration], sets: BandSets) -> Calibration:
+    """The rows of each set of bands that lie in its own region."""
     places, kept = [np.asarray(part.centroid) for part in parts], []
     for number, (part, members) in enumerate(zip(parts, sets.members, strict=True)):
         xy = agreed_places(places[number], places[:number] + places[number + 1 :], TWINS)
@@ -108,13 +129,13 @@ def _in_cells(setup: Setup, bands: list[Image], side: int | None) -> tuple[Setup
     margin, shape = setup.layout.margin, bands[0].shape
     psfs = [band.psf_model for band in bands]
     if side is None:
-        side = cell_side(shape, margin, any(map(varies, psfs)))
+        side = cell_side(shape, margin, any(map(varies, psfs)) or is_uneven(bands))
     side = whole_number("cell", side, 2 * margin + 8, 8192)
     setup = with_side(setup, side + -side % 8)
     seams = [
         sorted({place for psf in psfs for place in seams_of(psf, shape)[axis]}) for axis in (0, 1)
     ]
-    return setup, cores(shape, setup.layout.core, seams)
+    return setup, cores(shape, longest_core(bands, setup.layout.core), seams)
 
 
 def _warn_if_undersampled(sigmas: np.ndarray, setup: Setup) -> bool:
@@ -147,8 +168,8 @@ def _noise_source(seed: int, origin: tuple[int, int]) -> tuple[int, np.ndarray]:
 
 
 @program
-def _filters(psfs: Array, middles: Array, setup: Setup) -> Filters:
-    return core_of.filters_of(psfs, middles, setup)
+def _filters(psfs: Array, middles: Array, setup: Setup, warps: Array | None) -> Filters:
+    return core_of.filters_of(psfs, middles, setup, warps)
 
 
 @program
@@ -173,6 +194,9 @@ class _Cells:
     origin: np.ndarray
     cores: list[CellCore]
     undersampled: bool
+    trends: list[Trend]
+    """Each band's, if the PSFs are to be those of a ``colour``."""
+    colour: float = 0.0
 
     def rows(self, advance: Callable[[], None]) -> Calibration:
         """Each detection once. ``advance`` is called as each cell is done."""
@@ -207,16 +231,16 @@ class _Cells:
         """The next cells are started before one is waited for, so that no device stands idle."""
         devices = jax.local_devices()
         setups = [jax.device_put(self.setup, device) for device in devices]
-        constant = not any(varies(band.psf_model) for band in self.bands)
+        constant = not (any(varies(band.psf_model) for band in self.bands) or is_uneven(self.bands))
         filters: dict[int, Filters | None] = {}
         started: collections.deque = collections.deque()
         lacking = 0
         for number, core in enumerate(every):
             turn = number % len(devices)
-            work = None
-            if (cell := self._cell(core, setups[turn], devices[turn])) is not None:
+            work, placed = None, Placement.of(self.bands, core, self._corner(core))
+            if (cell := self._cell(core, placed, setups[turn], devices[turn])) is not None:
                 if not constant or turn not in filters:
-                    filters[turn] = self._filters(core, setups[turn], devices[turn])
+                    filters[turn] = self._filters(core, placed, setups[turn], devices[turn])
                 if (own := filters[turn]) is None:
                     lacking += 1
                 else:
@@ -227,22 +251,27 @@ class _Cells:
                 yield core, work and _whole(*work)
         if lacking:
             message = f"{lacking} of {len(every)} cells have no usable PSF, and so no rows"
-            warnings.warn(message, InputWarning, stacklevel=5)
+            warnings.warn(message, InputWarning, stacklevel=7)
 
     def _corner(self, core: CellCore) -> np.ndarray:
         return np.array([core.left, core.bottom], np.int32) - self.setup.layout.margin
 
-    def _cell(self, core: CellCore, setup: Setup, device: jax.Device) -> Cell | None:
+    def _cell(
+        self, core: CellCore, placed: Placement, setup: Setup, device: jax.Device
+    ) -> Cell | None:
         """A cell's pixels on a device; None if a band has no pixel in it."""
         side, margin, corner = setup.layout.side, setup.layout.margin, self._corner(core)
         height, width = self.bands[0].shape
-        left, bottom = np.maximum(corner, 0).tolist()
-        right, top = min(core.right + margin, width), min(core.top + margin, height)
-        region = np.s_[bottom:top, left:right]
-        own = np.s_[bottom - corner[1] : top - corner[1], left - corner[0] : right - corner[0]]
         given = self.draws is not None
         arrays = np.zeros((2 + given, len(self.bands), side, side), np.float32)
-        for k, band in enumerate(self.bands):
+        for k, (band, (dx, dy)) in enumerate(zip(self.bands, placed.whole.tolist(), strict=True)):
+            x, y = int(corner[0]) + dx, int(corner[1]) + dy
+            left, right = max(x, 0), min(core.right + margin + dx, width)
+            bottom, top = max(y, 0), min(core.top + margin + dy, height)
+            if left >= right or bottom >= top:
+                return None
+            region = np.s_[bottom:top, left:right]
+            own = np.s_[bottom - y : top - y, left - x : right - x]
             arrays[0, k][own], arrays[1, k][own] = band.pixels(region, self.unit)
             if self.draws is not None:
                 arrays[2, k][own] = self.draws[k][region]  # type: ignore[index]
@@ -258,16 +287,23 @@ class _Cells:
         image, rms, *source = jax.device_put([*arrays, words, corner + self.origin, axes], device)
         return Cell(image, rms, _draw(*source, setup))  # type: ignore[call-arg]
 
-    def _filters(self, core: CellCore, setup: Setup, device: jax.Device) -> Filters | None:
+    def _filters(
+        self, core: CellCore, placed: Placement, setup: Setup, device: jax.Device
+    ) -> Filters | None:
         drawn = (image_at(band.psf_model, *core.middle) for band in self.bands)
         if len(images := [image for image in drawn if image is not None]) < len(self.bands):
             return None
+        for k, trend in enumerate(self.trends):
+            fine = self.bands[k].psf_model.oversampling
+            images[k] = trend.applied(images[k][None], fine, np.array([self.colour]))[0]
         side = max(max(image.shape) for image in images)
         padded = np.zeros((len(images), *[side + -side % _PSF_STEP] * 2), np.float32)
         for place, image in zip(padded, images, strict=True):
             place[: len(image), : image.shape[1]] = image
         middles = (np.array([image.shape[::-1] for image in images], np.float32) - 1) / 2
-        return _filters(jax.device_put(padded, device), jax.device_put(middles, device), setup)
+        middles -= placed.rest * np.asarray(self.setup.oversampling)[:, None]
+        padded, middles, warps = jax.device_put((padded, middles, placed.warp), device)
+        return _filters(padded, middles, setup, warps)
 
 
 def _whole(given: tuple[Cell, Filters, Setup], result: tuple[Calibration, Array]) -> Calibration:

@@ -22,6 +22,7 @@ from egljax.calibration.image.peaks import first_of_its_place, seeds
 from egljax.calibration.image.sums import Fields, Maxima, peaks_from, smoothers_of
 from egljax.calibration.result import Calibration
 from egljax.flags import Flag
+from egljax.geometry.ellipse import inverse, product
 
 #: Seeds are sought down to this share of the floor, since a pixel is lower than its peak.
 _SEED_SHARE = 0.88
@@ -55,14 +56,21 @@ class Cell(NamedTuple):
 
 
 def filters_of(
-    psfs: Float[Array, "bands height width"], middles: Float[Array, "bands 2"], setup: Setup
+    psfs: Float[Array, "bands height width"],
+    middles: Float[Array, "bands 2"],
+    setup: Setup,
+    warps: Float[Array, "bands 2 3"] | None = None,
 ) -> Filters:
     """Each band's filters. A PSF's middle, as (x, y), is where it puts a point source."""
 
-    def one(band: tuple[Array, Array, Array, Array]) -> Filters:
-        return design(*band, setup.frame, setup.windows, setup.layout)
+    def one(given: tuple[tuple[Array, Array, Array, Array], Array | None]) -> Filters:
+        (band, warp), frame = given, setup.frame
+        if warp is not None:
+            # The window must be round once the fields are warped.
+            frame = product(frame, inverse(jnp.eye(2, dtype="f4") + warp[:, :2]))
+        return design(*band, frame, setup.windows, setup.layout)._replace(warp=warp)
 
-    return jax.lax.map(one, (psfs, middles, setup.oversampling, setup.correlation))
+    return jax.lax.map(one, ((psfs, middles, setup.oversampling, setup.correlation), warps))
 
 
 def measure(cell: Cell, filters: Filters, setup: Setup) -> tuple[Calibration, Int[Array, ""]]:

@@ -20,6 +20,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Complex, Float
 
 from egljax.calibration.image.layout import DETECTING, CellLayout, Windows
+from egljax.calibration.image.pixels import warped
 from egljax.geometry.ellipse import inverse
 
 #: The added noise's share of the data's variance. Less would make the response noisier.
@@ -45,13 +46,16 @@ class Filters(NamedTuple):
     """The variance of σ² (F_xx − F_yy)/2."""
     star: Float[Array, "2 4"]
     """F and −∇²F/2 of a point source of unit flux."""
+    warp: Float[Array, "2 3"] | None = None
+    """Times a pixel's (x, y, 1), the offset at which the fields are read, of a pixel at most."""
 
     def fields(self, image: Array, draw: Array) -> Float[Array, "2 side side"]:
         """The fields F and Q. One complex FFT each way is quicker than two real ones."""
         modes = jnp.fft.fft2(jax.lax.complex(image, draw))
         conjugate = jnp.roll(modes[::-1, ::-1], 1, (0, 1)).conj()
         both = jnp.fft.ifft2(self.modes[0] * modes + self.modes[1] * conjugate)
-        return jnp.stack([both.real, both.imag])
+        fields = jnp.stack([both.real, both.imag])
+        return fields if self.warp is None else warped(fields, self.warp)
 
 
 def design(

@@ -1,4 +1,4 @@
-"""A cell's pixels made ready for filtering: the noise to add, and thin masks filled in."""
+"""Work on a cell's pixels: the noise to add, thin masks filled in, and small warps."""
 
 import functools
 import math
@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from egljax.backend.arrays import in_memory
 
 #: A run of masked pixels up to this long, along a row or a column, is filled. Others are holes.
 _LONGEST_GAP = 3
@@ -80,6 +82,19 @@ def _bridged(images: Array, valid: Bool[Array, "side side"], axis: int) -> tuple
     bend = (b + 1) * (slope - left + far_left) + (a + 1) * (far_right - right - slope)
     bend *= a * b / ((a + b + 1) * (a + b + 2))
     return left + a * slope - jnp.where(left_both & right_both, bend, 0), a + b - 1
+
+
+def warped(fields: Float[Array, "2 side side"], warp: Float[Array, "2 3"]) -> Array:
+    """Smooth fields at (x, y) + ``warp`` @ (x, y, 1), by Lagrange's rule on seven pixels."""
+    places, nodes = np.arange(fields.shape[-1], dtype=fields.dtype), range(-3, 4)
+    for axis, (by_x, by_y, constant) in zip((-1, -2), warp, strict=True):
+        step = jnp.clip(by_x * places + by_y * places[:, None] + constant, -2, 2)
+        terms = [
+            _moved(fields, j, axis) * math.prod((step - k) / (j - k) for k in nodes if k != j)
+            for j in nodes
+        ]
+        fields = in_memory(functools.reduce(jnp.add, terms))
+    return fields
 
 
 def _moved(values: Array, step: int, axis: int) -> Array:

@@ -1,6 +1,7 @@
 """Piff models, drawn by Piff itself."""
 
 import itertools
+import re
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 #: The share of a Gaussian's flux in its central pixel, at a FWHM of 3 pixels.
 _UNDERSAMPLED_PEAK = 0.098
 _SIDE = 48
+#: The name of a colour, such as GI_COLOR, g-i or gmi.
+_COLOUR = re.compile(r"colou?r|^[ugrizyjhk](_?minus_?|[-_m])?[ugrizyjhk]$", re.IGNORECASE)
 #: The offsets, in CCD radii, of the same chip under a later WCS, and of another chip.
 _SAME_PLACE, _OTHER_PLACE = 1e-3, 0.3
 
@@ -36,6 +39,17 @@ class PiffPsf:
     shape: tuple[int, int] = (_SIDE, _SIDE)
     origin: tuple[float, float] = (1.0, 1.0)
     """What the model calls the first pixel."""
+
+    @property
+    def colour_term(self) -> tuple[str, float] | None:
+        """The name and the value of the one property that is a colour, if there is one."""
+        colours = [term for term in self.properties.items() if _COLOUR.search(term[0])]
+        return colours[0] if len(colours) == 1 else None
+
+    def at_colour(self, colour: float) -> "PiffPsf":
+        """The model for another value of its ``colour_term``."""
+        term = self.colour_term
+        return replace(self, properties=self.properties | {term[0]: colour}) if term else self
 
     def sampled_for(self, ccd: Ccd) -> "PiffPsf":
         """The model, sampled twice as finely if the CCD's pixels do not resolve it."""
@@ -114,8 +128,10 @@ def _typical_properties(model: "piff.PSF", path: Path) -> dict[str, float]:
     names = sorted(set(model.interp_property_names) - {"u", "v", "x", "y", "chipnum"})
     typical = {name: float(np.median([star[name] for star in model.stars])) for name in names}
     for name, value in typical.items():
+        which = "that has no colour from several bands" if _COLOUR.search(name) else ""
         warnings.warn(
-            f"{path} varies with {name}: its stars' median, {value:.3g}, is used for every object",
+            f"{path} varies with {name}: its stars' median, {value:.3g}, is used for every "
+            f"object {which}".rstrip(),
             InputWarning,
             stacklevel=2,
         )

@@ -14,6 +14,7 @@ from egljax.psf.moments import transformed
 from egljax.survey.exposure import Exposure
 from egljax.survey.extraction.stamps import SIDES
 from egljax.survey.field.batches import FieldBatch, found_better
+from egljax.survey.field.colours import recolour
 from egljax.survey.field.columns import (
     add_shot_noise,
     context_flags,
@@ -22,6 +23,7 @@ from egljax.survey.field.columns import (
     unmeasured,
 )
 from egljax.survey.field.cutouts import Cutouts, ExposureTargets
+from egljax.survey.field.references import LinedUp, line_up
 from egljax.survey.inputs import margin
 from egljax.survey.pieces import Pieces
 from egljax.survey.settings import FieldSettings
@@ -30,13 +32,16 @@ from egljax.survey.settings import FieldSettings
 def measure_batch(batch: FieldBatch, settings: FieldSettings, pieces: Pieces) -> None:
     """Fit a batch and save its rows."""
     exposures = [Exposure.load(chip, pieces) for chip in batch.chips]
-    owner, targets = exposures[0], batch.targets
-    views, to_world = _views(batch, exposures, on_sky=settings.frame == "sky")
+    lineup = line_up(exposures, pieces if settings.clean else None)
+    owner, targets = lineup[0].exposure, batch.targets
+    views, to_world = _views(batch, lineup, on_sky=settings.frame == "sky")
     if not views:
         pieces.save(batch.name, pack_table(Table()))
         return
     cut = zip(*(view.cut(number, settings) for number, view in enumerate(views)), strict=True)
-    cutouts, for_calibration = (Cutouts.of(np.concatenate(parts)) for parts in cut)
+    stamps = [np.concatenate(parts) for parts in cut]
+    recolour(stamps, [view.exposure for view in views], lineup, batch.bands)
+    cutouts, for_calibration = map(Cutouts.of, stamps)
     saturated = np.asarray(cutouts.rows["saturated"].any(1))
     fitted, seen_in = cutouts.only(~saturated), [view.exposure for view in views]
     if saturated.all():
@@ -113,10 +118,10 @@ def _no_fits(settings: FieldSettings, bands: tuple[str, ...]) -> Table:
 
 
 def _views(
-    batch: FieldBatch, exposures: list[Exposure], *, on_sky: bool
+    batch: FieldBatch, lineup: list[LinedUp], *, on_sky: bool
 ) -> tuple[list[ExposureTargets], np.ndarray]:
     """What each exposure sees of this CCD's targets, and their pixels' map to the world."""
-    owner, targets, wcs = exposures[0], batch.targets.copy(), batch.chips[0].ccd.wcs
+    owner, targets, wcs = lineup[0].exposure, batch.targets.copy(), batch.chips[0].ccd.wcs
     to_world = np.tile(np.eye(2), (len(targets), 1, 1))
     mine, elsewhere = np.zeros(len(targets), bool), []
     mine[batch.own] = True
@@ -124,17 +129,22 @@ def _views(
         radec = wcs.to_sky(targets["xy"])
         to_sky = wcs.jacobian(targets["xy"], radec)
         to_world = to_sky if on_sky else to_world
-        maps = [(other, other.chip.ccd.wcs) for other in exposures[1:] if other.chip.ccd.wcs]
-        elsewhere = [(other, mapping, mapping.to_pixel(radec)) for other, mapping in maps]
-    for other, _, xy in elsewhere if batch.detected else ():
+        for other, offset, _ in lineup[1:]:
+            if mapping := other.chip.ccd.wcs:
+                moved = offset.at(targets["xy"])
+                there = wcs.to_sky(targets["xy"] + moved) if moved.any() else radec
+                elsewhere.append((other, mapping, mapping.to_pixel(there), there, offset))
+    for other, _, xy, *_ in elsewhere if batch.detected else ():
         mine &= ~found_better(owner, targets["row"], other, xy, batch.sharpest_first)
 
     targets["row"] = np.arange(len(targets))
     views = [ExposureTargets(owner, targets, mine, to_world[mine], batch.detected)]
-    for other, mapping, xy in elsewhere:
+    for other, mapping, xy, there, offset in elsewhere:
         inside = margin(other.chip.ccd, xy) >= 0
         seen, fitted = targets[inside], mine[inside]
-        to_owner = np.linalg.solve(to_sky[inside], mapping.jacobian(xy[inside], radec[inside]))
+        to_owner = np.linalg.solve(to_sky[inside], mapping.jacobian(xy[inside], there[inside]))
+        if offset.varies:
+            to_owner = np.linalg.solve(np.eye(2) + offset.slopes(seen["xy"]), to_owner)
         scale = np.sqrt(np.abs(np.linalg.det(to_owner)))
         # Worse seeing widens an object. Better seeing is not counted on.
         blur = np.maximum(other.seeing**2 - (owner.seeing / scale) ** 2, 0)[:, None, None]

@@ -1,7 +1,7 @@
 """``measure_field`` and its passes: the headers, each CCD's sky, objects and PSF, and the fits."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from egljax.survey.exposure import Exposure, first_pass, piece_name
 from egljax.survey.field import columns
 from egljax.survey.field.batches import FieldBatch, detected_targets, listed_targets, strips
 from egljax.survey.field.measure import measure_batch, no_rows
+from egljax.survey.field.references import References
 from egljax.survey.inputs import Chip, Overlap, find_overlaps, joint_bands
 from egljax.survey.keywords import keywords_for, with_keywords
 from egljax.survey.lists import Lists, Placement
@@ -95,7 +96,7 @@ def _measure(run: Run[FieldSettings], catalog: Lists | None, stars: Lists | None
     if catalog:
         _check_matched(catalog, listed)
 
-    chips = _detect(run, listed, stars)
+    chips = _detect(run, listed, overlaps, bool(bands), stars)
     if len(chips) < len(listed):
         overlaps = find_overlaps(chips, separate=settings.separate)
         placement = catalog.place(listed, chips) if catalog else None
@@ -130,21 +131,43 @@ def _check_matched(catalog: Lists, chips: list[Chip]) -> None:
         )
 
 
-def _detect(run: Run[FieldSettings], chips: list[Chip], stars: Lists | None) -> list[Chip]:
+def _detect(
+    run: Run[FieldSettings],
+    chips: list[Chip],
+    overlaps: list[Overlap],
+    colours: bool,
+    stars: Lists | None,
+) -> list[Chip]:
     """Save each chip's first pass, and return the chips that can be used."""
     check_psf = run.settings.check_psf or stars is not None
-    tasks = [
-        (chip, run.settings, stars and stars.positions_on(chip, chips), check_psf, run.pieces)
-        for chip in chips
-    ]
-    names, pieces = [chip.ccd.name for chip in chips], [*map(piece_name, chips)]
+    tasks, names, pieces = [], [chip.ccd.name for chip in chips], []
+    for chip, overlap in zip(chips, overlaps, strict=True):
+        shared = run.settings.clean and bool(overlap.partners)
+        star_xy = stars and stars.positions_on(chip, chips)
+        tasks.append((chip, run.settings, star_xy, check_psf, shared, colours, run.pieces))
+        lacking = shared and not run.pieces.has(References.piece_name(chip))
+        pieces.append(References.piece_name(chip) if lacking else piece_name(chip))
     return [chips[k] for k in run.each("Detecting", _save_first_pass, tasks, names, pieces)]
 
 
 def _save_first_pass(
-    chip: Chip, survey: SurveySettings, star_xy: np.ndarray | None, check_psf: bool, pieces: Pieces
+    chip: Chip,
+    survey: SurveySettings,
+    star_xy: np.ndarray | None,
+    check_psf: bool,
+    shared: bool,
+    colours: bool,
+    pieces: Pieces,
 ) -> None:
-    first_pass(chip, survey, star_xy, check_psf=check_psf)[0].save(pieces)
+    """A ``shared`` CCD is lined up with others. With ``colours``, those may be of other bands."""
+    colours &= shared
+    exposure, frame = first_pass(chip, survey, star_xy, check_psf=check_psf or colours)
+    references = References.of(exposure, frame, colours=colours) if shared else None
+    if chip.psf_source == "file" and not check_psf:
+        exposure = replace(exposure, found=replace(exposure.found, stars=exposure.found.stars[:0]))
+    exposure.save(pieces)
+    if references:
+        references.save(chip, pieces)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from egljax.batch.images.coverage import blank_blocks, gap_distance
+from egljax.data.offset import Offset
 from egljax.errors import InputError
 from egljax.io.wcs import SkyMapping
 from egljax.survey.copies import noise_signs, read_counts, refusal, sharing_noise
@@ -19,6 +20,8 @@ from egljax.survey.settings import SurveySettings
 _SAME_GRID = 0.02
 #: Images that agree to this many pixels were surely meant to be on one.
 _NEARLY_SAME_GRID = 2.0
+#: Images of other filters that agree to this many are lined up, and measured together.
+_NEAR_GRID = 16.0
 _PROBES = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.5]])
 
 
@@ -36,6 +39,22 @@ class Tile:
     def wcs(self) -> SkyMapping | None:
         """The WCS of the first band by name, so that the order of the files does not matter."""
         return min(self.chips, key=lambda chip: chip.ccd.band.lower()).ccd.wcs
+
+    def stated_offset(self, chip: Chip) -> Offset | None:
+        """How far its WCS puts one of the bands from the tile's grid; None if it is on it."""
+        own = chip.ccd.wcs
+        if (
+            own is None
+            or self.wcs is None
+            or own is self.wcs
+            or _apart(own, self.wcs) <= _SAME_GRID
+        ):
+            return None
+        xy = np.mgrid[0:1:7j, 0:1:7j].reshape(2, -1).T * (np.array(self.shape[::-1]) - 1)
+        none, moved = Offset(self.shape), (own.to_pixel(self.wcs.to_sky(xy)) - xy) @ [1, 1j]
+        if abs(moved - moved.mean()).max() < _SAME_GRID / 4:
+            return none.with_terms(moved.mean(keepdims=True))
+        return none.with_terms(np.linalg.lstsq(none.terms(xy), moved)[0])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,7 +75,8 @@ def find_tiles(run: Run, chips: list[Chip]) -> list[Tile]:
     if run.settings.separate:
         return [Tile(k, (chip,), _band_names([chip])) for k, chip in enumerate(chips)]
     grids, notes = _find_grids(chips)
-    run.log.note(*notes)
+    grids, more = _join_near_grids(grids, _NEAR_GRID if run.settings.clean else 0)
+    run.log.note(*notes, *more)
     unclear = [
         index
         for index, grid in enumerate(grids)
@@ -136,14 +156,37 @@ def _is_band_of(chip: Chip, group: list[Chip], notes: list[str]) -> bool:
             "add --separate if they are different fields"
         )
         return True
+    return _apart(ours.wcs, theirs.wcs) <= _SAME_GRID
+
+
+def _apart(ours: SkyMapping | None, theirs: SkyMapping | None) -> float:
+    """The most pixels by which two grids differ; infinite if they cannot be compared."""
+    if ours is None or theirs is None or ours.shape != theirs.shape:
+        return np.inf
     xy = _PROBES * (np.array(ours.shape[::-1]) - 1)
-    apart = np.abs(theirs.wcs.to_pixel(ours.wcs.to_sky(xy)) - xy).max()
-    if _SAME_GRID < apart < _NEARLY_SAME_GRID:
-        notes.append(
-            f"{ours.name} is {apart:.2g} pixels off the grid of {theirs.name}, so they are not "
-            "bands, and each object is measured in only one: resample them onto one grid"
-        )
-    return bool(apart <= _SAME_GRID)
+    return float(np.nan_to_num(abs(theirs.to_pixel(ours.to_sky(xy)) - xy), nan=np.inf).max())
+
+
+def _join_near_grids(grids: list[list[Chip]], reach: float) -> tuple[list[list[Chip]], list[str]]:
+    """Join the grids that differ by under ``reach`` pixels and share no filter, nearest first."""
+    maps, notes = [grid[0].ccd.wcs for grid in grids], []
+    pairs = [(j, k) for k, near in enumerate(near_on_sky(maps)) for j in near if j < k]
+    joined, home = dict(enumerate(grids)), list(range(len(grids)))
+    for apart, j, k in sorted((_apart(maps[k], maps[j]), j, k) for j, k in pairs):
+        first, second = sorted((home[j], home[k]))
+        if first == second or apart > max(reach, _NEARLY_SAME_GRID):
+            continue
+        ours, theirs = ({chip.ccd.band.lower() for chip in joined[n]} for n in (first, second))
+        if apart < reach and not ours & theirs:
+            joined[first] = sorted(joined[first] + joined.pop(second), key=lambda chip: chip.key)
+            home = [first if n == second else n for n in home]
+        elif apart < _NEARLY_SAME_GRID:
+            notes.append(
+                f"{grids[k][0].ccd.name} is {apart:.2g} pixels off the grid of "
+                f"{grids[j][0].ccd.name}, so they are not bands, and each object is measured in "
+                "only one: resample them onto one grid"
+            )
+    return list(joined.values()), notes
 
 
 def _band_names(chips: list[Chip]) -> tuple[str, ...]:
