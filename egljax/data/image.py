@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from egljax.data.offset import Offset
 from egljax.errors import InputError
 from egljax.noise.level import Region
 from egljax.noise.measure import measure_noise
@@ -58,6 +59,8 @@ class Image:
     corrections: tuple[Correction, ...] = ()
     """What ``pixels`` takes out of the counts, which are never changed."""
     psf: PsfModel | None = None
+    offset: Offset | None = None
+    """How far it lies from the grid that it shares with other bands. ``pixels`` ignores it."""
     wcs: WorldCoordinates | None = None
     band: str = ""
     zero_point: float | None = None
