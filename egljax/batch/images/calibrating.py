@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Callable
 
-from egljax.batch.images.arguments import galsim_jacobian, read_draws, read_images
+from egljax.batch.images.arguments import galsim_jacobian, read_draws, read_images, read_stars
 from egljax.batch.images.measuring import band_sets, calibrate_bands
+from egljax.batch.images.placing import lined_up_or_refused
 from egljax.batch.images.setup import read_frame
 from egljax.calibration.result import Calibration
+from egljax.cleaning.colour_trends import from_bands
 from egljax.data.foreign import Given
 from egljax.data.image import Image
 from egljax.errors import InputError, InputWarning
@@ -28,6 +30,7 @@ def calibrate_image(
     noise_power: Given = None,
     exact_noise: bool = False,
     clean: bool = True,
+    stars: Given = None,
     seed: int = 0,
     draws: Given = None,
     window: float | None = None,
@@ -70,6 +73,8 @@ def calibrate_image(
         exact_noise: For simulations: take the stated noise as it is, whatever the pixels show.
         clean: Take out stripes, foreground light and offsets between bands, and mask trails and
             spikes.
+        stars: Rows of (x, y), with several bands. If these stars show that the PSF changes with
+            colour, each row is corrected to the PSF of its own, which takes twice as long.
         seed: The added noise depends on this and on a pixel's place. Give each image of one
             mean shear its own seed or ``origin``.
         draws: For simulations, in place of ``seed``: unit white noise, (4, H, W) or
@@ -92,10 +97,13 @@ def calibrate_image(
     )
     frame = read_frame(galsim_jacobian(image) if jacobian is None else jacobian, len(stated))
     given = read_draws(draws, len(stated), stated[0].shape)
+    star_xy = read_stars(stars, len(stated))
     if exact_noise and any(band.noise.inverse_variance is None for band in stated):
         raise InputError("exact_noise needs a weight, a noise_image or a noise_power")
     names = [f" of band {number}" * (len(stated) > 1) for number in range(len(stated))]
     bands = stated if exact_noise else list(map(_held_to_pixels, stated, names))
+    if clean:
+        bands = lined_up_or_refused(bands)
     return calibrate_bands(
         bands,
         frame,
@@ -104,6 +112,7 @@ def calibrate_image(
         seed=seed,
         origin=origin,
         draws=given,
+        chromatic=from_bands(bands, star_xy),
         cell=cell,
         progress=progress,
     )

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from egljax.batch.images.coverage import blank_blocks
+from egljax.batch.images.coverage import BLOCK, blank_blocks
+from egljax.cleaning.offsets import UNLIKE
 from egljax.data.image import Image
 from egljax.errors import InputError
 from egljax.noise.covariance import aperture_factor
@@ -17,6 +18,7 @@ from egljax.survey.exposure import BlankImageError, Exposure, first_pass
 from egljax.survey.extraction import CleanImage
 from egljax.survey.runners import in_words
 from egljax.survey.settings import SurveySettings
+from egljax.survey.shear.bands import on_tile
 from egljax.survey.shear.bright_stars import found_stars, mask_circles, with_radii
 from egljax.survey.shear.tiles import Tile
 
@@ -86,7 +88,21 @@ def read_coadd(
         weight *= clear
     # The noise that is added to a band follows its place in this list.
     bands.sort(key=lambda one: (one.exposure.chip.ccd.band.lower(), one.exposure.seeing, one.depth))
+    if settings.clean:
+        bands = _lined_up(tile, bands, failures)
     return Coadd(bands, unit, masked, notes, failures)
+
+
+def _lined_up(tile: Tile, bands: list[CoaddBand], failures: list[str]) -> list[CoaddBand]:
+    """The bands with their offsets. One that shows another sky is added to the ``failures``."""
+    kept, images = [], on_tile(tile, [b.exposure for b in bands], [b.image for b in bands])
+    for band, image in zip(bands, images, strict=True):
+        if image is None:
+            failures.append(f"{band.exposure.chip.ccd.name}: {UNLIKE}")
+        else:
+            blank = image.offset.moved_back(band.blank, BLOCK) if image.offset else band.blank
+            kept.append(replace(band, image=image, blank=blank))
+    return kept
 
 
 def _precision(frame: CleanImage) -> float:

@@ -14,6 +14,7 @@ from egljax.batch.images.setup import nearest_axes, read_frame
 from egljax.errors import InputError, InputWarning
 from egljax.survey.pieces import Arrays, Pieces, file_stamp, hashed_name
 from egljax.survey.settings import ShearSettings
+from egljax.survey.shear.bands import chromatic_psfs
 from egljax.survey.shear.coadd import Coadd, read_coadd
 from egljax.survey.shear.columns import Columns, by_band, magnitudes, to_local_frame, turn_and_shear
 from egljax.survey.shear.preview import preview_arrays
@@ -94,7 +95,11 @@ def _measured(tile: Tile, coadd: Coadd, plan: Plan) -> Arrays:
     bands = [band.image for band in coadd.bands]
     sets = band_sets(bands, frame, window)
     seed, origin = noise_source(tile, plan.settings.seed, frame, separate=plan.settings.separate)
-    rows = calibrate_bands(bands, frame, sets, window=window, seed=seed, origin=origin)
+    exposures = [band.exposure for band in coadd.bands]
+    chromatic = chromatic_psfs(exposures, bands) if plan.settings.clean else None
+    rows = calibrate_bands(
+        bands, frame, sets, window=window, seed=seed, origin=origin, chromatic=chromatic
+    )
 
     table, xy = rows.to_table(), np.asarray(rows.centroid, float)
     columns = {name: np.asarray(table[name]) for name in table.colnames if name != "id"}
@@ -161,6 +166,8 @@ def _good_pixels(coadd: Coadd, sets: BandSets) -> np.ndarray:
     good = np.ones(coadd.bands[0].image.shape, bool)
     for number, band in enumerate(coadd.bands):
         usable = band.image.noise.inverse_variance > 0
+        if band.image.offset:
+            usable = band.image.offset.moved_back(usable)
         usable |= ~sets.pixels_of(number, good.shape)
         good &= usable
     return good
