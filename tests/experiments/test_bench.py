@@ -18,6 +18,7 @@ from egljax.experiments.blends import cases as blend_cases
 from egljax.experiments.blends import scenes as blend_scenes
 from egljax.experiments.blends import study as blend_study
 from egljax.experiments.calibration import cases as stamp_cases
+from egljax.experiments.colour import scenes as colour_scenes
 
 
 @pytest.mark.slow
@@ -250,6 +251,13 @@ def check_field_blends(run, monkeypatch, _):
     assert crowded["% no shape"].value < 5
     assert crowded["median miss × 10³"] < 1.5 * apart["median miss × 10³"]
     assert crowded["slope"].value == pytest.approx(apart["slope"].value, abs=0.08)
+
+
+def check_psf_colour(run, monkeypatch, _):
+    monkeypatch.delitem(colour_scenes.TELESCOPES, "diffraction")
+    for before, after in zip(*[iter(run())] * 2, strict=True):
+        assert before["c1"].value > 2.5 * abs(after["c1"].value)
+        assert before["failed runs"] == after["failed runs"] == 0
 
 
 def check_null_tests(run, *_):

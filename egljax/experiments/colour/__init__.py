@@ -1,0 +1,1 @@
+"""The bias from PSFs that change with colour, before it is corrected and after."""
