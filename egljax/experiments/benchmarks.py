@@ -60,6 +60,7 @@ BENCHMARKS = {
     "coadds": Benchmark("coadds.study:biases", "bias of `egljax shear` on others' coadds"),
     "field-shear": Benchmark("field_studies:shear_biases", "bias of `egljax field` on dithers"),
     "field-blends": Benchmark("field_studies:crowding", "failures and shapes among neighbours"),
+    "psf-colour": Benchmark("colour.study:biases", "bias from PSFs that change with colour"),
     "null-tests": Benchmark(
         "null_rates:recovery failure_rates", "how often the null tests fail on mock catalogues"
     ),
