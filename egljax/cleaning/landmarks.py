@@ -1,6 +1,7 @@
 """An image's landmarks: bright, compact objects, with positions that do not depend on the PSF."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,7 +14,7 @@ from egljax.cleaning.deconvolved import Deconvolved, Window
 from egljax.data.image import Image
 from egljax.noise.covariance import aperture_factor
 from egljax.noise.level import Region
-from egljax.psf.model import PsfModel, varies
+from egljax.psf.model import FunctionPsf, PsfModel, varies
 from egljax.psf.size import TypicalPsf
 
 #: One row for each object. ``variance`` is that of x and of y, in square pixels.
@@ -31,8 +32,8 @@ _MOST, _MOST_IN_PATCH = 400, 24
 _LEAST_ERROR, _LOPSIDED = 0.005, 0.02
 #: Anything whose σ² is below this share of the window's is sharper than a star: a cosmic ray.
 _SHARPEST = -0.15
-#: A PSF that varies is drawn for so many objects at a time.
-_AT_ONCE = 128
+#: A PSF that varies is drawn so many times at once, and for landmarks once in so many pixels.
+_AT_ONCE, _PSF_STEP = 128, 128
 
 
 @dataclass(frozen=True)
@@ -59,16 +60,19 @@ class Picture:
         """(x, y) pixels from the middle of the PSF's image to the middle of its core."""
         return psf_peak(self.typical.image) / self.typical.oversampling
 
-    def landmarks(self, window: Window) -> np.ndarray:
-        """LANDMARK rows from all over the image."""
-        patches, parts = list(_patches(self.shape)), []
+    def landmarks(self, window: Window, share: float = 1) -> np.ndarray:
+        """LANDMARK rows from all over the image, or from strips that hold a ``share`` of it."""
+        patches, parts = list(_patches(self.shape, share)), []
         for rows, columns in patches:
             counts, rms = self.pixels((rows, columns))
-            places = _brightest(counts, rms, round(1.5 * window.sigma), len(patches))
+            places = _brightest(counts, rms, round(1.5 * window.sigma), len(patches), share)
             cut = _cut(counts, rms, places, window.side)
             parts.append((places + np.array([columns.start, rows.start]), *cut))
         places, counts, rms = map(np.concatenate, zip(*parts, strict=True))
-        stamps = self._deconvolved(places, counts, rms, window)
+        nodes = np.minimum(
+            (places // _PSF_STEP + 0.5) * _PSF_STEP, np.subtract(self.shape[::-1], 1)
+        )
+        stamps = self._deconvolved(nodes, counts, rms, window)
         peaks = stamps.peaks(np.broadcast_to(-self.psf_peak, places.shape))
         flux, error = stamps.centred(peaks.xy).flux()
         found = np.zeros(len(places), LANDMARK)
@@ -100,14 +104,18 @@ class Picture:
         return square
 
     def _deconvolved(
-        self, places: np.ndarray, counts: np.ndarray, rms: np.ndarray, window: Window
+        self, xy: np.ndarray, counts: np.ndarray, rms: np.ndarray, window: Window
     ) -> Deconvolved:
-        psfs = [self.typical.image[None]]
-        if varies(self.psf) and len(places):
-            parts = np.split(places.astype(float), range(_AT_ONCE, len(places), _AT_ONCE))
-            psfs = map(self.psf.draw, parts)  # type: ignore[assignment]
-        fine = self.psf.oversampling
-        transfer = np.concatenate([window.transfer(part, fine, self.psf_peak) for part in psfs])
+        """Stamps over the PSFs at (n, 2) positions."""
+        transform = partial(window.transfer, oversampling=self.psf.oversampling, peak=self.psf_peak)
+        if varies(self.psf) and len(xy):
+            xy, which = np.unique(xy.astype(float), axis=0, return_inverse=True)
+            # A user's function may give images of several sizes.
+            step = 1 if isinstance(self.psf, FunctionPsf) else _AT_ONCE
+            parts = (self.psf.draw(xy[k : k + step]) for k in range(0, len(xy), step))
+            transfer = np.concatenate([*map(transform, parts)])[which.ravel()]
+        else:
+            transfer = transform(self.typical.image[None])
         factor = aperture_factor(self.correlation, self.typical.sigma)
         return Deconvolved.of(counts, rms * np.float32(factor), transfer, window)
 
@@ -119,17 +127,19 @@ def psf_peak(psf: np.ndarray) -> np.ndarray:
     return np.array([own @ (np.arange(len(own)) - (len(own) - 1) / 2) for own in sums]) / core.sum()
 
 
-def _patches(shape: tuple[int, int]) -> Iterator[Region]:
-    def spans(length: int) -> list[slice]:
+def _patches(shape: tuple[int, int], share: float) -> Iterator[Region]:
+    def spans(length: int, share: float) -> list[slice]:
         count = min(-(-length // _PATCH), _MOST_PATCHES)
         side = min(-(-length // count), _PATCH)
-        starts = np.linspace(0, length - side, count).astype(int).tolist()
-        return [slice(start, start + side) for start in starts]
+        starts = np.linspace(0, length - side, count) + side * (1 - share) / 2
+        return [slice(start, start + math.ceil(side * share)) for start in map(int, starts)]
 
-    return itertools.product(spans(shape[0]), spans(shape[1]))
+    return itertools.product(spans(shape[0], share), spans(shape[1], 1))
 
 
-def _brightest(counts: np.ndarray, rms: np.ndarray, side: int, patches: int) -> np.ndarray:
+def _brightest(
+    counts: np.ndarray, rms: np.ndarray, side: int, patches: int, share: float
+) -> np.ndarray:
     """The pixels (x, y) of the peaks that stand furthest above their surroundings."""
     binned = Binned.of(lambda at: (counts[at], rms[at] if rms.ndim else rms), counts.shape, side)
     mean = binned.mean
@@ -144,8 +154,8 @@ def _brightest(counts: np.ndarray, rms: np.ndarray, side: int, patches: int) -> 
     peaks = peaks[np.argsort(-contrast[y, x][peaks], kind="stable")]
     worth = np.cumsum(np.minimum(contrast[y, x][peaks] / _BRIGHT, 1) ** 2)
     count = np.searchsorted(worth, max(_ENOUGH / patches, _FEWEST_IN_PATCH))
-    peaks = peaks[: min(count + 1, max(_MOST // patches, _MOST_IN_PATCH))]
-    light = (near[peaks] - np.median(near[peaks], (1, 2), keepdims=True)).clip(1e-30)
+    peaks = peaks[: min(count + 1, int(share * max(_MOST / patches, _MOST_IN_PATCH)))]
+    light = (near[peaks] - around[y, x][peaks, None, None]).clip(1e-30)
     within = np.stack([light.sum(axis) @ np.arange(3) for axis in (1, 2)], -1)
     bins = np.stack([x, y], -1)[peaks] + within / light.sum((1, 2))[:, None]
     return np.rint(binned.to_pixels(bins)).astype(int)

@@ -16,6 +16,10 @@ UNLIKE = (
     f"its objects are not within {FARTHEST} pixels of the other bands', so it cannot be lined up"
 )
 
+#: In an image with sides of so many pixels, strips that hold this share of it are searched first.
+_LARGE, _STRIPS = 800, 0.3
+#: They suffice if they have so many landmarks, whose mean place is known to so many pixels.
+_PLENTY, _PRECISE = 80, 0.007
 #: In choosing the band that stays where it is, offsets under so many pixels count as none: at
 #: first, and then between equals.
 _NEAR, _ALIGNED = 0.3, 0.025
@@ -33,7 +37,8 @@ def lined_up(bands: Sequence[Image]) -> list[Image | None]:
     stated = [band.offset or Offset(shape) for band in bands]
     # In one window, a lopsided galaxy has the same peak in every band.
     usual = float(np.median([picture.typical.sigma for picture in pictures]))
-    lists = [one.landmarks(Window.for_psf(max(one.typical.sigma, usual))) for one in pictures]
+    windows = [Window.for_psf(max(picture.typical.sigma, usual)) for picture in pictures]
+    lists = _from_strips(pictures, windows) or list(map(Picture.landmarks, pictures, windows))
     for rows, offset in zip(lists, stated, strict=True):
         rows["xy"] = offset.on_grid(rows["xy"])
     order = sorted(range(len(bands)), key=lambda k: -np.sum(1 / lists[k]["variance"]))
@@ -60,6 +65,21 @@ def lined_up(bands: Sequence[Image]) -> list[Image | None]:
         return replace(bands[k], offset=replace(offset, psf_peak=(x, y)))
 
     return [result(k) for k in range(len(bands))]
+
+
+def _from_strips(pictures: list[Picture], windows: list[Window]) -> list[np.ndarray] | None:
+    """Each band's landmarks in a part of a large image; None unless those are plenty."""
+    lists, (height, width) = [], pictures[0].shape
+    if min(height, width) < _LARGE:
+        return None
+    for picture, window in zip(pictures, windows, strict=True):
+        lists.append(rows := picture.landmarks(window, _STRIPS))
+        if len(rows) < _PLENTY or np.sum(1 / rows["variance"]) < _PRECISE**-2:
+            return None
+        # A band that covers only a part may meet the others between the strips.
+        if np.any(np.ptp(rows["xy"], 0) < (width / 2, height / 2)):
+            return None
+    return lists
 
 
 def _joined(order: list[int], lists: list[np.ndarray], shape: tuple[int, int]) -> dict[int, Offset]:

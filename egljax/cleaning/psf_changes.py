@@ -64,7 +64,7 @@ class Changes:
         weights = _weights(window)
         terms = ((modes[1:] - modes[0]) * gain).real
         terms = terms - np.tensordot(terms, weights)[:, None, None]
-        gram = np.einsum("ayx,byx,yx->ab", terms, terms, weights)
+        gram = np.einsum("ayx,byx,yx->ab", terms, terms, weights) + 1e-12 * np.eye(9)
         root = np.linalg.cholesky(gram + np.diag(_LEAST_NEW**2 * gram.diagonal() * _IS_FURTHER))
         mixing = np.linalg.inv(root)
         filters = np.einsum("na,ayx,yx->yxn", mixing, terms, weights)

@@ -111,3 +111,11 @@ def test_a_band_of_another_sky_is_left_out_even_if_it_is_the_deepest(other):
 def test_a_band_that_shows_nothing_stays_where_it_is():
     found = offsets([drawn(), drawn(noise=2, level=400)], levels=[NOISE, 400])
     assert not np.any(found)
+
+
+def test_a_large_image_with_a_blank_corner_and_a_psf_function_of_several_sizes():
+    psf = psf_image()
+    images = np.tile([drawn(), drawn(MOFFAT, moved((-1.37, 0.62)), noise=2)], (1, 3, 3))
+    images[1, :600, :700] = np.nan
+    first, second = offsets(images, lambda x, y: psf if x < 700 else psf[3:-3, 3:-3])
+    assert_within(second - first, (-1.37, 0.62))
