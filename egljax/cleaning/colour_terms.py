@@ -59,7 +59,7 @@ def from_models(
             modes = window.transfer(np.array(images), psf.oversampling)
             stars = Deconvolved(modes / modes.mean(0), np.zeros(modes.shape), window)
             rate = np.diff(changes.between(stars), axis=0)[0] / (2 * _STEP)
-        trends.append(Trend(changes, rate * (usual - term[1] if term else 0), rate))
+        trends.append(Trend(changes, rate * (usual - term[1] if term else 0), rate, 0 * rate))
     return ChromaticPsfs(Locus(level, slope), trends)
 
 

@@ -34,20 +34,23 @@ _LEAST_SCATTER = 1e-4
 _KINDS = ((SIZE, 3e-5, 1), (SHAPE, 3e-5, 1), (SHIFT, 0.01, 2))
 #: A further term of a change is expected to be at most about this share of the leading one.
 _FURTHER_TERM = 0.2
+#: The bend of a trend is expected to be about this share of its slope, in a magnitude.
+_BEND = 0.15
 #: A trend with the stars' flux is allowed for if it is over so many times its error.
 _WITH_FLUX = 3.0
 
 
 class Trend(NamedTuple):
-    """One image's PSF for a colour c is its model, changed by ``level`` + ``slope`` × c."""
+    """One image's PSF for a colour c is its model, changed by ``level + slope c + bend c²``."""
 
     changes: Changes
     level: np.ndarray
     slope: np.ndarray
+    bend: np.ndarray
 
     def applied(self, psfs: np.ndarray, oversampling: float, colours: np.ndarray) -> np.ndarray:
         """(n, H, W) images of the model, each as it is for its own colour."""
-        amounts = self.level + self.slope * colours[:, None]
+        amounts = self.level + (self.slope + self.bend * colours[:, None]) * colours[:, None]
         return self.changes.made(psfs, oversampling, amounts)
 
 
@@ -103,22 +106,32 @@ def from_stars(
 
 
 def _regression(stars: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    """(2, 2, 11): the level and the slope of one image's changes, and their variances."""
+    """(2, 3, 11): the level, slope and bend of one image's changes, and their variances."""
     usable = (stars["flux"] > _LEAST_SNR * stars["error"]) & np.isfinite(colours)
     stars, colours = stars[usable], colours[usable]
     if len(stars) < _FEWEST_STARS or np.ptp(np.quantile(colours, [0.1, 0.9])) < _LEAST_SPAN:
-        return np.stack([np.zeros((2, COUNT)), np.full((2, COUNT), np.inf)])
+        return np.stack([np.zeros((3, COUNT)), np.full((3, COUNT), np.inf)])
     # A model that was fitted to these stars has taken up part of the trend, as a polynomial.
     degree = next(n for n in (2, 1, 0) if _STARS_PER_TERM * len(powers_up_to(n)) <= len(stars))
     places = (stars["xy"] - stars["xy"].mean(0)) / (stars["xy"].std(0) + 1)
-    design = np.column_stack([colours, monomials(places, powers_up_to(degree))[:, 1:]])
+    design = monomials(places, powers_up_to(degree))[:, 1:]
     changes, noise = stars["change"], (stars["error"] / stars["flux"]) ** 2
     # Bright stars may be larger, and of other colours too. Galaxies see the PSF of faint ones.
-    with_flux = np.column_stack([stars["flux"] / stars["flux"].max(), design])
-    values, variances = _robust_fit(with_flux, changes, noise, 2)
-    if values[1, 0] ** 2 > _WITH_FLUX**2 * variances[1, 0]:
-        return np.stack([values[[0, 2]], variances[[0, 2]]])
-    return np.stack(_robust_fit(design, changes, noise, 1))[:, :2]
+    flux = stars["flux"] / stars["flux"].max()
+    values, variances = _robust_fit(np.column_stack([colours, flux, design]), changes, noise, 2)
+    others = np.column_stack([flux, design])
+    if not (with_flux := int(values[2, 0] ** 2 > _WITH_FLUX**2 * variances[2, 0])):
+        others = design
+    powers = np.column_stack([colours, colours**2])
+    line, parabola = (
+        np.stack(_robust_fit(np.hstack([powers[:, :n], others]), changes, noise, n + with_flux))
+        for n in (1, 2)
+    )
+    # Galaxies are bluer than most stars, so a bend counts, as far as it is known.
+    found = np.stack([line[:, 0], line[:, 1], parabola[:, 2] * [[0], [1]]], 1)
+    expected = (_BEND * line[0, 1]) ** 2
+    found[0] += (parabola[0, :3] - found[0]) * expected / (expected + parabola[1, 2])
+    return found
 
 
 def _robust_fit(
