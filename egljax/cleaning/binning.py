@@ -45,7 +45,9 @@ class Binned(NamedTuple):
         if factor < 2:
             return self
         total, weight = (_sums(one, factor) for one in (self.mean * self.weight, self.weight))
-        return Binned(np.divide(total, weight, out=total, where=weight > 0), weight, factor * self.side)
+        return Binned(
+            np.divide(total, weight, out=total, where=weight > 0), weight, factor * self.side
+        )
 
     def to_pixels(self, places: np.ndarray) -> np.ndarray:
         """Positions that are counted in bins, as positions in pixels."""

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from egljax.data.offset import Offset
 from egljax.errors import InputError
 from egljax.noise.level import Region, roughness
 from egljax.noise.measure import measure_noise
@@ -63,6 +64,8 @@ class Image:
     corrections: tuple[Correction, ...] = ()
     """What ``pixels`` takes out of the counts, which are never changed."""
     psf: PsfModel | None = None
+    offset: Offset | None = None
+    """How far it lies from the grid that it shares with other bands. ``pixels`` ignores it."""
     wcs: WorldCoordinates | None = None
     band: str = ""
     zero_point: float | None = None
@@ -152,7 +155,7 @@ class Image:
 
     def with_measured_photon_noise(self) -> "Image":
         """A copy with the photon noise that its objects show. Its other noise must be known."""
-        share = photon_noise(self.whitened, self.shape) if self.is_noisy() else 0.0
+        share = photon_noise(self.whitened, self.shape)
         return replace(self, photon_noise=share / self.typical_rms)
 
     def with_correction(self, correction: Correction | None) -> "Image":

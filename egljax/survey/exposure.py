@@ -156,7 +156,9 @@ def _foreground(
 ) -> Foreground | None:
     (height, width), unit = frame.image.shape, frame.typical_rms
     sigma = _UNKNOWN_PSF_SIGMA if psf is None else typical_psf(psf, (height, width)).sigma
-    window = detecting_sigma(sigma, settings.window if isinstance(settings, ShearSettings) else None)
+    window = detecting_sigma(
+        sigma, settings.window if isinstance(settings, ShearSettings) else None
+    )
     binned = Binned.of(partial(frame.pixels, unit=unit), (height, width), BIN)
     return find_foreground(binned, unit, window, partial(sky.bumps, (height, width)))
 

@@ -15,6 +15,8 @@ from egljax import Flag
 from egljax.batch.images.foreground import faded
 from egljax.cleaning.foreground import Foreground
 from egljax.cli import main
+from egljax.data.image import Image
+from egljax.noise.model import Noise
 
 SIDE, SIGMA = 520, 0.73
 PSF = galsim.Moffat(3, fwhm=3.7)
@@ -147,7 +149,8 @@ def test_the_weight_that_a_rival_keeps_is_in_its_response():
     rows, step = calibrated(), 1e-3
     glare = np.full((SIDE // 4,) * 2, 4 * np.median(rows.snr), np.float32)
     foreground = [Foreground(0 * glare, 0 * glare + 0.2, glare, 4, 1.0)]
-    found = faded(rows, foreground)
+    bands = [Image.of(background(), Noise())]
+    found = faded(rows, bands, foreground)
     assert np.sum((found.weight > 0.25 * rows.weight) & (found.weight < 0.95 * rows.weight)) > 50
 
     def factor(sign):
@@ -156,7 +159,7 @@ def test_the_weight_that_a_rival_keeps_is_in_its_response():
             for name in ("snr", "size")
         }
         return faded(
-            dataclasses.replace(rows, **moved, weight=1 + 0 * rows.weight), foreground
+            dataclasses.replace(rows, **moved, weight=1 + 0 * rows.weight), bands, foreground
         ).weight
 
     expected = rows.e * ((factor(1) - factor(-1)) / (2 * step) / factor(0))[:, None]

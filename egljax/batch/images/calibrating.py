@@ -3,12 +3,15 @@
 import warnings
 from collections.abc import Callable
 
-from egljax.batch.images.arguments import galsim_jacobian, read_draws, read_images
-from egljax.batch.images.foreground import faded, foreground_of
+from egljax.batch.images.arguments import galsim_jacobian, read_draws, read_images, read_stars
+from egljax.batch.images.foreground import detecting_sigma, faded
 from egljax.batch.images.measuring import band_sets, calibrate_bands
+from egljax.batch.images.placing import lined_up_or_refused
 from egljax.batch.images.setup import read_frame
 from egljax.calibration.result import Calibration
 from egljax.cleaning.artefacts import find_artefacts
+from egljax.cleaning.colour_trends import from_bands
+from egljax.cleaning.foreground import Foreground, find_foreground
 from egljax.data.foreign import Given
 from egljax.data.image import Image
 from egljax.errors import InputError, InputWarning
@@ -30,6 +33,7 @@ def calibrate_image(
     noise_power: Given = None,
     exact_noise: bool = False,
     clean: bool = True,
+    stars: Given = None,
     seed: int = 0,
     draws: Given = None,
     window: float | None = None,
@@ -72,6 +76,8 @@ def calibrate_image(
         exact_noise: For simulations: take the stated noise as it is, whatever the pixels show.
         clean: Take out stripes, foreground light and offsets between bands, and mask trails and
             spikes.
+        stars: Rows of (x, y), with several bands. If these stars show that the PSF changes with
+            colour, each row is corrected to the PSF of its own, which takes twice as long.
         seed: The added noise depends on this and on a pixel's place. Give each image of one
             mean shear its own seed or ``origin``.
         draws: For simulations, in place of ``seed``: unit white noise, (4, H, W) or
@@ -94,14 +100,17 @@ def calibrate_image(
     )
     frame = read_frame(galsim_jacobian(image) if jacobian is None else jacobian, len(stated))
     given = read_draws(draws, len(stated), stated[0].shape)
+    star_xy = read_stars(stars, len(stated))
     if exact_noise and any(band.noise.inverse_variance is None for band in stated):
         raise InputError("exact_noise needs a weight, a noise_image or a noise_power")
     names = [f" of band {number}" * (len(stated) > 1) for number in range(len(stated))]
+    each = [
+        _prepared(band, name, window, clean=clean, exact_noise=exact_noise)
+        for band, name in zip(stated, names, strict=True)
+    ]
+    bands, foregrounds = map(list, zip(*each, strict=True))
     if clean:
-        stated = list(map(_without_artefacts, stated, names))
-    bands = stated if exact_noise else list(map(_held_to_pixels, stated, names))
-    found = [foreground_of(band, window) if clean else None for band in bands]
-    bands = [band.with_correction(one) for band, one in zip(bands, found, strict=True)]
+        bands = lined_up_or_refused(bands)
     rows = calibrate_bands(
         bands,
         frame,
@@ -110,18 +119,31 @@ def calibrate_image(
         seed=seed,
         origin=origin,
         draws=given,
+        chromatic=from_bands(bands, star_xy),
         cell=cell,
         progress=progress,
     )
-    return faded(rows, found)
+    return faded(rows, bands, foregrounds)
 
 
-def _without_artefacts(image: Image, name: str) -> Image:
-    """A band with its stripes taken out and its streaks masked. The user is told of any."""
-    found = find_artefacts(image)[0]
-    if found.note:
-        warnings.warn(f"the image{name}: {found.note}", InputWarning, stacklevel=3)
-    return found.removed_from(image)
+def _prepared(
+    image: Image, name: str, window: float | None, *, clean: bool, exact_noise: bool
+) -> tuple[Image, Foreground | None]:
+    """A band with its noise known and its corrections, and its foreground."""
+    # In a model, any light at all would count as a halo, and any sharp core as photon noise.
+    noisy, unit, binned = (clean or not exact_noise) and image.is_noisy(), image.typical_rms, None
+    if clean and noisy:
+        artefacts, binned = find_artefacts(image)
+        if artefacts.note:
+            warnings.warn(f"the image{name}: {artefacts.note}", InputWarning, stacklevel=4)
+        image = artefacts.removed_from(image)
+    if not exact_noise:
+        image = _held_to_pixels(image, name)
+        image = image.with_measured_photon_noise() if noisy else image
+    if binned is None:
+        return image, None
+    foreground = find_foreground(binned, unit, detecting_sigma(image.typical_psf().sigma, window))
+    return image.with_correction(foreground), foreground
 
 
 def _held_to_pixels(stated: Image, name: str) -> Image:
@@ -140,6 +162,6 @@ def _held_to_pixels(stated: Image, name: str) -> Image:
             f"under a galaxy, the noise{name} is {measured / claimed:.3g} times what was stated, "
             "so it is measured from the sky; exact_noise=True keeps the stated noise",
             InputWarning,
-            stacklevel=3,
+            stacklevel=5,
         )
-    return image.with_measured_photon_noise()
+    return image

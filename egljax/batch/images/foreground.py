@@ -8,7 +8,7 @@ import numpy as np
 from egljax.batch.images.setup import read_window
 from egljax.calibration.image.layout import DETECTING, Windows
 from egljax.calibration.result import Calibration
-from egljax.cleaning.foreground import RIVAL, Foreground, find_foreground, rise
+from egljax.cleaning.foreground import RIVAL, Foreground, rise
 from egljax.data.image import Image
 from egljax.flags import Flag
 
@@ -21,13 +21,21 @@ def detecting_sigma(psf_sigma: float, window: float | None) -> float:
     return float(Windows.of(psf_sigma, 0, read_window(window), np.eye(2)).sigma[DETECTING])
 
 
-def faded(rows: Calibration, foregrounds: Sequence[Foreground | None]) -> Calibration:
+def faded(
+    rows: Calibration, bands: Sequence[Image], foregrounds: Sequence[Foreground | None]
+) -> Calibration:
     """The rows with the weights that the foreground of each band leaves them.
 
     A factor that depends only on the place needs no response. But a row that rivals the object
     beside it, as in a bright pair, keeps its weight, and that choice has one.
     """
-    if not (found := [one.at(np.asarray(rows.centroid)) for one in foregrounds if one]):
+    xy = np.asarray(rows.centroid, float)
+    found = [
+        foreground.at(xy + band.offset.at(xy) + band.offset.psf_peak if band.offset else xy)
+        for band, foreground in zip(bands, foregrounds, strict=True)
+        if foreground is not None
+    ]
+    if not found:
         return rows
     clear, glare = np.array(found).swapaxes(0, 1)
     clear, glare = clear.min(0), np.maximum(glare.max(0), 1e-3)

@@ -97,7 +97,9 @@ class Sky:
     def bumps(self, shape: tuple[int, int], bins: Binned) -> np.ndarray:
         """The part of the level that may be bright objects' halos, in the bins of an image."""
         down, across = (
-            interpolation(cells, side).take(bins.to_pixels(np.arange(count)).astype(int), 0, mode="clip")
+            interpolation(cells, side).take(
+                bins.to_pixels(np.arange(count)).astype(int), 0, mode="clip"
+            )
             for cells, side, count in zip(self.level.shape, shape, bins.mean.shape, strict=True)
         )
         return down @ (self.level - broad_part(self.level, _HALO_CELLS)).astype("f4") @ across.T
