@@ -33,7 +33,7 @@ def smooth_levels(levels: np.ndarray, outlier: float) -> np.ndarray:
     down, across = ([np.exp(-(u**2) / 2) * (abs(u) < 8) * u**n for n in range(3)] for u in apart)
     powers = ((0, 0), (1, 0), (0, 1))
     moments = [[down[a + c] @ known @ across[b + d].T for c, d in powers] for a, b in powers]
-    normal = np.moveaxis(moments, (0, 1), (-2, -1))
+    normal = np.moveaxis(np.array(moments), (0, 1), (-2, -1))
     normal += normal[..., :1, :1] * np.diag([0, 0.03, 0.03]) + 1e-12 * np.eye(3)
     first = np.linalg.inv(normal)[..., 0, :]
 

@@ -82,7 +82,7 @@ def fit_halos(light: np.ndarray, variance: np.ndarray, outlines: Outlines) -> Ha
     model = rings.drawn(profile, rings.radius)
 
     rough = outlines.core.copy()
-    for k in np.flatnonzero(resolved):
+    for k in np.flatnonzero(resolved).tolist():
         structure = rings.roughness(k, model[k], level[k]) * profile[k]
         if structure[outer[k]].max(initial=0) > _STRUCTURE:
             rough[k] = max(

@@ -280,7 +280,7 @@ class _Cells:
                 arrays[2, k][own] = self.draws[k][region]  # type: ignore[index]
         if not arrays[1].any((1, 2)).all():
             return None
-        photons = np.float32([band.photon_noise * self.unit for band in self.bands])
+        photons = np.array([band.photon_noise * self.unit for band in self.bands], "f4")
         if given:
             if not np.isfinite(arrays[2].sum()):
                 raise InputError("draws must be finite")

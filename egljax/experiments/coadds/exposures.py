@@ -249,7 +249,7 @@ def visits(number: int, side: int, *, blemished: bool = False) -> list[Visit]:
     """
     random, planned = np.random.default_rng([number, 6]), []
     amiss = np.random.default_rng([number, 10])
-    west, north, covered = *amiss.normal(0, _MISPLACED, 2).tolist(), amiss.uniform(0.5, 0.9)
+    (west, north), covered = amiss.normal(0, _MISPLACED, 2).tolist(), amiss.uniform(0.5, 0.9)
     pixel, turn = (_OTHER_PIXEL, _TURN) if number % 2 else (PIXEL, 0.0)
     for place, band in enumerate(np.repeat(np.arange(len(FILTERS)), _EXPOSURES).tolist()):
         x, y = random.uniform(-_DITHER, _DITHER, 2).tolist()

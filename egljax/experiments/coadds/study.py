@@ -29,7 +29,7 @@ from egljax.experiments.coadds.exposures import (
 from egljax.experiments.harness import CUTS, DEEP_SHEAR, Row, Run, bias_row, catalog_sums
 from egljax.experiments.means import mean
 from egljax.experiments.peers.sep import subtract_sky
-from egljax.lensing import mean_shear
+from egljax.lensing.mean_shear import mean_shear
 
 #: From one band's exposures and the coadd's WCS, side and path, to the files that are written.
 Coadder = Callable[[list[Path], fits.Header, int, Path], list[Path]]
