@@ -54,6 +54,8 @@ nav:
       - "Images: egljax field": survey.md
       - "Coadds: egljax shear": shear.md
       - Survey files: formats.md
+      - The PSF: psf.md
+      - Halos, trails and offsets: cleaning.md
       - Noise, bands and sampling: stamps.md
       - Null tests and science: lensing.md
       - Plots: plots.md

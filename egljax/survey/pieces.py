@@ -16,7 +16,7 @@ from egljax.errors import InputError
 from egljax.io.fits_file import split_hdu
 from egljax.io.outputs import atomic_path, locked
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Arrays = dict[str, np.ndarray]
 #: What must not change for a run to resume, each under the words that would name it.
