@@ -31,7 +31,10 @@ _LEAST_SPAN = 0.2
 _LEAST_SCATTER = 1e-4
 #: Each kind of change; a trend in a magnitude that biases no shear by 10⁻⁴; and how often the
 #: images repeat its noise. A star's shift in one is counted from its place in the others.
-_KINDS = ((SIZE, 3e-5, 1), (SHAPE, 3e-5, 1), (SHIFT, 0.01, 2))
+#: Last, how far its χ² must stand out, in σ and in units. Chance passes the first once in 20 times:
+#: all real PSFs' sizes have a trend, and one that is missed biases the shear. It passes the others
+#: once in 1,000.
+_KINDS = ((SIZE, 3e-5, 1, (2, 0)), (SHAPE, 3e-5, 1, (3, 6)), (SHIFT, 0.01, 2, (3, 6)))
 #: A further term of a change is expected to be at most about this share of the leading one.
 _FURTHER_TERM = 0.2
 #: The bend of a trend is expected to be about this share of its slope, in a magnitude.
@@ -81,18 +84,17 @@ def from_stars(
 ) -> ChromaticPsfs | None:
     """From STAR_LIGHT rows as (stars, images), with NaN for the unseen, and (stars, bands) fluxes.
 
-    Sizes, shapes and places each get a trend only if all the images together show one beyond doubt.
+    Sizes, shapes and places each get a trend only if all the images together show one.
     """
     if (found := Locus.of_stars(flux, error)) is None:
         return None
     locus, colours = found
     values, variances = np.stack([_regression(own, colours) for own in stars.T], 1)
     kept = np.zeros_like(values)
-    for (leading, *further), negligible, repeats in _KINDS:
+    for (leading, *further), negligible, repeats, (sigmas, margin) in _KINDS:
         slopes, noise = values[:, 1, leading], variances[:, 1, leading]
         count = np.isfinite(noise).sum() / repeats
-        # Chance passes this once in about a thousand times.
-        if np.sum(slopes**2 / noise) / repeats < count + 3 * math.sqrt(2 * count) + 6:
+        if np.sum(slopes**2 / noise) / repeats < count + sigmas * math.sqrt(2 * count) + margin:
             continue
         if (strongest := np.max(slopes**2 - noise)) < negligible**2:
             continue

@@ -50,7 +50,7 @@ def find_halos(
                 yield halos, filled[y, x]
         # A spiral's arms and knots are its own, but a companion outshines the halo under it.
         x, y = _bins(centers[~first], light.shape)
-        centers = centers[~first][2 * rays[y, x] > whole[y, x]]
+        centers = centers[~first][(2 * rays[y, x] > whole[y, x]) & np.isfinite(light[y, x])]
     # A large halo was fitted with the smaller ones on it.
     for halos, peak in large:
         yield taken(fit_halos(left, variance, taken(halos, -1).outlines)), peak

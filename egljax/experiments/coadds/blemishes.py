@@ -16,9 +16,9 @@ _BRIGHT_STARS, _BRIGHT_STARS_PER_ARCMIN2 = (12.5, 15.0), 0.08
 #: The share of exposures that a trail crosses, and the range of its peak over their noise.
 _TRAILED, _TRAIL_PEAKS = 0.1, (2.0, 200.0)
 _STRIPES = 0.15
-#: Charge is pushed out of a pixel by this times its light, up to a full well. A star of i = 17.5
-#: grows by about 1%.
-_PUSH, _FULL_WELL = 2.7e-5, 9000.0
+#: Charge is pushed out of a pixel by this times its light, up to a full well. A star saturates at
+#: about i = 17, and has then grown by 2%.
+_PUSH, _FULL_WELL = 0.8e-5, 9000.0
 
 
 def add_foreground(sky: np.ndarray, step: float, number: int) -> np.ndarray:
@@ -56,7 +56,8 @@ class Blemishes:
         if self.seed is None:
             return light
         random = np.random.default_rng(self.seed)
-        light = light + _PUSH / 2 * ndimage.laplace(np.minimum(light, _FULL_WELL) ** 2)
+        light = np.minimum(light, _FULL_WELL)
+        light += _PUSH / 2 * ndimage.laplace(light**2) * (light < _FULL_WELL)
         if random.random() < _TRAILED:
             y, x = np.ogrid[: len(light), : light.shape[1]]
             angle, (x0, y0) = random.uniform(0, np.pi), random.uniform(0.1, 0.9, 2) * len(light)

@@ -38,6 +38,8 @@ _Seen = list[tuple[Visit, np.ndarray]]
 
 #: So many scenes give m an error of 10⁻³.
 _SCENES = 160
+#: So many are also measured with no blemish.
+_CLEAN_SCENES = 4
 #: A row within so many pixels of a foreground galaxy's centre is that galaxy's.
 _OWN_ROW = 4.0
 _SHAPE_NOISE = 0.26
@@ -122,7 +124,8 @@ def biases(run: Run) -> list[Row]:
 def costs(run: Run) -> list[Row]:
     """The unmasked share of SWarp's coadds and their n_eff, with the blemishes and without."""
     rows = []
-    for sky, each in zip(("clean", "blemished"), _scenes(run)[1].swapaxes(0, 1), strict=True):
+    clean, blemished = _scenes(run)[1].swapaxes(0, 1)
+    for sky, each in (("clean", clean[:_CLEAN_SCENES]), ("blemished", blemished)):
         done = each[np.isfinite(each).all(1)]
         area, n_eff = mean(done[:, None]).estimates()
         rows.append(
@@ -158,7 +161,7 @@ def _scene(number: int, side: int) -> tuple[np.ndarray, np.ndarray]:
 
     for sign, g in enumerate((DEEP_SHEAR, -DEEP_SHEAR)):
         sky = draw_sky(number, sky_side(side), len(FILTERS), g, chromatic=True)
-        if sign == 0:
+        if sign == 0 and number < _CLEAN_SCENES:
             clean = _exposed(visits(number, side), sky)
             catalog_sums(partial(measured, "SWarp", clean, [0, 0], np.zeros(0), 0))
         places = (add_foreground(sky, STEP, number) - (sky.shape[-1] - 1) / 2) @ [1, 1j]
