@@ -29,6 +29,14 @@ def data_dir():
     return Path(folder)
 
 
+@pytest.fixture(scope="module")
+def no_spikes():
+    """For images so quiet that the ringing of GalSim's stars would be masked as spikes."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("egljax.cleaning.artefacts.find_spikes", lambda _: [])
+        yield
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -120,7 +120,7 @@ def _bin_noise(binned: Binned) -> float:
     light = (mean[..., 1:] + mean[..., :-1]).sum(0)[least > 0]
     scatter = robust_scatter(chequer[light <= np.median(light)]) if light.size else 1.0
     # It only sets thresholds. In steps, it is the same for a tile, or for the image turned.
-    return float(1.25 ** np.rint(np.log(max(scatter, 1e-6)) / np.log(1.25)))
+    return float(1.25 ** np.rint(np.log(max(scatter, 1)) / np.log(1.25)))
 
 
 class _Maps:

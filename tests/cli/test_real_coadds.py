@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
+from egljax import Flag
 from egljax.io.images import read_image
 from tests.io.files import write
 from tests.io.test_surveys import listed
@@ -33,7 +34,8 @@ def test_the_legacy_viewers_cutout(egljax, data_dir):
         np.testing.assert_allclose(image.psf.draw(np.zeros((1, 2)))[0], psf / psf.sum(), atol=1e-8)
     table, run = sheared(egljax, cutout, "--psf", psfs)
     assert not run.said("warning") and table.meta["MAGZERO"] == 22.5
-    assert table.meta["AREA"] == pytest.approx((256 * 0.262 / 60) ** 2, rel=0.01)
+    # Less the glare of its three brightest objects.
+    assert 0.95 < table.meta["AREA"] / (256 * 0.262 / 60) ** 2 < 1
     # The cutout is centred within an arcsecond of a galaxy, and its name gives the place.
     galaxy = row_at(table, (127.5, 127.5), 4)
     np.testing.assert_allclose([galaxy["ra"], galaxy["dec"]], [59.1067, -30.4848], atol=1 / 3600)
@@ -60,7 +62,8 @@ def test_the_hsc_blend_however_it_is_written(egljax, data_dir, tmp_path):
     )
     table, run = sheared(egljax, *(f"{band}.fits" for band in "grizy"))
     assert "HSC and Rubin" in run.err
-    for xy in blend["catalog"][:3].tolist():
-        assert row_at(table, xy, 1.5)["cal_weight"] > 0
+    rows = [row_at(table, xy, 1.5) for xy in blend["catalog"][:3].tolist()]
+    assert all(row["cal_weight"] > 0 or row["cal_flags"] & Flag.Foreground for row in rows)
+    assert sum(row["cal_weight"] > 0 for row in rows) >= 2
     for files in ("cubes.fits --band g r i z y", "named.fits"):
         np.testing.assert_allclose(sheared(egljax, files)[0]["cal_e1"], table["cal_e1"], atol=1e-5)

@@ -206,7 +206,8 @@ def test_the_report_opens_with_the_odd_tile_in_a_resumed_run_too(
     # The first tile fills the blank as far as it reaches.
     x, y = preview.of_other_tiles.T
     assert np.sum((x > 50) & (x < 95) & (y > 130)) > 3
-    np.testing.assert_array_equal(preview.detail.state == MASKED, np.isnan(fits.getdata("1.fits")))
+    masked, blank = preview.detail.state == MASKED, np.isnan(fits.getdata("1.fits"))
+    assert masked[blank].all() and 0 < masked[~blank].mean() < 0.07
     x, y = np.rint(preview.weighted).astype(int).T
     assert np.median(preview.detail.shade[y, x]) > np.quantile(preview.detail.shade, 0.9)
 

@@ -10,6 +10,8 @@ from egljax.survey import measure_field, measure_shear
 from tests import misaligned as sky
 from tests.misaligned import LOPSIDED, MOFFAT, assert_same_shapes, drawn, moved, psf_image, write
 
+pytestmark = pytest.mark.usefixtures("no_spikes")
+
 SHIFT = (3.37, -5.71)
 #: How the second image lies: its objects, its WCS and its PSF's image.
 APART = {

@@ -142,6 +142,7 @@ def _prepared(
         image = image.with_measured_photon_noise() if noisy else image
     if binned is None:
         return image, None
+    binned = binned._replace(weight=binned.weight * (unit / image.typical_rms) ** 2)
     foreground = find_foreground(binned, unit, detecting_sigma(image.typical_psf().sigma, window))
     return image.with_correction(foreground), foreground
 

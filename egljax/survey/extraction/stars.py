@@ -46,8 +46,6 @@ _ROUNDS = 12
 _FEWEST_FOR_GROWTH = 8
 #: Faint light is measured in about so many boxes, outside squares of this side around segments.
 _EMPTY_STAMPS, _FEWEST_EMPTY, _CLEARANCE = 200, 16, 5
-#: The side of a square of about the area over which a star's size feels that light.
-_CORE = 8
 
 
 class StarField(NamedTuple):
@@ -156,10 +154,9 @@ def _have_rings(stamps: CutStamps, snr: np.ndarray, sigma: np.ndarray) -> bool:
 
 
 def _faint_light(scene: Segmented) -> np.float32:
-    """The light that a star's core typically holds of objects too faint to be masked.
+    """The mean light that a stamp holds of objects too faint to be masked.
 
     The sky is measured further from them. Left in, it would widen the wings of the fainter stars.
-    Stars that lie on more than their share are rejected, so the mean would be too much.
     """
     side = 2 * _SIDES[0]
     corners = np.argwhere(np.ones(np.floor_divide(scene.labels.shape, side), bool)) * side
@@ -169,10 +166,8 @@ def _faint_light(scene: Segmented) -> np.float32:
         # SciPy's filter would take longer to import than all of these sums.
         free = scene.frame.good[box] & (box_sums(scene.labels[box] > 0, _CLEARANCE // 2) == 0)
         if free.mean() > 0.5:
-            blocks = (side // _CORE, _CORE) * 2
-            light = scene.frame.image[box].reshape(blocks).mean((1, 3))
-            means.append(light[free.reshape(blocks).all((1, 3))])
-    return np.float32(np.median(np.concatenate(means)) if len(means) >= _FEWEST_EMPTY else 0)
+            means.append(scene.frame.image[box][free].mean())
+    return np.float32(np.median(means) if len(means) >= _FEWEST_EMPTY else 0)
 
 
 def supported_degree(stars: np.ndarray, everywhere: np.ndarray, wanted: int) -> int:

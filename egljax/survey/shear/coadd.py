@@ -116,8 +116,6 @@ def _band(
     if sky.correlation is not None and sky.weights is not None:
         as_depth(weight, frame.good)
     counts *= np.float32(1 / unit)
-    if exposure.foreground is not None:
-        exposure.foreground.subtract(counts, np.s_[0 : len(counts), 0 : counts.shape[1]], unit)
     weight *= np.float32(unit)
     weight *= weight
     weight *= frame.good
@@ -130,6 +128,8 @@ def _band(
         if settings.noise_rms is not None:
             image = replace(image, noise=image.noise._replace(unit=1.0))
         image = _with_photon_noise(image, exposure, unit)
+    if exposure.foreground is not None:
+        exposure.foreground.subtract(counts, np.s_[0 : len(counts), 0 : counts.shape[1]], unit)
     factor = aperture_factor(image.noise.correlation, exposure.seeing)
     depth = (image.typical_rms * factor * exposure.seeing) ** -2
     blank = blank_blocks(frame.good.__getitem__, image.shape)

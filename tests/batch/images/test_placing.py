@@ -6,6 +6,8 @@ import pytest
 import egljax
 from tests.misaligned import LOPSIDED, MOFFAT, assert_same_shapes, drawn, moved, psf_image
 
+pytestmark = pytest.mark.usefixtures("no_spikes")
+
 
 def measured(offset=None, off=(0, 0), change=None, **keywords):
     """Two bands with next to no noise, of which the second is moved and has the less weight."""

@@ -129,7 +129,7 @@ def test_the_errors_of_fluxes_are_their_scatter():
     stars, pulls = ndimage.convolve(points, PSF), []
     for seed in range(12):
         image = stars + 2 * np.random.default_rng(seed).standard_normal(stars.shape)
-        rows = egljax.calibrate_image(image, 0.25, psf=PSF, seed=seed)
+        rows = egljax.calibrate_image(image, 0.25, psf=PSF, seed=seed, clean=False)
         rows = rows[rows.snr > 30]
         pulls += [*(rows.band_flux - 3000) / rows.band_flux_err]
     assert len(pulls) == 12 * 81

@@ -33,4 +33,5 @@ def write(deep, tmp_path):
 def known(deep, tmp_path):
     """The keywords that leave nothing to be found on the last band."""
     fits.writeto(tmp_path / "psf.fits", deep.psf[-1])
-    return {"psf": tmp_path / "psf.fits", "sky": SKY, "noise_rms": 0.5, "bright_stars": None}
+    given = {"psf": tmp_path / "psf.fits", "sky": SKY, "noise_rms": 0.5}
+    return given | {"bright_stars": None, "clean": False}

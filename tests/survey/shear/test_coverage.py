@@ -31,7 +31,8 @@ def only(covered, fill=np.nan, **cards):
 def psfs(deep, tmp_path):
     for band, psf in zip("gri", deep.psf, strict=True):
         fits.writeto(tmp_path / f"psf-{band}.fits", psf)
-    return lambda bands: {"psf": [tmp_path / f"psf-{b}.fits" for b in bands], "bright_stars": None}
+    plain = {"bright_stars": None, "clean": False}
+    return lambda bands: {"psf": [tmp_path / f"psf-{b}.fits" for b in bands]} | plain
 
 
 def assert_each_once(found, whole):
@@ -66,8 +67,9 @@ def test_a_band_that_covers_part_of_a_tile_loses_none_of_it(write, tmp_path):
     """With each band's PSF from the stars that it has, and the footprint."""
     files = [write("g.fits", 0, change=only(X < 256, 0)), write("i.fits", 2)]
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        alone = measure_shear(files[1], bright_stars=None).catalog
-        both = measure_shear(files, bright_stars=None, footprint=tmp_path / "map.hsp").catalog
+        plain = {"bright_stars": None, "clean": False}
+        alone = measure_shear(files[1], **plain).catalog
+        both = measure_shear(files, **plain, footprint=tmp_path / "map.hsp").catalog
     assert_each_once(both, alone)
     assert np.isfinite(both["cal_mag_g"][both["x"] < 220]).all()
     ours, theirs = matched(both[both["x"] > 250], alone, within=0.02)

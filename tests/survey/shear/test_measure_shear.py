@@ -56,7 +56,8 @@ def test_an_image_alone_gives_what_the_true_sky_noise_and_psf_do(deep, write):
         assert abs(np.mean(difference)) < 3 * np.std(difference) / np.sqrt(len(difference))
     assert np.mean(catalog["psf_e1"]) == pytest.approx(0.04, abs=0.003)
     assert np.mean(catalog["psf_e2"]) == pytest.approx(0.02, abs=0.003)
-    assert catalog.meta["AREA"] == pytest.approx(np.prod(SHAPE) * SQUARE_ARCMIN, rel=1e-4)
+    # The glare of the brightest galaxies is left out.
+    assert 0.92 < catalog.meta["AREA"] / (np.prod(SHAPE) * SQUARE_ARCMIN) < 0.98
     assert result.stars["reserved"].any()
     assert all(schema.find(name) for name in catalog.colnames)
     assert (catalog["psf_sigma"].unit, catalog["cal_mag"].unit) == ("arcsec", "mag")
