@@ -113,14 +113,14 @@ def find_foreground(
 
 def _bin_noise(binned: Binned) -> float:
     """The bins' noise over that of white pixels, from a chequer pattern in the darker half."""
-    step = 1 + binned.mean.size // 10_000
+    step = 1 + binned.mean.size // 40_000
     mean, weight = (np.stack([one[:-1:step], one[1::step]]) for one in binned[:2])
     least = np.minimum(weight[..., 1:], weight[..., :-1]).min(0)
     chequer = (np.diff(mean[1] - mean[0]) * np.sqrt(least) / 2)[least > 0]
     light = (mean[..., 1:] + mean[..., :-1]).sum(0)[least > 0]
     scatter = robust_scatter(chequer[light <= np.median(light)]) if light.size else 1.0
     # It only sets thresholds. In steps, it is the same for a tile, or for the image turned.
-    return float(1.25 ** np.rint(np.log(max(scatter, 1)) / np.log(1.25)))
+    return float(1.25 ** np.floor(np.log(max(scatter, 1)) / np.log(1.25) + 0.3))
 
 
 class _Maps:

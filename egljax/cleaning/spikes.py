@@ -19,7 +19,8 @@ _COMPACT, _FLAT = 0.1, 0.7
 _ANGLES = 120
 _RADII = np.array([[5.0, 6, 7, 8, 9, 10], [10, 12, 14, 16, 18, 20]])
 #: A spike is this many σ above the light so many bins to each side, at most of those radii.
-_LEAST_HEIGHT, _ASIDE = 1.2, 2.0
+#: In a deep field, neighbours give one bright object in a thousand two such pairs.
+_LEAST_HEIGHT, _ASIDE = 1.8, 2.0
 #: Two spikes lie over so many of the angles apart, and are alike if within this factor.
 _APART, _ALIKE = 5, 4.0
 #: A mask begins so many bins out, which leaves the star for the PSF.

@@ -65,8 +65,8 @@ def test_shear_equals_measure_shear(egljax, coadds, options, keywords):
 
 def test_shear_equals_calibrate_image(egljax, coadds):
     options = f"--psf {{stem}}.psf.fits --sky {SKY} --bright-stars none --frame pixel"
-    assert egljax(f"shear r.fits g.fits i.fits {options} -o out.fits").status == 0
-    settings = SurveySettings(sky=SKY, psf="{stem}.psf.fits")
+    assert egljax(f"shear r.fits g.fits i.fits {options} --no-clean -o out.fits").status == 0
+    settings = SurveySettings(sky=SKY, psf="{stem}.psf.fits", clean=False)
     files = settings.image_files([f"{name}.fits" for name in BANDS])
     chips = [chip for file in files for chip in list_chips(file, settings)]
     tile = Tile(0, tuple(chips), tuple(BANDS))
