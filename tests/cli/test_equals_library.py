@@ -81,7 +81,7 @@ def test_shear_equals_calibrate_image(egljax, coadds):
     powers = [
         power_of(band.noise.correlation) * (band.typical_rms * coadd.unit) ** 2 for band in bands
     ]
-    expected = calibrate_image(images, weights, noise_power=powers, **given).to_table()
+    expected = calibrate_image(images, weights, noise_power=powers, clean=False, **given).to_table()
     for place, name in enumerate(BANDS):
         for part in ("", "_err", "_dg1", "_dg2"):
             expected.rename_column(f"cal_band_flux_{place}{part}", f"cal_band_flux_{name}{part}")
@@ -94,7 +94,7 @@ def test_shear_equals_calibrate_image(egljax, coadds):
 
     # Told the true noise, it gives them to within the error of that measurement.
     powers = [abs(np.fft.fft2(KERNEL * sigma, (32, 32))) ** 2 for sigma in SIGMAS.values()]
-    true = calibrate_image(images, noise_power=powers, **given).to_table()
+    true = calibrate_image(images, noise_power=powers, clean=False, **given).to_table()
     for name in ("cal_r11", "cal_r22", "cal_snr"):
         ours, theirs = (rows["cal_weight"] @ rows[name] for rows in (read("out.fits"), true))
         assert ours == pytest.approx(theirs, rel=0.025), name
