@@ -69,9 +69,9 @@ def deep_pair(seed: int, side: int, faintest: float = 28.0) -> Iterator[sim.Scen
 
 
 def with_true_noise(scene: sim.Scene, seed: int) -> egljax.Calibration:
-    """``calibrate_image`` on a scene, with its own PSF and weights taken as exact."""
+    """``calibrate_image`` on a scene, as it is, with its own PSF and weights taken as exact."""
     return egljax.calibrate_image(
-        scene.image, scene.weight, psf=scene.psf, seed=seed, exact_noise=True
+        scene.image, scene.weight, psf=scene.psf, seed=seed, exact_noise=True, clean=False
     )
 
 
@@ -142,7 +142,7 @@ def _stated_sums(seed: int, scene: sim.Scene) -> np.ndarray:
     kernel, weight = np.outer(_SLIGHT, _SLIGHT), float(scene.weight[0, 0])
     correlated = scene.clean + ndimage.convolve(scene.image - scene.clean, kernel, mode="wrap")
     power = abs(np.fft.fft2(kernel, (32, 32))) ** 2 / weight
-    calibrate = partial(egljax.calibrate_image, psf=scene.psf, seed=seed)
+    calibrate = partial(egljax.calibrate_image, psf=scene.psf, seed=seed, clean=False)
     calls = (
         partial(calibrate, scene.image, weight, exact_noise=True),
         partial(calibrate, scene.image, weight),
