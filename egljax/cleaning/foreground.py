@@ -13,9 +13,7 @@ from egljax.cleaning.binning import Binned
 from egljax.cleaning.diffuse import CELL, cell_levels, smooth_levels
 from egljax.cleaning.halo_search import find_halos
 from egljax.cleaning.halos import Halos, smoothed
-from egljax.cleaning.isophotes import (
-    sampled,
-)
+from egljax.cleaning.ridges import sample
 from egljax.noise.level import Region, robust_scatter
 
 #: Bins suit a window whose σ is about this share of their side.
@@ -71,11 +69,10 @@ class Foreground:
 
     def at(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``clear`` and ``glare`` at (n, 2) pixel positions."""
-        x, y = np.clip(
-            (np.nan_to_num(xy) + 0.5) / self.side - 0.5, 0, np.array(self.clear.shape[::-1]) - 1
-        ).T
-        nearest = np.rint(y).astype(int), np.rint(x).astype(int)
-        return sampled(self.clear, x, y) * (self.clear[nearest] > 0), self.glare[nearest]
+        last = np.array(self.clear.shape[::-1]) - 1
+        places = np.clip((np.nan_to_num(xy) + 0.5) / self.side - 0.5, 0, last).T
+        x, y = np.rint(places).astype(int)
+        return sample(self.clear, places) * (self.clear[y, x] > 0), self.glare[y, x]
 
 
 def find_foreground(
@@ -165,10 +162,8 @@ class _Maps:
         surface, (rows, columns) = smooth_levels(levels, _DIFFUSE[1]), map(np.arange, left.shape)
         excess = _enlarged(surface, rows, columns, CELL) - under
         # Faint galaxies raise every cell a little, which does no harm.
-        sample = excess[np.isfinite(left)]
-        excess -= np.clip(
-            np.median(sample[:: 1 + len(sample) // 10_000]), -_DIFFUSE[1], _DIFFUSE[1]
-        )
+        some = excess[np.isfinite(left)]
+        excess -= np.clip(np.median(some[:: 1 + len(some) // 10_000]), -_DIFFUSE[1], _DIFFUSE[1])
         self.light += excess * rise(abs(excess), *_DIFFUSE)
         if (missed := np.nan_to_num(abs(levels - surface))).max() > _MISFIT[0]:
             self._fade(rise(_enlarged(missed, rows, columns, CELL), *_MISFIT[::-1]))

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from egljax.cleaning.ridges import sample
+
 #: An object has a halo if it is this bright at the least radius. Further out less is enough.
 _HALO, _FAINTEST = 14.0, 2.5
 #: Its core ends at this isophote: about 5σ of a pixel, where a model's 5% begins to matter.
@@ -81,7 +83,7 @@ def with_holes_filled(light: np.ndarray) -> np.ndarray:
         values = _RISE * np.nanmean(flat[front + steps], 0)
         flat[front], hole[front] = values, False
         front = front[values > _FAINTEST]
-    return filled[1:-1, 1:-1]
+    return filled[1:-1, 1:-1].copy()
 
 
 def peaks(light: np.ndarray) -> np.ndarray:
@@ -145,23 +147,13 @@ def outlines_of(light: np.ndarray, centers: np.ndarray, least: float, far: float
     return found
 
 
-def sampled(light: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """A map between its bins, linearly, and constant for half a bin beyond them; NaN further."""
-    height, width = light.shape
-    outside = (abs(x - (width - 1) / 2) > width / 2) | (abs(y - (height - 1) / 2) > height / 2)
-    x, y = np.clip(x, 0, width - 1), np.clip(y, 0, height - 1)
-    left, low = x.astype(int), y.astype(int)
-    right, high = np.minimum(left + 1, width - 1), np.minimum(low + 1, height - 1)
-    x, y = x - left, y - low
-    below, above = ((1 - x) * light[row, left] + x * light[row, right] for row in (low, high))
-    return np.where(outside, np.nan, below + y * (above - below))
-
-
 def _opposed(light: np.ndarray, centers: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """(n, radii, angles): the fainter of two opposite places, which no one neighbour can raise."""
     offsets = np.multiply.outer([1, -1], radii[:, None] * _RAYS[:, None])
     x, y = (centers[:, k, None, None] + offsets[:, None, k] for k in (0, 1))
-    return np.fmin(*sampled(light, x, y))
+    height, width = light.shape
+    outside = (abs(x - (width - 1) / 2) > width / 2) | (abs(y - (height - 1) / 2) > height / 2)
+    return np.fmin(*np.where(outside, np.nan, sample(light, np.stack([x, y]))))
 
 
 def _ring(rays: np.ndarray, share: float = 0.67) -> np.ndarray:

@@ -56,6 +56,7 @@ def header(
         "MAGZERO": zero_point,
         "PSF": " and ".join(sorted({chip.psf_source for chip in chips})),
         "SEPARATE": settings.separate,
+        "CLEAN": settings.clean,
         "SKY": settings.sky,
         "SKYBOX": settings.sky_box if settings.sky is None else None,
         "NOISE": settings.noise_rms,

@@ -1,7 +1,6 @@
 """``egljax shear`` on real cutouts, with no option but the files."""
 
 import numpy as np
-import pytest
 from astropy.io import fits
 from astropy.table import Table
 
