@@ -58,6 +58,7 @@ BENCHMARKS = {
         "shear_studies:cost_of_wrong_noise", "bias of `calibrate_image` given a wrong noise"
     ),
     "foreground": Benchmark("sky_studies:about_foregrounds", "false shear about unlensed objects"),
+    "cleaning": Benchmark("sky_studies:on_ordinary_scenes", "what cleaning costs a plain scene"),
     "photon-noise": Benchmark("sky_studies:with_photon_noise", "bias from objects' photon noise"),
     "coadds": Benchmark("coadds.study:biases costs", "bias of `egljax shear` on others' coadds"),
     "psf-models": Benchmark("psf_models.study:errors", "the stars' PSF beside PSFEx's and Piff's"),

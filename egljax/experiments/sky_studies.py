@@ -93,6 +93,27 @@ def _ring_sums(kind: Kind, magnitude: float, apart: int, seed: int) -> list[np.n
     return [np.array([list(sums(image, clean=clean)) for image, clean in runs])]
 
 
+def on_ordinary_scenes(run: Run) -> Iterator[Row]:
+    """What cleaning changes where the brightest galaxies are lensed like all the others."""
+    count, side = run.scenes_and_side(128, _SIDE, 640)
+
+    def measure(seed: int) -> list[list[np.ndarray]]:
+        scenes = list(deep_pair(5000 + seed, side))
+        keywords = {"seed": seed, "exact_noise": True}
+        calls = [
+            partial(egljax.calibrate_image, **scene.data, **keywords, clean=clean)  # type: ignore[arg-type]
+            for scene in scenes
+            for clean in (False, True)
+        ]
+        return [[catalog_sums(call, [*CUTS.values()]) for call in calls]]
+
+    (sums,) = run.scenes("cleaning", count, measure, side)
+    for cut, name in enumerate(CUTS):
+        plain, cleaned = sums[:, ::2, cut], sums[:, 1::2, cut]
+        (kept,) = jackknife(np.divide, *(one[..., [2, 5]].sum((1, 2)) for one in (cleaned, plain)))
+        yield {"cuts": name, "weight kept": kept} | bias_row(cleaned, plain)
+
+
 def with_photon_noise(run: Run) -> Iterator[Row]:
     """What objects' own photon noise adds to m and c, if it is ignored, and as it is measured.
 

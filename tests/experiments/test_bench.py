@@ -248,6 +248,12 @@ def check_foreground(run, monkeypatch, _):
     assert every["weight kept"].value > 0.7
 
 
+def check_cleaning(run, *_):
+    every, _ = run()
+    assert 0.9 < every["weight kept"].value < 0.995
+    assert abs(every["m"].value) < 0.04
+
+
 def check_photon_noise(run, monkeypatch, _):
     monkeypatch.setattr(sky_studies, "_SKY_ELECTRONS", (2.3,))
     ignored, measured = run()

@@ -32,7 +32,7 @@ def calibrate_image(
     noise_image: Given = None,
     noise_power: Given = None,
     exact_noise: bool = False,
-    clean: bool = True,
+    clean: bool | None = None,
     stars: Given = None,
     seed: int = 0,
     draws: Given = None,
@@ -75,7 +75,8 @@ def calibrate_image(
             the variance of a pixel of median weight.
         exact_noise: For simulations: take the stated noise as it is, whatever the pixels show.
         clean: Take out stripes, foreground light and offsets between bands, and mask trails and
-            spikes.
+            spikes. That is done unless ``draws`` are given: what it finds changes by steps with the
+            shear, which would swamp the difference between two simulations.
         stars: Rows of (x, y), with several bands. If these stars show that the PSF changes with
             colour, each row is corrected to the PSF of its own, which takes twice as long.
         seed: The added noise depends on this and on a pixel's place. Give each image of one
@@ -103,6 +104,7 @@ def calibrate_image(
     star_xy = read_stars(stars, len(stated))
     if exact_noise and any(band.noise.inverse_variance is None for band in stated):
         raise InputError("exact_noise needs a weight, a noise_image or a noise_power")
+    clean = draws is None if clean is None else clean
     names = [f" of band {number}" * (len(stated) > 1) for number in range(len(stated))]
     each = [
         _prepared(band, name, window, clean=clean, exact_noise=exact_noise)

@@ -43,8 +43,6 @@ class BlendCase:
     sky_error: float = 0.0
     stated_noise: float = NOISE
     """The σ that the weights claim."""
-    clean: bool = False
-    """Whether the brightest galaxies are taken for foreground, as they are by default."""
     turned: bool = False
     """Whether each scene is also turned by 90°, which cancels the shape noise in c."""
 
@@ -67,7 +65,6 @@ _OF_METADETECT = (("usual", Sample(10, 1.2, np.inf)), ("tuned", Sample(5, 1.05, 
 _TURNED_AND_SHEARED = (0.1805, -0.0841, 0.1077, 0.1706)
 CASES = {
     "plain": BlendCase(Conditions(), range(24), 40, _BOTH),
-    "cleaned": BlendCase(Conditions(), _PLAIN, 24, _BOTH, clean=True),
     "additive": BlendCase(Conditions(), _PLAIN, 8, turned=True),
     "colour": BlendCase(Conditions(fwhms=(1.0, 0.85, 0.7)), _OTHER, 70, _COLOURS),
     "correlated": BlendCase(Conditions(), _PLAIN, 16, correlated=True),

@@ -55,7 +55,6 @@ def with_calibrate_image(case: BlendCase, data: Data) -> Found:
         psf_oversampling=sky.oversampling,
         noise_power=case.noise_power,
         exact_noise=case.stated_noise == NOISE,
-        clean=case.clean,
         draws=np.broadcast_to(data.draw[:, None], (len(data.draw), 4, *data.draw.shape[1:])),
     )
     return _calibrated(rows)
