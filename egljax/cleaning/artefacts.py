@@ -20,7 +20,9 @@ from egljax.noise.level import roughness
 BIN = 4
 #: An image with a side of fewer pixels has too little sky to tell these from objects.
 _SMALLEST = 96
-_MOST_DIRECTIONS, _MOST_SEARCHES, _MOST_FITS = 3, 5, 4
+_MOST_DIRECTIONS, _MOST_SEARCHES, _MOST_FITS = 5, 5, 4
+#: Two directions of stripes part by at least so many pixels across the image.
+_DISTINCT = 2.0
 #: Stripes are fitted again while that brings the scatter of the bins below this share.
 _SETTLED = 0.9
 #: Bins that scatter so many times more than white noise would may show only light.
@@ -132,11 +134,12 @@ class _Search:
         """The angle of any stripes that the bins still show, unless it has been fitted."""
         if self.contrast is None or (rough := stripe_angle(self.contrast)) is None:
             return None
-        if any(abs(np.sin(2 * (rough[0] - known))) < 4 * rough[1] for known in self.angles):
-            return None
         if in_rows(peaks(self.contrast), rough[0]):
             return None
-        return refined_angle(self._sky(self.found), *rough)
+        # A coadd's exposures may be turned by less than the rough angle can tell.
+        angle = refined_angle(self._sky(self.found), *rough)
+        least = 2 * _DISTINCT / max(self.image.shape)
+        return None if any(abs(np.sin(2 * (angle - k))) < least for k in self.angles) else angle
 
     def add_stripes(self, angle: float) -> None:
         """Take out those of one more direction. Some may have passed for trails."""

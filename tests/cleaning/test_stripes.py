@@ -60,6 +60,13 @@ def test_stripes_in_both_directions_and_a_trail_are_told_apart():
     assert np.std((both - taken_out(found))[~masked(found)]) < 0.4 * both.std()
 
 
+def test_the_stripes_of_exposures_that_are_barely_turned_are_told_apart():
+    each = [stripes(0.27, 1.3), stripes(0.23, 3.2, seed=8)]
+    left = on_galaxy_scales(sum(each) - taken_out(found_on(sum(each))))
+    for before in map(on_galaxy_scales, each):
+        assert abs(np.sum(left * before)) < 0.2 * np.sum(before**2)
+
+
 def test_a_large_galaxy_keeps_its_light():
     profile = galsim.Sersic(1.5, half_light_radius=31, flux=1.1e5).shear(e1=0.5)
     galaxy, light = drawn(galsim.Convolve(profile, PSF)), stripes(0.17)
