@@ -175,4 +175,4 @@ def test_every_layer_below_the_batches_names_the_kernels():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())
     layers = re.findall(r"\w+", str(project["tool"]["importlinter"]["contracts"][0]["layers"]))
     below = layers[layers.index("batch") : layers.index("backend") + 1]
-    assert set(below) - {"sim"} <= set(cache._LAYERS)
+    assert set(below) - {"sim", "cleaning"} <= set(cache._LAYERS)

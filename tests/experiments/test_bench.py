@@ -251,7 +251,8 @@ def check_foreground(run, monkeypatch, _):
 def check_cleaning(run, *_):
     every, _ = run()
     assert 0.9 < every["weight kept"].value < 0.995
-    assert abs(every["m"].value) < 0.04
+    # Three times the error of 80 pairs, for an area 100 times smaller.
+    assert abs(every["m"].value) < 0.055
 
 
 def check_photon_noise(run, monkeypatch, _):

@@ -20,7 +20,7 @@ def test_a_data_set_gives_the_numbers_of_its_table(survey, tmp_path):
     folder = write_data_set(tmp_path / "set", catalog, stars)
     np.testing.assert_allclose(*(egljax.mean_shear(c, "snr > 12") for c in (folder, catalog)))
     one, other = lensing.check(folder), lensing.check(catalog, stars=stars)
-    assert one.made == 15
+    assert one.made == 16
     first, second = one.to_table(), other.to_table()
     # TreeCorr's trees, and so its approximations, depend on which galaxies come together.
     by_trees = np.isin(first["test"], ["tau", "around_stars"])

@@ -56,6 +56,8 @@ def test_the_commands_take_out_refraction(command, tmp_path):
 
 @pytest.mark.slow
 def test_a_piff_model_gives_the_trend_where_the_stars_do_not(tmp_path, monkeypatch):
+    # Only one of the two runs is cleaned, and the glare of its stars would break the rings.
+    monkeypatch.setattr("egljax.survey.exposure.find_foreground", lambda *_: None)
     piff = pytest.importorskip("piff")
     monkeypatch.setattr(scenes, "STAR_COLOURS", scenes.STAR_COLOURS[:1])
 

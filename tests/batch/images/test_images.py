@@ -45,10 +45,10 @@ def test_any_tiling_gives_the_same_rows(image, rows):
 def test_so_does_any_size_of_cell_and_an_overfull_one(image, rows):
     assert_same(rows, calibrate_image(image, 1.0, psf=PSF, cell=120))
     crowded = np.tile(image[16:-16, 16:-16], (2, 2))[:SIDE, :SIDE] + 2
-    roomy = calibrate_image(crowded, 1.0, psf=PSF)
+    roomy = calibrate_image(crowded, 1.0, psf=PSF, clean=False)
     with mock.patch.object(layout, "_AREA_FOR_A_PEAK", 1000):
         assert len(roomy) > layout.PAGE
-        assert_same(roomy, tight := calibrate_image(crowded, 1.0, psf=PSF))
+        assert_same(roomy, tight := calibrate_image(crowded, 1.0, psf=PSF, clean=False))
     assert not np.any(tight.flags & Flag.Overfull)
 
 
