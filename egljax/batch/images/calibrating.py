@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 from egljax.batch.images.arguments import galsim_jacobian, read_draws, read_images, read_stars
 from egljax.batch.images.foreground import detecting_sigma, faded
@@ -106,11 +107,8 @@ def calibrate_image(
         raise InputError("exact_noise needs a weight, a noise_image or a noise_power")
     clean = draws is None if clean is None else clean
     names = [f" of band {number}" * (len(stated) > 1) for number in range(len(stated))]
-    each = [
-        _prepared(band, name, window, clean=clean, exact_noise=exact_noise)
-        for band, name in zip(stated, names, strict=True)
-    ]
-    bands, foregrounds = map(list, zip(*each, strict=True))
+    prepared = partial(_prepared, window=window, clean=clean, exact_noise=exact_noise)
+    bands, foregrounds = map(list, zip(*map(prepared, stated, names), strict=True))
     if clean:
         bands = lined_up_or_refused(bands)
     rows = calibrate_bands(
@@ -137,7 +135,7 @@ def _prepared(
     if clean and noisy:
         artefacts, binned = find_artefacts(image)
         if artefacts.note:
-            warnings.warn(f"the image{name}: {artefacts.note}", InputWarning, stacklevel=4)
+            warnings.warn(f"the image{name}: {artefacts.note}", InputWarning, stacklevel=3)
         image = artefacts.removed_from(image)
     if not exact_noise:
         image = _held_to_pixels(image, name)
@@ -165,6 +163,6 @@ def _held_to_pixels(stated: Image, name: str) -> Image:
             f"under a galaxy, the noise{name} is {measured / claimed:.3g} times what was stated, "
             "so it is measured from the sky; exact_noise=True keeps the stated noise",
             InputWarning,
-            stacklevel=5,
+            stacklevel=4,
         )
     return image

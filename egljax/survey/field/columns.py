@@ -47,9 +47,8 @@ def context_flags(
     gap = cutouts["neighbour_distance"] - np.linalg.norm(shift, axis=-1)
     # A piece of a smooth halo has a high S/N, and a size to match.
     sharp = np.nan_to_num(table["psf_sigma"] / table["observed_sigma"], nan=1.0).clip(0, 1)
-    rivals = table["snr"] * np.where(sharp > 0, sharp, 1) ** 3 >= np.mean(RIVAL) * cutouts[
-        "glare"
-    ].max(1)
+    peak = table["snr"] * np.where(sharp > 0, sharp, 1) ** 3
+    rivals = peak >= np.mean(RIVAL) * cutouts["glare"].max(1)
     found = {
         Flag.Foreground: cutouts["glare"].any(1) & ~np.asarray(rivals),
         Flag.Edge: (room < reach).any((1, 2)),

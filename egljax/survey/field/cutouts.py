@@ -24,7 +24,7 @@ CUTOUT = np.dtype(
     + [(name, float, 2) for name in ("room_below", "room_above")]  # to the CCD's edges, in x and y
     + [(name, float) for name in ("scale", "counts_per_electron", "sky_weight")]
     + [("covariance", float, (2, 2)), ("neighbour_distance", float), ("glare", float)]
-    + [(name, bool) for name in ("blended", "saturated", "psf_unknown", "usable")]
+    + [(name, bool) for name in ("blended", "saturated", "in_glare", "psf_unknown", "usable")]
 )
 
 #: The share of an object's core that must be usable, for the fit and for the calibration.
@@ -118,7 +118,8 @@ class ExposureTargets:
         cutouts["counts_per_electron"] = 1 / gain if gain else sky.counts_per_electron
         if self.exposure.foreground is not None:
             clear, glare = self.exposure.foreground.at(targets["xy"])
-            cutouts["glare"] = glare * (clear < _LEAST_CLEAR)
+            cutouts["in_glare"] = clear < _LEAST_CLEAR
+            cutouts["glare"] = glare * cutouts["in_glare"]
         if psf is not None:
             cutouts["psf"] = _each(psf.draw(targets["xy"]))
         if (regions := self.exposure.found.psf_regions) is not None:
@@ -136,9 +137,7 @@ class ExposureTargets:
     ) -> np.ndarray:
         cutouts, uniform = blank.copy(), self.exposure.chip.ccd.weight is None
         # A bright object keeps its own halo.
-        bright = np.zeros(len(sides), bool)
-        if self.exposure.foreground is not None:
-            bright = self.exposure.foreground.at(targets["xy"])[0] < _LEAST_CLEAR
+        bright = blank["in_glare"]
         for side, own in np.unique([sides, bright], axis=1).T.tolist():
             k = np.flatnonzero((sides == side) & (bright == own))
             seen = scene._replace(frame=with_halos) if own else scene
